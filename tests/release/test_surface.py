@@ -1,0 +1,62 @@
+"""A program or a shell script written against a release keeps working. Additions pass."""
+
+import json
+from pkgutil import resolve_name
+
+import pytest
+
+from tests.helpers import FIXTURES
+from tests.release.surface import arguments, broken_arguments, command_line
+
+RELEASE = FIXTURES / "release_0.1.0"
+NAMES = json.loads((RELEASE / "names.json").read_text())
+FLAGS = json.loads((RELEASE / "flags.json").read_text())
+
+
+@pytest.mark.parametrize("path", NAMES)
+def test_a_public_name_keeps_its_arguments(path):
+    module, _, name = path.partition(":")
+    assert name.partition(".")[0] in resolve_name(module).__all__
+    current = arguments(resolve_name(path))
+    if NAMES[path] is None:
+        assert current is None
+    else:
+        assert not broken_arguments(NAMES[path], current)
+
+
+@pytest.mark.parametrize(
+    ("current", "broken"),
+    [
+        ("a b=1 * c=2 d=3", []),
+        ("a b=1 new=0 * d=3 other=0 c=2 **more", []),
+        ("a * c=2 d=3", ["b"]),
+        ("z b=1 * c=2 d=3", ["a", "z"]),
+        ("a new=0 b=1 * c=2 d=3", ["b"]),
+        ("a * b=1 c=2 d=3", ["b"]),
+        ("a / b=1 * c=2 d=3", ["a", "b"]),
+        ("a b=1 * c=5 d=3", ["c"]),
+        ("a b=1 * c=2 d=3 new", ["new"]),
+    ],
+)
+def test_only_a_change_that_breaks_a_call_counts(current, broken):
+    assert broken_arguments(["a", "b=1", "*", "c=2", "d=3"], current.split()) == broken
+
+
+def test_every_command_keeps_its_flags_and_their_defaults():
+    current = command_line()
+    assert not FLAGS.keys() - current.keys()
+    for flag, released in FLAGS.items():
+        now = current[flag]
+        if "choices" in now:
+            now["choices"] = [c for c in released.get("choices", ()) if c in now["choices"]]
+        assert now == released, flag
+
+
+def test_no_released_command_needs_a_new_flag():
+    commands = {flag.rpartition(" ")[0] for flag in FLAGS}
+    added = {flag: now for flag, now in command_line().items() if flag not in FLAGS}
+    assert not [
+        flag
+        for flag in added
+        if added[flag].get("required") and flag.rpartition(" ")[0] in commands
+    ]
