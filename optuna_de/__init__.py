@@ -18,7 +18,7 @@ if TYPE_CHECKING:
     from optuna_de.algorithms.lshade import LSHADE
     from optuna_de.algorithms.mide import MIDE
     from optuna_de.algorithms.mpede import MPEDE
-    from optuna_de.benchmarks.meta_tuning import meta_tune
+    from optuna_de.campaigns.meta_tuning import meta_tune
     from optuna_de.optimize.driver import minimize
     from optuna_de.optimize.optimizer import Optimizer
     from optuna_de.optimize.result import Result
@@ -76,7 +76,7 @@ _MODULES = {
     "Result": "optimize.result",
     "autolog": "tracking.automatic",
     "log_study": "tracking.tracker",
-    "meta_tune": "benchmarks.meta_tuning",
+    "meta_tune": "campaigns.meta_tuning",
     "minimize": "optimize.driver",
 }
 

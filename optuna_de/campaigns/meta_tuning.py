@@ -21,14 +21,14 @@ from tqdm.auto import tqdm
 
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.registry import check_setting_names, make_algorithm
-from optuna_de.benchmarks.execution import DEFAULT_DIRECTORY, Archive, run_tasks
-from optuna_de.benchmarks.problem import Problem
-from optuna_de.benchmarks.protocol import Protocol, listed_problems
-from optuna_de.benchmarks.statistics import ALPHA
+from optuna_de.campaigns.archive import DEFAULT_DIRECTORY, Archive, run_jobs
+from optuna_de.campaigns.protocol import Protocol, listed_problems
+from optuna_de.campaigns.statistics import ALPHA
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
 from optuna_de.core.records import autolog_hook
 from optuna_de.optimize.evaluation import open_executor
+from optuna_de.problems.problem import Problem
 from optuna_de.samplers.quiet import quiet_study
 from optuna_de.samplers.variants import IMDESampler
 
@@ -118,8 +118,8 @@ class _Scorer:
         algorithm = make_algorithm(self.default, **settings)
         key = (repr(algorithm), protocol.seed)
         if key not in self._errors:
-            tasks = protocol.tasks({algorithm.name: algorithm})
-            results = run_tasks(tasks, self._executor, self._archive, progress_bar=False)
+            planned = protocol.jobs({algorithm.name: algorithm})
+            results = run_jobs(planned, self._executor, self._archive, progress_bar=False)
             self._errors[key] = np.array([result.error for result in results])
         return self._errors[key]
 
@@ -244,7 +244,7 @@ def meta_tune(
         executor = stack.enter_context(open_executor(jobs, "jobs"))
         family = None
         if tracker:
-            keys = [task.key() for task in protocol.tasks({default.name: default})]
+            keys = [job.key() for job in protocol.jobs({default.name: default})]
             identity = str(digest(repr([keys, grid, search, n_trials])))
             params = {"algorithm": default.name, "tuned": ",".join(tuned), **protocol.params()}
             name = f"meta-tune {default.name} {','.join(tuned)}"

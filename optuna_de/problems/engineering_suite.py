@@ -4,9 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 
-from optuna_de.benchmarks.problem import Problem
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_choice
+from optuna_de.problems.problem import Problem
 
 _PLATE = 0.0625  # inches: the vessel's walls come in multiples of this
 

@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from optuna_de.benchmarks import classic_suite, engineering_suite, external_suites
-from optuna_de.benchmarks.problem import Problem
 from optuna_de.core.checks import check_choice
+from optuna_de.problems import classic_suite, engineering_suite, external_suites
+from optuna_de.problems.problem import Problem
 
 _NUMBERED = {
     "cec2014": (external_suites.cec2014, external_suites.CEC_NUMBERS),

@@ -8,9 +8,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from optuna_de.algorithms.base import Algorithm
-from optuna_de.benchmarks.problem import Problem
-from optuna_de.benchmarks.runs import Solver, Task
+from optuna_de.campaigns.job import Job, Solver
 from optuna_de.core.checks import check_integer, check_number
+from optuna_de.problems.problem import Problem
 
 
 def check_distinct(kind: str, names: Iterable[str]) -> None:
@@ -49,9 +49,9 @@ class Protocol:
         check_integer("seed", self.seed, 0)
         check_number("tolerance", self.tolerance, 0)
 
-    def tasks(self, algorithms: Mapping[str, Algorithm[Any] | Solver]) -> list[Task]:
+    def jobs(self, algorithms: Mapping[str, Algorithm[Any] | Solver]) -> list[Job]:
         return [
-            Task(
+            Job(
                 label,
                 algorithm,
                 problem,

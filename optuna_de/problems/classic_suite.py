@@ -8,10 +8,10 @@ from functools import partial
 import numpy as np
 from scipy.optimize import minimize
 
-from optuna_de.benchmarks import classic_functions as f
-from optuna_de.benchmarks.problem import Problem
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_choice, check_integer
+from optuna_de.problems import classic_functions as f
+from optuna_de.problems.problem import Problem
 
 Function = Callable[[Floats], Floats]
 

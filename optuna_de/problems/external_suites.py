@@ -8,9 +8,9 @@ from functools import lru_cache
 from importlib import import_module
 from typing import Any
 
-from optuna_de.benchmarks.problem import Problem
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_choice, check_integer
+from optuna_de.problems.problem import Problem
 
 CEC_NUMBERS = range(1, 31)
 BBOB_NUMBERS = range(1, 25)

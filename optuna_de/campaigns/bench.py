@@ -16,13 +16,13 @@ from joblib import hash as digest
 
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.registry import make_algorithm
-from optuna_de.benchmarks.campaign import Campaign
-from optuna_de.benchmarks.execution import DEFAULT_DIRECTORY, Archive, run_tasks
-from optuna_de.benchmarks.problem import Problem
-from optuna_de.benchmarks.protocol import Protocol, check_distinct, listed_problems
-from optuna_de.benchmarks.runs import RunResult, Solver, Task
+from optuna_de.campaigns.archive import DEFAULT_DIRECTORY, Archive, run_jobs
+from optuna_de.campaigns.campaign import Campaign
+from optuna_de.campaigns.job import Job, RunResult, Solver
+from optuna_de.campaigns.protocol import Protocol, check_distinct, listed_problems
 from optuna_de.core.records import autolog_hook
 from optuna_de.optimize.evaluation import open_executor
+from optuna_de.problems.problem import Problem
 
 if TYPE_CHECKING:
     from optuna_de.tracking.family import Family
@@ -92,8 +92,8 @@ def bench(
     """
     protocol = Protocol(listed_problems(problems), max_evals, runs, seed, tolerance)
     contenders = _labelled(algorithms)
-    tasks = protocol.tasks(contenders)
-    identity = str(digest([(task.label, task.key()) for task in tasks]))
+    planned = protocol.jobs(contenders)
+    identity = str(digest([(job.label, job.key()) for job in planned]))
     tracker = tracker or autolog_hook.tracker()
     archive, is_kept = Archive(directory), directory is not None
     with ExitStack() as stack:
@@ -105,9 +105,9 @@ def bench(
             name = f"campaign {identity[:8]}"
             family = stack.enter_context(tracker._open_family(name, identity, params))
         on_result = partial(_log_run, family) if family else None
-        campaign = Campaign(run_tasks(tasks, executor, archive, progress_bar, on_result))
+        campaign = Campaign(run_jobs(planned, executor, archive, progress_bar, on_result))
         if report and directory:
-            from optuna_de.benchmarks.report import write_report  # loads matplotlib
+            from optuna_de.campaigns.report import write_report  # loads matplotlib
 
             path = write_report(campaign, Path(directory, identity[:8]))
             campaign.report = path if is_kept else None
@@ -120,12 +120,12 @@ def bench(
     return campaign
 
 
-def _log_run(family: Family, task: Task, result: RunResult) -> None:
-    problem = {"problem": task.problem.name, "dim": task.problem.dim}
-    params = {**task.settings(), "label": task.label, **problem, "seed": task.seed}
+def _log_run(family: Family, job: Job, result: RunResult) -> None:
+    problem = {"problem": job.problem.name, "dim": job.problem.dim}
+    params = {**job.settings(), "label": job.label, **problem, "seed": job.seed}
     family.log_child(
-        f"{task.label} {task.problem.name} seed {task.seed}",
-        params | {"max_evals": task.max_evals},
+        f"{job.label} {job.problem.name} seed {job.seed}",
+        params | {"max_evals": job.max_evals},
         {"final_error": result.error, "seconds": result.seconds},
         result.trace,
     )

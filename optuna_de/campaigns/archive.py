@@ -1,4 +1,4 @@
-"""Runs tasks here or on workers, and keeps each result on disk so that none is done twice."""
+"""Runs jobs here or on workers, and keeps each result on disk so that none is done twice."""
 
 from __future__ import annotations
 
@@ -12,7 +12,7 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from optuna_de.benchmarks.runs import RunResult, Task
+from optuna_de.campaigns.job import Job, RunResult
 
 DEFAULT_DIRECTORY = "mlruns/campaigns"
 _VERSION = 1
@@ -26,33 +26,33 @@ class Archive:
         if self._folder:
             self._folder.mkdir(parents=True, exist_ok=True)
 
-    def get(self, task: Task) -> RunResult | None:
+    def get(self, job: Job) -> RunResult | None:
         if self._folder is None:
             return None
         try:
-            stored = json.loads((self._folder / f"{task.key()}.json").read_text())
+            stored = json.loads((self._folder / f"{job.key()}.json").read_text())
             is_known = stored.pop("version") == _VERSION
-            return replace(RunResult(**stored), algorithm=task.label) if is_known else None
+            return replace(RunResult(**stored), algorithm=job.label) if is_known else None
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return None  # missing or damaged: the run is done again
 
-    def put(self, task: Task, result: RunResult) -> None:
+    def put(self, job: Job, result: RunResult) -> None:
         if self._folder:
-            draft = self._folder / f"{task.key()}.{os.getpid()}.tmp"
+            draft = self._folder / f"{job.key()}.{os.getpid()}.tmp"
             draft.write_text(json.dumps({"version": _VERSION, **asdict(result)}))
-            draft.replace(self._folder / f"{task.key()}.json")
+            draft.replace(self._folder / f"{job.key()}.json")
 
 
-def _run_on_worker(task: Task) -> RunResult:
+def _run_on_worker(job: Job) -> RunResult:
     with threadpool_limits(1):  # the other cores have runs of their own
-        return task.run()
+        return job.run()
 
 
-def _finished(tasks: dict[int, Task], executor: Executor | None) -> Iterator[tuple[int, RunResult]]:
+def _finished(jobs: dict[int, Job], executor: Executor | None) -> Iterator[tuple[int, RunResult]]:
     if executor is None:
-        yield from ((index, task.run()) for index, task in tasks.items())
+        yield from ((index, job.run()) for index, job in jobs.items())
         return
-    futures = {executor.submit(_run_on_worker, task): index for index, task in tasks.items()}
+    futures = {executor.submit(_run_on_worker, job): index for index, job in jobs.items()}
     failure = None
     try:
         for future in as_completed(futures):
@@ -71,27 +71,27 @@ def _finished(tasks: dict[int, Task], executor: Executor | None) -> Iterator[tup
         failure.result()
 
 
-def run_tasks(
-    tasks: Sequence[Task],
+def run_jobs(
+    jobs: Sequence[Job],
     executor: Executor | None,
     archive: Archive,
     progress_bar: bool,
-    on_result: Callable[[Task, RunResult], None] | None = None,
+    on_result: Callable[[Job, RunResult], None] | None = None,
 ) -> list[RunResult]:
-    """The tasks' results in order. `on_result` sees each, whether it is stored or new."""
-    results = {i: result for i, task in enumerate(tasks) if (result := archive.get(task))}
+    """The jobs' results in order. `on_result` sees each, whether it is stored or new."""
+    results = {i: result for i, job in enumerate(jobs) if (result := archive.get(job))}
     for index, result in results.items():
         if on_result:
-            on_result(tasks[index], result)
-    missing = {index: task for index, task in enumerate(tasks) if index not in results}
+            on_result(jobs[index], result)
+    missing = {index: job for index, job in enumerate(jobs) if index not in results}
     # Runs differ widely in length, so the time left is judged from all of them.
     with tqdm(
-        total=len(tasks), initial=len(results), unit="run", smoothing=0, disable=not progress_bar
+        total=len(jobs), initial=len(results), unit="run", smoothing=0, disable=not progress_bar
     ) as bar:
         for index, result in _finished(missing, executor):
-            archive.put(tasks[index], result)
+            archive.put(jobs[index], result)
             results[index] = result
             if on_result:
-                on_result(tasks[index], result)
+                on_result(jobs[index], result)
             bar.update()
-    return [results[index] for index in range(len(tasks))]
+    return [results[index] for index in range(len(jobs))]

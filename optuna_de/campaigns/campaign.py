@@ -9,8 +9,8 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from optuna_de.benchmarks import statistics
-from optuna_de.benchmarks.runs import RunResult
+from optuna_de.campaigns import statistics
+from optuna_de.campaigns.job import RunResult
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_choice
 

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from optuna_de import plots
-from optuna_de.benchmarks.campaign import Campaign
+from optuna_de.campaigns.campaign import Campaign
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem }

@@ -1,0 +1,1 @@
+"""Running, storing, comparing and reporting many runs, and meta-tuning."""
