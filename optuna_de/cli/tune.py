@@ -15,7 +15,7 @@ import click
 from optuna_de.cli.shared import jobs_option, seed_option, tracking_options, where_to_look
 
 if TYPE_CHECKING:
-    from optuna_de.search.table_task import TableTask
+    from optuna_de.tables.task import TableTask
 
 
 @click.command()
@@ -72,9 +72,9 @@ def tune(as_json: bool, **given: Any) -> None:
 
 
 def _prepare(given: dict[str, Any]) -> tuple[TableTask, dict[str, Any]]:
-    from optuna_de.search.columns import interpret
-    from optuna_de.search.files import read_source
-    from optuna_de.search.table_task import TableTask, infer_task
+    from optuna_de.tables.columns import interpret
+    from optuna_de.tables.files import read_source
+    from optuna_de.tables.task import TableTask, infer_task
 
     delimiter = "\t" if given["delimiter"] in ("tab", "\\t") else given["delimiter"]
     if delimiter is not None and len(delimiter) != 1:
@@ -107,7 +107,7 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
     from optuna_de.algorithms.registry import canonical_name
     from optuna_de.samplers.quiet import quiet_study
     from optuna_de.samplers.variants import SAMPLERS
-    from optuna_de.search.table_search import open_storage, run_trials, scored_trials
+    from optuna_de.tables.study import open_storage, run_trials, scored_trials
     from optuna_de.tracking.tracker import MLflowTracker
 
     sampler = SAMPLERS[canonical_name(given["algorithm"])](seed=given["seed"])

@@ -1,4 +1,4 @@
-"""Tuning scikit-learn models: `DESearchCV`, ready model spaces and table reading."""
+"""Tuning scikit-learn models: `DESearchCV` and the ready model spaces."""
 
 from optuna_de.search.models import model_space
 

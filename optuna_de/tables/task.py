@@ -14,9 +14,9 @@ from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
 from sklearn.pipeline import Pipeline
 
 from optuna_de.core.arrays import Mask
-from optuna_de.search.columns import Dataset
 from optuna_de.search.models import model_space
-from optuna_de.search.pipeline import ColumnReader, preprocessed
+from optuna_de.tables.columns import Dataset
+from optuna_de.tables.pipeline import ColumnReader, preprocessed
 
 _MOST_CLASSES = 20  # whole numbers with more values than this are an amount
 

@@ -12,7 +12,7 @@ from optuna.storages.journal import JournalFileBackend
 from optuna.trial import FrozenTrial, TrialState
 from tqdm.auto import tqdm
 
-from optuna_de.search.table_task import TableTask
+from optuna_de.tables.task import TableTask
 
 _ERROR = "error"  # the user attribute of a trial whose model failed
 

@@ -7,11 +7,12 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from optuna_de import DESearchCV
-from optuna_de.search import files, model_space
-from optuna_de.search.columns import interpret
+from optuna_de.search import model_space
 from optuna_de.search.models import MODELS, TASKS
-from optuna_de.search.pipeline import ColumnReader
-from optuna_de.search.table_task import TableTask, infer_task
+from optuna_de.tables import files
+from optuna_de.tables.columns import interpret
+from optuna_de.tables.pipeline import ColumnReader
+from optuna_de.tables.task import TableTask, infer_task
 
 ROWS = [("Zürich", "1.5", "1200", "yes"), ("Genève", "", "35", "no"), ("", "-0.25", "7", "yes")]
 CLEAN = "town,size,count,sold\n" + "".join(",".join(row) + "\n" for row in ROWS)

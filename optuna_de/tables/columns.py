@@ -9,8 +9,8 @@ from dataclasses import dataclass
 
 import pandas as pd
 
-from optuna_de.search.cells import as_labels, as_numbers, name_key, number_texts, parse_numbers
-from optuna_de.search.files import RawTable
+from optuna_de.tables.cells import as_labels, as_numbers, name_key, number_texts, parse_numbers
+from optuna_de.tables.files import RawTable
 
 _MOSTLY = 0.9
 _FEWEST_TO_JUDGE = 20  # rows, before "all different" marks an identifier

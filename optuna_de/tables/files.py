@@ -16,7 +16,7 @@ import charset_normalizer
 import pandas as pd
 from sklearn import datasets
 
-from optuna_de.search.cells import name_key
+from optuna_de.tables.cells import name_key
 
 BUNDLED = ("iris", "wine", "digits", "breast_cancer", "diabetes")
 MAX_BYTES = 200 * 2**20
