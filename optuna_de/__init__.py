@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from optuna_de.algorithms.mide import MIDE
     from optuna_de.algorithms.mpede import MPEDE
     from optuna_de.campaigns.meta_tuning import meta_tune
-    from optuna_de.optimize.driver import minimize
+    from optuna_de.optimize.minimize import minimize
     from optuna_de.optimize.optimizer import Optimizer
     from optuna_de.optimize.result import Result
     from optuna_de.samplers.variants import (
@@ -77,7 +77,7 @@ _MODULES = {
     "autolog": "tracking.automatic",
     "log_study": "tracking.tracker",
     "meta_tune": "campaigns.meta_tuning",
-    "minimize": "optimize.driver",
+    "minimize": "optimize.minimize",
 }
 
 if not TYPE_CHECKING:  # so that type checkers still catch a misspelt import

@@ -15,7 +15,7 @@ from optuna_de.algorithms.base import Algorithm
 from optuna_de.campaigns.fingerprint import fingerprint
 from optuna_de.core.arrays import Floats
 from optuna_de.core.records import Record, autolog_hook
-from optuna_de.optimize.driver import minimize
+from optuna_de.optimize.minimize import minimize
 from optuna_de.optimize.scores import summed_violations
 from optuna_de.problems.problem import Problem
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.core.arrays import Floats
-from optuna_de.optimize.driver import minimize
+from optuna_de.optimize.minimize import minimize
 from optuna_de.problems.external_suites import cec2014
 from optuna_de.problems.problem import Problem
 

@@ -14,8 +14,8 @@ from typing import Any, get_args, get_type_hints
 import numpy as np
 
 from optuna_de.core.population import Population
+from optuna_de.optimize.generations import GenerationLoop, Progress
 from optuna_de.optimize.result import History
-from optuna_de.optimize.run import Progress, Run
 
 FORMAT = "optuna-de checkpoint"
 VERSION = 1
@@ -54,17 +54,19 @@ def _digest(*arrays: Any) -> str:
 class Checkpoint:
     """Saves a run to `path` and restores it, refusing a file that belongs to another run."""
 
-    def __init__(self, path: str | os.PathLike[str], run: Run, seed: int | None) -> None:
-        self.path, self.run = Path(path), run
+    def __init__(
+        self, path: str | os.PathLike[str], loop: GenerationLoop, seed: int | None
+    ) -> None:
+        self.path, self.loop = Path(path), loop
         self._next_write = 0.0
         self._identity = {
-            "algorithm": run.algorithm.name,
-            **run.algorithm.settings(),
-            "max_evals": run.max_evals,
+            "algorithm": loop.algorithm.name,
+            **loop.algorithm.settings(),
+            "max_evals": loop.max_evals,
             "seed": seed,
-            "screening": run.screening,
-            "bounds": _digest(run.box.low, run.box.high, run.box.integers),
-            "x0": _digest(run.guesses),
+            "screening": loop.screening,
+            "bounds": _digest(loop.box.low, loop.box.high, loop.box.integers),
+            "x0": _digest(loop.guesses),
         }
 
     def is_due(self) -> bool:
@@ -77,11 +79,11 @@ class Checkpoint:
             "format": FORMAT,
             "version": VERSION,
             "run": self._identity,
-            "rng": self.run.rng.bit_generator.state,
+            "rng": self.loop.rng.bit_generator.state,
             "stride": history.stride,
             "metrics": names,
         }
-        arrays = _flatten(self.run.progress, "progress")
+        arrays = _flatten(self.loop.progress, "progress")
         for column, name in enumerate(names):
             arrays[f"metric.{column}"] = np.array([record[name] for record in history.records])
         self.path.parent.mkdir(parents=True, exist_ok=True)
@@ -127,15 +129,17 @@ class Checkpoint:
         return None
 
     def _load(self, header: dict[str, Any], arrays: dict[str, Any]) -> History:
-        algorithm, size = self.run.algorithm, self.run.algorithm.size(self.run.box.dim)
+        algorithm, size = self.loop.algorithm, self.loop.algorithm.size(self.loop.box.dim)
         kinds = {}
         if arrays["progress.nfev"] >= size:
             # Starting on any population shows which state class the variant uses.
             rng = np.random.default_rng(0)
-            sample = Population(rng.random((size, self.run.box.dim)), np.ones(size), np.zeros(size))
+            sample = Population(
+                rng.random((size, self.loop.box.dim)), np.ones(size), np.zeros(size)
+            )
             kinds["progress.state"] = type(algorithm.start(sample, rng))
-        self.run.progress = _rebuild(Progress, "progress", arrays, kinds)
-        self.run.rng.bit_generator.state = header["rng"]
+        self.loop.progress = _rebuild(Progress, "progress", arrays, kinds)
+        self.loop.rng.bit_generator.state = header["rng"]
         names = header["metrics"]
         columns = [arrays[f"metric.{column}"].tolist() for column in range(len(names))]
         records = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]

@@ -26,8 +26,8 @@ from optuna_de.core.records import (
 )
 from optuna_de.optimize.box import BoundsLike, Box
 from optuna_de.optimize.checkpoint import Checkpoint
+from optuna_de.optimize.generations import GenerationLoop
 from optuna_de.optimize.result import History, Result
-from optuna_de.optimize.run import Run
 from optuna_de.optimize.scores import checked_values, summed_violations
 
 
@@ -100,9 +100,11 @@ class Optimizer:
         if target is not None:
             check_number("target", target, -math.inf)
 
-        self._run = Run(variant, box, guesses, int(budget), screening, np.random.default_rng(seed))
+        self._loop = GenerationLoop(
+            variant, box, guesses, int(budget), screening, np.random.default_rng(seed)
+        )
         self._target = target
-        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, self._run, seed)
+        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, self._loop, seed)
         self._history = self._checkpoint.restore() if self._checkpoint else History()
         self._asked = self._closed = False
         self._message = self._reason_to_stop()
@@ -125,11 +127,11 @@ class Optimizer:
     @property
     def result(self) -> Result:
         """The outcome so far."""
-        best, nfev = self._run.so_far()
-        now, box = self._run.progress, self._run.box
+        best, nfev = self._loop.so_far()
+        now, box = self._loop.progress, self._loop.box
         history = list(self._history.records)
         if now.state is not None and (not history or history[-1]["nfev"] != now.nfev):
-            history.append(self._run.record())
+            history.append(self._loop.record())
         message = self._message or "The run is unfinished."
         if nfev and best.penalty:
             found_none = np.isnan(best.x).all()
@@ -162,7 +164,7 @@ class Optimizer:
         """
         if not self._asked:
             raise RuntimeError("No points are waiting for values: call ask() before tell().")
-        rows = self._run.pending().waiting()
+        rows = self._loop.pending().waiting()
         violations = None if constraints is None else summed_violations(constraints, len(rows))
         self._take(rows, checked_values(values, len(rows)), violations)
 
@@ -177,14 +179,14 @@ class Optimizer:
     def _waiting(self) -> tuple[Indices, Floats]:
         if self.done:
             raise RuntimeError(f"{self._message} Check `done` before ask(), and read `result`.")
-        pending = self._run.pending()
+        pending = self._loop.pending()
         rows = pending.waiting()
         self._asked = True
         return rows, pending.points.take(rows, 0)
 
     def _take(self, rows: Indices, values: Floats, violations: Floats | None) -> None:
         """Takes scores for some rows of the pending generation, and ends it once all are in."""
-        pending = self._run.pending()
+        pending = self._loop.pending()
         failed = np.isnan(values)
         penalties = 0.0 if violations is None else violations
         has_failures = np.count_nonzero(failed)
@@ -208,19 +210,19 @@ class Optimizer:
 
     def _end_generation(self) -> Record | None:
         """Selects, and returns the generation's record if anything needs it."""
-        self._run.select()
+        self._loop.select()
         self._asked = False
         self._message = self._reason_to_stop()
-        if self._history.wants(self._run.progress.generation):
-            self._history.add(record := self._run.record())
+        if self._history.wants(self._loop.progress.generation):
+            self._history.add(record := self._loop.record())
             return record
-        return self._run.record() if self._callbacks else None
+        return self._loop.record() if self._callbacks else None
 
     def _reason_to_stop(self) -> str | None:
-        best = self._run.progress.best
+        best = self._loop.progress.best
         if self._target is not None and best.penalty == 0 and best.value <= self._target:
             return "The target is reached."
-        return "The budget is spent." if self._run.progress.nfev >= self._run.max_evals else None
+        return "The budget is spent." if self._loop.progress.nfev >= self._loop.max_evals else None
 
     def _close(self, error: BaseException | None) -> None:
         if self._closed:
@@ -230,10 +232,10 @@ class Optimizer:
         # checkpoint stands. While points are out for evaluation the two always agree.
         if self._checkpoint and (error is None or (self._asked and self._is_evaluating())):
             self._checkpoint.write(self._history)
-        best = {f"x{i}": x for i, x in enumerate(self._run.so_far()[0].x.tolist())}
+        best = {f"x{i}": x for i, x in enumerate(self._loop.so_far()[0].x.tolist())}
         for watch in self._watches:
             watch.end(best, status_after(error))
 
     def _is_evaluating(self) -> bool:
-        pending = self._run.progress.pending
+        pending = self._loop.progress.pending
         return pending is not None and len(pending.waiting()) > 0

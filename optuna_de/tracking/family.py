@@ -9,7 +9,7 @@ from typing import Any, Self
 
 from optuna_de.core.records import Record, status_after
 from optuna_de.tracking.entities import metrics_of, record_metrics, version_tags
-from optuna_de.tracking.run_log import RunLog
+from optuna_de.tracking.writer import RunWriter
 
 _CHILD_TAG = "optuna_de.child"
 
@@ -17,7 +17,7 @@ _CHILD_TAG = "optuna_de.child"
 class Family:
     """Opened again with the same identity, it adds only the children that are missing."""
 
-    def __init__(self, log: RunLog, params: Mapping[str, Any]) -> None:
+    def __init__(self, log: RunWriter, params: Mapping[str, Any]) -> None:
         self._log = log
         self._logged = log.children(_CHILD_TAG)
         log.log_params(params)

@@ -15,9 +15,9 @@ from optuna.trial import FrozenTrial
 from optuna_de.core.checks import check_integer
 from optuna_de.core.records import Record, Setup, Status, status_after
 from optuna_de.tracking.family import Family
-from optuna_de.tracking.run_log import Destination, RunLog
 from optuna_de.tracking.store import Store
 from optuna_de.tracking.watches import RunWatch, StudyWatch
+from optuna_de.tracking.writer import Destination, RunWriter
 
 
 class MLflowTracker:
@@ -69,7 +69,7 @@ class MLflowTracker:
         self._lock = threading.Lock()
         self._studies: dict[Study, StudyWatch] = {}
         self._runs: list[RunWatch] = []
-        self._latest: RunLog | None = None
+        self._latest: RunWriter | None = None
 
     @property
     def run_id(self) -> str | None:
@@ -142,10 +142,10 @@ class MLflowTracker:
             return self._studies[study]
 
     def _open_family(self, name: str, identity: str, params: Mapping[str, Any]) -> Family:
-        self._latest = RunLog(self._destination(), name, identity)
+        self._latest = RunWriter(self._destination(), name, identity)
         return Family(self._latest, params)
 
-    def _opened(self, log: RunLog) -> None:
+    def _opened(self, log: RunWriter) -> None:
         self._latest = log
         _open_trackers.add(self)
 

@@ -16,7 +16,7 @@ from optuna_de.core.records import Record, Setup, Status
 from optuna_de.samplers.table import outcome
 from optuna_de.samplers.trace import StudyTrace
 from optuna_de.tracking.entities import metrics_of, record_metrics, setup_params
-from optuna_de.tracking.run_log import Destination, RunLog
+from optuna_de.tracking.writer import Destination, RunWriter
 
 _TRIAL_TAG = "optuna_de.trial"
 _DOUBLINGS = 12  # of a study's length, over which the second half of its points is spread
@@ -26,7 +26,7 @@ class RunWatch:
     """Logs a standalone run, spreading at most `max_points` generations over its budget."""
 
     def __init__(self, destination: Destination, setup: Setup, max_points: int) -> None:
-        self.log = RunLog(destination, setup.algorithm)
+        self.log = RunWriter(destination, setup.algorithm)
         self.log.log_params(setup_params(setup, "max_evals"))
         self.has_ended = False
         self._points_per_evaluation = (max_points - 2) / (setup.budget or 1)
@@ -81,7 +81,7 @@ class StudyWatch:
         identity = hashlib.sha256(f"{study.study_name} {started}".encode()).hexdigest()
         is_named = not study.study_name.startswith("no-name-")
         name = study.study_name if is_named else type(study.sampler).__name__
-        self.log = RunLog(destination, name, identity)
+        self.log = RunWriter(destination, name, identity)
 
     def update(self, told: FrozenTrial | None = None) -> None:
         """Logs what is new in the study. `told` is a trial that this process has just finished."""

@@ -56,7 +56,7 @@ class Progress:
     memory: Memory | None = None
 
 
-class Run:
+class GenerationLoop:
     """Breeds generations, takes their scores and selects.
 
     Each step replaces `progress` as a whole, so Ctrl-C never leaves half a step behind.

@@ -13,7 +13,7 @@ from tqdm.auto import tqdm
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.core.records import Callback
 from optuna_de.optimize.box import BoundsLike
-from optuna_de.optimize.evaluation import Objective, evaluate, open_executor
+from optuna_de.optimize.objective import Objective, evaluate, open_executor
 from optuna_de.optimize.optimizer import Optimizer
 from optuna_de.optimize.result import Result
 from optuna_de.optimize.scores import Constraint, checked_constraints
@@ -103,12 +103,12 @@ def minimize(
 def _spend_budget(
     optimizer: Optimizer, objective: Objective, executor: Executor | None, progress_bar: bool
 ) -> None:
-    run = optimizer._run
+    loop = optimizer._loop
     with tqdm(
-        total=run.max_evals, initial=run.progress.nfev, unit="eval", disable=not progress_bar
+        total=loop.max_evals, initial=loop.progress.nfev, unit="eval", disable=not progress_bar
     ) as bar:
         while not optimizer.done:
             evaluate(objective, executor, *optimizer._waiting(), optimizer._take)
             if progress_bar:
-                bar.set_postfix(best=run.progress.best.value, refresh=False)
-                bar.update(run.progress.nfev - bar.n)
+                bar.set_postfix(best=loop.progress.best.value, refresh=False)
+                bar.update(loop.progress.nfev - bar.n)

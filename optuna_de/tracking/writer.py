@@ -58,7 +58,7 @@ class Destination:
                 return
 
 
-class RunLog:
+class RunWriter:
     """Queues a run's writes. If the store fails it warns once, keeps the queue and tries later.
 
     Logs with the same `identity`, a hex digest, share one run, in which no step is written twice.
