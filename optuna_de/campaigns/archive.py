@@ -1,11 +1,11 @@
-"""Runs jobs here or on workers, and keeps each result on disk so that none is done twice."""
+"""Keeps each finished run on disk, so that only the missing ones are done."""
 
 from __future__ import annotations
 
 import json
 import os
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import asdict, replace
 from pathlib import Path
 
@@ -13,6 +13,7 @@ from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from optuna_de.campaigns.job import Job, RunResult
+from optuna_de.executors import map_unordered
 
 DEFAULT_DIRECTORY = "mlruns/campaigns"
 _VERSION = 1
@@ -48,29 +49,6 @@ def _run_on_worker(job: Job) -> RunResult:
         return job.run()
 
 
-def _finished(jobs: dict[int, Job], executor: Executor | None) -> Iterator[tuple[int, RunResult]]:
-    if executor is None:
-        yield from ((index, job.run()) for index, job in jobs.items())
-        return
-    futures = {executor.submit(_run_on_worker, job): index for index, job in jobs.items()}
-    failure = None
-    try:
-        for future in as_completed(futures):
-            if future.cancelled():
-                continue
-            if future.exception() is None:
-                yield futures[future], future.result()
-            elif failure is None:  # runs under way may finish; no more are started
-                failure = future
-                for other in futures:
-                    other.cancel()
-    finally:
-        for future in futures:
-            future.cancel()
-    if failure:
-        failure.result()
-
-
 def run_jobs(
     jobs: Sequence[Job],
     executor: Executor | None,
@@ -83,15 +61,23 @@ def run_jobs(
     for index, result in results.items():
         if on_result:
             on_result(jobs[index], result)
-    missing = {index: job for index, job in enumerate(jobs) if index not in results}
+    missing = [index for index in range(len(jobs)) if index not in results]
     # Runs differ widely in length, so the time left is judged from all of them.
     with tqdm(
         total=len(jobs), initial=len(results), unit="run", smoothing=0, disable=not progress_bar
     ) as bar:
-        for index, result in _finished(missing, executor):
+
+        def keep(place: int, result: RunResult) -> None:
+            index = missing[place]
             archive.put(jobs[index], result)
             results[index] = result
             if on_result:
                 on_result(jobs[index], result)
             bar.update()
+
+        if executor is None:
+            for place, index in enumerate(missing):
+                keep(place, jobs[index].run())
+        else:
+            map_unordered(executor, _run_on_worker, [jobs[index] for index in missing], keep)
     return [results[index] for index in range(len(jobs))]

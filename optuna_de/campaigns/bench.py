@@ -21,7 +21,7 @@ from optuna_de.campaigns.campaign import Campaign
 from optuna_de.campaigns.job import Job, RunResult, Solver
 from optuna_de.campaigns.protocol import Protocol, check_distinct, listed_problems
 from optuna_de.core.records import autolog_hook
-from optuna_de.optimize.objective import open_executor
+from optuna_de.executors import open_executor
 from optuna_de.problems.problem import Problem
 
 if TYPE_CHECKING:

@@ -27,7 +27,7 @@ from optuna_de.campaigns.statistics import ALPHA
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
 from optuna_de.core.records import autolog_hook
-from optuna_de.optimize.objective import open_executor
+from optuna_de.executors import open_executor
 from optuna_de.problems.problem import Problem
 from optuna_de.samplers.quiet import quiet_study
 from optuna_de.samplers.variants import IMDESampler

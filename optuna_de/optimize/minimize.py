@@ -12,8 +12,9 @@ from tqdm.auto import tqdm
 
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.core.records import Callback
+from optuna_de.executors import open_executor
 from optuna_de.optimize.box import BoundsLike
-from optuna_de.optimize.objective import Objective, evaluate, open_executor
+from optuna_de.optimize.objective import Objective, evaluate
 from optuna_de.optimize.optimizer import Optimizer
 from optuna_de.optimize.result import Result
 from optuna_de.optimize.scores import Constraint, checked_constraints

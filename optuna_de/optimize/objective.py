@@ -3,18 +3,15 @@
 from __future__ import annotations
 
 import time
-from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, as_completed
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
-from joblib import cpu_count, effective_n_jobs
-from joblib.externals.loky import ProcessPoolExecutor
 
 from optuna_de.core.arrays import Floats, Indices
-from optuna_de.core.checks import check_integer
+from optuna_de.executors import map_unordered, width
 from optuna_de.optimize.scores import Constraint, checked_value, checked_values, violations_of
 
 Take: TypeAlias = Callable[[Indices, Floats, Floats | None], None]
@@ -45,28 +42,6 @@ class Objective:
         return (
             violations_of(self.constraints, points, self.vectorized) if self.constraints else None
         )
-
-
-@contextmanager
-def open_executor(workers: Any, name: str = "workers") -> Iterator[Executor | None]:
-    """The user's executor, a pool that lasts for the block, or `None` for this process."""
-    if hasattr(workers, "get_executor"):  # a Dask client
-        yield workers.get_executor(pure=False)
-    elif hasattr(workers, "submit"):
-        yield workers
-    elif workers == 1:
-        yield None
-    else:
-        if workers != -1:
-            check_integer(name, workers, 1, ", -1 for all cores, or an executor")
-        # Unlike the standard pool this one takes lambdas, and idle workers end if we are killed.
-        pool = ProcessPoolExecutor(effective_n_jobs(workers), timeout=60)
-        try:
-            yield pool
-        except BaseException:
-            pool.shutdown(kill_workers=True)  # their work could take hours
-            raise
-        pool.shutdown()
 
 
 def evaluate(
@@ -101,15 +76,7 @@ def _one_by_one(objective: Objective, rows: Indices, points: Floats, take: Take)
 def _on_workers(
     objective: Objective, executor: Executor, rows: Indices, points: Floats, take: Take
 ) -> None:
-    workers = getattr(executor, "_max_workers", None) or cpu_count()
-    tasks = min(len(rows), workers) if objective.vectorized else len(rows)
-    parts = np.array_split(np.arange(len(rows)), tasks)
-    futures = {executor.submit(objective, points[part]): rows[part] for part in parts}
-    try:
-        for future in as_completed(futures):
-            scores = future.result()
-            take(futures.pop(future), *scores)
-    finally:
-        for future, part in futures.items():
-            if not future.cancel() and future.done() and future.exception() is None:
-                take(part, *future.result())
+    count = min(len(rows), width(executor)) if objective.vectorized else len(rows)
+    parts = np.array_split(np.arange(len(rows)), count)
+    batches = [points[part] for part in parts]
+    map_unordered(executor, objective, batches, lambda i, scores: take(rows[parts[i]], *scores))
