@@ -103,7 +103,7 @@ def bench(
             directory = directory or stack.enter_context(TemporaryDirectory())  # for the report
             params = {"algorithms": ",".join(contenders), **protocol.params()}
             name = f"campaign {identity[:8]}"
-            family = stack.enter_context(tracker._open_family(name, identity, params))
+            family = stack.enter_context(tracker.open_family(name, identity, params))
         on_result = partial(_log_run, family) if family else None
         campaign = Campaign(run_jobs(planned, executor, archive, progress_bar, on_result))
         if report and directory:

@@ -248,7 +248,7 @@ def meta_tune(
             identity = str(digest(repr([keys, grid, search, n_trials])))
             params = {"algorithm": default.name, "tuned": ",".join(tuned), **protocol.params()}
             name = f"meta-tune {default.name} {','.join(tuned)}"
-            family = stack.enter_context(tracker._open_family(name, identity, params))
+            family = stack.enter_context(tracker.open_family(name, identity, params))
         stack.enter_context(autolog_hook.paused())
         scorer = _Scorer(default, protocol, executor, Archive(directory), family)
         if search:

@@ -132,7 +132,7 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
         best = min(scored_trials(study), key=lambda trial: -trial.values[0])
         model, test_score = task.fit(best.params)
         scores = {"best_score": best.values[0], "test_score": test_score, **untuned}
-        tracker._end_search(
+        tracker.end_search(
             study, "interrupted" if interrupted else "finished", facts, best.params, model, scores
         )
     return {

@@ -38,7 +38,7 @@ class Watch(Protocol):
 class Watcher(Protocol):
     """A callback that wants more than records: it gives each run a `Watch` of its own."""
 
-    def _watch_run(self, setup: Setup) -> Watch: ...
+    def watch_run(self, setup: Setup) -> Watch: ...
 
 
 class _AutologHook:

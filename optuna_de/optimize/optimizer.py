@@ -41,7 +41,7 @@ def _attach(
     watchers: list[Any] = [callback for callback in given if isinstance(callback, Watcher)]
     if not watchers and (tracker := autolog_hook.tracker()):
         watchers = [tracker]
-    watches = [watcher._watch_run(setup) for watcher in watchers]
+    watches = [watcher.watch_run(setup) for watcher in watchers]
     return [*watches, *(c for c in given if not isinstance(c, Watcher))], watches
 
 

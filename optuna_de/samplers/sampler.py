@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 import secrets
 import threading
 import warnings
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any, ClassVar
 from weakref import WeakKeyDictionary
 
@@ -149,3 +151,11 @@ class EvolutionSampler(BaseSampler):
                 f"much of the search is random. Raise n_trials or lower population_size{fix}.",
                 stacklevel=2,
             )
+
+
+def seeded_copy(sampler: BaseSampler, seed: int) -> BaseSampler:
+    """A copy of any sampler. One of ours that has no seed gets `seed`."""
+    copied = copy.deepcopy(sampler)
+    if isinstance(copied, EvolutionSampler) and copied._plan.seed is None:
+        copied._plan = replace(copied._plan, seed=seed)
+    return copied

@@ -14,8 +14,9 @@ from optuna_de.algorithms.jade import JADE
 from optuna_de.algorithms.lshade import LSHADE
 from optuna_de.algorithms.mide import MIDE
 from optuna_de.algorithms.mpede import MPEDE
+from optuna_de.algorithms.registry import canonical_name
 from optuna_de.samplers.plan import Preset
-from optuna_de.samplers.sampler import EvolutionSampler
+from optuna_de.samplers.sampler import FEWEST_GENERATIONS, EvolutionSampler
 
 
 class IMDESampler(EvolutionSampler):
@@ -295,3 +296,10 @@ class MPEDESampler(EvolutionSampler):
 SAMPLERS: dict[str, Callable[..., EvolutionSampler]] = {
     kind._variant.name: kind for kind in EvolutionSampler.__subclasses__()
 }
+
+
+def sampler_for_budget(name: str, seed: int, n_trials: int) -> EvolutionSampler:
+    """The named variant's sampler, told the budget if a schedule can run over it."""
+    make = SAMPLERS[canonical_name(name)]
+    is_enough = n_trials >= FEWEST_GENERATIONS * make()._plan.algorithm.size(1)
+    return make(seed=seed, n_trials=n_trials if is_enough else None)

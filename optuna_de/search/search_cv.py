@@ -2,11 +2,9 @@
 
 from __future__ import annotations
 
-import copy
 import math
 import time
 from collections.abc import Callable
-from dataclasses import replace
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
@@ -18,12 +16,11 @@ from sklearn.model_selection._search import BaseSearchCV
 from sklearn.utils import check_random_state, get_tags
 from sklearn.utils._param_validation import Interval
 
-from optuna_de.algorithms.registry import canonical_name
 from optuna_de.core.records import autolog_hook, status_after
 from optuna_de.samplers.quiet import quiet_study
-from optuna_de.samplers.sampler import FEWEST_GENERATIONS, EvolutionSampler
+from optuna_de.samplers.sampler import seeded_copy
 from optuna_de.samplers.stamp import read_stamp
-from optuna_de.samplers.variants import SAMPLERS
+from optuna_de.samplers.variants import sampler_for_budget
 from optuna_de.search.distributions import SearchSpace
 from optuna_de.search.ledger import Ledger
 
@@ -132,7 +129,7 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
     def _end_tracking(self, tracker: MLflowTracker, failure: BaseException | None) -> None:
         fitted = {} if failure else vars(self)
         settings = {"estimator": self.estimator, "scoring": self.scoring, "folds": self.n_splits_}
-        tracker._end_search(
+        tracker.end_search(
             self.study_,
             status_after(failure),
             settings | {"batch_size": self.batch_size},
@@ -146,14 +143,8 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
             given if isinstance(given, int) else int(check_random_state(given).randint(2**31 - 1))
         )
         if isinstance(self.algorithm, str):
-            make = SAMPLERS[canonical_name(self.algorithm)]
-            # A schedule needs a few generations to run over.
-            is_enough = budget >= FEWEST_GENERATIONS * make()._plan.algorithm.size(1)
-            return make(seed=seed, n_trials=budget if is_enough else None)
-        sampler = copy.deepcopy(self.algorithm)
-        if isinstance(sampler, EvolutionSampler) and sampler._plan.seed is None:
-            sampler._plan = replace(sampler._plan, seed=seed)
-        return sampler
+            return sampler_for_budget(self.algorithm, seed, budget)
+        return seeded_copy(self.algorithm, seed)
 
     def _run_search(self, evaluate_candidates: Callable[..., Any], *, callback_ctx: Any) -> None:
         space = SearchSpace(self.param_distributions)

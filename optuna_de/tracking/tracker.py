@@ -126,7 +126,8 @@ class MLflowTracker:
         store = self._opened_store()
         return Destination(store, self._experiment_id, parent_id, self._run_name, self._tags)
 
-    def _watch_run(self, setup: Setup) -> RunWatch:
+    def watch_run(self, setup: Setup) -> RunWatch:
+        """For `Optimizer`; not part of the public interface."""
         watch = RunWatch(self._destination(), setup, self._max_points)
         with self._lock:
             self._runs = [*(run for run in self._runs if not run.has_ended), watch]
@@ -141,7 +142,8 @@ class MLflowTracker:
                 self._opened(watch.log)
             return self._studies[study]
 
-    def _open_family(self, name: str, identity: str, params: Mapping[str, Any]) -> Family:
+    def open_family(self, name: str, identity: str, params: Mapping[str, Any]) -> Family:
+        """For campaigns; not part of the public interface."""
         self._latest = RunWriter(self._destination(), name, identity)
         return Family(self._latest, params)
 
@@ -149,7 +151,7 @@ class MLflowTracker:
         self._latest = log
         _open_trackers.add(self)
 
-    def _end_search(
+    def end_search(
         self,
         study: Study,
         status: Status,
@@ -158,7 +160,10 @@ class MLflowTracker:
         model: Any,
         scores: Mapping[str, float] | None = None,
     ) -> None:
-        """Ends a model search's run. `best` replaces the study's own, which can hold indices."""
+        """For model searches; not part of the public interface.
+
+        `best` replaces the study's own best parameters, which can be indices.
+        """
         watch = self._watch_study(study)
         with self._lock:
             del self._studies[study]

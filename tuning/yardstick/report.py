@@ -128,7 +128,7 @@ def draw(curves: dict[str, dict[str, Any]]) -> Figure:
 
 def _log(split: str, table: pd.DataFrame, curves: dict[str, dict[str, Any]]) -> None:
     tracker = MLflowTracker("yardstick")
-    with tracker._open_family(f"yardstick {split}", digest(table), {"split": split}) as family:
+    with tracker.open_family(f"yardstick {split}", digest(table), {"split": split}) as family:
         for (kind, sampler, condition, against), rows in table.groupby(
             ["tasks", "sampler", "condition", "against"]
         ):
