@@ -10,9 +10,13 @@ import numpy as np
 from optuna_de.algorithms.base import Algorithm, State
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.population import Brood, Population
-from optuna_de.core.promise import Fit, Promise, rows_to_keep
-from optuna_de.core.screening import one_blas_thread, ranked_children, widen
 from optuna_de.optimize.box import Box
+from optuna_de.screening.acquisition import log_expected_improvement
+from optuna_de.screening.blas import one_blas_thread
+from optuna_de.screening.children import ranked_children, widen
+from optuna_de.screening.hyperparameters import Fit
+from optuna_de.screening.surrogate import Surrogate
+from optuna_de.screening.training_set import rows_to_keep
 
 
 @dataclass(slots=True)
@@ -28,10 +32,10 @@ def _snapped(genes: Floats, box: Box) -> Floats:
     return box.encode(box.decode(genes))
 
 
-def _promise(memory: Memory, pending: Floats, refit: bool) -> Promise | None:
+def _model(memory: Memory, pending: Floats, refit: bool) -> Surrogate | None:
     categorical, age = np.zeros(pending.shape[1], dtype=bool), memory.count + len(pending)
     try:
-        return Promise(memory.past, pending, categorical, memory.fit, refit=refit, age=age)
+        return Surrogate(memory.past, pending, categorical, memory.fit, refit=refit, age=age)
     except ValueError:
         return None
 
@@ -43,8 +47,8 @@ def remembered(memory: Memory | None, scored: Population, box: Box) -> Memory:
     count, fit = (memory.count, memory.fit) if memory else (0, None)
     memory = Memory(past.take(rows_to_keep(past)), count + len(fresh), fit)
     with one_blas_thread():
-        promise = _promise(memory, past.genes[:0], refit=True)
-    return replace(memory, fit=promise.fit) if promise else memory
+        model = _model(memory, past.genes[:0], refit=True)
+    return replace(memory, fit=model.fit) if model else memory
 
 
 def screened_brood(
@@ -64,8 +68,10 @@ def screened_brood(
         return brood
 
     def pick(pending: Floats) -> Brood:
-        promise = _promise(memory, pending, refit=False)
-        score = (lambda genes: promise(_snapped(genes, box))) if promise else None
+        model = _model(memory, pending, refit=False)
+        score = (
+            (lambda genes: log_expected_improvement(model, _snapped(genes, box))) if model else None
+        )
         children = ranked_children(state.population, breed, score, rng)
         seen = {genes.tobytes() for genes in (*memory.past.genes, *pending)}
         is_new = (genes.tobytes() not in seen for genes in _snapped(children.genes, box))

@@ -12,11 +12,11 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.arrays import Indices
-from optuna_de.core.promise import Fit
 from optuna_de.samplers.ranges import Ranges
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.stamp import Stamp, read_stamp
 from optuna_de.samplers.table import Table
+from optuna_de.screening.hyperparameters import Fit
 
 _number = attrgetter("number")
 

@@ -13,12 +13,12 @@ from optuna.trial import FrozenTrial
 
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.population import Brood, Population
-from optuna_de.core.promise import Fit
 from optuna_de.samplers.evolution import Evolution, Stage
 from optuna_de.samplers.history import History
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.space import Space, stable_hash
 from optuna_de.samplers.stamp import Stamp, read_stamp
+from optuna_de.screening.hyperparameters import Fit
 
 
 class Proposer:

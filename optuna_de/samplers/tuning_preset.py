@@ -12,8 +12,6 @@ from optuna.trial import FrozenTrial
 
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.population import Brood, Population
-from optuna_de.core.promise import Fit, Promise, rows_to_keep
-from optuna_de.core.screening import one_blas_thread, ranked_children, widen
 from optuna_de.samplers.conditions import Conditions
 from optuna_de.samplers.evolution import Stage
 from optuna_de.samplers.novelty import Tried
@@ -22,6 +20,12 @@ from optuna_de.samplers.proposer import Proposer
 from optuna_de.samplers.pruned import with_estimates
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.stamp import Stamp
+from optuna_de.screening.acquisition import log_expected_improvement
+from optuna_de.screening.blas import one_blas_thread
+from optuna_de.screening.children import ranked_children, widen
+from optuna_de.screening.hyperparameters import Fit
+from optuna_de.screening.surrogate import Surrogate
+from optuna_de.screening.training_set import rows_to_keep
 
 _REFIT_PERIOD = 10  # trials; shorter while each is still a tenth of all that is known
 _SPARE_DRAWS = 32
@@ -80,20 +84,20 @@ class TuningProposer(Proposer):
             return brood
 
         def score(genes: Floats) -> Floats:
-            assert promise
-            return promise(conditions.masked(self.space.snap(genes)))
+            assert model
+            return log_expected_improvement(model, conditions.masked(self.space.snap(genes)))
 
         self._look_back_to(stage.begun)
         parents = self.evolution.parents(stage, eager=True)
         with one_blas_thread():
             conditions = self._conditions()
             pending, running = self._running(number, conditions)
-            promise, fit = self._promise(number, pending)
-            children = ranked_children(parents, breed, score if promise else None, rng)
+            model, fit = self._model(number, pending)
+            children = ranked_children(parents, breed, score if model else None, rng)
         row, genes = self._untried(children.genes, running, pinned, rng)
         return replace(children.take(np.array([row])), genes=genes[None]), fit
 
-    def _promise(self, number: int, pending: Floats) -> tuple[Promise | None, Fit | None]:
+    def _model(self, number: int, pending: Floats) -> tuple[Surrogate | None, Fit | None]:
         """The model, if one fits, and its fit if that is new.
 
         A fit is stored with the trial that made it, so a resumed study has the same model.
@@ -103,10 +107,10 @@ class TuningProposer(Proposer):
         refit = fit is None or number - fitted_at >= min(_REFIT_PERIOD, number // 10)
         past, age = with_estimates(table, self._tried.current(self._rows)), number - self._since
         try:
-            promise = Promise(past, pending, self.space.categorical, fit, refit=refit, age=age)
+            model = Surrogate(past, pending, self.space.categorical, fit, refit=refit, age=age)
         except ValueError:
             return None, None
-        return promise, promise.fit if refit else None
+        return model, model.fit if refit else None
 
     def _conditions(self) -> Conditions:
         table = self.history.table

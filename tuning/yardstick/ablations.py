@@ -16,7 +16,7 @@ from optuna_de.samplers.tuning_preset import TuningProposer
 
 
 class _Unscreened(TuningProposer):
-    def _promise(self, *_: Any) -> tuple[None, None]:
+    def _model(self, *_: Any) -> tuple[None, None]:
         return None, None
 
 

@@ -1,4 +1,5 @@
 import math
+from functools import partial
 
 import numpy as np
 import pytest
@@ -6,22 +7,29 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from optuna_de.core import surrogate
-from optuna_de.core.promise import Promise
-from optuna_de.core.screening import one_blas_thread
+from optuna_de.screening.acquisition import log_expected_improvement
+from optuna_de.screening.blas import one_blas_thread
+from optuna_de.screening.features import Features
+from optuna_de.screening.hyperparameters import fit_loss
+from optuna_de.screening.kernel import matern, squared_distances
+from optuna_de.screening.surrogate import Surrogate
 from tests.helpers import population, sphere
 
 
-def promise_of(genes, values, penalties=None, pending=()):
+def model_of(genes, values, penalties=None, pending=()):
     past = population(genes, values, penalties)
     dim = past.genes.shape[1]
-    return Promise(
+    return Surrogate(
         past, np.reshape(pending, (-1, dim)), np.zeros(dim, bool), None, refit=True, age=1
     )
 
 
+def promise_of(*past, **options):
+    return partial(log_expected_improvement, model_of(*past, **options))
+
+
 def test_matern_at_unit_distance():
-    kernel = surrogate.matern(np.array([[0.0, 0.0]]), np.array([[0.6, 0.8], [0.0, 0.0]]))
+    kernel = matern(np.array([[0.0, 0.0]]), np.array([[0.6, 0.8], [0.0, 0.0]]))
     assert_allclose(kernel, [[(1 + math.sqrt(5) + 5 / 3) * math.exp(-math.sqrt(5)), 1]])
 
 
@@ -29,14 +37,14 @@ def test_the_gradient_of_the_fit():
     rng = np.random.default_rng(0)
     data = rng.random((20, 4)), np.array([0, 1, 2, 2]), rng.standard_normal(20)
     scales = np.array([-0.5, 0.3, 0.0, -3.0])
-    numeric = approx_fprime(scales, lambda s: surrogate.fit_loss(s, *data)[0], 1e-7)
-    assert_allclose(surrogate.fit_loss(scales, *data)[1], numeric, atol=1e-4)
+    numeric = approx_fprime(scales, lambda s: fit_loss(s, *data)[0], 1e-7)
+    assert_allclose(fit_loss(scales, *data)[1], numeric, atol=1e-4)
 
 
 def test_all_choices_are_equally_far_apart():
     genes = np.array([[0.1], [0.5], [0.9]])
-    points = surrogate.Features(genes, np.array([True]), rotated=False)(genes)
-    assert_allclose(surrogate.squared_distances(points, points), 1 - np.eye(3), atol=1e-12)
+    points = Features(genes, np.array([True]), rotated=False)(genes)
+    assert_allclose(squared_distances(points, points), 1 - np.eye(3), atol=1e-12)
 
 
 def test_the_minimum_is_most_promising_until_it_is_pending():
@@ -56,13 +64,12 @@ def test_a_region_that_fails_is_avoided():
 def test_a_valley_across_the_axes_gets_a_rotated_model():
     along, across = np.random.default_rng(0).uniform(-1, 1, (2, 60))
     values = along**2 + across**2
-    assert promise_of(np.c_[along + across / 100, along - across / 100], values).fit.rotated
+    assert model_of(np.c_[along + across / 100, along - across / 100], values).fit.rotated
 
 
 def test_the_model_is_bounded_in_rows_and_columns():
     genes = np.random.default_rng(0).random((3000, 500))
-    promise = promise_of(genes, sphere(genes))
-    assert promise._process._points.shape == (100, 64)
+    assert model_of(genes, sphere(genes))._process._points.shape == (100, 64)
 
 
 def test_constant_values_have_no_model():

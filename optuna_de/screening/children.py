@@ -1,14 +1,10 @@
-"""Screening: a variant breeds many children, and only the most promising is evaluated."""
+"""Breeds many children, and ranks them by an acquisition function."""
 
 from __future__ import annotations
 
-import threading
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache
+from collections.abc import Callable
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
 
 from optuna_de.core.arrays import Floats, Indices, Mask, Rng
 from optuna_de.core.population import Brood, Population
@@ -20,16 +16,6 @@ _LONGEST_STEP = 30.0  # times the bred one
 _REDRAW_RATE = 0.05
 Breed = Callable[[Population, Indices], Brood]
 """Breeds one child for each of some slots of a population."""
-
-_blas_lock = threading.RLock()
-_thread_pools = cache(ThreadpoolController)
-
-
-@contextmanager
-def one_blas_thread() -> Iterator[None]:
-    """The matrices are small, and the cores belong to the user's training."""
-    with _blas_lock, _thread_pools().limit(limits=1, user_api="blas"):
-        yield
 
 
 def widen(genes: Floats, parents: Floats, categorical: Mask, rng: Rng) -> None:
@@ -47,22 +33,25 @@ def widen(genes: Floats, parents: Floats, categorical: Mask, rng: Rng) -> None:
 
 
 def ranked_children(
-    population: Population, breed: Breed, promise: Callable[[Floats], Floats] | None, rng: Rng
+    population: Population, breed: Breed, acquisition: Callable[[Floats], Floats] | None, rng: Rng
 ) -> Brood:
-    """Children from the most to the least promising, or in random order without a `promise`.
+    """Children from the most to the least promising, or in random order without an `acquisition`.
 
     Better members breed more often. Between rounds, the most promising children stand in for
     the population, so the variant's own operators climb the model.
     """
     size = len(population)
     brood = breed(population, population.order()[(rng.random(_CHILDREN) ** 2 * size).astype(int)])
-    if promise is None:
+    if acquisition is None:
         return brood
-    scores = promise(brood.genes)
+    scores = acquisition(brood.genes)
     for _ in range(_ROUNDS - 1):
         costs, distinct = np.unique(-scores, return_index=True)
         rows = np.arange(size) % len(distinct)
         stand_ins = Population(brood.genes[distinct[rows]], costs[rows], np.zeros(size))
         more = breed(stand_ins, np.arange(_CHILDREN) % size)
-        brood, scores = Brood.joined([brood, more]), np.concatenate([scores, promise(more.genes)])
+        brood, scores = (
+            Brood.joined([brood, more]),
+            np.concatenate([scores, acquisition(more.genes)]),
+        )
     return brood.take((-scores).argsort(kind="stable"))
