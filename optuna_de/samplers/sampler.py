@@ -23,7 +23,7 @@ from optuna_de.samplers import optuna_private, stamp
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.proposer import Proposer
 from optuna_de.samplers.space import stable_hash
-from optuna_de.samplers.tuning_preset import TuningProposer
+from optuna_de.samplers.tuning_preset import Parts
 
 _TUNING_SIZE = 10
 FEWEST_GENERATIONS = 3
@@ -34,6 +34,7 @@ class EvolutionSampler(BaseSampler):
 
     _variant: ClassVar[type[Algorithm[Any]]]
     _tuning_settings: ClassVar[Mapping[str, Any]] = {}
+    _parts = Parts()
 
     def __init__(
         self, seed: int | None, n_trials: int | None, preset: str, /, **settings: Any
@@ -111,7 +112,7 @@ class EvolutionSampler(BaseSampler):
     ) -> None:
         with self._lock:
             if proposer := self._proposers.get(optuna_private.whole_study(study)):
-                proposer.forget(trial.number)
+                proposer.preset.forget(trial.number)
 
     @contextmanager
     def _using(self, study: Study) -> Iterator[Proposer]:
@@ -128,11 +129,8 @@ class EvolutionSampler(BaseSampler):
             self._check_objectives(study)
             seed = self._plan.seed
             entropy = self._entropy ^ stable_hash(study.study_name) if seed is None else seed
-            self._proposers[study] = self._make_proposer(study, entropy)
+            self._proposers[study] = Proposer(study, self._plan, entropy, self._parts)
         return self._proposers[study]
-
-    def _make_proposer(self, study: Study, entropy: int) -> Proposer:
-        return (TuningProposer if self._plan.is_tuning else Proposer)(study, self._plan, entropy)
 
     def _check_objectives(self, study: Study) -> None:
         if len(study.directions) > 1:
@@ -142,7 +140,7 @@ class EvolutionSampler(BaseSampler):
             )
 
     def _check_budget(self, proposer: Proposer) -> None:
-        budget, size = self._plan.n_trials, proposer.evolution.size
+        budget, size = self._plan.n_trials, proposer.breeder.evolution.size
         if budget is not None and budget < FEWEST_GENERATIONS * size and not self._has_warned:
             self._has_warned = True
             fix = "" if self._plan.is_tuning else ', or use preset="tuning"'
@@ -151,6 +149,13 @@ class EvolutionSampler(BaseSampler):
                 f"much of the search is random. Raise n_trials or lower population_size{fix}.",
                 stacklevel=2,
             )
+
+
+def with_parts(sampler: EvolutionSampler, parts: Parts) -> EvolutionSampler:
+    """A copy whose tuning preset is made of other parts, for an ablation."""
+    copied = copy.deepcopy(sampler)
+    copied._parts = parts
+    return copied
 
 
 def seeded_copy(sampler: BaseSampler, seed: int) -> BaseSampler:

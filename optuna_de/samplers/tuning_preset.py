@@ -3,23 +3,23 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from optuna import Study
 from optuna.trial import FrozenTrial
 
-from optuna_de.core.arrays import Floats, Indices, Rng
+from optuna_de.core.arrays import Floats, Indices, Mask, Rng
 from optuna_de.core.population import Brood, Population
+from optuna_de.samplers.breeder import Breeder
 from optuna_de.samplers.conditions import Conditions
 from optuna_de.samplers.evolution import Stage
 from optuna_de.samplers.novelty import Tried
-from optuna_de.samplers.plan import Plan
-from optuna_de.samplers.proposer import Proposer
 from optuna_de.samplers.pruned import with_estimates
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.stamp import Stamp
+from optuna_de.samplers.table import Table
 from optuna_de.screening.acquisition import log_expected_improvement
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import ranked_children, widen
@@ -31,29 +31,36 @@ _REFIT_PERIOD = 10  # trials; shorter while each is still a tenth of all that is
 _SPARE_DRAWS = 32
 
 
-class TuningProposer(Proposer):
+@dataclass(frozen=True)
+class Parts:
+    """What the tuning preset is made of. An ablation swaps one part."""
+
+    widen: Callable[[Floats, Floats, Mask, Rng], None] = widen
+    acquisition: Callable[[Surrogate, Floats], Floats] | None = log_expected_improvement
+    tried: Callable[[Table], Tried] = Tried
+
+
+class TuningPreset:
     """One layer over any variant, for tens to hundreds of costly trials."""
 
-    def __init__(self, study: Study, plan: Plan, entropy: int) -> None:
-        super().__init__(study, plan, entropy)
-        self._strata = plan.algorithm.size(1)
+    def __init__(self, breeder: Breeder, parts: Parts) -> None:
+        self._breeder, self._parts, self.history = breeder, parts, breeder.history
         self._claims: dict[int, dict[object, float]] = defaultdict(dict)
         self._reset()
 
     def _reset(self) -> None:
-        self._tried = Tried(self.history.table)
+        self._table, self.space = self.history.table, self._breeder.space
+        self._tried = self._parts.tried(self._table)
         self._rows = np.empty(0, dtype=np.intp)  # the best and the latest trials from `_since` on
         self._since = 0
 
-    def update(self, study: Study, number: int) -> Indices:
-        before = self.history.table
-        fresh = super().update(study, number)
-        if self.history.table is not before:
+    def observe(self, fresh: Indices) -> None:
+        """Takes the rows that are new to the table."""
+        if self.history.table is not self._table:
             self._reset()
         if len(fresh):
             self._tried.add(fresh)
             self._keep_rows(np.sort(np.concatenate([self._rows, fresh[fresh >= self._since]])))
-        return fresh
 
     def _keep_rows(self, rows: Indices) -> None:
         self._rows = rows[rows_to_keep(self.history.table.members(rows))]
@@ -66,7 +73,7 @@ class TuningProposer(Proposer):
     def forget(self, number: int) -> None:
         self._claims.pop(number, None)
 
-    def _first_genes(self, drawn: Floats, pinned: Floats, number: int, rng: Rng) -> Floats:
+    def first_genes(self, drawn: Floats, pinned: Floats, number: int, rng: Rng) -> Floats:
         if not len(drawn):
             return drawn
         self._look_back_to(0)
@@ -74,25 +81,26 @@ class TuningProposer(Proposer):
         running = self._running(number, self._conditions())[1]
         return self._untried(np.vstack([drawn, spare]), running, pinned, rng)[1]
 
-    def _child(
+    def child(
         self, stage: Stage, pinned: Floats, number: int, rng: Rng
     ) -> tuple[Brood, Fit | None]:
         def breed(parents: Population, slots: Indices) -> Brood:
-            brood = self._breed(stage, parents, slots, number, rng)
-            widen(brood.genes, parents.genes[slots], self.space.categorical, rng)
+            brood = self._breeder.breed(stage, parents, slots, number, rng)
+            self._parts.widen(brood.genes, parents.genes[slots], self.space.categorical, rng)
             np.copyto(brood.genes, pinned, where=~np.isnan(pinned))
             return brood
 
         def score(genes: Floats) -> Floats:
             assert model
-            return log_expected_improvement(model, conditions.masked(self.space.snap(genes)))
+            assert self._parts.acquisition
+            return self._parts.acquisition(model, conditions.masked(self.space.snap(genes)))
 
         self._look_back_to(stage.begun)
-        parents = self.evolution.parents(stage, eager=True)
+        parents = self._breeder.evolution.parents(stage, eager=True)
         with one_blas_thread():
             conditions = self._conditions()
             pending, running = self._running(number, conditions)
-            model, fit = self._model(number, pending)
+            model, fit = self._model(number, pending) if self._parts.acquisition else (None, None)
             children = ranked_children(parents, breed, score if model else None, rng)
         row, genes = self._untried(children.genes, running, pinned, rng)
         return replace(children.take(np.array([row])), genes=genes[None]), fit
@@ -144,11 +152,11 @@ class TuningProposer(Proposer):
         genes = self._tried.find_untried(running, pinned, rng)
         return 0, ranked[0] if genes is None else genes
 
-    def _choose(
+    def lone_gene(
         self, trial: FrozenTrial, stamp: Stamp | None, alone: Space, options: list[float]
     ) -> float:
         (name,), space = alone.names, self.space
-        rng = np.random.default_rng([self._entropy, trial.number, len(trial.params), 2])
+        rng = self._breeder.rng(trial.number, len(trial.params), 2)
         genes = np.append(options, alone.alternatives(0, _SPARE_DRAWS, rng))[:, None]
         if stamp and name in stamp.genes:
             meant: dict[str, Any] = space.params(np.nan_to_num(space.read_genes([stamp.genes])[0]))

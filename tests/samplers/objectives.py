@@ -42,5 +42,5 @@ def members(study):
     trial = study.ask()
     proposer = study.sampler._proposer(study)
     proposer.update(study, trial.number)
-    evolution = proposer.evolution
+    evolution = proposer.breeder.evolution
     return evolution.parents(evolution.stage_of(trial.number), eager=True)

@@ -1,48 +1,35 @@
-"""`IMDESampler` with one part of the tuning preset taken away."""
+"""`IMDESampler` with one part of the tuning preset swapped."""
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from optuna import Study
+from optuna.samplers import BaseSampler
 
 from optuna_de import IMDESampler
-from optuna_de.core.arrays import Floats
-from optuna_de.core.population import Brood
-from optuna_de.samplers.proposer import Proposer
-from optuna_de.samplers.tuning_preset import TuningProposer
+from optuna_de.core.arrays import Floats, Mask, Rng
+from optuna_de.samplers.novelty import Tried
+from optuna_de.samplers.sampler import with_parts
+from optuna_de.samplers.tuning_preset import Parts
 
 
-class _Unscreened(TuningProposer):
-    def _model(self, *_: Any) -> tuple[None, None]:
-        return None, None
+class _Forgetful(Tried):
+    def first_untried(self, shown: Floats, running: Floats) -> int:
+        return 0
 
 
-class _Repeating(TuningProposer):
-    def _untried(self, ranked: Floats, *_: Any) -> tuple[int, Floats]:
-        return 0, ranked[0]
+def _uniform(genes: Floats, parents: Floats, categorical: Mask, rng: Rng) -> None:
+    genes[:] = rng.random(genes.shape)
 
 
-class _Uniform(TuningProposer):
-    def _breed(self, *arguments: Any) -> Brood:
-        brood = super()._breed(*arguments)
-        return replace(brood, genes=arguments[-1].random(brood.genes.shape))
-
-
-class _Ablated(IMDESampler):
-    def __init__(self, proposer: type[Proposer], seed: int) -> None:
-        super().__init__(seed=seed)
-        self._proposer_class = proposer
-
-    def _make_proposer(self, study: Study, entropy: int) -> Proposer:
-        return self._proposer_class(study, self._plan, entropy)
+def _ablated(seed: int, **parts: Any) -> BaseSampler:
+    return with_parts(IMDESampler(seed=seed), Parts(**parts))
 
 
 ABLATIONS = {
     "imde-50-members": partial(IMDESampler, population_size=50),
-    "imde-repeating": partial(_Ablated, _Repeating),
-    "imde-unscreened": partial(_Ablated, _Unscreened),
-    "imde-uniform-children": partial(_Ablated, _Uniform),
+    "imde-repeating": partial(_ablated, tried=_Forgetful),
+    "imde-unscreened": partial(_ablated, acquisition=None),
+    "imde-uniform-children": partial(_ablated, widen=_uniform),
 }
