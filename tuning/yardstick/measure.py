@@ -2,59 +2,60 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from functools import cache
 
 import numpy as np
 
 from optuna_de.core.arrays import Floats
-from tuning.yardstick.runs import RESULTS, Run, read_runs
+from tuning.yardstick import store
 
 REGRET_FLOOR = 1e-3
 ERROR_FLOOR = 1e-8
+RATIO_FLOOR = 0.05  # on the awkward tasks, so that no easy one can hide a loss
+stored = cache(store.read)
 
 
-@cache
-def runs_by_task(sampler: str, condition: str = "plain") -> dict[str, list[Run]]:
-    by_task = defaultdict(list)
-    for (task, _), run in sorted(read_runs(sampler, condition).items()):
-        by_task[task].append(run)
-    return dict(by_task)
+def is_awkward(task: str) -> bool:
+    return task.startswith(("awkward/", "real/"))
 
 
-@cache
-def _best_found(task: str) -> float:
-    stored = (runs_by_task(*path.stem.split(".")) for path in RESULTS.glob("*.jsonl"))
-    return min(value for runs in stored for run in runs.get(task, ()) for _, value in run.steps)
-
-
-def losses(sampler: str, condition: str, task: str, trials: int) -> Floats:
-    """For each seed that ran so long, the error on BBOB and otherwise the regret."""
-    runs = runs_by_task(sampler, condition).get(task, ())
-    values = np.array([run.value_at(trials) for run in runs if run.trials >= trials])
+def losses(runs: str, task: str, budget: int) -> Floats:
+    """For each seed of the `runs` ("tpe.plain"), the error on BBOB and otherwise the regret."""
+    values = np.array(stored(runs)[task].get(str(budget), ()))
+    if not len(values):
+        raise LookupError(f"{runs} has no run of {budget} on {task}.")
     if task.startswith("bbob/"):
         return values
-    typical = np.median([run.median for run in runs_by_task("random")[task]])
-    return (values - _best_found(task)) / (typical - _best_found(task))
+    typical = np.median(stored("random.plain")[task]["median"])
+    best = 0.0 if task.startswith("awkward/") else stored(store.BEST_FOUND)[task]["best"][0]
+    # A study with no result yet is as far as a typical trial.
+    return (np.where(np.isfinite(values), values, typical) - best) / (typical - best)
 
 
-def pooled(task: str, by_seed: Floats) -> Floats:
-    """The task's figure from the seeds along the last axis."""
+def _log_pooled(task: str, by_seed: Floats) -> Floats:
+    """The log of the task's figure, from the seeds along the last axis."""
     if task.startswith("bbob/"):
-        return np.maximum(np.median(by_seed, axis=-1), ERROR_FLOOR)
-    return by_seed.mean(axis=-1) + REGRET_FLOOR
+        return np.log(np.maximum(np.median(by_seed, axis=-1), ERROR_FLOOR))
+    if is_awkward(task):
+        return np.log(by_seed + REGRET_FLOOR).mean(axis=-1)
+    return np.log(by_seed.mean(axis=-1) + REGRET_FLOOR)
 
 
-def log_losses(sampler: str, condition: str, tasks: list[str], trials: int, seed: int) -> Floats:
+def log_losses(runs: str, tasks: list[str], budget: int, seed: int = 0) -> Floats:
     """A row per task: the log of its figure, then of the same for 1,000 resamples of the seeds."""
     rng, rows = np.random.default_rng(seed), []
     for task in tasks:
-        by_seed = losses(sampler, condition, task, trials)
-        if not len(by_seed):
-            raise LookupError(f"{sampler} has no {condition} run of {trials} trials on {task}.")
-        resampled = np.vstack([by_seed, rng.choice(by_seed, (1000, len(by_seed)))])
-        rows.append(np.log(pooled(task, resampled)))
+        by_seed = losses(runs, task, budget)
+        rows.append(
+            _log_pooled(task, np.vstack([by_seed, rng.choice(by_seed, (1000, len(by_seed)))]))
+        )
     return np.array(rows)
+
+
+def log_ratios(runs: str, peer: str, tasks: list[str], budget: int) -> Floats:
+    """Rows like those of `log_losses`, for the ratio to the `peer`'s runs."""
+    logs = log_losses(runs, tasks, budget) - log_losses(peer, tasks, budget, seed=1)
+    return np.maximum(logs, np.log(RATIO_FLOOR)) if is_awkward(tasks[0]) else logs
 
 
 def geometric_mean(logs: Floats) -> tuple[float, float, float]:

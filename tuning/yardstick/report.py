@@ -12,67 +12,66 @@ from matplotlib.figure import Figure
 
 from optuna_de import MLflowTracker
 from tuning.yardstick.ablations import ABLATIONS
-from tuning.yardstick.measure import geometric_mean, log_losses, runs_by_task
-from tuning.yardstick.runs import RESULTS
+from tuning.yardstick.awkward import SHAPES
+from tuning.yardstick.measure import geometric_mean, log_losses, log_ratios, losses, stored
+from tuning.yardstick.store import RESULTS
+from tuning.yardstick.studies import EPOCHS, PRUNERS, TRIALS
 from tuning.yardstick.tasks import GROUPS
 
 PICTURE = Path(__file__).parents[2] / "docs" / "images" / "regret.png"
 CURVES = {"imde": "IMDESampler", "tpe": "TPE", "gp": "GP", "cmaes": "CMA-ES", "random": "random"}
 _VARIANTS = ["impede", "mide", "empade", "de-edm", *ABLATIONS, "imde-paper"]
-# tasks, trials, then the sampler and the peer, each with its condition
+_SHAPES = [*SHAPES, "sgd", "svm"]
+# tasks, budget, then the runs of the sampler and of its peer
 COMPARISONS = [
     *(
-        (tasks, trials, sampler, "plain", "tpe", "plain")
-        for tasks, budgets in (
-            ("tuning", ()),
-            ("bbob", (1000,)),
-            ("bbob without f5", (1000,)),
-            ("sklearn", ()),
-        )
-        for trials in (30, 100, 300, *budgets)
-        for sampler in ("imde", "gp", "cmaes", "random")
+        (tasks, trials, f"{sampler}.plain", "tpe.plain")
+        for tasks in ("tuning", "bbob", "bbob without f5", "sklearn", "awkward")
+        for trials in (30, 100, 300, 1000)
+        for sampler in ("imde", "gp", "hebo", "smac", "cmaes", "random")
     ),
-    *((tasks, 1000, "imde", "plain", "cmaes", "plain") for tasks in ("bbob", "bbob without f5")),
+    *((f"awkward {shape}", 100, "imde.plain", "tpe.plain") for shape in _SHAPES),
+    *((tasks, 1000, "imde.plain", "cmaes.plain") for tasks in ("bbob", "bbob without f5")),
     *(
-        (tasks, n, "imde", "plain", "gp", "plain")
+        (tasks, trials, "imde.plain", f"{peer}.plain")
         for tasks in ("tuning", "sklearn")
-        for n in (30, 100)
+        for trials in (30, 100)
+        for peer in ("gp", "hebo", "smac")
     ),
-    *(("tuning", 100, "imde", c, "tpe", c) for c in ("flight8", "flight32", "noisy")),
-    *(("tuning", 100, "imde", c, "tpe", "plain") for c in ("flight8", "flight32")),
-    ("lcbench", 100, "imde", "pruned", "tpe", "pruned"),
+    *(("tuning", 100, f"imde.{c}", f"tpe.{c}") for c in ("flight8", "flight32", "noisy")),
+    *(("tuning", 100, f"imde.{c}", "tpe.plain") for c in ("flight8", "flight32")),
+    *(("lcbench", epochs, f"imde.{p}", f"tpe.{p}") for p in PRUNERS for epochs in EPOCHS),
     *(
-        (tasks, 100, name, "plain", "tpe", "plain")
-        for tasks in ("tuning", "bbob")
+        (tasks, 100, f"{name}.plain", "tpe.plain")
+        for tasks in ("tuning", "awkward", "bbob without f5")
         for name in _VARIANTS
     ),
 ]
 
 
 def _tasks(split: str, kind: str) -> list[str]:
-    tasks = GROUPS.get(f"{split}-{kind.split()[0]}", [])
-    # The linear slope has its optimum in a corner, and an exact hit gives an extreme ratio.
-    return [task for task in tasks if not ("without f5" in kind and task.startswith("bbob/5-"))]
+    group, _, detail = kind.partition(" ")
+    tasks = GROUPS.get(f"{split}-{group}", [])
+    if detail == "without f5":  # the linear slope, where an exact hit gives an extreme ratio
+        return [task for task in tasks if not task.startswith("bbob/5-")]
+    return [task for task in tasks if not detail or f"/{detail}-" in task]
 
 
 def ratios(split: str) -> pd.DataFrame:
     """Every comparison whose runs are all there."""
     rows = []
-    for kind, trials, sampler, condition, peer, peer_condition in COMPARISONS:
+    for kind, budget, runs, peer in COMPARISONS:
         if not (tasks := _tasks(split, kind)):
             continue
         try:
-            logs = log_losses(sampler, condition, tasks, trials, seed=0)
-            logs -= log_losses(peer, peer_condition, tasks, trials, seed=1)
+            logs = log_ratios(runs, peer, tasks, budget)
         except LookupError:
             continue
-        runs = runs_by_task(sampler, condition)
         rows.append(
-            {"tasks": kind, "trials": trials, "sampler": sampler, "condition": condition}
-            | {"against": f"{peer} {peer_condition}"}
+            {"tasks": kind, "budget": budget, "runs": runs, "against": peer}
             | dict(zip(("ratio", "low", "high"), geometric_mean(logs), strict=True))
             | {"ahead": int((logs[:, 0] < 0).sum()), "behind": int((logs[:, 0] > 0).sum())}
-            | {"seeds": min(sum(run.trials >= trials for run in runs[task]) for task in tasks)}
+            | {"seeds": min(len(losses(runs, task, budget)) for task in tasks)}
         )
     return pd.DataFrame(rows)
 
@@ -81,7 +80,7 @@ def held_out_scores() -> pd.DataFrame:
     rows = []
     for task in GROUPS["report-sklearn"]:
         for sampler in CURVES:
-            if scores := [run.test_score for run in runs_by_task(sampler).get(task, ())]:
+            if scores := stored(f"{sampler}.plain")[task].get("test"):
                 error = np.std(scores, ddof=1) / np.sqrt(len(scores))
                 rows.append(
                     {"task": task, "sampler": sampler, "test": np.mean(scores), "se": error}
@@ -92,9 +91,9 @@ def held_out_scores() -> pd.DataFrame:
 def curve(sampler: str, tasks: list[str]) -> dict[int, tuple[float, float, float]]:
     """The geometric mean loss and its interval, at each budget that all the tasks have."""
     points = {}
-    for trials in (5, 10, 15, 20, 30, 45, 70, 100, 150, 200, 300, 500, 700, 1000):
+    for trials in TRIALS:
         try:
-            points[trials] = geometric_mean(log_losses(sampler, "plain", tasks, trials, seed=0))
+            points[trials] = geometric_mean(log_losses(f"{sampler}.plain", tasks, trials))
         except LookupError:
             break
     return points
@@ -129,14 +128,13 @@ def draw(curves: dict[str, dict[str, Any]]) -> Figure:
 def _log(split: str, table: pd.DataFrame, curves: dict[str, dict[str, Any]]) -> None:
     tracker = MLflowTracker("yardstick")
     with tracker.open_family(f"yardstick {split}", digest(table), {"split": split}) as family:
-        for (kind, sampler, condition, against), rows in table.groupby(
-            ["tasks", "sampler", "condition", "against"]
-        ):
+        for (kind, runs, against), rows in table.groupby(["tasks", "runs", "against"]):
+            sampler, condition = runs.split(".")
             points = curves.get(kind, {}).get(sampler, {}) if condition == "plain" else {}
             family.log_child(
                 f"{sampler} {condition} on {kind} against {against}",
                 {"sampler": sampler, "condition": condition, "tasks": kind, "against": against},
-                {f"ratio_at_{row.trials}": row.ratio for row in rows.itertuples()},
+                {f"ratio_at_{row.budget}": row.ratio for row in rows.itertuples()},
                 [{"nfev": trials, "loss": loss} for trials, (loss, _, _) in points.items()],
             )
         family.log_folder(RESULTS)

@@ -1,4 +1,4 @@
-"""The surrogate, tabular and BBOB tasks. Every task is minimised."""
+"""The tasks by name and group. A task is minimised unless it has a `direction`."""
 
 from __future__ import annotations
 
@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 from optuna import Trial, TrialPruned
 
-Objective = Callable[[Trial], float]
+from tuning.yardstick.awkward import SHAPES, AwkwardTask, Loss
+
+Objective = Callable[[Trial], float | Loss]
 
 
 def _names(family: str, instances: str) -> list[str]:
@@ -20,6 +22,11 @@ def _names(family: str, instances: str) -> list[str]:
 
 def _bbob_names(instance: int, dimensions: tuple[int, int]) -> list[str]:
     return [f"bbob/{f}-{instance}-{dim}" for dim in dimensions for f in range(1, 25)]
+
+
+def _awkward_names(instances: range) -> list[str]:
+    shapes = [*(f"awkward/{shape}" for shape in SHAPES), "real/sgd", "real/svm"]
+    return [f"{shape}-{instance}" for shape in shapes for instance in instances]
 
 
 # Defaults are chosen on the "tune" groups; published figures come from the "report" groups.
@@ -32,6 +39,8 @@ GROUPS = {
         *_names("hpobench", "phoneme segment"),
         *_names("nasbench201", "cifar10"),
     ],
+    "tune-awkward": _awkward_names(range(10)),
+    "report-awkward": _awkward_names(range(100, 102)),
     "tune-bbob": _bbob_names(1, (4, 12)),
     "report-tuning": [
         *_names("lcbench", "126025 168868 168908 167184"),
@@ -168,11 +177,18 @@ def _bbob(key: str) -> Objective:
     return objective
 
 
+@cache
 def load(name: str, yahpo: Path | None, with_curve: bool = False) -> Objective:
     """The objective of the task `name`; `with_curve` reports lcbench's epochs to the pruner."""
     family, instance = name.split("/")
     if family == "bbob":
         return _bbob(instance)
+    if family in ("awkward", "real"):
+        from tuning.yardstick.real_models import REAL_MODELS
+
+        shape, number = instance.split("-")
+        is_real = family == "real"
+        return REAL_MODELS[shape](int(number)) if is_real else AwkwardTask(shape, int(number))
     if family not in _YAHPO_INPUTS:
         return _table(family, instance)
     if yahpo is None:
