@@ -10,7 +10,7 @@ from functools import lru_cache
 import numpy as np
 
 from optuna_de.algorithms.base import Algorithm, State, group_metrics
-from optuna_de.core.adaptation import cauchy_f, learn, lehmer_mean, normal_cr
+from optuna_de.core.adaptation import cauchy_f, learn_group_means, normal_cr
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_choice, check_integer, check_number
 from optuna_de.core.crossover import binomial
@@ -131,16 +131,9 @@ class EMPADE(Algorithm[EMPADEState]):
     ) -> EMPADEState:
         parents = state.population
         won = children.beat(parents, ties=False)
-        mu_f, mu_cr = state.mu_f.tolist(), state.mu_cr.tolist()
         shares = zip(state.diversity_share.tolist(), state.fitness_share.tolist(), strict=True)
-        winning_groups = np.where(won, children.groups, -1)
-        for group, (ds, qf) in enumerate(shares):
-            rows = (winning_groups == group).nonzero()[0]
-            if len(rows):
-                f_rate, cr_rate = self._rates(ds, qf)
-                mean_cr = float(np.add.reduce(children.cr[rows])) / len(rows)
-                mu_f[group] = learn(mu_f[group], lehmer_mean(children.f[rows]), f_rate)
-                mu_cr[group] = learn(mu_cr[group], mean_cr, cr_rate)
+        rates = [self._rates(ds, qf) for ds, qf in shares]
+        mu_f, mu_cr = learn_group_means(state.mu_f, state.mu_cr, children, won, rates)
 
         population = children.succeed(parents, children.beat(parents, ties=True))
         if self.strategy > 1:  # eq. 4
@@ -151,7 +144,7 @@ class EMPADE(Algorithm[EMPADEState]):
         archive = archived(
             state.archive, parents.genes.take(children.slots[won], 0), len(population), rng
         )
-        return _regroup(population, archive, np.array(mu_f), np.array(mu_cr))
+        return _regroup(population, archive, mu_f, mu_cr)
 
     def metrics(self, state: EMPADEState) -> dict[str, float]:
         traces = {

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optuna_de.algorithms.base import Algorithm, State, group_metrics
-from optuna_de.core.adaptation import cauchy_f, learn_means, normal_cr
+from optuna_de.core.adaptation import cauchy_f, learn_group_means, normal_cr
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_integer, check_number
 from optuna_de.core.crossover import binomial
@@ -100,11 +100,8 @@ class MPEDE(Algorithm[MPEDEState]):
     ) -> MPEDEState:
         parents = state.population
         won = children.beat(parents, ties=False)
-        mu_f, mu_cr = state.mu_f.copy(), state.mu_cr.copy()
-        for group in range(3):
-            rows = won & (children.groups == group)
-            f, cr = children.f[rows], children.cr[rows]
-            mu_f[group], mu_cr[group] = learn_means(mu_f[group], mu_cr[group], f, cr, self.c)
+        rates = [(self.c, self.c)] * 3
+        mu_f, mu_cr = learn_group_means(state.mu_f, state.mu_cr, children, won, rates)
 
         gains = state.gains + np.bincount(children.groups, children.gains(parents) * won, 3)[:3]
         trials = state.trials + np.bincount(children.groups, minlength=3)[:3]

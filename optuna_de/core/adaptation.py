@@ -2,9 +2,12 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from optuna_de.core.arrays import Floats, Rng
+from optuna_de.core.arrays import Floats, Mask, Rng
+from optuna_de.core.population import Children
 
 
 def cauchy_f(location: float | Floats, scale: float, count: int, rng: Rng) -> Floats:
@@ -40,3 +43,18 @@ def learn_means(
     if not len(f):
         return mu_f, mu_cr
     return learn(mu_f, lehmer_mean(f), rate), learn(mu_cr, float(cr.sum()) / len(cr), rate)
+
+
+def learn_group_means(
+    mu_f: Floats, mu_cr: Floats, children: Children, won: Mask, rates: Sequence[tuple[float, float]]
+) -> tuple[Floats, Floats]:
+    """JADE's update for each group, from the children that `won`, at its rates for F and for CR."""
+    mu_f, mu_cr = mu_f.copy(), mu_cr.copy()
+    winning_groups = np.where(won, children.groups, -1)
+    for group, (f_rate, cr_rate) in enumerate(rates):
+        rows = (winning_groups == group).nonzero()[0]
+        if len(rows):
+            mean_cr = float(np.add.reduce(children.cr[rows])) / len(rows)
+            mu_f[group] = learn(mu_f.item(group), lehmer_mean(children.f[rows]), f_rate)
+            mu_cr[group] = learn(mu_cr.item(group), mean_cr, cr_rate)
+    return mu_f, mu_cr
