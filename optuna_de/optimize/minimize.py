@@ -12,7 +12,7 @@ from tqdm.auto import tqdm
 
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.core.records import Callback
-from optuna_de.executors import open_executor
+from optuna_de.executors import MapLike, open_executor
 from optuna_de.optimize.box import BoundsLike
 from optuna_de.optimize.objective import Objective, evaluate
 from optuna_de.optimize.optimizer import Optimizer
@@ -35,7 +35,7 @@ def minimize(
     target: float | None = None,
     callbacks: Callback | Iterable[Callback] | None = None,
     progress_bar: bool = False,
-    workers: int | Executor = 1,
+    workers: int | Executor | MapLike = 1,
     screening: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
 ) -> Result:
@@ -61,8 +61,8 @@ def minimize(
         target: Stop after the generation in which a feasible point reaches this value.
         callbacks: Functions called with each generation's record; returning True stops the run.
         progress_bar: Whether to show one; False by default.
-        workers: A number of processes (-1 for all cores), a `concurrent.futures` executor or a
-            Dask client; 1 by default. The result does not depend on it.
+        workers: A number of processes (-1 for all cores), a `concurrent.futures` executor, a
+            Dask client or a function like `map`; 1 by default. It does not affect the result.
         screening: Let a model of past evaluations pick each child from many. It costs
             milliseconds per point, so it suits costly objectives; False by default.
         checkpoint: A file to save the run to, and to resume from if it exists.
