@@ -38,7 +38,8 @@ def scipy_de(problem: Problem, max_evals: int, seed: int) -> None:
 def _minion(name: str, problem: Problem, max_evals: int, seed: int) -> None:
     import minionpy
 
-    options: dict[str, Any] = {"x_tol": -1.0}
+    # x_tol would end the others early, but it is what makes RCMAES restart.
+    options: dict[str, Any] = {} if name == "RCMAES" else {"x_tol": -1.0}
     if name == "LSHADE":
         options["population_size"] = 18 * problem.dim  # the paper's; minionpy's default is 5 D
     getattr(minionpy, name)(
@@ -51,6 +52,7 @@ def _minion(name: str, problem: Problem, max_evals: int, seed: int) -> None:
 
 
 MINION_LSHADE = partial(_minion, "LSHADE")
+RESTARTING_PEERS = {name: partial(_minion, name) for name in ("ARRDE", "RCMAES")}
 PEERS = {
     "SciPy": scipy_de,
     "jSO": partial(_minion, "jSO"),
