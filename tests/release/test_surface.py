@@ -1,16 +1,13 @@
 """A program or a shell script written against a release keeps working. Additions pass."""
 
-import json
 from pkgutil import resolve_name
 
 import pytest
 
-from tests.helpers import FIXTURES
+from tests.release.contents import pinned
 from tests.release.surface import arguments, broken_arguments, command_line
 
-RELEASE = FIXTURES / "release_0.1.0"
-NAMES = json.loads((RELEASE / "names.json").read_text())
-FLAGS = json.loads((RELEASE / "flags.json").read_text())
+NAMES, FLAGS = pinned("names"), pinned("flags")
 
 
 @pytest.mark.parametrize("path", NAMES)

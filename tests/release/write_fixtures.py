@@ -1,13 +1,32 @@
 """Writes what these tests hold a release to. Run it once for each release, from this checkout:
 
-PYTHONPATH=<the release's source>:. python -P -m tests.release.write_fixtures <a new folder>
+    TZ=UTC PYTHONPATH=<the release's source>:. python -P -m tests.release.write_fixtures <folder>
+
+`names.json`, `flags.json`, `metrics.json` and `numbers.json` say what programs can rely on.
+`stored.zip` is a user's working folder, in which `contents.json` says what the release read back.
+
+When a variant's wrong result is corrected, rewrite its line of `numbers.json` and nothing else:
+
+    python -m tests.release.write_fixtures tests/fixtures/release_0.1.0 MPEDE
 """
 
 import json
+import pickle
+import shutil
+import sqlite3
 import sys
+from contextlib import chdir, closing
 from pathlib import Path
+from tempfile import TemporaryDirectory
 
-from tests.release import surface
+import mlflow
+import numpy as np
+import pandas as pd
+
+from optuna_de import MLflowTracker, benchmarks
+from tests.release import programs, surface
+from tests.release.contents import contents
+from tests.release.programs import PRESETS, STORE, SUITES, VARIANTS
 
 
 def write_json(path, entries):
@@ -16,8 +35,105 @@ def write_json(path, entries):
     path.write_text("{\n" + ",\n".join(lines) + "\n}\n")
 
 
-if __name__ == "__main__":
-    folder = Path(sys.argv[1]).resolve()
+def write_table():
+    """Made-up values, with an identifier, labels, booleans and an empty cell."""
+    rng = np.random.default_rng(0)
+    size, colour = rng.normal(size=40).round(2), rng.choice(["red", "green", "blue"], 40)
+    price = (3 * size + (colour == "red") + rng.normal(size=40)).round(2)
+    columns = {"id": range(40), "size": size, "colour": colour, "new": rng.random(40) < 0.5}
+    table = pd.DataFrame(columns | {"price": price, "kind": np.where(size > 0, "big", "small")})
+    table.loc[3, "size"] = np.nan
+    table.to_csv("table.csv", index=False)
+
+
+def write_pickles():
+    read = {}
+
+    def keep(name, value, /, **facts):
+        Path(f"{name}.pickle").write_bytes(pickle.dumps(value))
+        read[name] = facts or contents(value)
+
+    for name in VARIANTS:
+        keep(name, programs.variant(name), repr=repr(programs.variant(name)))
+        for preset in PRESETS:
+            used = programs.study(programs.sampler(name, preset), 2).sampler
+            keep(f"{name}Sampler-{preset}", used, repr=repr(used))
+    for preset in PRESETS:
+        keep(f"study-{preset}", programs.study(programs.sampler("JADE", preset), 25))
+    tracker = MLflowTracker("searches", tracking_uri=STORE, tags={"team": "a"})
+    for name, options in {
+        "search": {},
+        "search-sampler": {"algorithm": programs.sampler("JADE", "tuning")},
+        "search-tracked": {"tracker": tracker},
+    }.items():
+        search = programs.search(**options)
+        tracker.tracking_uri = STORE  # it was made absolute
+        predictions = search.predict(programs.search_rows()[0])
+        keep(name, search, search=contents(search), predictions=contents(predictions))
+    problems = {suite: programs.problem(suite) for suite in SUITES}
+    problems |= {name: benchmarks.classic(name, 4) for name in ("shifted_ackley", "composite1")}
+    for name, problem in problems.items():
+        value = problem(np.mean(problem.bounds, axis=1) + 0.1)
+        keep(f"problem-{name}", problem, problem=contents(problem), value=value)
+    keep("result", programs.run(programs.variant("IMDE"), 100))
+    keep("campaign", programs.campaign("classic", directory=None))
+    keep("meta-tuning", programs.meta_tuning())
+    return read
+
+
+def write_work():
+    read = {}
+    mlflow.set_tracking_uri(STORE)
+    for target in programs.TUNED_MODELS:
+        printed = programs.tune(target, 6)
+        predictions = mlflow.pyfunc.load_model(printed["model_uri"]).predict(
+            pd.read_csv("table.csv")
+        )
+        read[f"tune-{target}"] = {"printed": printed, "predictions": contents(predictions)}
+    for preset in PRESETS:
+        study, run_id = programs.tracked_study(preset, 25)
+        read[f"tracked-{preset}"] = {"trials": contents(study), "run_id": run_id}
+    for suite in SUITES:
+        tracker = MLflowTracker("campaigns", tracking_uri=STORE) if suite == "bbob" else None
+        read[f"campaign-{suite}"] = contents(programs.campaign(suite, tracker=tracker))
+    try:
+        programs.screened_run(35)
+    except KeyboardInterrupt as interrupt:
+        read["screened"] = contents(interrupt.result)
+    return read
+
+
+def forget_this_machine(folder):
+    with closing(sqlite3.connect("mlruns/mlflow.db", isolation_level=None)) as store:
+        for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
+            for spelling in (folder.as_uri(), str(folder)):
+                update = f"UPDATE {table} SET {column} = replace({column}, ?, ?)"
+                store.execute(update, (spelling, programs.FOLDER_MARK))
+        store.execute("VACUUM")  # the old text would stay in free pages
+    for path in filter(Path.is_file, folder.rglob("*")):
+        for private in (folder.name, str(Path.home()), sys.prefix):
+            assert private.encode() not in path.read_bytes(), f"{path} holds {private}"
+
+
+def write_release(folder):
     folder.mkdir(exist_ok=True)
     write_json(folder / "names.json", surface.public_names())
     write_json(folder / "flags.json", surface.command_line())
+    write_json(folder / "metrics.json", {name: programs.metric_names(name) for name in VARIANTS})
+    write_json(folder / "numbers.json", {name: programs.seeded_numbers(name) for name in VARIANTS})
+    with TemporaryDirectory() as work, chdir(work):
+        write_table()
+        read = {"python": list(sys.version_info[:2]), **write_pickles(), **write_work()}
+        write_json(Path("contents.json"), read)
+        forget_this_machine(Path.cwd())
+        shutil.make_archive(str(folder / "stored"), "zip")
+
+
+if __name__ == "__main__":
+    folder, corrected = Path(sys.argv[1]).resolve(), sys.argv[2:]
+    if corrected:
+        numbers = json.loads((folder / "numbers.json").read_text())
+        numbers |= {name: programs.seeded_numbers(name) for name in corrected}
+        write_json(folder / "numbers.json", numbers)
+    else:
+        write_release(folder)
