@@ -9,7 +9,14 @@ from typing import Any
 import click
 
 from optuna_de.cli import specs
-from optuna_de.cli.shared import jobs_option, options, seed_option, tracking_options, where_to_look
+from optuna_de.cli.shared import (
+    jobs_option,
+    open_tracker,
+    options,
+    seed_option,
+    tracking_options,
+    where_to_look,
+)
 
 _problem_options = options(
     click.option(
@@ -38,7 +45,6 @@ _problem_options = options(
 def _arguments(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
     """The shared options as arguments of `bench` and `meta_tune`."""
     from optuna_de.benchmarks import suite
-    from optuna_de.tracking.tracker import MLflowTracker
 
     functions = specs.parse_values(given["functions"] or "")
     arguments = {
@@ -54,7 +60,7 @@ def _arguments(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
                     '--scheduler needs Dask: pip install "dask[distributed]".'
                 ) from error
             arguments["jobs"] = stack.enter_context(Client(given["scheduler"], timeout=10))
-        tracker = MLflowTracker(given["experiment"], tracking_uri=given["tracking_uri"])
+        tracker = open_tracker(given)
         try:
             yield arguments | {"tracker": tracker}
         except KeyboardInterrupt:

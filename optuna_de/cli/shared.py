@@ -3,10 +3,13 @@
 from __future__ import annotations
 
 import shlex
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import TYPE_CHECKING, Any
 
 import click
+
+if TYPE_CHECKING:
+    from optuna_de.tracking.tracker import MLflowTracker
 
 Command = Callable[..., Any]
 
@@ -32,6 +35,7 @@ tracking_options = options(
     click.option(
         "--experiment", metavar="NAME", help="The MLflow experiment.  [default: optuna-de]"
     ),
+    click.option("--experiment-id", metavar="ID", help="An existing experiment, by its id."),
 )
 seed_option = click.option("--seed", type=click.IntRange(0, 2**32 - 1), default=0, metavar="S")
 jobs_option = click.option(
@@ -39,10 +43,18 @@ jobs_option = click.option(
 )
 
 
+def open_tracker(given: Mapping[str, Any], **settings: Any) -> MLflowTracker:
+    """The tracker that a command's `tracking_options` ask for."""
+    from optuna_de.tracking.tracker import MLflowTracker
+
+    chosen = {name: given[name] for name in ("experiment", "experiment_id", "tracking_uri")}
+    return MLflowTracker(**chosen, **settings)
+
+
 def where_to_look(run_id: str | None, tracking_uri: str | None) -> str:
     if run_id is None:
         return "The run could not be written to MLflow."
-    from optuna_de.tracking.store import without_password
+    from optuna_de.tracking.credentials import masked
 
-    store = f" --tracking-uri {shlex.quote(without_password(tracking_uri))}" if tracking_uri else ""
+    store = f" --tracking-uri {shlex.quote(masked(tracking_uri))}" if tracking_uri else ""
     return f"MLflow run {run_id}. See it with: optuna-de ui{store}"

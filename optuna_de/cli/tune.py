@@ -12,7 +12,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from optuna_de.cli.shared import jobs_option, seed_option, tracking_options, where_to_look
+from optuna_de.cli.shared import (
+    jobs_option,
+    open_tracker,
+    seed_option,
+    tracking_options,
+    where_to_look,
+)
 
 if TYPE_CHECKING:
     from optuna_de.tables.task import TableTask
@@ -108,7 +114,6 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
     from optuna_de.samplers.quiet import quiet_study
     from optuna_de.samplers.variants import SAMPLERS
     from optuna_de.tables.study import open_storage, run_trials, scored_trials
-    from optuna_de.tracking.tracker import MLflowTracker
 
     sampler = SAMPLERS[canonical_name(given["algorithm"])](seed=given["seed"])
     storage = open_storage(given["storage"]) if given["storage"] else None
@@ -119,9 +124,7 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
     # Other data or settings make another study, so a storage never mixes scores.
     study = quiet_study(sampler, "maximize", storage, f"{given['model']}-{task.fingerprint[:12]}")
     name, interrupted = f"{Path(given['data']).name} {given['model']}", False
-    with MLflowTracker(
-        given["experiment"], tracking_uri=given["tracking_uri"], run_name=name, log_model=True
-    ) as tracker:
+    with open_tracker(given, run_name=name, log_model=True) as tracker:
         try:
             run_trials(study, task, given["trials"], tracker)
         except KeyboardInterrupt:
@@ -142,7 +145,7 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
         "trials": len(scored_trials(study)),
         "interrupted": interrupted,
         "run_id": tracker.run_id,
-        "model_uri": tracker.run_id and f"runs:/{tracker.run_id}/model",
+        "model_uri": tracker.model_uri,
     }
 
 

@@ -17,11 +17,12 @@ from optuna_de.cli.shared import tracking_uri_option
 @click.option("--port", type=click.IntRange(1, 65535), default=5000)
 def ui(tracking_uri: str | None, host: str, port: int) -> None:
     """Open the MLflow UI on the store that runs are logged to."""
-    from optuna_de.tracking.store import resolve_uri, sqlite_path, without_password
+    from optuna_de.tracking.credentials import without_credentials
+    from optuna_de.tracking.uris import is_server, resolve_uri, sqlite_path
 
     uri = resolve_uri(tracking_uri)
-    if uri.startswith(("http://", "https://")):
-        click.echo(f"The store is a server, which has its own UI: open {without_password(uri)}")
+    if is_server(uri):
+        click.echo(f"The store is a server, which has its own UI: open {without_credentials(uri)}")
         return
     if (path := sqlite_path(uri)) and not path.is_file():
         raise ValueError(f"There is no store at {path}: track a run first, or pass --tracking-uri.")
@@ -35,16 +36,7 @@ def ui(tracking_uri: str | None, host: str, port: int) -> None:
     click.echo('There, choose "Model training" at the top left, then an experiment and a run.')
     # Browsing runs needs neither several workers nor MLflow's background jobs.
     environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", **os.environ}
-    server = [
-        "server",
-        "--backend-store-uri",
-        uri,
-        "--host",
-        host,
-        "--port",
-        str(port),
-        "--workers",
-        "1",
-    ]
+    environment["MLFLOW_BACKEND_STORE_URI"] = uri  # every user can read a command line
+    server = ["server", "--host", host, "--port", str(port), "--workers", "1"]
     # MLflow takes over this process, so signals reach it directly.
     os.execve(sys.executable, [sys.executable, "-m", "mlflow", *server], environment)

@@ -64,6 +64,10 @@ class Ledger:
         scores = np.array([_guiding_score(fit, refit) for fit in fits]).reshape(len(candidates), -1)
         return [float(mean) for mean in scores.mean(axis=1)]
 
+    def entry(self, number: int) -> tuple[dict[str, Any], list[dict[str, Any]]]:
+        """One candidate's parameters and fits."""
+        return self.candidates[number], self._fits[number * self._folds :][: self._folds]
+
     def fits(self) -> list[dict[str, Any]]:
         """The outcome of each fit, with `error_score` for those of the failed batches."""
         details = "\n".join(details for details, _ in self._failures.most_common(3))

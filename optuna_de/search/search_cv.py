@@ -16,13 +16,14 @@ from sklearn.model_selection._search import BaseSearchCV
 from sklearn.utils import check_random_state, get_tags
 from sklearn.utils._param_validation import Interval
 
-from optuna_de.core.records import autolog_hook, status_after
+from optuna_de.core.records import status_after
 from optuna_de.samplers.quiet import quiet_study
 from optuna_de.samplers.sampler import seeded_copy
 from optuna_de.samplers.stamp import read_stamp
 from optuna_de.samplers.variants import sampler_for_budget
 from optuna_de.search.distributions import SearchSpace
 from optuna_de.search.ledger import Ledger
+from optuna_de.tracking.searches import best_scores, describe_candidate, search_tracker
 
 if TYPE_CHECKING:
     from optuna_de.tracking.tracker import MLflowTracker
@@ -112,21 +113,20 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
         If it is interrupted, `study_` holds the candidates scored so far.
         """
         self.__dict__.pop("study_", None)  # each fit's worker would be sent a copy
-        self._tracker = self.tracker or autolog_hook.tracker()
         failure = None
         try:
-            with autolog_hook.paused():
+            with search_tracker(self, self.tracker) as self._tracker:
                 super().fit(X, y, **params)
         except BaseException as error:
             failure = error
             raise
         finally:
-            tracker = self.__dict__.pop("_tracker")
+            tracker = self.__dict__.pop("_tracker", None)
             if tracker is not None and hasattr(self, "study_"):
-                self._end_tracking(tracker, failure)
+                self._end_tracking(tracker, failure, X)
         return self
 
-    def _end_tracking(self, tracker: MLflowTracker, failure: BaseException | None) -> None:
+    def _end_tracking(self, tracker: MLflowTracker, failure: BaseException | None, X: Any) -> None:
         fitted = {} if failure else vars(self)
         settings = {"estimator": self.estimator, "scoring": self.scoring, "folds": self.n_splits_}
         tracker.end_search(
@@ -135,6 +135,8 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
             settings | {"batch_size": self.batch_size},
             fitted.get("best_params_"),
             fitted.get("best_estimator_"),
+            best_scores(fitted),
+            X,
         )
 
     def _sampler(self, budget: int) -> BaseSampler:
@@ -184,6 +186,7 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
             trials.append(study.ask())
             candidates.append(space.suggest(trials[-1]))
         for trial, score in zip(trials, ledger.score(candidates, self.refit, context), strict=True):
+            describe_candidate(trial, *ledger.entry(trial.number))
             failed = math.isnan(score)
             told = study.tell(trial, state=TrialState.FAIL) if failed else study.tell(trial, score)
             if self._tracker is not None:

@@ -13,6 +13,7 @@ from optuna.trial import FrozenTrial, TrialState
 from tqdm.auto import tqdm
 
 from optuna_de.tables.task import TableTask
+from optuna_de.tracking.credentials import redact
 
 _ERROR = "error"  # the user attribute of a trial whose model failed
 
@@ -26,10 +27,10 @@ def open_storage(storage: str) -> BaseStorage:
                 return JournalStorage(JournalFileBackend(storage))
         return RDBStorage(storage if "://" in storage else f"sqlite:///{storage}")
     except Exception as error:  # each database driver has its own kinds
-        reason = str(error).splitlines()[0]
+        reason = redact(str(error), storage).partition("\n")[0]
         raise ValueError(
             f"Cannot open --storage ({reason}): give a file such as tune.db."
-        ) from error
+        ) from None  # the driver's own message can hold the password
 
 
 def scored_trials(study: Study) -> list[FrozenTrial]:

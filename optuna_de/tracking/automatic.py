@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import inspect
-import warnings
 from collections.abc import Callable
 from typing import Any
 from weakref import WeakKeyDictionary
@@ -13,8 +12,7 @@ from optuna import Study
 from optuna.trial import FrozenTrial
 
 from optuna_de.core.records import autolog_hook
-from optuna_de.tracking.store import TrackingError
-from optuna_de.tracking.tracker import MLflowTracker, is_tracked
+from optuna_de.tracking.tracker import MLflowTracker, is_tracked, unchecked
 
 _originals: dict[str, Callable[..., Any]] = {}
 # An ask-and-tell study has no end that we could see, so its tracker stays open.
@@ -42,12 +40,9 @@ def autolog(experiment: str | None = None, *, disable: bool = False, **options: 
     if disable:
         return
 
-    def make_tracker() -> MLflowTracker | None:
-        try:
+    def make_tracker() -> MLflowTracker:
+        with unchecked():
             return MLflowTracker(experiment, **options)
-        except TrackingError as error:
-            warnings.warn(f"{error} This run is not tracked.", RuntimeWarning, stacklevel=2)
-            return None
 
     autolog_hook.factory = make_tracker
     for name, wrap in (("optimize", _tracked_optimize), ("tell", _tracked_tell)):

@@ -6,26 +6,31 @@ import hashlib
 import math
 import platform
 import re
+import sys
 import time
 from collections.abc import Mapping
 from functools import cache
 from importlib.metadata import version
+from numbers import Integral, Real
 from typing import Any
 
 from mlflow.entities import Metric
 
 from optuna_de import __version__
 from optuna_de.core.records import Record, Setup
+from optuna_de.tracking.credentials import redact
 
 FORMAT_VERSION = 1  # of the names in docs/tracking.md
 STATUSES = {"finished": "FINISHED", "interrupted": "KILLED", "failed": "FAILED"}
 PARENT_TAG = "mlflow.parentRunId"
+BATCH_SIZE = 1000  # the most that one request may hold
 _LONGEST_VALUE = 6000
+_LARGEST = sys.float_info.max
 
 
 def safe_key(name: str) -> str:
     """`name` if MLflow takes it on every system; else its safe characters and a short hash."""
-    cleaned = re.sub(r"[^\w.\- /]", "_", name)[:230]
+    cleaned = re.sub(r"[^\w.\- /]", "_", redact(name))[:230]
     if any(part in ("", ".") or part.startswith("..") for part in cleaned.split("/")):
         cleaned = re.sub(r"[/.]", "_", cleaned)
     if cleaned == name and name:
@@ -33,8 +38,29 @@ def safe_key(name: str) -> str:
     return f"{cleaned}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:6]}"
 
 
+def storable(value: object) -> str:
+    """Its text without credentials, and without the characters that databases refuse."""
+    text = redact(str(value)).replace("\0", "\\x00").encode(errors="backslashreplace").decode()
+    return text[:_LONGEST_VALUE]
+
+
 def as_text(values: Mapping[str, Any], prefix: str = "") -> dict[str, str]:
-    return {safe_key(f"{prefix}{k}"): str(v)[:_LONGEST_VALUE] for k, v in values.items()}
+    return {safe_key(f"{prefix}{name}"): storable(value) for name, value in values.items()}
+
+
+def as_json(values: Mapping[str, Any]) -> dict[str, Any]:
+    """Replaces what JSON cannot hold by its text."""
+    return {name: _json_value(value) for name, value in values.items()}
+
+
+def _json_value(value: Any) -> Any:
+    if isinstance(value, float) and math.isfinite(value):
+        return value
+    if value is None or isinstance(value, int):
+        return value
+    if isinstance(value, Real) and math.isfinite(value):
+        return int(value) if isinstance(value, Integral) else float(value)
+    return redact(str(value))
 
 
 def now_ms() -> int:
@@ -46,12 +72,13 @@ def metrics_of(
 ) -> list[Metric]:
     """Leaves out what is undefined or infinite, which would flatten a chart."""
     when = timestamp or now_ms()
-    finite = {key: float(value) for key, value in values.items() if math.isfinite(value)}
+    finite = {key: float(v) for key, v in values.items() if -_LARGEST <= v <= _LARGEST}
     return [Metric(safe_key(key), value, when, step) for key, value in finite.items()]
 
 
-def record_metrics(record: Record) -> list[Metric]:
-    return metrics_of({k: v for k, v in record.items() if k != "nfev"}, int(record["nfev"]))
+def record_metrics(record: Record, timestamp: int | None = None) -> list[Metric]:
+    values = {key: value for key, value in record.items() if key != "nfev"}
+    return metrics_of(values, int(record["nfev"]), timestamp)
 
 
 def setup_params(setup: Setup, budget_name: str) -> dict[str, Any]:

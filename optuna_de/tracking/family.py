@@ -8,7 +8,9 @@ from types import TracebackType
 from typing import Any, Self
 
 from optuna_de.core.records import Record, status_after
-from optuna_de.tracking.entities import metrics_of, record_metrics, version_tags
+from optuna_de.tracking.children import Child, Children
+from optuna_de.tracking.entities import as_text, metrics_of, record_metrics, storable, version_tags
+from optuna_de.tracking.losses import read_files
 from optuna_de.tracking.writer import RunWriter
 
 _CHILD_TAG = "optuna_de.child"
@@ -19,7 +21,8 @@ class Family:
 
     def __init__(self, log: RunWriter, params: Mapping[str, Any]) -> None:
         self._log = log
-        self._logged = log.children(_CHILD_TAG)
+        self._children = Children(log, _CHILD_TAG, may_exist=True)
+        self._logged: set[str] = set()
         log.log_params(params)
 
     @property
@@ -37,7 +40,9 @@ class Family:
             self._logged.add(name)
             metrics = [metric for record in trace for metric in record_metrics(record)]
             metrics += metrics_of(summary, int(trace[-1]["nfev"]) if trace else 0)
-            self._log.log_child(name, params, metrics, {**version_tags(), _CHILD_TAG: name})
+            label = storable(name)
+            self._children.log(Child(label, label, as_text(params), metrics, version_tags()))
+            self._log.report_trouble()
 
     def log_summary(self, values: Mapping[str, float]) -> None:
         self._log.log_summary(values, 0)
@@ -46,7 +51,7 @@ class Family:
         self._log.log_best(params)
 
     def log_folder(self, folder: Path) -> None:
-        self._log.submit(lambda run_id: self._log.client.log_artifacts(run_id, str(folder)))
+        self._log.log_files(f"the files of {folder.name}", read_files(folder))
 
     def __enter__(self) -> Self:
         return self
@@ -55,3 +60,4 @@ class Family:
         self, kind: object, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
         self._log.end(status_after(error))
+        self._log.flush()

@@ -1,19 +1,34 @@
-"""Logs a fitted scikit-learn model."""
+"""Saves a fitted scikit-learn model in MLflow's format, with its requirements and signature."""
 
 from __future__ import annotations
 
 import tempfile
-from importlib.metadata import version
+import types
+import warnings
+from contextlib import suppress
+from importlib.metadata import packages_distributions, version
 from pathlib import Path
 from typing import Any
 
+import cloudpickle
 import mlflow.sklearn
+import numpy as np
+import pandas as pd
 import skops.io
-from mlflow import MlflowClient
+from mlflow.models import ModelSignature, infer_signature
+from mlflow.types.schema import AnyType, ColSpec, Schema
+from sklearn.base import is_regressor
+from sklearn.utils import _safe_indexing
+
+from optuna_de import __version__
+from optuna_de.tracking.losses import Files, read_files
+
+_ALWAYS_NEEDED = ("scikit-learn", "numpy", "scipy", "pandas")
+_SAMPLE_ROWS = 5
 
 
-def write_model(client: MlflowClient, run_id: str, model: Any) -> None:
-    """Stores `model` at `runs:/<run_id>/model`, without touching the user's active run."""
+def model_files(model: Any, rows: Any = None) -> Files:
+    """The folder `model`. `rows` are inputs that it takes; none of their values is stored."""
     try:
         # The types are the user's own, from this process; MLflow lists them beside the model.
         data = skops.io.dumps(model)
@@ -22,12 +37,75 @@ def write_model(client: MlflowClient, run_id: str, model: Any) -> None:
         serializer, options = "skops", {"skops_trusted_types": trusted}
     except Exception:  # skops has many ways to refuse a lambda or a local class
         serializer, options = "cloudpickle", {}
-    # Naming the requirements spares MLflow a subprocess that takes seconds to infer them.
-    packages = ("scikit-learn", "numpy", "scipy", "pandas", serializer)
-    requirements = [f"{name}=={version(name)}" for name in packages]
     with tempfile.TemporaryDirectory() as folder:
-        path = str(Path(folder, "model"))
         mlflow.sklearn.save_model(
-            model, path, serialization_format=serializer, pip_requirements=requirements, **options
+            model,
+            folder,
+            serialization_format=serializer,
+            signature=_signature(model, rows),
+            # Naming them spares MLflow a subprocess that takes seconds to infer them.
+            pip_requirements=_requirements(model, serializer),
+            **options,
         )
-        client.log_artifacts(run_id, path, "model")
+        return read_files(Path(folder), "model")
+
+
+class _ModuleFinder(cloudpickle.Pickler):  # type: ignore[misc]
+    """Walks an object as pickling does, and notes where its classes and functions come from."""
+
+    def __init__(self) -> None:
+        super().__init__(types.SimpleNamespace(write=lambda data: None))
+        self.modules: set[str] = set()
+
+    def reducer_override(self, found: Any) -> Any:
+        if isinstance(found, types.ModuleType):
+            module = found.__name__
+        else:
+            module = getattr(found, "__module__", None) or type(found).__module__
+        self.modules.add(str(module).partition(".")[0])
+        return super().reducer_override(found)
+
+
+def _requirements(model: Any, serializer: str) -> list[str]:
+    finder = _ModuleFinder()
+    with suppress(Exception):  # skops saves some things that cannot be pickled
+        finder.dump(model)
+    providers = packages_distributions()
+    packages = {name for module in finder.modules for name in providers.get(module, ())}
+    # A local version, as in 2.5+cpu, is on no index.
+    versions = {p: version(p).partition("+")[0] for p in {*packages, *_ALWAYS_NEEDED, serializer}}
+    if "optuna_de" in finder.modules:  # an editable install is not among the providers
+        versions["optuna-de"] = __version__
+    return [f"{name}=={number}" for name, number in sorted(versions.items())]
+
+
+def _signature(model: Any, rows: Any) -> Any:
+    """MLflow enforces a signature's inputs, so they say no more than the model itself demands."""
+    with warnings.catch_warnings(action="ignore"), suppress(Exception):  # any estimator's errors
+        sample = _safe_indexing(rows, slice(_SAMPLE_ROWS))
+        answer = (model.predict if hasattr(model, "predict") else model.transform)(sample)
+        return ModelSignature(_inputs(model, sample, answer), _schema_of(answer))
+    classes = getattr(model, "classes_", None)
+    answer = np.zeros(1) if is_regressor(model) else classes
+    return ModelSignature(None, _schema_of(answer)) if isinstance(answer, np.ndarray) else None
+
+
+def _schema_of(values: Any) -> Any:
+    is_text = isinstance(values, np.ndarray) and values.dtype == object
+    return infer_signature(values.astype(str) if is_text else values).inputs
+
+
+def _inputs(model: Any, sample: Any, answer: Any) -> Any:
+    """Columns of any type: a typed one would refuse whole numbers for a float, or a gap."""
+    with suppress(Exception):
+        if not isinstance(sample, pd.DataFrame | list) and (
+            sample.ndim != 2 or not isinstance(sample, np.ndarray)
+        ):
+            return _schema_of(sample)  # a sparse matrix, images or texts
+        table = pd.DataFrame(sample)
+        # What the model gets once MLflow has checked the columns, which loses their dtypes.
+        checked = pd.DataFrame({name: list(column) for name, column in table.items()})
+        if not hasattr(model, "predict") or np.array_equal(model.predict(checked), answer):
+            names = [name if isinstance(name, str) else None for name in table.columns]
+            return Schema([ColSpec(AnyType(), name) for name in names])
+    return None

@@ -1,163 +1,185 @@
-"""Finds and opens the MLflow store, leaving MLflow's global state alone."""
+"""Opens an MLflow store, leaving MLflow's tracking URI and active run alone."""
 
 from __future__ import annotations
 
 import hashlib
-import logging
+import importlib
 import os
-import re
 import sqlite3
 import tempfile
-import threading
+import time
 from collections.abc import Callable
 from concurrent.futures import Future, wait
 from contextlib import closing, suppress
 from pathlib import Path
-from typing import TypeVar
-from urllib.parse import urlsplit
+from typing import Any, cast
 
 import mlflow
 import requests
+import sqlalchemy
 from filelock import FileLock
 from mlflow import MlflowClient
-from mlflow.exceptions import MlflowException
+from mlflow.store.db.db_types import DATABASE_ENGINES
 
-DEFAULT_URI = "sqlite:///mlruns/mlflow.db"
-DEFAULT_EXPERIMENT = "optuna-de"
-_SQLITE = "sqlite:///"
-_PROBE_SECONDS = 15.0
-T = TypeVar("T")
+from optuna_de.tracking.credentials import masked
+from optuna_de.tracking.failures import TrackingError, may_pass, reason
+from optuna_de.tracking.threads import StoreThread
+from optuna_de.tracking.uris import DEFAULT_URI, address, is_server, resolve_uri, sqlite_path
+from optuna_de.tracking.write_queue import WriteQueue
 
-
-class TrackingError(ValueError):
-    """The store or the experiment cannot be used."""
-
-
-def resolve_uri(tracking_uri: str | None) -> str:
-    """The given store, else the one the user has configured or is using, else the default."""
-    in_use = mlflow.active_run() or os.environ.get("MLFLOW_EXPERIMENT_ID")
-    is_configured = mlflow.is_tracking_uri_set() or in_use
-    uri = str(tracking_uri or (mlflow.get_tracking_uri() if is_configured else DEFAULT_URI))
-    path = sqlite_path(uri)
-    # An absolute path stays right when the working directory changes.
-    return _SQLITE + path.resolve().as_posix() if path else uri
-
-
-def sqlite_path(uri: str) -> Path | None:
-    is_plain_file = uri.startswith(_SQLITE) and "?" not in uri and ":memory:" not in uri
-    return Path(uri.removeprefix(_SQLITE)) if is_plain_file else None
-
-
-def without_password(text: str) -> str:
-    return re.sub(r"(://[^:/@\s]*:)[^@\s]*@", r"\1***@", text)
+_LOCK_SECONDS = 5.0
+_CREATION_SECONDS = 120.0
 
 
 class Store:
-    """A client, and a lock that this machine's processes share."""
+    """A client, its queue of writes, and the locks that this machine's processes share.
 
-    def __init__(self, tracking_uri: str | None = None) -> None:
-        self.uri = resolve_uri(tracking_uri)
-        self._path = sqlite_path(self.uri)
-        try:
-            self.lock = self._make_lock()
-            with self.lock:  # processes that create a SQLite store at once crash
-                self.client = _quiet_client(self.uri)
-        except Exception as error:  # each back end has its own kinds
-            raise self.unusable(error) from error
+    Only a `StoreThread` may use the client or take a lock, since either can take any time.
+    """
 
-    def _make_lock(self) -> FileLock:
-        if self._path is None:
-            owner = hashlib.sha256(f"{Path.home()}{self.uri}".encode()).hexdigest()[:16]
-            return FileLock(Path(tempfile.gettempdir(), f"optuna-de-{owner}.lock"))
-        self._path.parent.mkdir(parents=True, exist_ok=True)
-        # MLflow would spend over a minute retrying a file that cannot be opened.
-        with closing(sqlite3.connect(self._path, timeout=60)) as connection:
-            connection.execute("PRAGMA schema_version")
-        return FileLock(f"{self._path}.lock")
+    def __init__(self, uri: str) -> None:
+        self.uri, self.path = uri, sqlite_path(uri)
+        # A SQLite store's time is this process's own work, unless the file is locked.
+        self.queue = WriteQueue(prompt_seconds=2.0 if self.path else 0.5)
+        self._client: MlflowClient | None = None
+        self._is_database = uri.partition(":")[0].partition("+")[0] in DATABASE_ENGINES
+        self._has_answered = self._is_prepared = False
 
-    def unusable(self, error: Exception) -> TrackingError:
-        reason = (str(error).splitlines() or [type(error).__name__])[0][:200]
-        return TrackingError(
-            without_password(
-                f"Cannot use the MLflow store {self.uri} ({reason}). Give a tracking URI that "
-                f"works, such as {DEFAULT_URI} or the address of a running server."
-            )
-        )
+    @property
+    def client(self) -> MlflowClient:
+        if self._client is None:
+            self._client = cast(MlflowClient, _Reporting(self._connect(), self.queue.note_answer))
+            self.queue.note_answer()
+        return self._client
 
-    def call(self, work: Callable[[], T]) -> T:
-        """Runs `work`, but gives up within seconds on a server that is gone.
+    def _connect(self) -> MlflowClient:
+        if self._is_database:
+            if self.path:
+                self.path.parent.mkdir(parents=True, exist_ok=True)
+            # MLflow would retry for over a minute, under a lock that stops all its other stores.
+            sqlalchemy.create_engine(self.uri, poolclass=sqlalchemy.NullPool).connect().close()
+            self._has_answered = True
+            with self.lock("", _CREATION_SECONDS):  # processes that create a store at once crash
+                return MlflowClient(self.uri)
+        return MlflowClient(self.uri)
 
-        MLflow's own retries take minutes, and only process-wide variables can shorten them.
+    def lock(self, key: str, seconds: float = _LOCK_SECONDS) -> FileLock:
+        """One of a few locks, picked by a hex digest, so that different runs seldom share one."""
+        owner = hashlib.sha256(f"{Path.home()}{address(self.uri)}".encode()).hexdigest()[:16]
+        base = self.path or Path(tempfile.gettempdir(), f"optuna-de-{owner}")
+        return FileLock(f"{base}.locks/{key[:1] or 'store'}", timeout=seconds)
+
+    def prepare(self) -> None:
+        """Does what takes seconds of our own time, which must not count against the store."""
+        if self._is_prepared:
+            return
+        if self._is_database:
+            importlib.import_module("mlflow.store.tracking.sqlalchemy_workspace_store")
+        if self.path and _needs_tables(self.path):
+            _in_background(lambda: self.client).result()
+        self._is_prepared = True
+
+    def check(self, work: Callable[[], object]) -> None:
+        """Tries `work` for a few seconds. If the store is merely busy, it is left running.
+
+        Raises:
+            TrackingError: If the store refuses, or gives no sign of life.
         """
-        if urlsplit(self.uri).scheme not in ("http", "https"):
-            return work()
-        future: Future[T] = Future()
-
-        def run() -> None:
-            try:
-                future.set_result(work())
-            except Exception as error:
-                future.set_exception(error)
-
         try:
-            threading.Thread(target=run, daemon=True).start()
-        except RuntimeError:  # from Python 3.12 no thread starts while the program exits
-            self._probe()
-            return work()
-        while not wait([future], timeout=1.0).done:
-            self._probe()
-        return future.result()
+            self.prepare()
+            self._try(work)
+        except TrackingError:
+            raise
+        except Exception as error:  # each back end has its own kinds, which can quote a password
+            raise TrackingError(
+                f"Cannot use the MLflow store {masked(self.uri)} ({reason(error, self.uri)}). Give "
+                f"a tracking URI that works, such as {DEFAULT_URI} or the address of a running "
+                "server."
+            ) from None
 
-    def _probe(self) -> None:
-        """Raises unless the server answers, whatever it says."""
-        with suppress(requests.exceptions.SSLError):  # MLflow holds the certificates
-            requests.head(f"{self.uri.rstrip('/')}/health", timeout=_PROBE_SECONDS)
+    def _try(self, work: Callable[[], object]) -> None:
+        patience = self.queue.patience
+        deadline = time.monotonic() + patience
+        while wait([attempt := _in_background(work)], deadline - time.monotonic()).done:
+            error = attempt.exception()
+            if error is None:
+                return
+            if not may_pass(error) or time.monotonic() > deadline - patience / 8:
+                raise error
+            time.sleep(patience / 16)
+        if is_server(self.uri):
+            health = _in_background(
+                lambda: requests.get(f"{self.uri.rstrip('/')}/health", timeout=9)
+            )
+            with suppress(TimeoutError):
+                if health.result(patience / 2).status_code < 500:
+                    return
+        elif self.path or self._has_answered or not self._is_database:
+            return
+        raise TimeoutError("it does not answer")
+
+    def is_current(self) -> bool:
+        """Whether the user's own MLflow calls go to this store."""
+        return address(resolve_uri(None)) == address(self.uri)
 
     def active_run(self) -> mlflow.ActiveRun | None:
         """The run that the user has started in this thread, if it is in this store."""
         run = mlflow.active_run()
-        return run if run and resolve_uri(None) == self.uri else None
+        return run if run and self.is_current() else None
 
-    def experiment_id(self, name: str | None) -> str:
-        """The named experiment, created if need be; without a name, the user's current one."""
-        if name is None:
-            if run := self.active_run():
-                return str(run.info.experiment_id)
-            current = os.environ.get("MLFLOW_EXPERIMENT_ID")
-            if current and resolve_uri(None) == self.uri:
-                return current
-        chosen = name or os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT
+
+class _Reporting:
+    """A client that reports each request that succeeds."""
+
+    def __init__(self, client: MlflowClient, report: Callable[[], None]) -> None:
+        self._client, self._report = client, report
+
+    def __getattr__(self, name: str) -> Callable[..., Any]:
+        def request(*args: Any, **kwargs: Any) -> Any:
+            answer = getattr(self._client, name)(*args, **kwargs)
+            self._report()
+            return answer
+
+        return request
+
+
+def _in_background(work: Callable[[], Any]) -> Future[Any]:
+    future: Future[Any] = Future()
+
+    def run() -> None:
         try:
-            with self.lock:
-                experiment = self.call(lambda: self._find_or_create(chosen))
+            future.set_result(work())
         except Exception as error:
-            raise self.unusable(error) from error
-        if experiment.lifecycle_stage == "deleted":
-            raise TrackingError(
-                f"The MLflow experiment {chosen!r} is deleted. Choose another name, or restore it "
-                f"with `mlflow experiments restore -x {experiment.experiment_id}`."
-            )
-        return str(experiment.experiment_id)
+            future.set_exception(error)
 
-    def _find_or_create(self, name: str) -> mlflow.entities.Experiment:
-        if found := self.client.get_experiment_by_name(name):
-            return found
-        # By default artifacts would follow the working directory, not the database.
-        location = (self._path.parent / "artifacts").as_uri() if self._path else None
+    StoreThread(run).start()
+    return future
+
+
+def _needs_tables(path: Path) -> bool:
+    """Whether the store is new, or still being created: its first experiment comes last."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    with closing(sqlite3.connect(path, timeout=1)) as connection:
         try:
-            return self.client.get_experiment(self.client.create_experiment(name, location))
-        except MlflowException:
-            if found := self.client.get_experiment_by_name(name):  # another machine was first
-                return found
-            raise
+            return connection.execute("SELECT 1 FROM experiments LIMIT 1").fetchone() is None
+        except sqlite3.OperationalError as error:
+            return error.sqlite_errorcode != sqlite3.SQLITE_BUSY
 
 
-def _quiet_client(uri: str) -> MlflowClient:
-    """Creating a database logs its migrations, which are no news to our users."""
-    logger = logging.getLogger("mlflow.store.db.utils")
-    level = logger.level
-    logger.setLevel(logging.WARNING)
-    try:
-        return MlflowClient(uri)
-    finally:
-        logger.setLevel(level)
+open_stores: dict[str, Store] = {}
+if hasattr(os, "register_at_fork"):  # a child has none of its parent's threads
+    os.register_at_fork(after_in_child=open_stores.clear)
+
+
+def store_at(uri: str) -> Store:
+    """This process's one `Store` for a resolved URI."""
+    return open_stores.get(uri) or open_stores.setdefault(uri, Store(uri))
+
+
+def with_known_credentials(uri: str) -> str:
+    """`uri`, or the same store with the login that the environment or this process has for it."""
+    configured = [mlflow.get_tracking_uri()] if mlflow.is_tracking_uri_set() else []
+    if masked(uri) != uri:
+        return uri
+    known = [other for other in [*configured, *reversed(open_stores)] if masked(other) != other]
+    return next((other for other in known if address(other) == address(uri)), uri)

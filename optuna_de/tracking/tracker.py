@@ -3,21 +3,44 @@
 from __future__ import annotations
 
 import atexit
+import multiprocessing.util
+import os
 import sys
 import threading
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
+from functools import cache
 from types import TracebackType
 from typing import Any, Self, overload
 
-from optuna import Study
+import mlflow
+from optuna import Study, Trial
 from optuna.trial import FrozenTrial
 
 from optuna_de.core.checks import check_integer
 from optuna_de.core.records import Record, Setup, Status, status_after
+from optuna_de.tracking.credentials import redact, without_credentials
+from optuna_de.tracking.experiments import ExperimentChoice
 from optuna_de.tracking.family import Family
-from optuna_de.tracking.store import Store
+from optuna_de.tracking.identity import Identity
+from optuna_de.tracking.runs import Destination
+from optuna_de.tracking.store import Store, open_stores, store_at, with_known_credentials
+from optuna_de.tracking.uris import resolve_uri
 from optuna_de.tracking.watches import RunWatch, StudyWatch
-from optuna_de.tracking.writer import Destination, RunWriter
+from optuna_de.tracking.writer import RunWriter, finish_writing
+
+_is_checking = ContextVar("is_checking", default=True)
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    """Trackers made in here do not ask their store first, so an outage only delays their runs."""
+    token = _is_checking.set(False)
+    try:
+        yield
+    finally:
+        _is_checking.reset(token)
 
 
 class MLflowTracker:
@@ -28,6 +51,7 @@ class MLflowTracker:
 
     Args:
         experiment: The experiment's name. By default the user's current one, else "optuna-de".
+        experiment_id: The id of an existing experiment, in place of its name.
         tracking_uri: The store. By default the user's configured one, else
             `sqlite:///mlruns/mlflow.db`.
         run_name: By default the name of the study or the algorithm.
@@ -39,16 +63,21 @@ class MLflowTracker:
 
     Attributes:
         run_id: The id of the latest MLflow run, or `None` before the first.
-        tracking_uri: The store in use.
+        model_uri: Where the latest run's model is: in the run, or in a local folder if the store
+            did not take it. `None` if no model was saved.
+        tracking_uri: The store in use. A pickle holds it without its credentials.
 
     Raises:
         ValueError: If the store or the experiment cannot be used.
     """
 
+    _is_restored = _is_sklearn_autolog = False
+
     def __init__(
         self,
         experiment: str | None = None,
         *,
+        experiment_id: str | int | None = None,
         tracking_uri: str | None = None,
         run_name: str | None = None,
         tags: Mapping[str, Any] | None = None,
@@ -57,13 +86,42 @@ class MLflowTracker:
         max_points: int = 1000,
     ) -> None:
         check_integer("max_points", max_points, 4)
-        self._experiment, self._run_name, self._tags = experiment, run_name, dict(tags or {})
+        if experiment is not None and experiment_id is not None:
+            raise ValueError("Give the experiment's name or its id, not both.")
+        if experiment_id is not None and not str(experiment_id).strip():
+            raise ValueError("The experiment's id is empty: give one, or give a name instead.")
+        self.tracking_uri = resolve_uri(tracking_uri)
+        store = self._store()
+        chosen = ExperimentChoice(experiment, None if experiment_id is None else str(experiment_id))
+        if not (chosen.name or chosen.id):
+            chosen = ExperimentChoice.current(store)
+        if _is_checking.get():
+            store.check(lambda: chosen.look_up(store))
+        self._experiment, self._experiment_id = chosen.name, chosen.id
+        self._tags = {key: redact(str(value)) for key, value in (tags or {}).items()}
+        self._run_name = run_name and redact(run_name)
         self._trial_runs, self._log_model, self._max_points = trial_runs, log_model, max_points
-        self._store: Store | None = Store(tracking_uri)
-        self.tracking_uri = self._store.uri
-        self._experiment_id = self._store.experiment_id(experiment)
         self._parent_id = self._active_run_id()
         self._reset()
+
+    @classmethod
+    def for_sklearn_autolog(
+        cls, name: str, tags: Mapping[str, Any] | None, log_model: bool
+    ) -> Self:
+        """Logs where `mlflow.sklearn.autolog()` would; not part of the public interface."""
+        is_chosen = mlflow.active_run() or any(
+            os.environ.get(f"MLFLOW_EXPERIMENT_{part}") for part in ("ID", "NAME")
+        )
+        with unchecked():
+            tracker = cls(
+                experiment_id=None if is_chosen else "0",  # MLflow's default
+                tracking_uri=mlflow.get_tracking_uri(),
+                run_name=name,
+                tags=tags,
+                log_model=log_model,
+            )
+        tracker._is_sklearn_autolog = True
+        return tracker
 
     def _reset(self) -> None:
         self._lock = threading.Lock()
@@ -75,6 +133,20 @@ class MLflowTracker:
     def run_id(self) -> str | None:
         return self._latest.run_id if self._latest else None
 
+    @property
+    def model_uri(self) -> str | None:
+        return self._latest.model_uri if self._latest else None
+
+    def trial_run_id(self, trial: Trial) -> str | None:
+        """Opens the nested run of a running trial, for its objective to log to.
+
+        The tracker adds the trial's parameters and value when it finishes, and ends the run.
+
+        Returns:
+            The run's id, or `None` if the store does not open it within a few seconds.
+        """
+        return self._watch_study(trial.study).trial_run_id(trial.number)
+
     @overload
     def __call__(self, study: Study, trial: FrozenTrial, /) -> None: ...
 
@@ -85,7 +157,9 @@ class MLflowTracker:
         """Logs a finished trial. With ask and tell, call `tracker(study, study.tell(...))`."""
         if not isinstance(study, Study):
             raise TypeError("Pass the tracker itself in `callbacks`, not a function that calls it.")
-        self._watch_study(study).update(trial)
+        watch = self._watch_study(study)
+        watch.update(trial)
+        watch.log.report_trouble()
 
     def close(self) -> None:
         """Writes what is left and ends the open runs. The tracker can be used again."""
@@ -105,26 +179,36 @@ class MLflowTracker:
 
     def __getstate__(self) -> dict[str, Any]:
         transient = ("_lock", "_studies", "_runs", "_latest")
-        return {k: v for k, v in vars(self).items() if k not in transient} | {"_store": None}
+        state = {name: value for name, value in vars(self).items() if name not in transient}
+        return state | {"tracking_uri": without_credentials(self.tracking_uri)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         vars(self).update(state)
+        vars(self).pop("_store", None)  # in the pickles of version 0.1
+        self._is_restored = True
         self._reset()
 
-    def _opened_store(self) -> Store:
-        self._store = self._store or Store(self.tracking_uri)
-        return self._store
+    def _store(self) -> Store:
+        if self._is_restored:  # the environment can gain the login after the pickle is loaded
+            self.tracking_uri = with_known_credentials(self.tracking_uri)
+        return store_at(resolve_uri(self.tracking_uri))
 
     def _active_run_id(self) -> str | None:
-        run = self._opened_store().active_run()
+        run = self._store().active_run()
         return str(run.info.run_id) if run else None
 
     def _destination(self) -> Destination:
         # The active run belongs to a thread, and with n_jobs a study calls us from others.
         is_main = threading.current_thread() is threading.main_thread()
         parent_id = self._active_run_id() or (None if is_main else self._parent_id)
-        store = self._opened_store()
-        return Destination(store, self._experiment_id, parent_id, self._run_name, self._tags)
+        store = self._store()
+        with suppress(Exception):  # the first write meets the same fault, and reports it
+            store.prepare()
+        _end_with_worker(os.getpid())
+        experiment = ExperimentChoice(self._experiment, self._experiment_id)
+        return Destination(
+            store, experiment, parent_id, self._run_name, self._tags, self._is_sklearn_autolog
+        )
 
     def watch_run(self, setup: Setup) -> RunWatch:
         """For `Optimizer`; not part of the public interface."""
@@ -144,7 +228,7 @@ class MLflowTracker:
 
     def open_family(self, name: str, identity: str, params: Mapping[str, Any]) -> Family:
         """For campaigns; not part of the public interface."""
-        self._latest = RunWriter(self._destination(), name, identity)
+        self._latest = RunWriter(self._destination(), name, Identity(identity))
         return Family(self._latest, params)
 
     def _opened(self, log: RunWriter) -> None:
@@ -159,31 +243,43 @@ class MLflowTracker:
         best: Mapping[str, Any] | None,
         model: Any,
         scores: Mapping[str, float] | None = None,
+        rows: Any = None,
     ) -> None:
         """For model searches; not part of the public interface.
 
-        `best` replaces the study's own best parameters, which can be indices.
+        `best` replaces the study's own best parameters, which can be indices. `rows` are inputs
+        of the model, for its signature.
         """
         watch = self._watch_study(study)
         with self._lock:
             del self._studies[study]
-        watch.log.log_params(params)
-        watch.log.log_summary(scores or {}, len(study.get_trials(deepcopy=False)))
-        if self._log_model and model is not None:
-            from optuna_de.tracking.models import write_model  # slow to import
+        log, scores = watch.log, dict(scores or {})
+        if self._is_sklearn_autolog:  # under the names that MLflow gives scikit-learn's searches
+            params = {**params, **{f"best_{name}": value for name, value in (best or {}).items()}}
+            scores |= {"best_cv_score": scores["best_score"]} if "best_score" in scores else {}
+        log.log_params(params)
+        log.log_summary(scores, len(study.get_trials(deepcopy=False)))
+        try:
+            if self._log_model and model is not None:
+                from optuna_de.tracking.models import model_files  # slow to import
 
-            watch.log.submit(lambda run_id: write_model(watch.log.client, run_id, model))
-        watch.end(status, best)
+                log.log_model(lambda: model_files(model, rows))
+        finally:
+            self._latest = log
+            watch.end(status, best)
+            log.flush()
 
-    def _end(self, status: Status) -> None:
+    def _end(self, status: Status, *, thorough: bool = False) -> None:
         with self._lock:
-            studies, runs = list(self._studies.values()), self._runs
+            studies, runs = list(self._studies.values()), [r for r in self._runs if not r.has_ended]
             self._studies, self._runs = {}, []
             _open_trackers.discard(self)
         for study in studies:
             study.end(status)
         for run in runs:
-            run.end({}, status)
+            run.queue_end({}, status)
+        for log in [watch.log for watch in studies] + [watch.log for watch in runs]:
+            log.flush(thorough=thorough)
 
 
 _open_trackers: set[MLflowTracker] = set()
@@ -197,8 +293,26 @@ def is_tracked(study: Study) -> bool:
 def _end_open_runs() -> None:
     # An interactive session keeps its last error long after the user has dealt with it.
     error = None if hasattr(sys, "ps1") else getattr(sys, "last_value", None)
-    for tracker in list(_open_trackers):
-        tracker._end(status_after(error))
+    try:
+        for tracker in list(_open_trackers):
+            tracker._end(status_after(error), thorough=True)
+    finally:
+        finish_writing(list(open_stores.values()))
+
+
+@cache
+def _end_with_worker(process_id: int) -> None:
+    if multiprocessing.parent_process():  # a forked worker skips `atexit`
+        multiprocessing.util.Finalize(None, _end_open_runs, exitpriority=0)
+
+
+def _forget_the_parents_runs() -> None:
+    while _open_trackers:
+        _open_trackers.pop()._reset()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_forget_the_parents_runs)
 
 
 def log_study(study: Study, experiment: str | None = None, **options: Any) -> str | None:
@@ -219,4 +333,5 @@ def log_study(study: Study, experiment: str | None = None, **options: Any) -> st
         watch = tracker._watch_study(study)
         watch.update()
         watch.log_earlier_trials()
+        tracker._end("finished", thorough=True)  # no optimization is waiting
     return tracker.run_id

@@ -1,247 +1,278 @@
-"""One MLflow run, written in batches from a background thread."""
+"""One MLflow run. Its methods queue writes, and only `flush` and `run_id` wait for the store."""
 
 from __future__ import annotations
 
+import json
+import tempfile
 import threading
-import time
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import nullcontext, suppress
-from dataclasses import dataclass, field, replace
+from collections import deque
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from functools import partial
-from typing import Any, TypeVar
+from pathlib import Path
+from time import monotonic
+from typing import Any
 
-from mlflow.entities import Metric, Param, Run, RunTag
+from mlflow import MlflowClient
+from mlflow.entities import Metric, RunTag
 
-from optuna_de.core.records import Status
-from optuna_de.tracking.entities import PARENT_TAG, STATUSES, as_text, metrics_of, version_tags
+from optuna_de.core.records import Record, Status
+from optuna_de.tracking.entities import (
+    BATCH_SIZE,
+    STATUSES,
+    as_json,
+    as_text,
+    metrics_of,
+    now_ms,
+    record_metrics,
+    storable,
+    version_tags,
+)
+from optuna_de.tracking.failures import may_pass
+from optuna_de.tracking.identity import KEY_TAG, Identity
+from optuna_de.tracking.losses import Files, Losses, write_files
+from optuna_de.tracking.runs import Destination, fill
 from optuna_de.tracking.store import Store
+from optuna_de.tracking.write_queue import Write
 
-_FLUSH_SECONDS = 3.0
-_RETRY_SECONDS = 30.0
-_LONGEST_NAME = 250  # the width of its column in MLflow's database
-_IDENTITY_TAG = "optuna_de.identity"
-T = TypeVar("T")
+_BATCH_SECONDS = 3.0
+_SLOW_UPLOAD = 1e6  # bytes a second
+_MODEL = "the model"
 Job = Callable[[str], object]
 """A write to the store, given the run's id. It must be safe to do again."""
 
 
-@dataclass(frozen=True)
-class Destination:
-    """Where runs go, and what they are called."""
-
-    store: Store
-    experiment_id: str
-    parent_id: str | None = None
-    name: str | None = None
-    tags: Mapping[str, Any] = field(default_factory=dict)
-
-    def create_run(self, name: str, tags: Mapping[str, str]) -> Run:
-        parent = {PARENT_TAG: self.parent_id} if self.parent_id else {}
-        all_tags = {**as_text(self.tags), **tags, **parent}
-        return self.store.client.create_run(
-            self.experiment_id, tags=all_tags, run_name=(self.name or name)[:_LONGEST_NAME]
-        )
-
-    def runs_tagged(self, key: str, digest: str) -> Iterator[Run]:
-        """The runs with that tag, oldest first. A hex digest needs no escaping."""
-        token = None
-        while True:
-            page = self.store.client.search_runs(
-                [self.experiment_id],
-                f"tags.`{key}` = '{digest}'",
-                order_by=["attributes.start_time ASC"],
-                page_token=token,
-            )
-            yield from page
-            if not (token := page.token):
-                return
-
-
 class RunWriter:
-    """Queues a run's writes. If the store fails it warns once, keeps the queue and tries later.
+    """Writers with the same identity share one run, in which no step is written twice."""
 
-    Logs with the same `identity`, a hex digest, share one run, in which no step is written twice.
-    """
+    def __init__(self, destination: Destination, name: str, identity: Identity) -> None:
+        self.destination, self.identity = destination, identity
+        self._queue = destination.store.queue
+        self._name, self._start_ms = name, now_ms()
+        self.losses = Losses(destination.store.uri, storable(destination.name or name))
+        self._run_id: str | None = None
+        self._may_exist = identity.is_shared
+        self._records: deque[tuple[Record, int]] = deque()
+        self._unsent_files: dict[str, Files] = {}
+        self._batch_seconds = _BATCH_SECONDS
+        self._has_model = False
+        self._reporting = threading.Lock()
+        self.submit("the run itself", lambda run_id: None, first=True)
 
-    def __init__(self, destination: Destination, name: str, identity: str | None = None) -> None:
-        self.destination, self.client = destination, destination.store.client
-        self.run_id: str | None = None
-        self._name, self._identity = name, identity
-        self._metrics: list[Metric] = []
-        self._jobs: list[Job] = []
-        self._queue_lock, self._write_lock = threading.Lock(), threading.Lock()
-        self._timer: threading.Timer | None = None
-        self._pause = _FLUSH_SECONDS
-        self._has_warned = False
-        self.flush()
+    @property
+    def client(self) -> MlflowClient:
+        return self.destination.store.client
 
-    def log_metrics(self, metrics: Sequence[Metric]) -> None:
-        with self._queue_lock:
-            self._metrics += metrics
-            self._schedule()
+    @property
+    def run_id(self) -> str | None:
+        """`None` if the store has not opened the run within a few seconds."""
+        self.wait_for(lambda: self._run_id)
+        return self._run_id
 
-    def submit(self, job: Job) -> None:
-        with self._queue_lock:
-            self._jobs.append(job)
-            self._schedule()
+    @property
+    def model_uri(self) -> str | None:
+        """Where the model can be loaded from: the run, or else a folder on this machine."""
+        if self._has_model and _MODEL not in self._unsent_files:
+            return f"runs:/{self._run_id}/model"
+        folder = self.losses.kept.get(_MODEL)
+        return str(folder / "model") if folder else None
+
+    def submit(
+        self,
+        what: str,
+        job: Job,
+        *,
+        key: Hashable = None,
+        first: bool = False,
+        batched: bool = False,
+        seconds: float = 0.0,
+    ) -> None:
+        """Queues `job`.
+
+        Args:
+            what: What the run lacks if the job fails.
+            job: The write.
+            key: A job that is still queued under the same key is outdated, and is dropped.
+            first: Whether it goes before all others.
+            batched: Whether it waits a few seconds, so that more gathers for it to write.
+            seconds: The time that an upload may need.
+        """
+        due = monotonic() + self._batch_seconds if batched else 0.0
+        write = Write(what, self, partial(self._send, job, batched), self._lose, due, seconds)
+        experiment = self.destination.experiment
+        run = (self.identity.key, experiment.name or experiment.id)
+        self._queue.put(write if key is None else (run, key), write, first=first)
+
+    def log_record(self, record: Record) -> None:
+        self._records.append((record, now_ms()))
+        self.submit("the curves", self._write_records, key=(self, "curves"), batched=True)
 
     def log_params(self, params: Mapping[str, Any]) -> None:
-        def write(run_id: str) -> None:
-            # A param cannot change, so a resumed run keeps those it has.
-            stored = self.client.get_run(run_id).data.params
-            fresh = [Param(k, v) for k, v in as_text(params).items() if k not in stored]
-            self.client.log_batch(run_id, params=fresh, synchronous=True)
-
-        self.submit(write)
+        self.submit("params", partial(self._fill, as_text(params), []))
 
     def log_summary(self, values: Mapping[str, float], step: int) -> None:
         """Figures for the run as a whole."""
-
-        def write(run_id: str) -> None:
-            fresh = [
-                metric
-                for metric in metrics_of(values, step)
-                if all(m.step != step for m in self.client.get_metric_history(run_id, metric.key))
-            ]
-            self.client.log_batch(run_id, metrics=fresh, synchronous=True)
-
-        self.submit(write)
-
-    def log_child(
-        self,
-        name: str,
-        params: Mapping[str, Any],
-        metrics: Sequence[Metric],
-        tags: Mapping[str, str],
-        status: Status = "finished",
-    ) -> None:
-        """A whole run nested under this one."""
-        created: list[str] = []  # so that a second try makes no second run
-
-        def write(run_id: str) -> None:
-            if not created:
-                under = replace(self.destination, parent_id=run_id, name=None)
-                created.append(under.create_run(name, tags).info.run_id)
-            entities = [Param(key, value) for key, value in as_text(params).items()]
-            self.client.log_batch(created[0], metrics, entities, synchronous=True)
-            self.client.set_terminated(created[0], STATUSES[status])
-
-        self.submit(write)
-
-    def children(self, tag: str) -> set[str]:
-        """The values of `tag` among the nested runs that were written to their end."""
-        if self.run_id is None:
-            return set()
-
-        def read() -> set[str]:
-            found = set()
-            for run in list(self.destination.runs_tagged(PARENT_TAG, str(self.run_id))):
-                if tag in run.data.tags and run.info.status == "RUNNING":
-                    self.client.delete_run(run.info.run_id)  # a kill left it half written
-                elif tag in run.data.tags:
-                    found.add(run.data.tags[tag])
-            return found
-
-        return self._call(read)
+        if values:
+            self.submit("the final scores", partial(self._fill, {}, metrics_of(values, step)))
 
     def log_best(self, params: Mapping[str, Any]) -> None:
         """The best parameters go in tags, which unlike params can change when a run goes on."""
+        tags = as_text(params, "best.")
 
         def write(run_id: str) -> None:
-            tags = as_text(params, "best.")
-            for key in self.client.get_run(run_id).data.tags:
-                if key.startswith("best.") and key not in tags:
-                    self.client.delete_tag(run_id, key)
-            self.client.log_batch(run_id, tags=[RunTag(*t) for t in tags.items()], synchronous=True)
-            self.client.log_dict(run_id, dict(params), "best_params.json")
+            with self.destination.store.lock(self.identity.key):
+                for key in self.client.get_run(run_id).data.tags:
+                    if key.startswith("best.") and key not in tags:
+                        self.client.delete_tag(run_id, key)
+                entities = [RunTag(*tag) for tag in tags.items()]
+                self.client.log_batch(run_id, tags=entities, synchronous=True)
 
-        self.submit(write)
+        self.submit("the best parameters", write, key="best")
+        content = json.dumps(as_json(params), indent=2).encode()
+        self.log_files("best_params.json", {"best_params.json": content})
+
+    def log_files(self, what: str, files: Files, tags: Mapping[str, str] | None = None) -> None:
+        """Uploads `files` and then sets `tags`. If the store refuses, they are kept locally."""
+
+        def write(run_id: str) -> None:
+            with tempfile.TemporaryDirectory() as folder:
+                write_files(files, Path(folder))
+                self.client.log_artifacts(run_id, folder)
+            entities = [RunTag(*tag) for tag in (tags or {}).items()]
+            self.client.log_batch(run_id, tags=entities, synchronous=True)
+            self._unsent_files.pop(what, None)
+
+        self._unsent_files[what] = files
+        self.submit(what, write, key=what, seconds=sum(map(len, files.values())) / _SLOW_UPLOAD)
+
+    def log_model(self, save: Callable[[], Files]) -> None:
+        try:
+            self.log_files(_MODEL, save())
+            self._has_model = True
+        except Exception as error:  # a model can hold anything
+            self.losses.add("the model, which cannot be saved", error)
 
     def end(self, status: Status) -> None:
-        self.submit(lambda run_id: self.client.set_terminated(run_id, STATUSES[status]))
-        self.flush()
+        end_ms = now_ms()
 
-    def _schedule(self) -> None:
-        if self._timer is None:
-            self._timer = threading.Timer(self._pause, self.flush)
-            self._timer.daemon = True
-            # From Python 3.12 no thread starts while the program exits; `end` flushes then.
-            with suppress(RuntimeError):
-                self._timer.start()
+        def terminate(run_id: str) -> None:
+            if run_id != self.destination.parent_id:  # the user ends a run of their own
+                self.client.set_terminated(run_id, STATUSES[status], end_ms)
 
-    def flush(self) -> None:
-        with self._write_lock:
-            with self._queue_lock:
-                if self._timer:
-                    self._timer.cancel()
-                self._timer = None
-                metrics, jobs = list(self._metrics), list(self._jobs)
-            started = time.monotonic()
-            try:
-                self._write(metrics, jobs)
-                # Slow writes come less often, so tracking never takes much of the time.
-                self._pause = max(_FLUSH_SECONDS, 10 * (time.monotonic() - started))
-            except Exception as error:  # whatever is wrong with the store, the run goes on
-                self._pause = _RETRY_SECONDS
-                self._warn(error)
+        def end_last(run_id: str) -> None:
+            if len(self._queue.pending(self)) == 1:
+                return terminate(run_id)
+            # Writes have failed. Once the store answers, each gets one more try before the end.
+            self.client.get_run(run_id)
+            return self.submit("the final status", terminate, key="end")
 
-    def _write(self, metrics: list[Metric], jobs: list[Job]) -> None:
-        run_id = self.run_id = self.run_id or self._call(self._open)
-        if metrics:
-            self._call(partial(self._write_metrics, run_id, metrics))
-            with self._queue_lock:
-                del self._metrics[: len(metrics)]
-        for job in jobs:
-            self._call(partial(job, run_id))
-            with self._queue_lock:
-                del self._jobs[0]
+        self.submit("the final status", end_last, key="end")
 
-    def _call(self, work: Callable[[], T]) -> T:
-        store = self.destination.store
-        with store.lock if self._identity else nullcontext():
-            return store.call(work)
+    def wait_for(self, is_done: Callable[[], object]) -> None:
+        """Waits briefly for the result of a job, which may also have been dropped."""
+        if not is_done():
+            self._queue.wait(lambda: is_done() or self._queue.is_done(self))
+
+    def flush(self, *, thorough: bool = False) -> None:
+        """Waits for the queued writes as long as `WriteQueue.wait` allows, and names the rest."""
+        try:
+            self._queue.wait(lambda: self._queue.is_done(self), thorough=thorough)
+        finally:
+            if not self._queue.is_done(self):
+                _unfinished.add(self)
+            # The program may be killed before the store is back, and a model takes long to tune.
+            if _MODEL not in self.losses.kept and (model := self._unsent_files.get(_MODEL)):
+                self.losses.keep(_MODEL, model)
+        with self._reporting:
+            self.losses.report()
+            self._report_delay()
+
+    def report_trouble(self) -> None:
+        """Warns early of a first loss or a long outage. `flush` names all that followed."""
+        with self._reporting:
+            if not self.losses.has_reported:
+                self.losses.report()
+            if not self.losses.has_reported_delay and self._queue.is_stalled():
+                self._report_delay()
+
+    def _report_delay(self) -> None:
+        if waiting := self._queue.pending(self):
+            error = next((write.error for write in waiting if write.error), self._queue.error)
+            self.losses.report_delay([write.what for write in waiting], error)
+
+    def _lose(self, write: Write) -> None:
+        if files := self._unsent_files.get(write.what):
+            self.losses.keep(write.what, files)
+        self.losses.add(write.what, write.error)
+
+    def _send(self, job: Job, batched: bool) -> None:
+        if self._run_id is None:
+            with self.destination.store.lock(self.identity.key):
+                self._run_id = self._open()
+        started = monotonic()
+        job(self._run_id)
+        if batched:  # slow writes come less often, so tracking never takes much of the time
+            self._batch_seconds = min(max(_BATCH_SECONDS, 10 * (monotonic() - started)), 60.0)
 
     def _open(self) -> str:
-        if self._identity is None:
-            return str(self.destination.create_run(self._name, version_tags()).info.run_id)
-        if shared := self._shared_run():
-            self.client.update_run(shared, status="RUNNING")
-            return shared
-        tags = {**version_tags(), _IDENTITY_TAG: self._identity}
-        created = str(self.destination.create_run(self._name, tags).info.run_id)
+        place, identity = self.destination, self.identity
+        if place.fills_parent and place.parent_id:
+            holder = self.client.get_run(place.parent_id).data.tags.get(KEY_TAG)
+            if holder in (None, identity.key):
+                self.client.set_tag(place.parent_id, KEY_TAG, identity.key, synchronous=True)
+                return place.parent_id
+        if self._may_exist and (found := place.find(identity) or place.find_old(identity)):
+            self.client.update_run(found.info.run_id, status="RUNNING")
+            return str(found.info.run_id)
+        self._may_exist = True  # even if the reply is lost
+        created = place.create(identity, self._name, version_tags(), self._start_ms).info.run_id
         # The lock does not reach other machines: if one made a run too, the oldest is kept.
-        oldest = self._shared_run() or created
-        if oldest != created:
-            self.client.delete_run(created)
-        return oldest
+        if identity.is_shared and (oldest := place.find(identity)):
+            if oldest.info.run_id != created:
+                self.client.delete_run(created)
+            return str(oldest.info.run_id)
+        return str(created)
 
-    def _shared_run(self) -> str | None:
-        run = next(self.destination.runs_tagged(_IDENTITY_TAG, str(self._identity)), None)
-        return str(run.info.run_id) if run else None
+    def _fill(self, params: Mapping[str, str], metrics: list[Metric], run_id: str) -> None:
+        with self.destination.store.lock(self.identity.key):
+            fill(self.client, self.client.get_run(run_id), params, metrics)
 
-    def _write_metrics(self, run_id: str, metrics: list[Metric]) -> None:
-        if self._identity:
-            # A generation's metrics are written together, so one of them shows its step.
-            markers = {metric.key: _marker(metric.key) for metric in metrics}
-            written = {
-                (marker, metric.step)
-                for marker in set(markers.values())
-                for metric in self.client.get_metric_history(run_id, marker)
-            }
-            fresh = {(m.key, m.step): m for m in metrics if (markers[m.key], m.step) not in written}
-            metrics = list(fresh.values())
-        self.client.log_batch(run_id, metrics=metrics, synchronous=True)
+    def _write_records(self, run_id: str) -> None:
+        """A batch holds whole generations, so one metric shows which steps are written."""
+        left = len(self._records)
+        while left:
+            with self.destination.store.lock(self.identity.key):
+                history = self.client.get_metric_history(run_id, "generation")
+                written = {metric.step for metric in history}
+                batch: list[Metric] = []
+                taken = 0
+                for record, when in list(self._records)[:left]:
+                    if int(record["nfev"]) not in written:
+                        if batch and len(batch) + len(record) > BATCH_SIZE:
+                            break
+                        written.add(int(record["nfev"]))
+                        batch += record_metrics(record, when)
+                    taken += 1
+                try:
+                    self.client.log_batch(run_id, metrics=batch, synchronous=True)
+                except Exception as error:
+                    if may_pass(error):
+                        raise
+                    self.losses.add("part of the curves", error)
+            for _ in range(taken):
+                self._records.popleft()
+            left -= taken
 
-    def _warn(self, error: Exception) -> None:
-        if not self._has_warned:
-            self._has_warned = True
-            message = (
-                f"{self.destination.store.unusable(error)} The optimization goes on, and what is "
-                "missing is written if the store comes back before the end."
-            )
-            warnings.warn(message, RuntimeWarning, stacklevel=2)
+
+_unfinished: set[RunWriter] = set()  # whose callers have stopped waiting
 
 
-def _marker(key: str) -> str:
-    return key if key.startswith("value") else "generation"
+def finish_writing(stores: Sequence[Store]) -> None:
+    """As the program ends: writes for as long as each store answers, and names what is lost."""
+    try:
+        for store in stores:
+            store.queue.wait(store.queue.is_done, thorough=True)
+    finally:
+        for store in stores:
+            store.queue.abandon()
+        while _unfinished:
+            _unfinished.pop().losses.report()

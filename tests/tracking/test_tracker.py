@@ -1,18 +1,10 @@
 import json
-import os
-import signal
-import socket
-import sqlite3
 import subprocess
-import sys
-import warnings
-from contextlib import closing, suppress
 from pathlib import Path
 
 import mlflow
 import optuna
 import pytest
-import requests
 from hypothesis import given
 from hypothesis import strategies as st
 from mlflow.utils.validation import _validate_param_name
@@ -38,13 +30,6 @@ OWN = {
     "lshade": "mu_cr",
     "mpede": "rewarded_group",
 }
-
-
-@pytest.fixture(autouse=True)
-def _clean_globals():
-    yield
-    autolog(disable=True)
-    mlflow.set_tracking_uri(None)
 
 
 def test_a_study(store):
@@ -236,51 +221,6 @@ input()
     wait_until(lambda: any(len(store.steps(logged, "value")) == 12 for logged in store.runs()))
     process.communicate("\n", timeout=120)
     assert store.only_run().info.status == "FINISHED"
-
-
-def test_a_store_that_goes_away_warns_once_and_gets_everything_when_it_is_back(store):
-    def outage(record):
-        renames = {2: "metrics RENAME TO away", 6: "away RENAME TO metrics"}
-        if record["generation"] in renames:
-            with closing(sqlite3.connect(store.path)) as connection:
-                connection.execute(f"ALTER TABLE {renames[record['generation']]}")
-        tracker._latest.flush()
-
-    tracker = MLflowTracker()
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
-        minimize(sphere, BOX, max_evals=500, callbacks=[tracker, outage])
-    assert sum("The optimization goes on" in str(warning.message) for warning in caught) == 1
-    assert store.steps(store.only_run(), "gini") == list(range(50, 501, 50))
-
-
-def test_a_real_server_that_is_stopped_mid_run(store):
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        port = probe.getsockname()[1]
-    uri = f"http://127.0.0.1:{port}"
-    command = [sys.executable, "-m", "optuna_de", "ui", "--port", str(port)]
-    server = subprocess.Popen(command, start_new_session=True, stderr=subprocess.DEVNULL)
-
-    def is_up():
-        with suppress(requests.ConnectionError):
-            return requests.get(f"{uri}/health", timeout=30).ok
-
-    def stop(record):
-        if record["generation"] == 3:
-            tracker._latest.flush()
-            os.killpg(server.pid, signal.SIGKILL)
-
-    try:
-        wait_until(is_up)
-        tracker = MLflowTracker(tracking_uri=uri)
-        with pytest.warns(RuntimeWarning, match="The optimization goes on") as caught:
-            result = minimize(sphere, BOX, max_evals=500, callbacks=[tracker, stop])
-    finally:
-        with suppress(ProcessLookupError):
-            os.killpg(server.pid, signal.SIGKILL)
-        server.wait()
-    assert (len(caught), result.nfev) == (1, 500)
-    assert store.steps(store.only_run(), "gini") == [50, 100, 150, 200]
 
 
 def test_a_store_that_cannot_be_used_is_refused_at_once(store):

@@ -1,0 +1,73 @@
+"""Keeps the credentials in a URI out of messages, pickles and runs."""
+
+from __future__ import annotations
+
+import re
+from urllib.parse import quote, unquote
+
+_MASK = "***"
+_URI = re.compile(r"\b[a-zA-Z][\w+.-]{0,40}://[^\s\"<>]*[^\s\"<>'),]")
+_SECRET_OPTION = re.compile(
+    r"(?<=[?&;#])([\w.-]*(?:pass|pwd|secret|token|key|auth|cred|sig|jwt|odbc_connect|dsn)[\w.-]*=)"
+    r"([^&]*)",
+    re.IGNORECASE,
+)
+_LOGIN_ALONE = re.compile(r"([\w-]+):(?!\d*(?:[/?#]|$))(.*)")  # the host was forgotten
+_HOST = re.compile(r"(?:localhost|\[[\w:.%]+\]|[\w-]+(?:\.[\w-]+)+)(?::\d+)?(?:[/?#]|$)")
+
+
+def _parts(uri: str) -> tuple[str, str, str, str]:
+    """The scheme with its `://`, the user, the password, and the rest with its options masked.
+
+    People leave `@`, `/` and `#` unescaped in passwords, so no URL parser will do.
+    """
+    scheme, separator, rest = _SECRET_OPTION.sub(rf"\1{_MASK}", uri).partition("://")
+    ends = [found.start() for found in re.finditer("@", rest)]
+    if not ends and "sql" in scheme and (found := _LOGIN_ALONE.fullmatch(rest)):
+        return scheme + separator, found[1], found[2], ""
+    has_login = re.match(r"[^/]*[:@]", rest) and not _HOST.match(rest)
+    if not ends or not has_login or scheme.startswith(("sqlite", "file")):
+        return scheme + separator, "", "", rest
+    end = next((end for end in ends if _HOST.match(rest, end + 1)), ends[-1])
+    user, colon, password = rest[:end].partition(":")
+    if not password and scheme.lower().endswith(("http", "https")):  # the user is a token
+        user, password = "", user
+    elif colon and not password:
+        user += colon
+    return scheme + separator, user, password, rest[end + 1 :]
+
+
+def masked(uri: str) -> str:
+    """`uri` for people to read, with `***` for each credential."""
+    scheme, user, password, rest = _parts(uri)
+    login = ":".join(filter(None, [user, password and _MASK]))
+    return f"{scheme}{login}{'@' * bool(login)}{rest}"
+
+
+def without_credentials(uri: str, *, keep_user: bool = True) -> str:
+    """`uri` for a client that finds its password in the environment."""
+    scheme, user, _, rest = _parts(uri)
+    rest = re.sub(r"&+", "&", _SECRET_OPTION.sub("", rest)).replace("?&", "?").rstrip("?&;#")
+    # In a web address, a user would override MLFLOW_TRACKING_USERNAME and its password.
+    has_user = user and keep_user and not scheme.lower().startswith("http")
+    return f"{scheme}{user}@{rest}" if has_user else scheme + rest
+
+
+def redact(text: str, uri: str = "") -> str:
+    """`text` with the credentials masked in every URI that it holds.
+
+    Give the `uri` that an error is about: a driver that misreads it quotes pieces of its password.
+    """
+    secrets = [_parts(uri)[2], *(found[2] for found in _SECRET_OPTION.finditer(uri))] if uri else []
+    if any(secrets):
+        return masked(uri).join(redact(_without(secrets, part)) for part in text.split(uri))
+    return _URI.sub(lambda found: masked(found[0]), text) if "://" in text else text
+
+
+def _without(secrets: list[str], text: str) -> str:
+    spellings = {s for secret in secrets for s in (secret, unquote(secret), quote(secret, safe=""))}
+    pieces = spellings.union(*(re.split(r"[@:/?#&;=\[\]\s]", secret) for secret in spellings))
+    for piece in sorted(filter(None, pieces), key=len, reverse=True):
+        pattern = re.escape(piece) if len(piece) > 5 else rf"(?<!\w){re.escape(piece)}(?!\w)"
+        text = re.sub(pattern, _MASK, text, flags=re.IGNORECASE)
+    return text

@@ -1,0 +1,71 @@
+"""Chooses the experiment, and finds or creates it."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+
+from mlflow.entities import Experiment
+from mlflow.exceptions import MlflowException
+
+from optuna_de.tracking.credentials import masked
+from optuna_de.tracking.failures import TrackingError
+from optuna_de.tracking.store import Store
+
+DEFAULT_EXPERIMENT = "optuna-de"
+_ID_VARIABLE = "MLFLOW_EXPERIMENT_ID"
+
+
+@dataclass
+class ExperimentChoice:
+    """An experiment by its id, or by its name until the store has been asked."""
+
+    name: str | None
+    id: str | None
+
+    @classmethod
+    def current(cls, store: Store) -> ExperimentChoice:
+        """The one that the user is working in, else ours."""
+        if run := store.active_run():
+            return cls(None, str(run.info.experiment_id))
+        if os.environ.get(_ID_VARIABLE) and store.is_current():
+            return cls(None, os.environ[_ID_VARIABLE])
+        return cls(os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT, None)
+
+    def look_up(self, store: Store) -> str:
+        """The id, once the store has shown that it can take runs."""
+        found = _named(store, str(self.name)) if self.id is None else _with_id(store, self.id)
+        if found.lifecycle_stage == "deleted":
+            raise TrackingError(
+                f"The MLflow experiment {found.name!r} is deleted. Choose another, or restore it "
+                f"with `mlflow experiments restore -x {found.experiment_id}`."
+            )
+        self.id = str(found.experiment_id)
+        return self.id
+
+
+def _with_id(store: Store, wanted: str) -> Experiment:
+    try:
+        return store.client.get_experiment(wanted)
+    except MlflowException as error:
+        if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "INVALID_PARAMETER_VALUE"):
+            raise
+    source = f", which {_ID_VARIABLE} names" if os.environ.get(_ID_VARIABLE) == wanted else ""
+    raise TrackingError(
+        f"The MLflow store {masked(store.uri)} has no experiment with the id {wanted!r}{source}. "
+        "Give an id that `mlflow experiments search` lists, or a name, which is created if need be."
+    )
+
+
+def _named(store: Store, name: str) -> Experiment:
+    client = store.client
+    if found := client.get_experiment_by_name(name):
+        return found
+    # By default artifacts would follow the working directory, not the database.
+    location = (store.path.parent / "artifacts").as_uri() if store.path else None
+    try:
+        return client.get_experiment(client.create_experiment(name, location))
+    except MlflowException:
+        if found := client.get_experiment_by_name(name):  # another worker was first
+            return found
+        raise

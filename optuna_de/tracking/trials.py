@@ -1,0 +1,146 @@
+"""What MLflow shows of a study's trials: their values, their nested runs and their table."""
+
+from __future__ import annotations
+
+import json
+from collections import deque
+from collections.abc import Iterable, Mapping, Sequence
+from itertools import groupby
+from numbers import Real
+from typing import Any
+
+from mlflow.entities import Metric, Run, RunTag
+from optuna.trial import FrozenTrial, TrialState
+
+from optuna_de.tracking.children import Child
+from optuna_de.tracking.entities import BATCH_SIZE, as_json, as_text, metrics_of
+from optuna_de.tracking.failures import may_pass
+from optuna_de.tracking.searches import CANDIDATE_ATTR
+from optuna_de.tracking.writer import RunWriter
+
+TRIAL_TAG = "optuna_de.trial"
+_LOGGED_TAG = "optuna_de.logged_trials"  # as in "0-499,501-620"
+_LONGEST_TAG = 5000
+
+
+def shown_params(trial: FrozenTrial) -> Mapping[str, Any]:
+    """A search's trial holds indices and quantiles, and beside them the estimator's values."""
+    candidate = trial.user_attrs.get(CANDIDATE_ATTR)
+    return candidate if isinstance(candidate, dict) else trial.params
+
+
+def _values(trial: FrozenTrial) -> dict[str, float]:
+    values = trial.values or []
+    return {"value" if len(values) == 1 else f"value_{i}": v for i, v in enumerate(values)}
+
+
+def _figures(trial: FrozenTrial) -> dict[str, Any]:
+    """The numeric user attributes, NumPy's and PyTorch's scalars included."""
+    scalars = {
+        str(name): value.item() if getattr(value, "shape", None) == () else value
+        for name, value in trial.user_attrs.items()
+    }
+    return {name: value for name, value in scalars.items() if isinstance(value, Real)}
+
+
+def trial_name(number: int) -> str:
+    return f"trial {number}"
+
+
+def as_child(trial: FrozenTrial) -> Child:
+    values = _values(trial)
+    figures = {f"user_attrs_{k}" if k in values else k: v for k, v in _figures(trial).items()}
+    return Child(
+        str(trial.number),
+        trial_name(trial.number),
+        as_text(shown_params(trial)),
+        metrics_of(figures | values, trial.number + 1),
+        {"state": trial.state.name},
+        "failed" if trial.state == TrialState.FAIL else "finished",
+    )
+
+
+def log_table(log: RunWriter, trials: Sequence[FrozenTrial]) -> None:
+    """MLflow's table format. Its own `log_table` would append to a resumed run's table."""
+    rows = [_row(trial) for trial in trials]
+    columns = list({column: None for row in rows for column in row})
+    table = {"columns": columns, "data": [[row.get(c) for c in columns] for row in rows]}
+    listing = {"mlflow.loggedArtifacts": json.dumps([{"path": "trials.json", "type": "table"}])}
+    log.log_files("trials.json", {"trials.json": json.dumps(table).encode()}, listing)
+
+
+def _row(trial: FrozenTrial) -> dict[str, Any]:
+    duration = trial.duration
+    return as_json(
+        {"number": trial.number, "state": trial.state.name, **_values(trial)}
+        | {"seconds": None if duration is None else duration.total_seconds()}
+        | {f"params_{name}": value for name, value in shown_params(trial).items()}
+        | {f"user_attrs_{name}": value for name, value in _figures(trial).items()}
+    )
+
+
+class ValueLog:
+    """Logs each trial's value once, whichever worker sees it and however often a study resumes.
+
+    A tag lists the trials that are written, so that nobody has to read their values back.
+    """
+
+    def __init__(self, log: RunWriter, objectives: int) -> None:
+        self._log = log
+        self._keys = ["value"] if objectives == 1 else [f"value_{i}" for i in range(objectives)]
+        self._news: deque[Sequence[FrozenTrial]] = deque()
+        self._unsent: list[FrozenTrial] = []
+
+    def add(self, trials: Sequence[FrozenTrial]) -> None:
+        if trials:
+            self._news.append(trials)
+            self._log.submit("the trials' values", self._write, key=self, batched=True)
+
+    def _write(self, run_id: str) -> None:
+        log, size = self._log, max(1, (BATCH_SIZE - 1) // len(self._keys))
+        for _ in range(len(self._news)):
+            self._unsent += self._news.popleft()
+        while self._unsent:
+            with log.destination.store.lock(log.identity.key):
+                logged = self._logged(log.client.get_run(run_id))
+                self._unsent = [trial for trial in self._unsent if trial.number not in logged]
+                if not (batch := self._unsent[:size]):
+                    return
+                metrics = [metric for trial in batch for metric in _value_metrics(trial)]
+                listed = as_ranges(logged.union(trial.number for trial in batch))
+                tag = RunTag(_LOGGED_TAG, listed if len(listed) <= _LONGEST_TAG else "")
+                try:
+                    log.client.log_batch(run_id, metrics, tags=[tag], synchronous=True)
+                except Exception as error:
+                    if may_pass(error):
+                        raise
+                    log.losses.add("some of the trials' values", error)
+            del self._unsent[:size]
+
+    def _logged(self, run: Run) -> set[int]:
+        if listed := run.data.tags.get(_LOGGED_TAG):
+            return from_ranges(listed)
+        return {  # a run of version 0.1, or a list with too many gaps for a tag
+            metric.step - 1
+            for key in run.data.metrics.keys() & self._keys
+            for metric in self._log.client.get_metric_history(run.info.run_id, key)
+        }
+
+
+def _value_metrics(trial: FrozenTrial) -> list[Metric]:
+    """With the trial's own time, the store sees a value that is sent twice as one."""
+    if trial.state != TrialState.COMPLETE:
+        return []
+    when = int(trial.datetime_complete.timestamp() * 1000) if trial.datetime_complete else None
+    return metrics_of(_values(trial), trial.number + 1, when)
+
+
+def as_ranges(numbers: Iterable[int]) -> str:
+    stretches = groupby(enumerate(sorted(numbers)), lambda pair: pair[1] - pair[0])
+    listed = (list(pairs) for _, pairs in stretches)
+    return ",".join(f"{pairs[0][1]}-{pairs[-1][1]}" for pairs in listed)
+
+
+def from_ranges(text: str) -> set[int]:
+    ends = (stretch.split("-") for stretch in text.split(","))
+    return {number for first, last in ends for number in range(int(first), int(last) + 1)}

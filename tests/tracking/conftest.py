@@ -1,0 +1,44 @@
+import os
+import shutil
+
+import mlflow
+import pytest
+
+from optuna_de import autolog
+from optuna_de.tracking.store import open_stores
+from optuna_de.tracking.write_queue import WriteQueue
+from tests.tracking.servers import Gateway, Server
+
+
+@pytest.fixture(autouse=True)
+def _clean_globals():
+    yield
+    autolog(disable=True)
+    mlflow.set_tracking_uri(None)
+    os.environ.pop("MLFLOW_EXPERIMENT_ID", None)
+    while open_stores:
+        open_stores.popitem()[1].queue.abandon()
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """Shortens the wait for a store that will not come back, until it is called."""
+    monkeypatch.setattr(WriteQueue, "patience", 0.4)
+    return lambda: monkeypatch.setattr(WriteQueue, "patience", 60.0)
+
+
+@pytest.fixture(scope="session")
+def server(empty_store, tmp_path_factory):
+    running = Server(shutil.copy(empty_store, tmp_path_factory.mktemp("server")))
+    try:
+        running.start()
+        yield running
+    finally:
+        running.stop()
+
+
+@pytest.fixture
+def gateway(server, monkeypatch):
+    monkeypatch.setattr(WriteQueue, "patience", 60.0)  # whatever else the machine is doing
+    with Gateway(server.uri) as proxy:
+        yield proxy

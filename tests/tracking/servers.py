@@ -1,0 +1,82 @@
+"""A real MLflow server on loopback, and a gateway in front of it that can misbehave."""
+
+import os
+import signal
+import socket
+import subprocess
+import sys
+import threading
+from contextlib import suppress
+from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
+from pathlib import Path
+
+import requests
+
+from tests.helpers import ROOT, StoreReader, wait_until
+
+
+class Server:
+    def __init__(self, path):
+        with socket.create_server(("127.0.0.1", 0)) as probe:
+            self.port = probe.getsockname()[1]
+        self.uri, self.store = f"http://127.0.0.1:{self.port}", StoreReader(Path(path))
+
+    def start(self):
+        options = ["--port", str(self.port), "--tracking-uri", self.store.uri]
+        self.process = subprocess.Popen(
+            [sys.executable, "-m", "optuna_de", "ui", *options],
+            cwd=self.store.path.parent,
+            env=os.environ | {"PYTHONPATH": str(ROOT)},
+            start_new_session=True,
+            stdout=subprocess.DEVNULL,
+            stderr=subprocess.DEVNULL,
+        )
+        wait_until(self._is_up)
+
+    def _is_up(self):
+        with suppress(requests.ConnectionError):
+            return requests.get(f"{self.uri}/api/2.0/mlflow/experiments/get?experiment_id=0").ok
+
+    def stop(self):
+        with suppress(ProcessLookupError):
+            os.killpg(self.process.pid, signal.SIGKILL)
+        self.process.wait()
+
+    def runs(self, experiment):
+        client = self.store.client
+        return client.search_runs([client.get_experiment_by_name(experiment).experiment_id])
+
+
+class Gateway(ThreadingHTTPServer):
+    """Passes requests on, unless `before` or `after` gives a status to answer with instead."""
+
+    def __init__(self, target):
+        super().__init__(("127.0.0.1", 0), _Relay)
+        self.target, self.uri = target, f"http://127.0.0.1:{self.server_port}"
+        self.before = self.after = lambda request: None
+        threading.Thread(target=self.serve_forever, args=[0.02], daemon=True).start()
+
+    def __exit__(self, *error):
+        self.shutdown()
+        self.server_close()
+
+
+class _Relay(BaseHTTPRequestHandler):
+    def do_GET(self):
+        self.body = self.rfile.read(int(self.headers.get("Content-Length", 0)))
+        status, content = self.server.before(self), b"refused"
+        if not status:
+            headers = {"Content-Type": self.headers.get("Content-Type")}
+            url = self.server.target + self.path
+            reply = requests.request(self.command, url, data=self.body, headers=headers)
+            status = self.server.after(self)
+            status, content = (status, content) if status else (reply.status_code, reply.content)
+        self.send_response(status)
+        self.send_header("Content-Length", str(len(content)))
+        self.end_headers()
+        self.wfile.write(content)
+
+    do_POST = do_PUT = do_GET
+
+    def log_message(self, *args):
+        pass
