@@ -17,12 +17,13 @@ from optuna_de.cli.shared import tracking_uri_option
 @click.option("--port", type=click.IntRange(1, 65535), default=5000)
 def ui(tracking_uri: str | None, host: str, port: int) -> None:
     """Open the MLflow UI on the store that runs are logged to."""
-    from optuna_de.tracking.credentials import without_credentials
+    from optuna_de.tracking.credentials import masked, without_credentials
     from optuna_de.tracking.uris import is_server, resolve_uri, sqlite_path
 
     uri = resolve_uri(tracking_uri)
     if is_server(uri):
-        click.echo(f"The store is a server, which has its own UI: open {without_credentials(uri)}")
+        link = masked(without_credentials(uri))
+        click.echo(f"The store is a server, which has its own UI: open {link}")
         return
     if (path := sqlite_path(uri)) and not path.is_file():
         raise ValueError(f"There is no store at {path}: track a run first, or pass --tracking-uri.")

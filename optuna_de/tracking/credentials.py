@@ -13,6 +13,7 @@ _SECRET_OPTION = re.compile(
     re.IGNORECASE,
 )
 _LOGIN_ALONE = re.compile(r"([\w-]+):(?!\d*(?:[/?#]|$))(.*)")  # the host was forgotten
+_WEB_ADDRESS = re.compile(r"https?://(?:[^/?#]*@)?([^/?#@:]+(?::\d+)?(?:[/?#].*)?)", re.IGNORECASE)
 _HOST = re.compile(r"(?:localhost|\[[\w:.%]+\]|[\w-]+(?:\.[\w-]+)+)(?::\d+)?(?:[/?#]|$)")
 
 
@@ -47,10 +48,12 @@ def masked(uri: str) -> str:
 def without_credentials(uri: str, *, keep_user: bool = True) -> str:
     """`uri` for a client that finds its password in the environment."""
     scheme, user, _, rest = _parts(uri)
-    rest = re.sub(r"&+", "&", _SECRET_OPTION.sub("", rest)).replace("?&", "?").rstrip("?&;#")
-    # In a web address, a user would override MLFLOW_TRACKING_USERNAME and its password.
-    has_user = user and keep_user and not scheme.lower().startswith("http")
-    return f"{scheme}{user}@{rest}" if has_user else scheme + rest
+    if web := _WEB_ADDRESS.fullmatch(uri):
+        # The host stays the one that a client would reach. A user would override the environment's.
+        user, rest = "", web[1]
+    if _SECRET_OPTION.search(rest):
+        rest = re.sub(r"&+", "&", _SECRET_OPTION.sub("", rest)).replace("?&", "?").rstrip("?&;#")
+    return f"{scheme}{user}@{rest}" if user and keep_user else scheme + rest
 
 
 def redact(text: str, uri: str = "") -> str:
@@ -61,7 +64,11 @@ def redact(text: str, uri: str = "") -> str:
     secrets = [_parts(uri)[2], *(found[2] for found in _SECRET_OPTION.finditer(uri))] if uri else []
     if any(secrets):
         return masked(uri).join(redact(_without(secrets, part)) for part in text.split(uri))
-    return _URI.sub(lambda found: masked(found[0]), text) if "://" in text else text
+    if "://" not in text:
+        return text
+    if _URI.match(text):  # perhaps all one URI, with a space or a quote in its password
+        text = masked(text)
+    return _URI.sub(lambda found: masked(found[0]), text)
 
 
 def _without(secrets: list[str], text: str) -> str:

@@ -43,7 +43,7 @@ class Store:
         self.queue = WriteQueue(prompt_seconds=2.0 if self.path else 0.5)
         self._client: MlflowClient | None = None
         self._is_database = uri.partition(":")[0].partition("+")[0] in DATABASE_ENGINES
-        self._has_answered = self._is_prepared = False
+        self._has_answered = self._is_new = self._is_prepared = False
 
     @property
     def client(self) -> MlflowClient:
@@ -57,8 +57,11 @@ class Store:
             if self.path:
                 self.path.parent.mkdir(parents=True, exist_ok=True)
             # MLflow would retry for over a minute, under a lock that stops all its other stores.
-            sqlalchemy.create_engine(self.uri, poolclass=sqlalchemy.NullPool).connect().close()
-            self._has_answered = True
+            with sqlalchemy.create_engine(
+                self.uri, poolclass=sqlalchemy.NullPool
+            ).connect() as link:
+                self._has_answered = True
+                self._is_new = not sqlalchemy.inspect(link).has_table("experiments")
             with self.lock("", _CREATION_SECONDS):  # processes that create a store at once crash
                 return MlflowClient(self.uri)
         return MlflowClient(self.uri)
@@ -107,6 +110,9 @@ class Store:
             if not may_pass(error) or time.monotonic() > deadline - patience / 8:
                 raise error
             time.sleep(patience / 16)
+        if self._is_new and self._client is None:  # its tables are being created
+            attempt.result(_CREATION_SECONDS)
+            return
         if is_server(self.uri):
             health = _in_background(
                 lambda: requests.get(f"{self.uri.rstrip('/')}/health", timeout=9)

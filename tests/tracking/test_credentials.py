@@ -20,7 +20,8 @@ from tests.helpers import sphere
     ("uri", "shown", "bare"),
     [
         ("http://me:pw@h:5000/a", "http://me:***@h:5000/a", "http://h:5000/a"),
-        ("http://me:p@w/#?@h", "http://me:***@h", "http://h"),
+        ("http://me:p@w@h", "http://me:***@h", "http://h"),
+        ("mysql://me:p@w/#?@h", "mysql://me:***@h", "mysql://me@h"),
         ("https://token@a.example", "https://***@a.example", "https://a.example"),
         ("http://:pw@a.example/u/b@c", "http://***@a.example/u/b@c", "http://a.example/u/b@c"),
         ("http://h/?access_token=a@b&x=1", "http://h/?access_token=***&x=1", "http://h/?x=1"),
@@ -41,6 +42,17 @@ def test_credentials_wherever_they_stand(uri, shown, bare):
 )
 def test_a_uri_without_credentials_is_left_alone(uri):
     assert masked(uri) == without_credentials(uri) == redact(uri) == uri
+
+
+def test_an_at_sign_in_a_path_never_changes_the_host():
+    assert (
+        without_credentials("http://me:pw@hub:80/user/a@b.example")
+        == "http://hub:80/user/a@b.example"
+    )
+
+
+def test_a_value_that_is_a_uri_can_have_any_password():
+    assert redact('mysql://me:a "b@h/db') == "mysql://me:***@h/db"
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,5 @@
 import json
+import multiprocessing
 import subprocess
 from pathlib import Path
 
@@ -235,3 +236,16 @@ def test_a_store_that_cannot_be_used_is_refused_at_once(store):
 def test_a_sampler_loads_no_heavy_library():
     code = "import sys; from optuna_de import IMDESampler; print(*sys.modules)"
     assert not {"mlflow", "pandas", "matplotlib", "sklearn"} & set(run_python(code).split())
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_forked_worker_ends_the_run_that_it_left_open(store):
+    tracker = MLflowTracker()
+    minimize(sphere, BOX, max_evals=50, callbacks=[tracker])  # so the parent has a thread
+    worker = multiprocessing.get_context("fork").Process(
+        target=lambda: optuna.create_study().optimize(bowl, 2, callbacks=[tracker]), daemon=True
+    )
+    worker.start()
+    worker.join(120)
+    _, forked = store.runs()
+    assert (forked.info.status, store.steps(forked, "value")) == ("FINISHED", [1, 2])
