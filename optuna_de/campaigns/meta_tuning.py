@@ -179,7 +179,10 @@ def _grid(default: Algorithm[Any], sweep: Mapping[str, Iterable[Any]]) -> list[d
     for name, values in sweep.items():
         if isinstance(values, str) or not isinstance(values, Iterable):
             raise TypeError(f"sweep[{name!r}] must list the values to try, as in [{values!r}].")
-        axes[name] = [v.item() if isinstance(v, np.generic) else v for v in values]
+        listed = itertools.islice(values, MAX_SETTINGS + 1)  # it may be huge, or endless
+        axes[name] = [v.item() if isinstance(v, np.generic) else v for v in listed]
+        if len(axes[name]) > MAX_SETTINGS:
+            raise ValueError(f"sweep[{name!r}] is over the limit of {MAX_SETTINGS} values.")
     if not 0 < (count := math.prod(map(len, axes.values()))) <= MAX_SETTINGS:
         raise ValueError(f"The sweep has {count} settings, and must have 1 to {MAX_SETTINGS}.")
     grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]

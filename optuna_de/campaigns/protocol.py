@@ -12,6 +12,8 @@ from optuna_de.campaigns.job import Job, Solver
 from optuna_de.core.checks import check_integer, check_number
 from optuna_de.problems.problem import Problem
 
+MAX_RUNS = 100_000  # per algorithm and problem; every job is listed before the first starts
+
 
 def check_distinct(kind: str, names: Iterable[str]) -> None:
     counts = Counter(names)
@@ -46,6 +48,8 @@ class Protocol:
         if self.max_evals is not None:
             check_integer("max_evals", self.max_evals, 1)
         check_integer("runs", self.runs, 1)
+        if self.runs > MAX_RUNS:
+            raise ValueError(f"runs is over the limit of {MAX_RUNS:,}: ask for fewer.")
         check_integer("seed", self.seed, 0)
         check_number("tolerance", self.tolerance, 0)
 

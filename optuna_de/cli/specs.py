@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable
 from decimal import Decimal
@@ -36,14 +37,17 @@ def parse_values(text: str) -> list[Any]:
         texts = match.groups("1")
         low, high, step = map(Decimal, texts)  # so that 0:1.1:0.1 has 0.3, and ends at 1.1
         are_whole = all(isinstance(parse_value(number), int) for number in texts)
+        are_finite = all(math.isfinite(float(number)) for number in texts)
         if not (are_whole or match[3]):
             raise ValueError(f"The range {part} needs a step, as in {low}:{high}:0.1.")
-        if step <= 0 or not 0 <= (high - low) / step < _LONGEST_RANGE:
+        if not (step > 0 and are_finite and 0 <= high - low < step * _LONGEST_RANGE):
             raise ValueError(
                 f"The range {part} must rise from low to high in under {_LONGEST_RANGE} steps."
             )
         kind = int if are_whole else float
         values += [kind(low + index * step) for index in range(int((high - low) / step) + 1)]
+        if len(values) > _LONGEST_RANGE:
+            raise ValueError(f"The list is over the limit of {_LONGEST_RANGE} values: shorten it.")
     return values
 
 

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from itertools import islice
 
 from optuna_de.core.checks import check_choice
 from optuna_de.problems import classic_suite, engineering_suite, external_suites
 from optuna_de.problems.problem import Problem
 
+_MOST_FUNCTIONS = 10_000
 _NUMBERED = {
     "cec2014": (external_suites.cec2014, external_suites.CEC_NUMBERS),
     "cec2017": (external_suites.cec2017, external_suites.CEC_NUMBERS),
@@ -24,8 +26,10 @@ def suite(name: str, functions: Iterable[int | str] | None = None, dim: int = 30
         dim: The number of variables, 30 by default. Engineering problems have their own.
     """
     check_choice("suite", name, ["classic", *_NUMBERED, "engineering"])
-    chosen = [functions] if isinstance(functions, str) else list(functions or ())
-    labels = [str(function).lower() for function in chosen]
+    chosen = [functions] if isinstance(functions, str) else functions or ()
+    labels = [str(function).lower() for function in islice(chosen, _MOST_FUNCTIONS + 1)]
+    if len(labels) > _MOST_FUNCTIONS:
+        raise ValueError(f"functions is over the limit of {_MOST_FUNCTIONS:,}: list fewer.")
     if name == "classic":
         return [classic_suite.classic(label, dim) for label in labels or classic_suite.NAMES]
     if name == "engineering":

@@ -151,16 +151,17 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
     def _run_search(self, evaluate_candidates: Callable[..., Any], *, callback_ctx: Any) -> None:
         space = SearchSpace(self.param_distributions)
         budget = int(min(self.n_trials, space.size()))
-        sizes = [min(self.batch_size, budget - done) for done in range(0, budget, self.batch_size)]
+        starts = range(0, budget, self.batch_size)
         deadline = time.monotonic() + (self.timeout or math.inf)
         study = quiet_study(self._sampler(budget), "maximize")
         ledger = Ledger(
             evaluate_candidates, self._checked_cv_orig, self.n_splits_, self.error_score
         )
-        search = callback_ctx.subcontext(task_name="search", max_subtasks=len(sizes))
+        search = callback_ctx.subcontext(task_name="search", max_subtasks=len(starts))
         search.call_on_fit_task_begin(estimator=self)
         try:
-            for size in sizes:
+            for done in starts:
+                size = min(self.batch_size, budget - done)
                 batch = search.subcontext(
                     task_name="batch", max_subtasks=size * self.n_splits_, sequential_subtasks=False
                 ).call_on_fit_task_begin(estimator=self)
