@@ -9,6 +9,7 @@ import click
 
 from optuna_de import __version__
 from optuna_de.cli.bench import bench, meta_tune
+from optuna_de.cli.predict import predict
 from optuna_de.cli.tune import tune
 from optuna_de.cli.ui import ui
 
@@ -30,7 +31,7 @@ class _Commands(click.Group):
 
 @click.group(
     cls=_Commands,
-    commands=[tune, bench, meta_tune, ui],
+    commands=[tune, predict, bench, meta_tune, ui],
     context_settings={"help_option_names": ["-h", "--help"], "show_default": True},
 )
 @click.version_option(__version__, prog_name="optuna-de")

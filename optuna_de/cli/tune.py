@@ -7,11 +7,13 @@ import math
 import sys
 import warnings
 from contextlib import redirect_stdout
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 
+from optuna_de.cli.reading import format_options, given_format, say
 from optuna_de.cli.shared import (
     jobs_option,
     open_tracker,
@@ -21,6 +23,7 @@ from optuna_de.cli.shared import (
 )
 
 if TYPE_CHECKING:
+    from optuna_de.tables.dataset import Dataset
     from optuna_de.tables.task import TableTask
 
 
@@ -50,63 +53,96 @@ if TYPE_CHECKING:
     "--storage", metavar="FILE_OR_URL", help="Keeps the study, so that a rerun resumes it."
 )
 @jobs_option
-@click.option("--encoding", help="[default: detected]")
-@click.option("--delimiter", help="One character, or 'tab'.  [default: detected]")
-@click.option("--decimal", type=click.Choice([".", ","]), help="[default: detected]")
-@click.option("--na", multiple=True, metavar="TEXT", help="Another spelling of a missing value.")
+@format_options
 @click.option("--drop", multiple=True, metavar="COLUMN", help="A column to leave out.")
+@click.option("--keep", multiple=True, metavar="COLUMN", help="A column not to leave out.")
+@click.option("--categorical", multiple=True, metavar="COLUMN", help="A column of labels.")
+@click.option("--numeric", multiple=True, metavar="COLUMN", help="A column of numbers.")
+@click.option("--dry-run", is_flag=True, help="Show how each column is read, and fit nothing.")
 @tracking_options
-def tune(as_json: bool, **given: Any) -> None:
+def tune(as_json: bool, dry_run: bool, **given: Any) -> None:
     """Tune a model on a table.
 
-    DATA is a CSV, TSV or Parquet file of up to 200 MB, or one of scikit-learn's datasets: iris,
-    wine, digits, breast_cancer, diabetes.
+    DATA is a text, Excel or Parquet file of up to 200 MB, which may be compressed, or one of
+    scikit-learn's datasets: iris, wine, digits, breast_cancer, diabetes.
     """
     with redirect_stdout(sys.stderr), warnings.catch_warnings():
         # A search tries settings that converge badly; their scores say so.
         warnings.filterwarnings("ignore", module="sklearn")
-        outcome = _search(*_prepare(given), given)
+        data, kind = _read(given)
+        outcome = _plan(data, kind, given) if dry_run else _tune(data, kind, given)
+    outcome["columns"] = {name: reading.kind for name, reading in data.columns.items()}
     if as_json:
         defined = {
-            k: None if isinstance(v, float) and math.isnan(v) else v for k, v in outcome.items()
+            k: None if isinstance(v, float) and not math.isfinite(v) else v
+            for k, v in outcome.items()
         }
         click.echo(json.dumps(defined))
     else:
-        click.echo(_summary(outcome, given["tracking_uri"]))
-    if outcome["interrupted"]:
+        click.echo(_columns(outcome) if dry_run else _summary(outcome, given["tracking_uri"]))
+    if outcome.get("interrupted"):
         sys.exit(130)
 
 
-def _prepare(given: dict[str, Any]) -> tuple[TableTask, dict[str, Any]]:
-    from optuna_de.tables.columns import interpret
+def _read(given: dict[str, Any]) -> tuple[Dataset, str]:
+    """The table and the task, having said what was assumed."""
+    from optuna_de.tables.dataset import Choices, interpret
     from optuna_de.tables.files import read_source
-    from optuna_de.tables.task import TableTask, infer_task
+    from optuna_de.tables.target import infer_task
 
-    delimiter = "\t" if given["delimiter"] in ("tab", "\\t") else given["delimiter"]
-    if delimiter is not None and len(delimiter) != 1:
-        raise ValueError("--delimiter must be one character, or 'tab'.")
-    raw = read_source(given["data"], given["target"], given["encoding"], delimiter)
-    data = interpret(raw, given["target"], given["decimal"], given["na"], given["drop"])
+    choices = Choices(**{field.name: given[field.name] for field in fields(Choices)})
+    data = interpret(read_source(given["data"], [choices.target], given_format(given)), choices)
     kind, reason = infer_task(data.target)
-    kind = given["task"] or kind
-    settings = {name: given[name] for name in ("scoring", "folds", "test_size", "seed", "jobs")}
-    task = TableTask(data, given["model"], kind, **settings)
+    why = f"as {data.target.name!r} has {reason}; --task changes that"
+    kind, why = (given["task"], "as asked") if given["task"] else (kind, why)
+    say([*data.notes, f"Task: {kind}, {why}."])
+    return data, kind
 
-    why = (
-        "as asked"
-        if given["task"]
-        else f"as {data.target.name!r} has {reason}; --task changes that"
-    )
+
+def _warn(found: list[str]) -> list[str]:
+    say([f"Warning: {text}" for text in found])
+    return found
+
+
+def _plan(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
+    """A dry run shows the columns even of a table that cannot be tuned on as it is."""
+    from optuna_de.tables.cautions import cautions
+    from optuna_de.tables.target import checked_target, held_out
+
+    try:
+        data.check_features()
+        y = checked_target(data.target, kind, given["folds"])
+        held_out(y, kind, given["test_size"], given["folds"], given["seed"])
+    except ValueError as error:
+        found = [f"Tuning would be refused. {error}"]
+    else:
+        found = cautions(data, kind, given["scoring"])
+    return {
+        "task": kind,
+        "target": data.target.name,
+        "rows": len(data.target),
+        "reasons": {name: reading.reason for name, reading in data.columns.items()},
+        "warnings": _warn(found),
+    }
+
+
+def _tune(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
+    from optuna_de.tables.cautions import cautions
+    from optuna_de.tables.task import TableTask
+
+    settings = {name: given[name] for name in ("scoring", "folds", "test_size", "seed", "jobs")}
+    task = TableTask(data, given_format(given), given["model"], kind, **settings)
     sizes = f"{task.sizes['train_rows']} rows to tune on and {task.sizes['test_rows']} held out"
-    columns = f"{len(data.numeric)} numeric and {len(data.categorical)} categorical columns"
-    click.echo("\n".join([*data.notes, f"Task: {kind}, {why}.", f"{sizes}; {columns}."]), err=True)
+    numeric, categorical = len(data.named("number")), len(data.named("label"))
+    say([f"{sizes}; {numeric} numeric and {categorical} categorical columns."])
+    found = _warn(cautions(data, kind, task.scoring))
     facts = {
         "model": given["model"],
         "task": kind,
         "target": data.target.name,
         "scoring": task.scoring,
     }
-    return task, facts | task.sizes
+    return _search(task, facts | task.sizes, given) | {"warnings": found}
 
 
 def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
@@ -118,7 +154,7 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
     sampler = SAMPLERS[canonical_name(given["algorithm"])](seed=given["seed"])
     storage = open_storage(given["storage"]) if given["storage"] else None
     try:
-        untuned = {"untuned_score": task.cross_validate({}), "untuned_test_score": task.fit({})[1]}
+        yardsticks = task.yardsticks()
     except AttributeError as error:  # the scorer needs a method that this model lacks
         raise ValueError(f"--scoring {task.scoring} does not suit this model: {error}") from None
     # Other data or settings make another study, so a storage never mixes scores.
@@ -134,7 +170,7 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
             click.echo("Interrupted: fitting the best so far. Ctrl-C again gives up.", err=True)
         best = min(scored_trials(study), key=lambda trial: -trial.values[0])
         model, test_score = task.fit(best.params)
-        scores = {"best_score": best.values[0], "test_score": test_score, **untuned}
+        scores = {"best_score": best.values[0], "test_score": test_score, **yardsticks}
         tracker.end_search(
             study, "interrupted" if interrupted else "finished", facts, best.params, model, scores
         )
@@ -150,7 +186,7 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
 
 
 def _summary(outcome: dict[str, Any], tracking_uri: str | None) -> str:
-    width = max(len(outcome["scoring"]), len("untuned"))
+    width = max(len(outcome["scoring"]), len("baseline"))
     lines = [f"Best parameters of {outcome['trials']} trials:"]
     for name, value in outcome["best_params"].items():
         lines.append(f"  {name} = {f'{value:.6g}' if isinstance(value, float) else value}")
@@ -158,11 +194,22 @@ def _summary(outcome: dict[str, Any], tracking_uri: str | None) -> str:
     rows = [
         ("tuned", "best_score", "test_score"),
         ("untuned", "untuned_score", "untuned_test_score"),
+        ("baseline", "baseline_score", "baseline_test_score"),
     ]
     lines += [
         f"{label:{width}}  {outcome[cv]:15.4f}  {outcome[test]:10.4f}" for label, cv, test in rows
     ]
+    guess = "commonest class" if outcome["task"] == "classification" else "mean"
+    lines[-1] += f"  (always the {guess})"
     lines += ["", where_to_look(outcome["run_id"], tracking_uri)]
     if outcome["model_uri"]:
         lines.append(f"Model: {outcome['model_uri']}")
     return "\n".join(lines)
+
+
+def _columns(plan: dict[str, Any]) -> str:
+    names = [name if name.isprintable() else repr(name) for name in plan["columns"]]
+    width = min(40, max(map(len, [*names, "column"])))
+    rows = zip(names, plan["columns"].values(), plan["reasons"].values(), strict=True)
+    lines = [f"{n:{width}}  {kind:8}  {why}" for n, kind, why in [("column", "kind", "why"), *rows]]
+    return "\n".join([*lines, "", f"Rows: {plan['rows']:,}. Nothing was fitted."])

@@ -1,64 +1,150 @@
-"""Reads the cells of one column as numbers or as labels."""
+"""Reads a column's cells as labels. Arrow does the work; Python sees only distinct values."""
 
 from __future__ import annotations
 
-import re
 import unicodedata
-from collections.abc import Collection
-from typing import Any
+from collections.abc import Callable, Collection
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
 
-_MISSING = frozenset({"", "?", "na", "n/a", "#n/a", "<na>", "nan", "null"})
-_SHEET_ERRORS = frozenset({"#div/0!", "#value!", "#ref!", "#num!", "#name?"})
-# In a column of numbers these mean "missing" too; elsewhere they can be labels.
-_NO_NUMBER = frozenset({"none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "inf", "-inf"})
-_UNITS = r"^[$€£]\s*|\s*[%$€£]$"
+from optuna_de.core.arrays import Mask
+
+Column: TypeAlias = Any  # a pyarrow.Array
+_SHEET_ERRORS = ("#div/0!", "#value!", "#ref!", "#num!", "#name?")
+MISSING = ("", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", *_SHEET_ERRORS)
+_PADDING = " \t\n\r\v\f\x1c\x1d\x1e\x1f\x00"
+_GLANCE = 4_000  # rows that show whether a column repeats itself
 
 
 def name_key(name: object) -> str:
     """What two spellings of one column name have in common."""
-    return re.sub(r"\s+", " ", _text(name)).strip(" \ufeff").casefold()
+    return " ".join(_normal(text_of(name)).split()).strip(" \ufeff").casefold()
 
 
-def _text(cell: Any) -> str:
-    text = str(int(cell) if isinstance(cell, float) and cell.is_integer() else cell)
-    # One spelling for accents, wide digits and odd spaces.
+def text_of(cell: Any, decimal: str = ".") -> str:
+    if isinstance(cell, float):
+        return str(int(cell)) if cell.is_integer() else str(cell).replace(".", decimal)
+    return str(cell)
+
+
+def _normal(text: str) -> str:
+    """One spelling for accents, wide digits and odd spaces."""
     return unicodedata.normalize("NFKC", text).strip()
 
 
-def as_labels(cells: pd.Series, missing: Collection[str] = ()) -> pd.Series:
-    """Trimmed text, and NaN where the cell is missing."""
-    text = cells.astype(object).map(_text, na_action="ignore").astype(object)
-    spellings = [*_MISSING, *_SHEET_ERRORS, *missing]
-    is_missing = text.isna() | text.map(str).astype(str).str.casefold().isin(spellings)
-    return text.where(~is_missing, np.nan)
+def from_pandas(cells: pd.Series, decimal: str = ".") -> Column:
+    """A column of mixed objects becomes text, with its floats written with `decimal`."""
+    try:
+        return whole(pa.array(cells, from_pandas=True))
+    except (pa.ArrowException, OverflowError):
+        texts = [text_of(cell, decimal) for cell in cells]
+        return pa.array(texts, pa.string(), mask=cells.isna().to_numpy())
 
 
-def number_texts(labels: pd.Series) -> pd.Series:
-    """The cells that should hold a number, without units and typographic signs."""
-    text = labels.dropna().astype(str)
-    text = text[~text.str.casefold().isin(_NO_NUMBER)]
-    return text.str.replace("\N{MINUS SIGN}", "-").str.replace(_UNITS, "", regex=True)
+def whole(column: Column) -> Column:
+    """One plain array, whatever the chunks and the encoding."""
+    if pa.types.is_dictionary(column.type):
+        column = column.cast(column.type.value_type)
+    if pa.types.is_decimal(column.type):
+        column = column.cast(pa.string()).cast(pa.float64())
+    if column.type == pa.large_string():
+        column = column.cast(pa.string())
+    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
-def parse_numbers(texts: pd.Series, decimal: str) -> pd.Series:
-    """The numbers in `texts` with this decimal mark, and NaN for what is not one."""
-    point = re.escape(decimal)
-    group = "[, ']" if decimal == "." else "[. ']"
-    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{3}})+)"
-    pattern = rf"[+-]?(?:{whole}(?:{point}[0-9]*)?|{point}[0-9]+)(?:[eE][+-]?[0-9]+)?"
-    plain = texts.str.replace(group, "", regex=True).str.replace(decimal, ".")
-    return plain.where(texts.str.fullmatch(pattern)).astype(float)
+def is_typed_number(column: Column) -> bool:
+    return bool(pa.types.is_integer(column.type) or pa.types.is_floating(column.type))
 
 
-def as_numbers(cells: pd.Series, decimal: str, missing: Collection[str] = ()) -> pd.Series:
-    """The column as floats, and NaN where there is no finite number."""
-    if pd.api.types.is_numeric_dtype(cells):
-        numbers = cells.astype(float)
-    else:
-        is_number = cells.map(lambda cell: isinstance(cell, int | float)).astype(bool)
-        parsed = parse_numbers(number_texts(as_labels(cells[~is_number], missing)), decimal)
-        numbers = parsed.reindex(cells.index).fillna(cells[is_number].astype(float))
-    return numbers.where(np.isfinite(numbers))
+def as_mask(flags: Column) -> Mask:
+    mask: Mask = flags.fill_null(False).to_numpy(zero_copy_only=False)
+    return mask
+
+
+def matches(texts: Column, pattern: str) -> Mask:
+    """Which of the texts are `pattern` from end to end."""
+    return as_mask(pc.match_substring_regex(texts, f"^(?:{pattern})$"))
+
+
+def may_hold(texts: Column, characters: str) -> list[str]:
+    """Those of the characters that are among its bytes: far quicker than a look at each cell."""
+    data = texts.buffers()[2]
+    content = b"" if data is None else data.to_pybytes()
+    return [c for c in characters if c.encode()[-1] in content and c.encode() in content]
+
+
+def trimmed(texts: Column) -> Column:
+    return pc.ascii_trim(texts, _PADDING) if may_hold(texts, _PADDING) else texts
+
+
+def as_texts(column: Column) -> Column:
+    if pa.types.is_string(column.type):
+        return column
+    if pa.types.is_timestamp(column.type) or pa.types.is_integer(column.type):
+        return column.cast(pa.string())
+    try:
+        return _map_distinct(column, text_of)
+    except pa.ArrowNotImplementedError:  # lists and records cannot be hashed
+        return pa.array([None if c is None else str(c) for c in column.to_pylist()], pa.string())
+
+
+def _map_distinct(column: Column, change: Callable[[Any], str]) -> Column:
+    encoded = column.dictionary_encode()
+    changed = pa.array(map(change, encoded.dictionary.to_pylist()), pa.string())
+    return changed.take(encoded.indices)
+
+
+def _map_beyond_ascii(texts: Column, change: Callable[[str], str]) -> Column:
+    """Arrow's Unicode rules differ from Python's, on which saved models' labels depend."""
+    is_other = as_mask(pc.invert(pc.string_is_ascii(texts)))
+    if not is_other.any():
+        return texts
+    return pc.replace_with_mask(texts, is_other, _map_distinct(texts.filter(is_other), change))
+
+
+def tidied(texts: Column) -> Column:
+    return _map_beyond_ascii(trimmed(texts), _normal)
+
+
+def folded(texts: Column) -> Column:
+    return _map_beyond_ascii(pc.ascii_lower(texts), str.casefold)
+
+
+def without(texts: Column, spellings: Collection[str]) -> Column:
+    """Null where a text, in any letter case, is one of `spellings`."""
+    is_listed = pc.is_in(folded(texts), pa.array(spellings, pa.string()))
+    return pc.if_else(is_listed, None, texts)
+
+
+def distinct_texts(column: Column) -> tuple[Column, Any]:
+    """The texts to work on, and the index that spreads a result for each over the rows."""
+    texts = as_texts(column)
+    if len(texts) <= _GLANCE or len(texts[:_GLANCE].unique()) > _GLANCE / 2:
+        return texts, slice(None)
+    encoded = texts.dictionary_encode(null_encoding="encode")
+    return encoded.dictionary, encoded.indices.to_numpy()
+
+
+def read_labels(column: Column, missing: Collection[str]) -> Column:
+    """Tidied text, and null for the spellings in `missing`."""
+    texts, rows = distinct_texts(column)
+    labels = without(tidied(texts), missing)
+    return labels if isinstance(rows, slice) else labels.take(rows)
+
+
+def as_features(labels: Column, code_width: int | None = None) -> pd.Series:
+    """Labels as a model takes them: "" if missing, and caseless, as pandas reads TRUE as True.
+
+    pandas and spreadsheets also turn the code 02139 into 2139 or 2139.0; `code_width` undoes that.
+    """
+    encoded = labels.fill_null("").dictionary_encode()
+    texts = folded(encoded.dictionary)
+    if code_width is not None:
+        texts = pc.replace_substring_regex(texts, r"^(-?[0-9]+)\.0+$", r"\1")
+        texts = pc.if_else(matches(texts, "[0-9]+"), pc.utf8_lpad(texts, code_width, "0"), texts)
+    values = np.array(texts.to_pylist(), dtype=object)
+    return pd.Series(values[encoded.indices.to_numpy()], dtype=object, copy=False)

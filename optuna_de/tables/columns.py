@@ -1,151 +1,189 @@
-"""Decides what each column of a raw table is: the target, a number, a category, or of no use."""
+"""Judges what one column is: numbers, labels, or of no use to a model."""
 
 from __future__ import annotations
 
 import re
-from collections import Counter
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any, Literal
 
-import pandas as pd
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
-from optuna_de.tables.cells import as_labels, as_numbers, name_key, number_texts, parse_numbers
-from optuna_de.tables.files import RawTable
+from optuna_de.core.arrays import Floats, Indices
+from optuna_de.tables import cells
+from optuna_de.tables.cells import Column
+from optuna_de.tables.numbers import MOSTLY, SIGNS, read_numbers
+from optuna_de.tables.raw import RawTable, counted, shown
 
-_MOSTLY = 0.9
-_FEWEST_TO_JUDGE = 20  # rows, before "all different" marks an identifier
-_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|index|key)$|^id[\W_]|^unnamed: \d+$)|[a-z]I[dD]$")
+Kind = Literal["number", "label", "left out", "target"]
+FEW = 20  # rows before "all different" marks an identifier, and values before they are many
+_ID_NAME = re.compile(
+    r"(?i:(^|[\W_])(id|uuid|index|idx|key|no|nr|number)\.?$|^id[\W_]"
+    r"|(case|client|customer|employee|item|order|passenger|patient|product|record|row|user)id$"
+    r"|^(unnamed: \d+|#|obs|serial|row[\W_]?(names?|num|number)?)$)|[a-z](I[dD]|No|Number)$"
+)
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _DATE = (
     r"(?i)(?:\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}"
     rf"|\d{{1,2}}[- ]{_MONTH}[- ]\d{{2,4}}|{_MONTH} \d{{1,2}},? \d{{4}})(?:[ T].*)?"
 )
+_SAMPLE = 500
 
 
-@dataclass
-class Dataset:
-    """Raw feature cells, and how to read them. Rows without a target are gone."""
+@dataclass(frozen=True)
+class Reading:
+    """How a column is read, and why.
 
-    features: pd.DataFrame
-    target: pd.Series
-    numeric: list[str]
-    categorical: list[str]
-    decimal: str
-    missing: list[str]
-    notes: list[str]
+    Attributes:
+        values: Floats for numbers, and an Arrow array for labels.
+        is_guess: Whether the user should hear the reason without asking.
+        code_width: For labels that look like numbers, their common length, or else 0.
+    """
 
-
-def _target_column(names: list[str], target: str) -> str:
-    repeated = [name for name, count in Counter(names).items() if count > 1]
-    if repeated:
-        raise ValueError(f"Two columns are named {repeated[0]!r}: rename one in the file.")
-    matches = [target] if target in names else [n for n in names if name_key(n) == name_key(target)]
-    if len(matches) > 1:
-        raise ValueError(
-            f"--target {target} fits {' and '.join(map(repr, matches))}: spell it exactly."
-        )
-    if not matches:
-        listing = ", ".join(map(repr, names[:100])) + (", ..." if len(names) > 100 else "")
-        raise ValueError(f"There is no column {target!r}. Give --target one of: {listing}.")
-    return matches[0]
+    kind: Kind
+    reason: str
+    values: Any = None
+    is_guess: bool = False
+    unit: str = ""
+    code_width: int | None = None
 
 
-def _decimal_mark(texts: dict[str, pd.Series], delimiter: str | None) -> str:
-    """The mark that some cell needs; 1,234 alone could be either."""
-    needed, unclear = {}, None
-    for name, cells in texts.items():
-        point, comma = parse_numbers(cells, "."), parse_numbers(cells, ",")
-        if (point.notna() | comma.notna()).mean() >= _MOSTLY:
-            for mark, own, other in ((".", point, comma), (",", comma, point)):
-                if len(only := cells[own.notna() & other.isna()]):
-                    needed[mark] = f"{only.iloc[0]!r} (column {name!r}, line {only.index[0]})"
-            differ = cells[point.notna() & comma.notna() & (point != comma)]
-            # Only where semicolons separate may a point group thousands unannounced.
-            if len(differ) and (delimiter == ";" or differ.str.contains(",").any()):
-                unclear = f"{differ.iloc[0]!r} (column {name!r}, line {differ.index[0]})"
-    if len(needed) == 2:
-        raise ValueError(
-            f"The file has both {' and '.join(needed.values())}: use one decimal mark."
-        )
-    if not needed and unclear:
-        raise ValueError(f"{unclear} can be read two ways: pass --decimal . or --decimal ,")
-    return next(iter(needed), ".")
+def read_column(
+    raw: RawTable, name: str, decimal: str, missing: Collection[str], unit: str, asked: Kind | None
+) -> Reading:
+    """The column as numbers if all its cells are, or else as labels."""
+    column = raw.columns[name]
+    if asked == "label":
+        return _as_labels(column, missing, "--categorical asks for it")
+    if asked is None and _is_plainly_text(column, decimal, missing, unit):
+        return Reading("label", "it holds text", cells.read_labels(column, missing))
+    numbers, is_stray = read_numbers(column, decimal, missing, unit)
+    count = int(np.count_nonzero(~np.isnan(numbers)))
+    if not (count or asked or is_stray.any()):
+        return Reading("label", "it holds no numbers", cells.read_labels(column, missing))
+    if is_stray.any():
+        row = int(is_stray.argmax())
+        stray = str(cells.as_texts(column[row : row + 1])[0]).strip()
+        labels = cells.read_labels(column, missing)
+        if asked or (count and not unit and _has_few_words(labels, is_stray, numbers)):
+            raise ValueError(
+                f"Column {name!r} holds numbers, but {raw.where(row)} has {shown(stray)}: correct "
+                f"it, pass --na {shown(stray)} if it means missing, or --drop the column."
+            )
+        if count <= is_stray.sum():
+            return Reading("label", "it holds text", labels)
+        reason = f"it mixes numbers and text, such as {shown(stray)} in {raw.where(row)}"
+        return Reading("label", f"{reason}; --na makes that a missing number", labels, True)
+    if asked is None and (code := _first_code(column, numbers)):
+        reason = f"codes such as {shown(code)} have leading zeros; --numeric changes that"
+        return replace(_as_labels(column, missing, reason), is_guess=True)
+    signs = cells.may_hold(column, SIGNS) if pa.types.is_string(column.type) else []
+    if unit or len(signs) > 1:
+        dropped = " and ".join(map(repr, [unit] if unit else signs))
+        reason = f"its cells are numbers with {dropped}; --categorical changes that"
+        return Reading("number", reason, numbers, True, unit)
+    gaps = f", but for {len(numbers) - count:,} missing" * (count < len(numbers))
+    return Reading("number", f"every cell is a number{gaps}", numbers)
 
 
-def _is_numeric(name: str, texts: pd.Series, decimal: str) -> bool:
-    strays = texts[parse_numbers(texts, decimal).isna()]
-    # Many different numbers beside a few words are no categories, however often the words occur.
-    words, spellings = strays.nunique(), texts.nunique()
-    if words and spellings - words > _FEWEST_TO_JUDGE and words <= (1 - _MOSTLY) * spellings:
-        raise ValueError(
-            f"Column {name!r} holds numbers, but line {strays.index[0]} has {strays.iloc[0]!r}: "
-            f"correct it, pass --na {strays.iloc[0]!r} if it means missing, or --drop the column."
-        )
-    return bool(len(texts)) and not len(strays)
+def _is_plainly_text(column: Column, decimal: str, missing: Collection[str], unit: str) -> bool:
+    """Spares a long column of names or sentences the search for numbers."""
+    if len(column) <= 50 * _SAMPLE or cells.is_typed_number(column):
+        return False
+    sample = cells.as_texts(column.take(np.linspace(0, len(column) - 1, _SAMPLE, dtype=int)))
+    return bool(read_numbers(sample.unique(), decimal, missing, unit)[1].sum() > _SAMPLE / 2)
 
 
-def _why_useless(name: str, values: pd.Series, is_numeric: bool) -> str | None:
-    present = values.dropna()
-    distinct = present.nunique()
-    if distinct == 0 or (distinct == 1 and len(present) == len(values)):
-        return "it has the same value in every row"
-    is_unique = distinct == len(present) >= _FEWEST_TO_JUDGE
-    if is_numeric:
-        is_whole = is_unique and bool((present % 1 == 0).all())
-        counts_rows = bool((present.diff().dropna() == 1).mean() >= _MOSTLY)
-        is_id = is_whole and (counts_rows or _ID_NAME.search(name))
-        return "it is an identifier" if is_id else None
-    text = present.astype(str)
-    if text.str.fullmatch(_DATE).mean() >= _MOSTLY:
-        return "it holds dates"
-    if distinct > max(_FEWEST_TO_JUDGE, len(present) / 2):
-        return "it is free text" if text.str.count(" ").mean() >= 2 else "it is an identifier"
-    return None
+def _has_few_words(labels: Column, is_stray: Any, numbers: Floats) -> bool:
+    """Many different numbers beside a few words are no labels, however often the words occur."""
+    words = len(labels.filter(is_stray).unique())
+    amounts = len(labels.filter(~np.isnan(numbers)).unique())
+    return amounts > FEW and words <= (1 - MOSTLY) * (words + amounts)
 
 
-def interpret(
-    raw: RawTable, target: str, decimal: str | None, missing: Collection[str], drop: Collection[str]
-) -> Dataset:
-    """`missing` lists further spellings of a missing value, and `drop` columns to leave out."""
-    cells, notes = raw.cells, list(raw.notes)
-    target = _target_column(list(cells.columns), target)
-    if unknown := {name_key(name) for name in drop} - {name_key(n) for n in cells if n != target}:
-        raise ValueError(f"--drop {unknown.pop()} names no feature column: check its spelling.")
-    cells = cells[[name for name in cells if name_key(name) not in map(name_key, drop)]]
-    missing = [token.strip().casefold() for token in missing]
-    has_target = as_labels(cells[target], missing).notna()
-    cells = cells[has_target]
-    if not len(cells):
-        raise ValueError(
-            f"No row has a value for {target!r}: the table needs rows below its header."
-        )
+def _is_whole(numbers: Floats) -> bool:
+    return not any((np.floor(part) < part).any() for part in (numbers[:_SAMPLE], numbers))
 
-    typed = {n for n in cells if pd.api.types.is_any_real_numeric_dtype(cells[n])}
-    labels = {name: as_labels(cells[name], missing) for name in cells.columns if name not in typed}
-    texts = {name: number_texts(column) for name, column in labels.items()}
-    decimal = decimal or _decimal_mark(texts, raw.delimiter)
-    numeric = [n for n in cells.columns if n in typed or _is_numeric(n, texts[n], decimal)]
-    values = labels | {name: as_numbers(cells[name], decimal, missing) for name in numeric}
 
-    goals = values[target].dropna()
-    if dropped := len(has_target) - len(goals):
-        notes.append(f"Left out {dropped} rows that have no {target!r}.")
-    features = []
-    for name in cells.columns.drop(target):
-        if reason := _why_useless(name, values[name][goals.index], name in numeric):
-            notes.append(f"Left out column {name!r}: {reason}.")
-            continue
-        features.append(name)
-        if name not in numeric and parse_numbers(texts[name], decimal).notna().mean() > 0.5:
-            notes.append(f"Column {name!r} mixes numbers and text, so it is read as categories.")
-    if not features:
-        raise ValueError(f"No column is left to predict {target!r} from: add features that vary.")
-    return Dataset(
-        cells.loc[goals.index, features],
-        goals,
-        [name for name in features if name in numeric],
-        [name for name in features if name not in numeric],
-        decimal,
-        missing,
-        notes,
+def _first_code(column: Column, numbers: Floats) -> str | None:
+    if not pa.types.is_string(column.type) or (numbers < 0).any() or not _is_whole(numbers):
+        return None
+    texts = cells.trimmed(column)
+    zeros = texts.filter(
+        pc.and_(pc.starts_with(texts, "0"), pc.greater(pc.binary_length(texts), 1))
     )
+    codes = zeros.filter(cells.matches(zeros, "[0-9]+")) if len(zeros) else zeros
+    return str(codes[0]) if len(codes) else None
+
+
+def _as_labels(column: Column, missing: Collection[str], reason: str) -> Reading:
+    labels = cells.read_labels(column, missing)
+    distinct = labels.unique()
+    digits = distinct.filter(cells.matches(distinct, "[0-9]+"))
+    widths = pc.binary_length(digits).unique().to_pylist()
+    is_padded = len(widths) == 1 and cells.matches(digits, "0.+").any()
+    return Reading("label", reason, labels, code_width=widths[0] if is_padded else 0)
+
+
+def near_twins(name: str, labels: Column) -> list[str]:
+    """A note on two labels that may or may not be meant as one."""
+    distinct = labels.unique().drop_null()
+    seen: dict[str, str] = {}
+    for label in distinct.to_pylist() if len(distinct) <= _SAMPLE else ():
+        twin = seen.setdefault(label.casefold().rstrip(".,;"), label)
+        if twin != label:
+            verdict = "one label" if twin.casefold() == label.casefold() else "two labels"
+            return [f"Column {name!r} has {shown(twin)} and {shown(label)}, read as {verdict}."]
+    return []
+
+
+def why_useless(name: str, reading: Reading, rows: Indices, is_first: bool) -> str | None:
+    """`rows` are the values' positions in the file, which has rows without a target too."""
+    if reading.kind == "number":
+        is_present = ~np.isnan(reading.values)
+        values = reading.values[is_present]
+        distinct = 0 if not len(values) else 1 + (values.min() < values.max())
+    else:
+        values = reading.values.drop_null()
+        distinct = len(values.unique())
+    if distinct == 0:
+        return "it is empty"
+    if distinct == 1 and len(values) == len(rows):
+        return "it has the same value in every row"
+    if reading.kind == "number":
+        is_id = not reading.unit and _is_identifier(name, values, rows[is_present], is_first)
+        return "it is an identifier" if is_id else None
+    sample = values.take(np.linspace(0, len(values) - 1, min(len(values), _SAMPLE), dtype=int))
+    if cells.matches(sample, _DATE).mean() >= MOSTLY:
+        return "it holds dates"
+    if distinct <= max(FEW, len(values) / 2):
+        return None
+    if reading.is_guess and reading.code_width is None:
+        return reading.reason.partition("; --na")[0]
+    spaces = pc.mean(pc.count_substring(sample, " ")).as_py()
+    what = "free text" if spaces >= 2 else "an identifier"
+    return f"it is {what}, with {counted(distinct, 'value')} in {counted(len(values), 'row')}"
+
+
+def _is_identifier(name: str, values: Floats, rows: Indices, is_first: bool) -> bool:
+    """Whole numbers that hardly repeat, and either are named like an identifier or count rows."""
+    low, high = values.min(), values.max()
+    is_named = bool(_ID_NAME.search(name))
+    if len(values) < (FEW / 2 if is_named else FEW):
+        return False
+    if high - low + 1 < MOSTLY * len(values) or not _is_whole(values):
+        return False
+    steps = np.diff(values) / np.diff(rows)
+    is_ordered = max((steps > 0).mean(), (steps < 0).mean()) >= MOSTLY
+    if not (is_named or is_ordered or is_first):
+        return False
+    distinct = len(np.unique(values))
+    if distinct < MOSTLY * len(values) or is_named:
+        return distinct >= MOSTLY * len(values)
+    if (low >= 1700 and high <= 2200) or "year" in name.casefold():
+        return False
+    if is_ordered:
+        return bool(np.median(np.abs(steps)) <= 3)
+    return bool(distinct == len(values) and high - low < 1.5 * len(values))  # shuffled rows

@@ -3,67 +3,36 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import asdict
 from typing import Any
 
 import joblib
-import numpy as np
 import pandas as pd
 from sklearn.base import clone
+from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
 from sklearn.pipeline import Pipeline
 
-from optuna_de.core.arrays import Mask
 from optuna_de.search.models import model_space
-from optuna_de.tables.columns import Dataset
+from optuna_de.tables.dataset import Dataset
 from optuna_de.tables.pipeline import ColumnReader, preprocessed
-
-_MOST_CLASSES = 20  # whole numbers with more values than this are an amount
-
-
-def infer_task(target: pd.Series) -> tuple[str, str]:
-    """The task that a target suggests, and why."""
-    distinct = target.nunique()
-    if not pd.api.types.is_float_dtype(target):
-        return "classification", f"{distinct} labels"
-    if distinct <= 2 or (
-        (target % 1 == 0).all() and distinct <= min(_MOST_CLASSES, len(target) / 3)
-    ):
-        return "classification", f"only {distinct} different numbers"
-    return "regression", f"{distinct} different numbers"
+from optuna_de.tables.raw import Format
+from optuna_de.tables.target import checked_target, held_out
 
 
-def _checked_target(target: pd.Series, task: str, folds: int) -> Any:
-    is_numeric = pd.api.types.is_float_dtype(target)
-    if target.nunique() < 2:
-        raise ValueError(
-            f"{target.name!r} has the same value in every row: choose another --target."
-        )
-    if task == "regression":
-        if not is_numeric:
-            raise ValueError(f"{target.name!r} holds text: use --task classification.")
-        return target.to_numpy()
-    classes = target.astype(int) if is_numeric and (target % 1 == 0).all() else target.astype(str)
-    counts = classes.value_counts()
-    if (fewest := counts.iloc[-1]) < folds:
-        fixes = ["remove or merge that class"]
-        fixes += [f"pass --folds {fewest}"] * int(fewest > 1) + [
-            "pass --task regression"
-        ] * is_numeric
-        raise ValueError(
-            f"Class {str(counts.index[-1])!r} of {target.name!r} has {fewest} rows, too few for "
-            f"{folds} folds: {', or '.join(fixes)}."
-        )
-    return classes.to_numpy()
-
-
-def _held_out(strata: Any, share: float, keep: int, seed: int) -> Mask:
-    """`share` of each stratum, but never so many that fewer than `keep` are left to train on."""
-    rng, is_test = np.random.default_rng(seed), np.zeros(len(strata), dtype=bool)
-    for stratum in pd.unique(strata):
-        rows = rng.permutation(np.flatnonzero(strata == stratum))
-        is_test[rows[: max(0, min(round(share * len(rows)), len(rows) - keep))]] = True
-    return is_test
+def column_reader(data: Dataset, given: Format) -> ColumnReader:
+    """The step of a saved model that reads new rows as `data` was read."""
+    readings = data.columns.items()
+    return ColumnReader(
+        data.named("number"),
+        data.named("label"),
+        data.decimal,
+        data.missing,
+        {name: reading.unit for name, reading in readings if reading.unit},
+        {name: r.code_width for name, r in readings if r.code_width is not None},
+        {"format": asdict(given), "columns": list(data.columns), "target": data.target.name},
+    )
 
 
 class TableTask:
@@ -72,6 +41,7 @@ class TableTask:
     def __init__(
         self,
         data: Dataset,
+        given: Format,
         model: str,
         task: str,
         scoring: str | None,
@@ -87,23 +57,20 @@ class TableTask:
         self._estimator, self.space = model_space(model, task)
         if "random_state" in self._estimator.get_params():
             self._estimator.set_params(random_state=seed)
-        self._reader = ColumnReader(data.numeric, data.categorical, data.decimal, data.missing)
-        x, y = self._reader.transform(data.features), _checked_target(data.target, task, folds)
-        # R² needs two rows in each fold.
-        is_test = _held_out(
-            y if classify else np.zeros(len(y)), test_size, folds * (2 - classify), seed
-        )
-        if is_test.sum() < 2:
-            raise ValueError(
-                f"{len(y)} rows are too few for a test split and {folds} folds: add rows."
-            )
+        self._baseline = DummyClassifier() if classify else DummyRegressor()
+        data.check_features()
+        self._reader = column_reader(data, given)
+        x, y = data.features, checked_target(data.target, task, folds)
+        is_test = held_out(y, task, test_size, folds, seed)
         self._train, self._test = (x[~is_test], y[~is_test]), (x[is_test], y[is_test])
         self.sizes = {"train_rows": int((~is_test).sum()), "test_rows": int(is_test.sum())}
         self._folds = (StratifiedKFold if classify else KFold)(
             folds, shuffle=True, random_state=seed
         )
         self._jobs = jobs
-        content = pd.util.hash_pandas_object(x.assign(_target=y), index=False).to_numpy()
+        # Stored studies are named by this, so the same reading must always give the same hash.
+        rows = pd.concat([x, pd.Series(y, dtype=y.dtype)], axis=1)
+        content = pd.util.hash_pandas_object(rows, index=False).to_numpy()
         self.fingerprint = str(
             joblib.hash([content, model, task, self.scoring, folds, test_size, seed])
         )
@@ -128,3 +95,14 @@ class TableTask:
         fitted = self._pipeline(params).fit(*self._train)
         score = float(get_scorer(self.scoring)(fitted, *self._test))
         return Pipeline([("read", self._reader), *fitted.steps]), score
+
+    def yardsticks(self) -> dict[str, float]:
+        """The scores of the untuned model, and of always guessing the commonest class or mean."""
+        untuned = {"untuned_score": self.cross_validate({}), "untuned_test_score": self.fit({})[1]}
+        x, y = self._train[0][[]], self._train[1]
+        scores = cross_val_score(self._baseline, x, y, scoring=self.scoring, cv=self._folds)
+        test_score = get_scorer(self.scoring)(clone(self._baseline).fit(x, y), *self._test)
+        return untuned | {
+            "baseline_score": float(scores.mean()),
+            "baseline_test_score": float(test_score),
+        }

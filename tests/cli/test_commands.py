@@ -72,7 +72,13 @@ def test_tune_resumes_a_regression_exactly(store):
     text = invoke("tune diabetes --model logistic --trials 13 --storage tune.db").stdout
     assert all(
         part in text
-        for part in ("alpha =", "untuned", f"{whole['best_score']:.4f}", "optuna-de ui")
+        for part in (
+            "alpha =",
+            "untuned",
+            "always the mean",
+            f"{whole['best_score']:.4f}",
+            "optuna-de ui",
+        )
     )
 
 
@@ -163,3 +169,7 @@ def test_the_small_languages():
     )
     with pytest.raises(ValueError, match="under 10000 steps"):
         specs.parse_values("1:99999999999")
+    with pytest.raises(ValueError, match="under 10000 steps"):
+        specs.parse_values("0:1e9999999:1")
+    with pytest.raises(ValueError, match="over the limit of 10000 values"):
+        specs.parse_values("1:9000," * 5_000)

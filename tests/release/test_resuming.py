@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 from optuna_de import MLflowTracker, log_study
+from tests.cli.test_commands import invoke
 from tests.release import programs
 from tests.release.contents import assert_holds, contents
 
@@ -31,6 +32,9 @@ def test_a_saved_model_predicts_the_same(released, released_store, target):
     run = released_store.client.get_run(stored["printed"]["run_id"])
     model = mlflow.pyfunc.load_model(str(released_store.artifact(run, "model")))
     assert_holds(contents(model.predict(pd.read_csv("table.csv"))), stored["predictions"])
+    invoke(f"predict {released_store.artifact(run, 'model')} table.csv --output rows.parquet")
+    written = pd.read_parquet("rows.parquet")["prediction"].to_numpy()
+    assert_holds(contents(written), stored["predictions"])
 
 
 @pytest.mark.parametrize("target", programs.TUNED_MODELS)

@@ -1,0 +1,184 @@
+"""Turns a raw table into features and a target, as the user's choices and the cells suggest."""
+
+from __future__ import annotations
+
+import shlex
+from collections.abc import Collection
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from optuna_de.core.arrays import Indices
+from optuna_de.tables import cells
+from optuna_de.tables.cells import MISSING, name_key
+from optuna_de.tables.columns import Kind, Reading, near_twins, read_column, why_useless
+from optuna_de.tables.numbers import decimal_mark, shared_unit
+from optuna_de.tables.raw import RawTable, counted, shown
+from optuna_de.tables.target import MOST_CLASSES, as_classes
+
+
+@dataclass(frozen=True)
+class Choices:
+    """What the user has said about the columns. The fields are named after the flags."""
+
+    target: str
+    task: str | None = None
+    decimal: str | None = None
+    na: Collection[str] = ()
+    drop: Collection[str] = ()
+    keep: Collection[str] = ()
+    categorical: Collection[str] = ()
+    numeric: Collection[str] = ()
+
+
+@dataclass
+class Dataset:
+    """A table as a model takes it. Rows without a target are gone.
+
+    Attributes:
+        features: The numbers, then the labels.
+        columns: How each of the file's columns was read, and why.
+        missing: The user's spellings of a missing value.
+    """
+
+    features: pd.DataFrame
+    target: pd.Series
+    columns: dict[str, Reading]
+    decimal: str
+    missing: list[str]
+    notes: list[str]
+
+    def named(self, kind: Kind) -> list[str]:
+        return [name for name, reading in self.columns.items() if reading.kind == kind]
+
+    def check_features(self) -> None:
+        if self.features.columns.empty:
+            raise ValueError(
+                f"No column is left to predict {self.target.name!r} from: add features that "
+                "vary, or --keep one."
+            )
+
+
+def spellings_of_missing(given: Collection[str]) -> list[str]:
+    return [token.strip().casefold() for token in given]
+
+
+def _resolve(names: Collection[str], given: str, flag: str) -> str:
+    key = name_key(given)
+    matches = [given] if given in names else [name for name in names if name_key(name) == key]
+    if len(matches) > 1:
+        raise ValueError(
+            f"--{flag} {given} fits {' and '.join(map(repr, matches))}: spell it exactly."
+        )
+    if not matches:
+        listing = ", ".join(map(shown, list(names)[:100])) + (", ..." if len(names) > 100 else "")
+        hint = " If the first row is data, pass --no-header." * (
+            flag == "target" and "1" not in names
+        )
+        raise ValueError(f"There is no column {given!r}. Give --{flag} one of: {listing}.{hint}")
+    return matches[0]
+
+
+def _resolved(choices: Choices, names: Collection[str]) -> Choices:
+    """The choices with each column named as in the file."""
+    target = _resolve(names, choices.target, "target")
+    drop, keep, categorical, numeric = (
+        {_resolve(names, name, flag) for name in getattr(choices, flag)}
+        for flag in ("drop", "keep", "categorical", "numeric")
+    )
+    if target in drop:
+        raise ValueError(f"--drop {target} names the target: drop only features.")
+    if both := (drop & (keep | categorical | numeric)) | (categorical & numeric):
+        raise ValueError(f"Two flags disagree about column {both.pop()!r}: give one of them.")
+    return replace(
+        choices, target=target, drop=drop, keep=keep, categorical=categorical, numeric=numeric
+    )
+
+
+def _asked(name: str, choices: Choices) -> Kind | None:
+    if name in choices.categorical:
+        return "label"
+    return "number" if name in choices.numeric else None
+
+
+def interpret(raw: RawTable, choices: Choices) -> Dataset:
+    choices = _resolved(choices, raw.columns)
+    target, own = choices.target, spellings_of_missing(choices.na)
+    missing, names = [*MISSING, *own], list(raw.columns)
+    raw = raw.select(name for name in names if name not in choices.drop)
+    raw.notes = list(raw.notes)
+    no_target = ["", *own] if target in choices.keep else missing
+    labels = cells.read_labels(raw.columns[target], no_target)
+    rows = np.flatnonzero(cells.as_mask(labels.is_valid()))
+    if not len(rows):
+        raise ValueError(
+            f"No row has a value for {target!r}: the table needs rows below its header."
+        )
+    written, raw = raw.columns[target], raw.take(rows)
+
+    amounts = raw.select(name for name in raw.columns if name not in choices.categorical)
+    units = {name: shared_unit(cut, missing) for name, cut in amounts.sample().columns.items()}
+    is_amount = choices.task == "regression" or target in choices.numeric
+    if units.get(target) and not is_amount and len(labels.unique()) <= MOST_CLASSES:
+        units[target] = ""  # "3 stars" is a class
+    decimal = choices.decimal or decimal_mark(amounts, missing, units)
+
+    def read(name: str, missing: list[str], asked: Kind | None) -> Reading:
+        return read_column(raw, name, decimal, missing, units.get(name, ""), asked)
+
+    goal = read(target, no_target, _asked(target, choices))
+    if is_amount and goal.code_width is not None and target not in choices.categorical:
+        goal = read(target, no_target, "number")
+    if goal.is_guess:
+        raw.notes.append(f"Column {target!r} is read as {goal.kind}s: {goal.reason}.")
+    if goal.kind == "number":
+        present = np.flatnonzero(~np.isnan(goal.values))
+        y, raw, rows = (
+            pd.Series(goal.values[present], name=target),
+            raw.take(present),
+            rows[present],
+        )
+    else:
+        y = as_classes(goal.values, target, target in choices.keep, raw.notes)
+    if not len(rows):
+        raise ValueError(f"No row has a number for {target!r}: choose another --target.")
+    if len(rows) < len(written):
+        raw.notes.append(_no_target_note(written, rows, target, goal, own))
+
+    readings = {name: Reading("left out", "--drop asks for it") for name in names}
+    readings[target] = Reading("target", "--target names it")
+    features: dict[Kind, dict[str, object]] = {"number": {}, "label": {}}
+    for name in (name for name in raw.columns if name != target):
+        asked = _asked(name, choices)
+        is_kept = asked is not None or name in choices.keep
+        reading = read(name, missing, asked) if is_kept or name not in raw.row_names else None
+        useless = reading and not is_kept and why_useless(name, reading, rows, name == names[0])
+        if reading is None or useless:
+            readings[name] = Reading("left out", useless or "it holds the rows' names")
+            raw.notes.append(
+                f"Left out column {name!r}: {readings[name].reason}. "
+                f"--keep {shlex.quote(name)} brings it back."
+            )
+            continue
+        if reading.is_guess:
+            raw.notes.append(f"Column {name!r} is read as {reading.kind}s: {reading.reason}.")
+        values = reading.values
+        if reading.kind == "label":
+            raw.notes += near_twins(name, values)
+            values = cells.as_features(values, reading.code_width)
+        features[reading.kind][name], readings[name] = values, replace(reading, values=None)
+    frame = pd.DataFrame(features["number"] | features["label"], index=y.index, copy=False)
+    return Dataset(frame, y, readings, decimal, own, raw.notes)
+
+
+def _no_target_note(
+    written: cells.Column, rows: Indices, target: str, goal: Reading, own: list[str]
+) -> str:
+    is_gone = np.ones(len(written), dtype=bool)
+    is_gone[rows] = False
+    note = f"Left out {counted(int(is_gone.sum()), 'row')} with no {target!r}."
+    words = cells.read_labels(written.filter(is_gone), ["", *own]).drop_null()
+    if goal.kind == "label" and len(words):
+        note += f" If {shown(words[0])} is a class, --keep {shlex.quote(target)} keeps it."
+    return note

@@ -1,0 +1,197 @@
+"""Finds the table among a file's rows: its header, its body, and what is neither."""
+
+from __future__ import annotations
+
+import itertools
+from collections import Counter
+from collections.abc import Collection, Iterable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from optuna_de.core.arrays import Indices, Mask
+from optuna_de.tables import limits
+from optuna_de.tables.cells import Column, as_mask, folded, name_key, tidied
+from optuna_de.tables.numbers import is_number
+from optuna_de.tables.raw import RawTable, distinct_names
+
+Row = tuple[int, list[str]]  # with the line on which it starts
+Body = tuple[list[Column], Indices, list[int]]  # with each row's line, and the short rows' lines
+_HEAD_ROWS, _HEAD_CELLS = 200, 50_000
+_BATCH_CELLS = 50_000
+_TOTALS = ("total", "totals", "grand total", "sum")
+
+
+def head_of(rows: Iterable[Row]) -> list[Row]:
+    """The first rows that hold anything, trimmed."""
+    head: list[Row] = []
+    size = 0
+    for line, row in rows:
+        if any(cells := [cell.strip() for cell in row[: limits.MAX_COLUMNS + 1]]):
+            head.append((line, cells))
+            size += len(cells)
+            if len(head) == _HEAD_ROWS or (size > _HEAD_CELLS and len(head) > 5):
+                break
+    return head
+
+
+def usual_width(head: list[Row]) -> tuple[int, int]:
+    """The commonest number of cells in a row, and how many rows have it."""
+    widths = Counter(len(row) for _, row in head if len(row) > 1)
+    return widths.most_common(1)[0] if widths else (1, 0)
+
+
+def _filled(row: list[str]) -> int:
+    return sum(map(bool, row))
+
+
+def rows_naming(head: list[Row], names: Collection[str]) -> list[int]:
+    """The positions of the rows that have most of `names` among other cells, fullest first."""
+    keys = set(map(name_key, names))
+    found = {cell for cell in {c for _, row in head for c in row} if name_key(cell) in keys}
+    merits = [(len(found.intersection(row)), _filled(row)) for _, row in head]
+    named = [i for i, (count, filled) in enumerate(merits) if count and filled > 1]
+    return sorted(named, key=merits.__getitem__, reverse=True)
+
+
+def first_full_row(head: list[Row]) -> int:
+    filled = [_filled(row) for _, row in head]
+    return next(index for index, count in enumerate(filled) if count > max(filled) / 2)
+
+
+def _looks_like_data(head: list[Row], position: int, names: Collection[str]) -> bool:
+    """Whether most of the row's cells, and all that name a column, are numbers or recur below."""
+    header, keys = head[position][1], set(map(name_key, names))
+    others = [row for _, row in head if row != header]
+    whole = [float(cell) for cell in header if cell.isdecimal()]
+    if len(whole) >= max(2, len(header) - 1) and (np.diff(whole) > 0).all():
+        return False  # years, or the 0, 1, 2 of an unnamed frame
+    alike = {
+        index: is_number(cell) or any(row[index : index + 1] == [cell] for row in others)
+        for index, cell in enumerate(header)
+        if cell
+    }
+    named = [is_alike for index, is_alike in alike.items() if name_key(header[index]) in keys]
+    return all(named) and sum(alike.values()) > len(alike) / 2
+
+
+@dataclass(frozen=True)
+class Layout:
+    """The column names as written, the cells in a row, and the lines before the first row."""
+
+    header: list[str]
+    width: int
+    skipped: int
+
+
+def find_layout(
+    head: list[Row], names: Collection[str], has_header: bool | None, notes: list[str]
+) -> Layout:
+    """The header is the fullest row with any of `names`, or else the first well-filled one."""
+    limits.check_columns(max(len(row) for _, row in head))
+    if has_header is False:
+        width = usual_width(head)[0]
+        full = [(line, row) for line, row in head if len(row) >= width]
+        line = next((n for n, row in full if row[0].partition(" ")[0] != "#"), full[0][0])
+        if line != head[0][0]:
+            notes.append(f"The rows start on line {line}; what is above it was skipped.")
+        return Layout([str(index + 1) for index in range(width)], width, line - 1)
+    first = first_full_row(head)
+    position = next(iter(rows_naming(head, names)), first)
+    if position > first and _looks_like_data(head, position, names):
+        position = first
+    line, header = head[position]
+    if not has_header and _looks_like_data(head, position, names):
+        raise ValueError(
+            f"Line {line} looks like data, not like column names: pass --no-header, which names "
+            f"the columns 1 to {len(header)}, or --header if these are their names."
+        )
+    if position:
+        notes.append(f"The header is on line {line}; what is above it was skipped.")
+    return Layout(header, max(len(header), usual_width(head[position + 1 :])[0]), line)
+
+
+def _too_long(line: int, count: int, layout: Layout) -> ValueError:
+    return ValueError(
+        f"Line {line} has {count} cells, but the table has {len(layout.header)} columns: name "
+        "every column, quote cells that hold the separator, or name it with --delimiter."
+    )
+
+
+def _fitted(rows: Iterable[Row], layout: Layout, short: list[int]) -> Iterator[Row]:
+    named = max((i + 1 for i, name in enumerate(layout.header) if name), default=0)
+    for line, row in rows:
+        if len(row) == layout.width:
+            yield line, row
+        elif "".join(row).strip():
+            if "".join(row[layout.width :]).strip():
+                raise _too_long(line, len(row), layout)
+            if len(row) < named:
+                short.append(line)
+            yield line, row[: layout.width] + [""] * (layout.width - len(row))
+
+
+def gather(rows: Iterable[Row], layout: Layout) -> Body:
+    """Rows of any length as columns."""
+    short: list[int] = []
+    fitted = _fitted(itertools.dropwhile(lambda r: r[0] <= layout.skipped, rows), layout, short)
+    blocks, lines, count = [pa.array([], pa.string())], [np.zeros(0, dtype=int)], 0
+    while True:
+        numbers, texts = [], []
+        for line, row in itertools.islice(fitted, _BATCH_CELLS // layout.width + 1):
+            numbers.append(line)
+            texts += row
+        if not numbers:
+            break
+        limits.check_cells(count := count + len(texts))
+        blocks.append(pa.array(texts, pa.string()))
+        lines.append(np.array(numbers))
+    cells = pa.concat_arrays(blocks)
+    blocks.clear()
+    columns = [cells.take(np.arange(i, count, layout.width)) for i in range(layout.width)]
+    return columns, np.concatenate(lines), short
+
+
+def _rows_equal_to(columns: list[Column], cells: list[str]) -> Mask:
+    """Narrows the rows column by column, so that most columns are never looked at."""
+    rows, is_equal = np.arange(len(columns[0])), np.zeros(len(columns[0]), dtype=bool)
+    for column, cell in zip(columns, cells, strict=False):
+        if len(rows):
+            left = column if len(rows) == len(column) else column.take(rows)
+            rows = rows[as_mask(pc.equal(pc.utf8_trim_whitespace(left), cell))]
+    is_equal[rows] = True
+    return is_equal
+
+
+def _ends_in_totals(columns: list[Column], last: int) -> bool:
+    column = next(column for column in columns if column[last].as_py().strip())
+    word = column[last].as_py().strip().casefold().rstrip(":")
+    if word not in _TOTALS:
+        return False
+    return bool(as_mask(pc.equal(pc.ascii_rtrim(folded(tidied(column)), ":"), word)).sum() == 1)
+
+
+def assemble(
+    columns: list[Column], lines: Indices, layout: Layout, has_header: bool | None, notes: list[str]
+) -> RawTable:
+    """The table without empty rows, repeated headers and a last row of totals."""
+    header, row_names = layout.header, []
+    is_row = ~_rows_equal_to(columns, [""] * len(columns))
+    if has_header is not False:
+        is_row &= ~_rows_equal_to(columns, header)
+    rows = np.flatnonzero(is_row)
+    if len(rows) and _ends_in_totals(columns, int(rows[-1])):
+        notes.append(f"Left out line {lines[rows[-1]]}: it is a row of totals.")
+        rows = rows[:-1]
+    if extra := columns[len(header) :]:
+        overlong = rows[~_rows_equal_to(extra, [""] * len(extra))[rows]]
+        if len(overlong):
+            # R writes no name above its row names, which are distinct.
+            if len(extra) > 1 or len(columns[0].take(rows).unique()) < len(rows):
+                raise _too_long(lines[overlong[0]], len(columns), layout)
+            notes.append("The rows have one cell more than the header: the first is their name.")
+            header, row_names = ["", *header], ["Unnamed: 0"]
+    named = dict(zip(distinct_names(header, notes), columns, strict=False))
+    return RawTable(named, lines, "line", row_names=row_names, notes=notes).take(rows)

@@ -1,0 +1,170 @@
+"""Reads a column's cells as numbers, however people write them."""
+
+from __future__ import annotations
+
+import re
+from collections import Counter
+from collections.abc import Collection
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from optuna_de.core.arrays import Floats, Mask
+from optuna_de.tables import cells
+from optuna_de.tables.cells import Column
+from optuna_de.tables.raw import RawTable, shown
+
+MOSTLY = 0.9
+SIGNS = "%$€£¥₹₩₽₺₪"
+# In a column of numbers these mean "missing" too; elsewhere they can be labels.
+_NO_NUMBER = ("none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "inf", "-inf")
+_GROUPS = {".": ", '\N{RIGHT SINGLE QUOTATION MARK}", ",": ". '\N{RIGHT SINGLE QUOTATION MARK}"}
+# A character that calls for a change, what to look for, and what to put in its place.
+_REWRITES = (
+    ("\N{MINUS SIGN}", "\N{MINUS SIGN}", "-"),
+    ("(", r"^\(([^-+].*)\)$", r"-\1"),
+    (SIGNS, rf"^([+-]?)[{SIGNS[1:]}]\s*|\s*[{SIGNS}]$", r"\1"),
+    ("-", r"^([0-9][^-]*)-$", r"-\1"),
+)
+_WITH_UNIT = re.compile(r"[-+\N{MINUS SIGN}]?[\d.,' ]*\d ?((?:[^\W\d_]|°)[^\d]{0,15}[23]?)")
+
+
+def _fits(texts: Column, decimal: str) -> Mask:
+    whole = rf"(?:[0-9]+|[1-9][0-9]{{0,2}}(?:[{_GROUPS[decimal]}][0-9]{{3}})+)"
+    number = rf"{whole}(?:[{decimal}][0-9]*)?|[{decimal}][0-9]+"
+    return cells.matches(texts, rf"[+-]?(?:{number})(?:[eE][+-]?[0-9]+)?")
+
+
+def _parse(texts: Column, decimal: str) -> Floats:
+    """NaN for what is not a bare number with this decimal mark."""
+    fits = _fits(texts, decimal)
+    plain = texts if fits.all() else texts.filter(fits)
+    for mark in cells.may_hold(plain, _GROUPS[decimal] + decimal.strip(".")):
+        plain = pc.replace_substring(plain, mark, "." if mark == decimal else "")
+    numbers = np.full(len(texts), np.nan)
+    numbers[fits] = plain.cast(pa.float64()).to_numpy()
+    return numbers
+
+
+def _bare(texts: Column, missing: Collection[str], unit: str) -> Column:
+    """The texts without units and typographic signs, and null where missing."""
+    texts = cells.without(cells.tidied(texts), [*missing, *_NO_NUMBER])
+    if unit:
+        shorter = cells.trimmed(pc.utf8_slice_codeunits(texts, 0, -len(unit)))
+        texts = pc.if_else(pc.ends_with(texts, unit), shorter, texts)
+    for characters, pattern, replacement in _REWRITES:
+        if cells.may_hold(texts, characters):
+            texts = pc.replace_substring_regex(texts, pattern, replacement)
+    return texts
+
+
+def read_numbers(
+    column: Column, decimal: str, missing: Collection[str], unit: str = ""
+) -> tuple[Floats, Mask]:
+    """The floats, with NaN where there is none, and the strays: neither numbers nor missing."""
+    rows: Any = slice(None)
+    if cells.is_typed_number(column):
+        numbers = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False).copy()
+        is_stray = np.zeros(len(numbers), dtype=bool)
+    else:
+        texts, rows = cells.distinct_texts(column)
+        numbers = _parse(cells.trimmed(texts), decimal)
+        is_stray = np.isnan(numbers)
+        if len(rest := np.flatnonzero(is_stray)):
+            bare = _bare(texts.take(rest), missing, unit)
+            numbers[rest] = _parse(bare, decimal)
+            is_stray[rest] = np.isnan(numbers[rest]) & cells.as_mask(bare.is_valid())
+    numbers[np.isinf(numbers)] = np.nan
+    if codes := [text for text in missing if text not in cells.MISSING]:  # such as -999
+        numbers[np.isin(numbers, _parse(pa.array(codes), decimal))] = np.nan
+    return numbers[rows], is_stray[rows]
+
+
+def shared_unit(sample: Column, missing: Collection[str]) -> str:
+    """The word after the number in most cells, as in 63 kg, if there is one."""
+    if not pa.types.is_string(sample.type) or cells.matches(sample, "[-+0-9., ]*").all():
+        return ""
+    texts = _bare(sample, missing, "").drop_null()
+    candidates = texts.filter(cells.matches(texts, r"[-+0-9.].*[^0-9][23]?")).to_pylist()
+    # 1e3 is a number, and has no unit "e3".
+    found = (_WITH_UNIT.fullmatch(text) for text in candidates if not is_number(text))
+    units = Counter(match[1] for match in found if match).most_common(1)
+    return units[0][0] if units and units[0][1] > len(texts) / 2 else ""
+
+
+def is_number(text: str) -> bool:
+    """For a few cells at a time, and with either decimal mark."""
+    return bool(re.fullmatch(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?", text))
+
+
+class DecimalEvidence:
+    """What a table's cells say about its decimal mark; 1,234 alone could have either.
+
+    Attributes:
+        needed: For each mark that some cell needs, that cell and its place.
+        unclear: For each mark, a cell with it that reads both ways, in a column that needs none.
+    """
+
+    def __init__(self, raw: RawTable, missing: Collection[str], units: dict[str, str]) -> None:
+        self.needed: dict[str, str] = {}
+        self.unclear: dict[str, str] = {}
+        self._missing, self._units = missing, units
+        marked = raw.select(
+            name
+            for name, column in raw.columns.items()
+            if pa.types.is_string(column.type) and cells.may_hold(column, ".,")
+        )
+        sample = marked.sample()
+        undecided = [name for name in sample.columns if self._look(sample, name)]
+        if not self.needed and len(sample) < len(raw):
+            for name in undecided:
+                self._look(marked, name)
+
+    def _look(self, raw: RawTable, name: str) -> bool:
+        """Records the column's evidence, and tells whether it can be one of numbers."""
+        texts, rows = cells.distinct_texts(raw.columns[name])
+        point, comma = _fits(texts, "."), _fits(texts, ",")
+        if not (point | comma).all():
+            texts = _bare(texts, self._missing, self._units.get(name, ""))
+            point, comma = _fits(texts, "."), _fits(texts, ",")
+        if (point | comma)[rows].sum() < MOSTLY * cells.as_mask(texts.is_valid())[rows].sum():
+            return False
+        found, record = {".": point & ~comma, ",": comma & ~point}, self.needed
+        if not (point ^ comma).any():
+            record = self.unclear
+            found = {m: point & cells.as_mask(pc.match_substring(texts, m)) for m in ".,"}
+        for mark, is_found in found.items():
+            if mark not in record and is_found.any():
+                row = int(is_found[rows].argmax())
+                record[mark] = (
+                    f"{shown(raw.columns[name][row])} (column {name!r}, {raw.where(row)})"
+                )
+        return True
+
+
+def decimal_mark(
+    raw: RawTable, missing: Collection[str], units: dict[str, str], trained: str | None = None
+) -> str:
+    """The mark that some cell needs, or else that of the training file, or else a point."""
+    evidence = DecimalEvidence(raw, missing, units)
+    needed, unclear = evidence.needed, evidence.unclear
+    if len(needed) == 2 and not trained:
+        raise ValueError(
+            f"The file has both {' and '.join(needed.values())}: use one decimal mark, or pass "
+            "--categorical for a column that holds no amounts."
+        )
+    # Only where semicolons separate may a point group thousands unannounced.
+    doubtful = unclear.get(",") or (raw.delimiter == ";" and unclear.get("."))
+    if doubtful and not (needed or trained):
+        raise ValueError(f"{doubtful} can be read two ways: pass --decimal . or --decimal ,")
+    mark = next(iter(needed)) if len(needed) == 1 else trained or "."
+    reason = f"as in {needed[mark]}" if len(needed) == 1 else "as in the training file"
+    guessed = unclear.get("," if mark == "." else ".") or (not needed and doubtful)
+    if guessed or mark != (trained or mark):
+        cell = f" of {guessed}" if guessed else ""
+        raw.notes.append(
+            f"The decimal mark{cell} is taken to be {mark!r}, {reason}; --decimal changes that."
+        )
+    return mark

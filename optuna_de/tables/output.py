@@ -1,0 +1,81 @@
+"""Writes a table for people and their spreadsheets."""
+
+from __future__ import annotations
+
+import csv
+import io
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import IO
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from optuna_de.tables import cells
+from optuna_de.tables.cells import Column
+from optuna_de.tables.numbers import SIGNS
+
+_FORMULA = r"(?s)[\s\x00]*[-+=@\x{FF0B}\x{FF0D}\x{FF1D}\x{FF20}].*|[\t\r].*"
+_SIGNED_NUMBER = rf" *[-+][0-9.,' {SIGNS}\x{{A0}}\x{{202F}}]*(?:[eE][-+]?[0-9]+)? *"
+_UNWRITTEN = (".xlsx", ".xlsm", ".xls", ".ods", ".zip", ".gz", ".bz2", ".xz", ".json")
+_BATCH_CELLS = 500_000
+
+
+def check_destination(path: Path, source: Path) -> None:
+    if path.suffix.lower() in _UNWRITTEN:
+        raise ValueError(f"--output cannot be {path.suffix}: name a .csv, .tsv or .parquet file.")
+    if path.exists() and source.exists() and path.samefile(source):
+        raise ValueError("--output would overwrite the file that is read: give another name.")
+
+
+def _as_inert_text(column: Column) -> Column:
+    """An apostrophe before a cell keeps a spreadsheet from running it."""
+    if cells.is_typed_number(column):
+        return column.cast(pa.string())
+    texts = cells.as_texts(column)
+    is_formula = cells.matches(texts, _FORMULA)
+    if not is_formula.any():
+        return texts
+    is_formula &= ~cells.matches(texts, _SIGNED_NUMBER)
+    return pc.if_else(is_formula, pc.binary_join_element_wise("'", texts, ""), texts)
+
+
+def write_text(columns: dict[str, Column], stream: IO[bytes], delimiter: str = ",") -> None:
+    names, *texts = map(_as_inert_text, [pa.array(list(columns)), *columns.values()])
+    # The writer quotes a carriage return only if its own line end has one.
+    ending = "\r\n" if any(cells.may_hold(column, "\r") for column in [names, *texts]) else "\n"
+
+    def write(rows: Iterable[Iterable[object]]) -> None:
+        text = io.StringIO()
+        csv.writer(text, delimiter=delimiter, lineterminator=ending).writerows(rows)
+        stream.write(text.getvalue().encode())
+
+    write([names.to_pylist()])
+    step = _BATCH_CELLS // len(columns) + 1
+    for start in range(0, len(texts[0]), step):
+        block = (column[start : start + step].to_numpy(zero_copy_only=False) for column in texts)
+        write(zip(*block, strict=True))
+    stream.flush()
+
+
+def write_file(columns: dict[str, Column], path: Path) -> None:
+    """An earlier file stays whole until the new one is."""
+    if path.exists() and not path.is_file():  # a pipe or a device
+        with path.open("wb") as stream:
+            return write_text(columns, stream)
+    suffix, path = path.suffix.lower(), path.resolve()
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.{os.getpid()}")
+    try:
+        with partial.open("wb") as stream:
+            if suffix == ".parquet":
+                import pyarrow.parquet
+
+                pyarrow.parquet.write_table(pa.table(columns), stream)
+            else:
+                write_text(columns, stream, "\t" if suffix == ".tsv" else ",")
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+    return None

@@ -1,0 +1,119 @@
+"""A saved model's predictions for a file, which is read as the training file was."""
+
+from __future__ import annotations
+
+from collections.abc import Collection
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+from sklearn.pipeline import Pipeline
+
+from optuna_de.tables.cells import MISSING, Column
+from optuna_de.tables.dataset import spellings_of_missing
+from optuna_de.tables.files import read_source
+from optuna_de.tables.numbers import decimal_mark
+from optuna_de.tables.pipeline import ColumnReader, known_labels
+from optuna_de.tables.raw import Format, RawTable, counted, distinct_names, shown
+
+# Beyond what skops trusts by itself, the models of `tune` hold these types and no others.
+MODEL_TYPES = frozenset(
+    {
+        "optuna_de.search.pipeline.ColumnReader",
+        "optuna_de.tables.pipeline.ColumnReader",
+        "numpy.dtype",
+        "sklearn.ensemble._hist_gradient_boosting.predictor.TreePredictor",
+        "sklearn.neural_network._stochastic_optimizers.AdamOptimizer",
+        "sklearn.tree._tree.Tree",
+    }
+)
+_BATCH_ROWS = 20_000  # one-hot columns take far more memory than labels
+
+
+def predict_file(
+    model: Any, source: str, given: Format, na: Collection[str], probabilities: bool
+) -> RawTable:
+    """The file's rows, with the model's answers as further columns."""
+    if not (isinstance(model, Pipeline) and isinstance(model[0], ColumnReader)):
+        raise ValueError("This model was not saved by `optuna-de tune`: load it with MLflow.")
+    if probabilities and not hasattr(model, "predict_proba"):
+        raise ValueError(
+            "This model gives no probabilities: leave out --probabilities, or tune a classifier "
+            "other than svm."
+        )
+    reader, missing = model[0], spellings_of_missing(na)
+    raw = _read_rows(reader, source, given)
+    columns = list(raw.columns.values())
+    own = replace(raw, columns={n: columns[i] for n, i in reader.find(list(raw.columns)).items()})
+    if not len(raw):
+        raise ValueError("The table has no rows below its header, so there is nothing to predict.")
+    decimal = given.decimal or decimal_mark(
+        own.select(reader.numeric),
+        [*MISSING, *reader.missing, *missing],
+        reader.units or {},
+        reader.decimal,
+    )
+    features = reader.read(own, decimal, missing)
+    raw.notes += _what_the_model_fills_in(model, features, own)
+
+    answers = {"prediction": pa.array(_in_batches(model[1:].predict, features))}
+    if probabilities:
+        shares = _in_batches(model[1:].predict_proba, features)
+        for label, share in zip(model.classes_, shares.T, strict=True):
+            answers[f"probability_{label}"] = pa.array(share)
+    return replace(raw, columns=_beside(raw, answers))
+
+
+def _read_rows(reader: ColumnReader, source: str, given: Format) -> RawTable:
+    training = reader.source or {}
+    trained = replace(Format(**training.get("format", {})), decimal=reader.decimal)
+    if given.header is None:
+        given = replace(given, header=trained.header)
+    raw = read_source(source, reader.numeric + reader.categorical, given, trained)
+    if given.header is not False or not training or raw.place != "line":
+        return raw
+    # Columns are then known by their position, and new rows may lack the target.
+    names = training["columns"]
+    if len(raw.columns) == len(names) - 1:
+        names = [name for name in names if name != training["target"]]
+        raw.notes.append(
+            "The rows have one cell fewer than in training: the target, it is assumed."
+        )
+    if len(raw.columns) != len(names):
+        raise ValueError(
+            f"The file has {len(raw.columns)} columns and no header: give it the {len(names)} of "
+            "the training file, with or without the target."
+        )
+    return replace(raw, columns=dict(zip(names, raw.columns.values(), strict=True)))
+
+
+def _what_the_model_fills_in(model: Pipeline, features: pd.DataFrame, raw: RawTable) -> list[str]:
+    notes, known = [], known_labels(model)
+    for name, values in features.items():
+        is_unknown = (~values.isin(known[name]) if name in known else values.isna()).to_numpy()
+        if is_unknown.any():
+            row = int(is_unknown.argmax())
+            rows = f"{counted(int(is_unknown.sum()), 'row')} (first: {raw.where(row)}"
+            cell = shown(raw.columns[name][row])
+            notes.append(
+                f"Column {name!r} has a label unseen in training in {rows}, {cell})."
+                if name in known
+                else f"Column {name!r} has no number in {rows}, {cell}); the median stands in."
+            )
+    return notes
+
+
+def _in_batches(method: Any, features: pd.DataFrame) -> Any:
+    starts = range(0, len(features), _BATCH_ROWS)
+    return np.concatenate([method(features.iloc[start : start + _BATCH_ROWS]) for start in starts])
+
+
+def _beside(raw: RawTable, answers: dict[str, Column]) -> dict[str, Column]:
+    """The answers keep their names; a column of the file that has one of them gives way."""
+    names = distinct_names([*answers, *raw.columns], [])[len(answers) :]
+    for old, new in zip(raw.columns, names, strict=True):
+        if old != new:
+            raw.notes.append(f"The file's own column {old!r} is written as {new!r}.")
+    return dict(zip(names, raw.columns.values(), strict=True)) | answers

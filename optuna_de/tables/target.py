@@ -1,0 +1,86 @@
+"""The column to predict: its values, the task that they suggest, and the held-out rows."""
+
+from __future__ import annotations
+
+import shlex
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optuna_de.core.arrays import Mask
+from optuna_de.tables.cells import Column
+from optuna_de.tables.raw import counted, shown
+
+MOST_CLASSES = 20  # whole numbers with more values than this are an amount
+
+
+def as_classes(labels: Column, name: str, verbatim: bool, notes: list[str]) -> pd.Series:
+    """The labels, with those that differ only in letter case spelled the commonest way."""
+    encoded = labels.dictionary_encode()
+    codes, spellings = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
+    usual: dict[str, str] = {}
+    for index in np.argsort(-np.bincount(codes), kind="stable"):
+        usual.setdefault(spellings[index].casefold(), spellings[index])
+    if len(usual) < len(spellings) and not verbatim:
+        rare = next(text for text in spellings if usual[text.casefold()] != text)
+        notes.append(
+            f"Classes of {name!r} that differ only in letter case, such as {shown(rare)} and "
+            f"{shown(usual[rare.casefold()])}, are one; --keep {shlex.quote(name)} parts them."
+        )
+        spellings = [usual[text.casefold()] for text in spellings]
+    return pd.Series(np.array(spellings, dtype=object)[codes], dtype=object, name=name)
+
+
+def infer_task(target: pd.Series) -> tuple[str, str]:
+    """The task that a target suggests, and why."""
+    distinct = target.nunique()
+    if not pd.api.types.is_float_dtype(target):
+        return "classification", counted(distinct, "label")
+    if distinct <= 2 or (distinct <= min(MOST_CLASSES, len(target) / 3) and _is_whole(target)):
+        return "classification", f"only {counted(distinct, 'different number')}"
+    return "regression", f"{distinct:,} different numbers"
+
+
+def _is_whole(target: pd.Series) -> bool:
+    return bool((target % 1 == 0).all())
+
+
+def checked_target(target: pd.Series, task: str, folds: int) -> Any:
+    """The target as a model takes it."""
+    is_numeric = pd.api.types.is_float_dtype(target)
+    if target.nunique() < 2:
+        raise ValueError(
+            f"{target.name!r} has the same value in every row: choose another --target."
+        )
+    if task == "regression":
+        if not is_numeric:
+            raise ValueError(f"{target.name!r} holds text: use --task classification.")
+        return target.to_numpy()
+    classes = target
+    if is_numeric:
+        classes = target.astype(int if _is_whole(target) else str)
+    counts = classes.value_counts()
+    if (fewest := counts.iloc[-1]) < folds:
+        fixes = ["remove or merge that class"]
+        fixes += [f"pass --folds {fewest}"] * int(fewest > 1)
+        fixes += ["pass --task regression"] * is_numeric
+        raise ValueError(
+            f"Class {shown(counts.index[-1])} of {target.name!r} has {counted(fewest, 'row')}, "
+            f"too few for {folds} folds: {', or '.join(fixes)}."
+        )
+    return classes.to_numpy()
+
+
+def held_out(y: Any, task: str, share: float, folds: int, seed: int) -> Mask:
+    """`share` of each class, but never so many that too few are left for the folds."""
+    # R² needs two rows in each fold.
+    strata, keep = (y, folds) if task == "classification" else (np.zeros(len(y)), 2 * folds)
+    codes, classes = pd.factorize(strata)
+    rng, is_test = np.random.default_rng(seed), np.zeros(len(y), dtype=bool)
+    for code in range(len(classes)):
+        rows = rng.permutation(np.flatnonzero(codes == code))
+        is_test[rows[: max(0, min(round(share * len(rows)), len(rows) - keep))]] = True
+    if is_test.sum() < 2:
+        raise ValueError(f"{len(y)} rows are too few for a test split and {folds} folds: add rows.")
+    return is_test

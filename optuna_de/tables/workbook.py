@@ -1,0 +1,96 @@
+"""Reads one sheet of an Excel workbook, as the text that it would be saved as."""
+
+from __future__ import annotations
+
+import io
+import re
+import warnings
+from collections.abc import Collection, Iterator
+from typing import Any
+
+import openpyxl
+
+from optuna_de.tables import layout as layouts
+from optuna_de.tables import limits
+from optuna_de.tables.cells import name_key, text_of
+from optuna_de.tables.layout import Row
+from optuna_de.tables.raw import Format, RawTable
+
+_LAST_ROW = 2**20  # Excel's
+
+
+def read_workbook(data: bytes, names: Collection[str], given: Format, trained: Format) -> RawTable:
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions
+            book = openpyxl.load_workbook(
+                io.BytesIO(data), read_only=True, data_only=True, keep_links=False
+            )
+            return _read_sheet(book.worksheets, names, given, trained)
+    except (ArithmeticError, LookupError, OSError, SyntaxError, TypeError) as error:
+        raise ValueError(f"The workbook cannot be read ({error}): save it again.") from None
+
+
+def _read_sheet(
+    sheets: list[Any], names: Collection[str], given: Format, trained: Format
+) -> RawTable:
+    notes: list[str] = []
+    sheet = _named(sheets, given.sheet) if given.sheet else _likeliest(sheets, names, trained.sheet)
+    if len(sheets) > 1 and not given.sheet:
+        notes.append(f"Read {sheet.title!r}, of {len(sheets)} sheets; --sheet changes that.")
+    if not (head := layouts.head_of(_rows(sheet))):
+        raise ValueError(f"The sheet {sheet.title!r} is empty: it needs a header and rows.")
+    # A sheet stores no empty cells at the end of a row, nor need its table start in column A.
+    width = max(len(row) for _, row in head)
+    head = [(line, row + [""] * (width - len(row))) for line, row in head]
+    layout = layouts.find_layout(head, names, given.header, notes)
+    columns, lines, _ = layouts.gather(_rows(sheet, given.decimal or "."), layout)
+    return layouts.assemble(columns, lines, layout, given.header, notes)
+
+
+def _named(sheets: list[Any], name: str) -> Any:
+    numbered = {str(index + 1): sheet for index, sheet in enumerate(sheets)}
+    known = numbered | {name_key(sheet.title): sheet for sheet in sheets}
+    if name_key(name) not in known:
+        listing = ", ".join(repr(sheet.title) for sheet in sheets)
+        raise ValueError(f"There is no sheet {name!r}. Give --sheet one of: {listing}.")
+    return known[name_key(name)]
+
+
+def _likeliest(sheets: list[Any], names: Collection[str], trained: str | None) -> Any:
+    """The first sheet with a known name at the top of a table, or else anywhere near it."""
+
+    def merit(sheet: Any) -> tuple[bool, ...]:
+        if not (head := layouts.head_of(_rows(sheet))):
+            return ()
+        named = layouts.rows_naming(head, names)
+        is_trained = name_key(sheet.title) == name_key(trained)
+        is_header = layouts.first_full_row(head) in named
+        return is_header, bool(named), is_trained, sheet.sheet_state == "visible"
+
+    if not sheets:
+        raise ValueError("The workbook has no sheet of cells.")
+    return max(sheets, key=merit)
+
+
+def _rows(sheet: Any, decimal: str = ".") -> Iterator[Row]:
+    sheet.reset_dimensions()  # the stated size can be wrong, and rows would be padded to it
+    count = 0
+    for line, cells in zip(range(1, _LAST_ROW + 1), sheet.iter_rows(), strict=False):
+        limits.check_cells(count := count + len(cells))
+        row = ["" if cell.value is None else _text(cell, decimal) for cell in cells]
+        while row and not row[-1]:
+            row.pop()
+        yield line, row
+
+
+def _text(cell: Any, decimal: str) -> str:
+    if isinstance(cell.value, bool) or not isinstance(cell.value, int | float):
+        return str(cell.value).removesuffix(" 00:00:00") if cell.is_date else str(cell.value)
+    style = re.sub(r'"[^"]*"|\\.', "", cell.number_format or "")
+    sign = "%" if "%" in style else ""
+    text = text_of(float(f"{cell.value * 100:.15g}") if sign else cell.value, decimal)
+    if text.isdecimal() and not style.strip("0"):  # a code, shown with its leading zeros
+        return text.zfill(len(style))
+    # With a fourth decimal, 1.234 cannot be taken for thousands.
+    return text + "0" * bool(re.fullmatch(r"-?[1-9]\d{0,2}[.,]\d{3}", text)) + sign

@@ -1,0 +1,76 @@
+"""Loads a saved model without running code that its files could choose."""
+
+from __future__ import annotations
+
+import tempfile
+from collections.abc import Collection
+from pathlib import Path
+from typing import Any
+
+import skops.io
+
+_FILE = "model.skops"
+
+
+def load_model(uri: str, tracking_uri: str | None, trusted: Collection[str]) -> Any:
+    """The model at an MLflow URI or in a folder, if it holds only the `trusted` types.
+
+    MLflow's own loader takes the list of trusted types from the model itself, and unpickles.
+    """
+    if Path(uri).is_dir():
+        return _load_folder(Path(uri), trusted)
+    if ":/" not in uri:
+        raise ValueError(
+            f"{uri} is not a model's folder, nor a URI such as runs:/<run id>/model: give the "
+            "model that `optuna-de tune` printed, and then the file."
+        )
+    with tempfile.TemporaryDirectory() as folder:
+        return _load_folder(_download(uri, tracking_uri, folder), trusted)
+
+
+def _download(uri: str, tracking_uri: str | None, folder: str) -> Path:
+    import mlflow.artifacts
+
+    from optuna_de.tracking.credentials import masked
+    from optuna_de.tracking.failures import reason
+    from optuna_de.tracking.store import store_at
+    from optuna_de.tracking.uris import resolve_uri, sqlite_path
+
+    store = resolve_uri(tracking_uri)
+    if uri.startswith(("runs:", "models:", "mlflow-artifacts:")):
+        if not (path := sqlite_path(store)):
+            remote = store_at(store)  # MLflow would retry one that is gone for minutes
+            remote.check(lambda: remote.client.search_experiments(max_results=1))
+        elif not path.is_file():
+            raise ValueError(f"There is no store at {path}: pass the training's --tracking-uri.")
+    try:
+        return Path(
+            mlflow.artifacts.download_artifacts(
+                uri, dst_path=folder, tracking_uri=store, registry_uri=store
+            )
+        )
+    except Exception as error:  # each store of runs and of artifacts has its own kinds
+        raise ValueError(
+            f"Cannot fetch {masked(uri)} ({reason(error, store)}): check it, and --tracking-uri."
+        ) from None
+
+
+def _load_folder(folder: Path, trusted: Collection[str]) -> Any:
+    file = folder / _FILE
+    if not file.is_file():
+        if (folder / "MLmodel").is_file():
+            raise ValueError(
+                "The model is not in the skops format that `optuna-de tune` saves. Loading it "
+                "could run any code: if you trust it, load it with MLflow."
+            )
+        raise ValueError("There is no model there: give the folder or URI that holds MLmodel.")
+    try:
+        types = skops.io.get_untrusted_types(file=file)
+        if not (others := sorted(set(types) - set(trusted))):
+            return skops.io.load(file, trusted=types)
+    except Exception as error:  # a damaged archive fails in many ways
+        raise ValueError(f"The model cannot be read ({error}): copy or tune it again.") from error
+    raise ValueError(
+        f"The model holds types that `optuna-de tune` does not save ({', '.join(others[:5])}). "
+        "Loading them could run any code: if you trust it, load it with MLflow."
+    )

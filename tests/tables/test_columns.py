@@ -1,0 +1,153 @@
+import numpy as np
+import pyarrow as pa
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from optuna_de.tables.cells import MISSING
+from optuna_de.tables.numbers import read_numbers
+from tests.tables.reading import csv_of, kinds, read, said
+
+SHUFFLED = np.random.default_rng(0).permutation(40)
+STRAY = "a,sold\n" + "".join(f"{i}.5,{i % 2}\n" for i in range(30)) + "lost,1\n"
+
+
+@pytest.mark.parametrize(
+    ("cell", "decimal", "value"),
+    [
+        ("1,234.5", ".", 1234.5),
+        ("1.234,5", ",", 1234.5),
+        ("1\xa0234,5", ",", 1234.5),
+        ("1'234", ".", 1234),
+        ("\N{MINUS SIGN}5", ".", -5),
+        ("\N{FULLWIDTH DIGIT FIVE}", ".", 5),
+        ("-$5", ".", -5),
+        ("($1,200.50)", ".", -1200.5),
+        ("5,5-", ",", -5.5),
+        ("12 %", ".", 12),
+        (" 1E-3 ", ".", 0.001),
+    ],
+)
+def test_numbers_as_people_write_them(cell, decimal, value):
+    assert read_numbers(pa.array([cell]), decimal, MISSING)[0].tolist() == [value]
+
+
+def test_what_is_no_number_is_missing_or_a_stray():
+    gaps, strays = ["", "NA", "-", "#DIV/0!", None, "-999.0"], ["4,61", "1.2.3", "0x1F", "3-4", "$"]
+    numbers, is_stray = read_numbers(pa.array(gaps + strays), ".", [*MISSING, "-999"])
+    assert np.isnan(numbers).all()
+    assert is_stray.tolist() == [False] * len(gaps) + [True] * len(strays)
+
+
+@given(st.lists(st.floats(allow_nan=False, allow_infinity=False)), st.sampled_from(".,"))
+def test_every_float_comes_back_exactly(values, decimal):
+    texts = pa.array([repr(value).replace(".", decimal) for value in values], pa.string())
+    assert read_numbers(texts, decimal, MISSING)[0].tolist() == values
+
+
+@pytest.mark.parametrize(
+    ("name", "cells", "kind"),
+    [
+        ("a", range(40), "left out"),
+        ("a", range(40, 0, -1), "left out"),
+        ("a", [i + i // 3 for i in range(40)], "left out"),
+        ("a", [*range(20), *range(19, 39)], "left out"),
+        ("a", SHUFFLED, "left out"),
+        ("userId", [*SHUFFLED * 97, 97], "left out"),
+        ("customerid", SHUFFLED * 97, "left out"),
+        ("id", range(12), "left out"),
+        ("order_id", range(1980, 2020), "left out"),
+        ("a", [f"ab{i}" for i in range(40)], "left out"),
+        ("a", [f"{i:04}" for i in SHUFFLED * 97], "left out"),
+        ("a", [f"2024-01-{i % 28 + 1:02}" for i in range(40)], "left out"),
+        ("a", [1] * 40, "left out"),
+        ("a", range(1980, 2020), "number"),
+        ("price", SHUFFLED * 97, "number"),
+        ("price", [i * i for i in range(40)], "number"),
+        ("store_id", SHUFFLED % 5, "number"),
+        ("a", ["0", "0.5", "10"], "number"),
+        ("a", ["63 kg", "70kg", "0", ""], "number"),
+        ("a", ["63 kg", "140 lb", "70 kg"], "label"),
+        ("a", ["1st", "2nd", "3rd"], "label"),
+        ("a", ["02139", "10001", "94105"], "label"),
+    ],
+)
+def test_a_column_is_judged_and_can_be_kept(name, cells, kind):
+    text = csv_of(**{name: cells})
+    assert kinds(read(text))[name] == kind
+    assert (f"--keep {name} brings" in said(read(text))) == (kind == "left out")
+    assert list(read(text, keep=[name]).features) == [name]
+
+
+def test_a_row_number_shows_through_rows_without_a_target():
+    data = read(csv_of(a=range(200), sold=["" if i % 7 else i % 2 for i in range(200)]))
+    assert kinds(data)["a"] == "left out"
+    assert "Left out 171 rows with no 'sold'." in data.notes
+
+
+def test_each_guess_names_the_flag_that_overrules_it():
+    text = csv_of(zip=["02139", "10001"], weight=["63 kg", "7 kg"], floor=[1, 2], sold="ab")
+    data = read(text)
+    assert data.features.iloc[0].to_dict() == {"weight": 63, "floor": 1, "zip": "02139"}
+    assert "leading zeros; --numeric" in said(data)
+    assert "with 'kg'; --categorical" in said(data)
+    data = read(text, numeric=["ZIP"], categorical=["weight", "floor"])
+    assert data.features.iloc[0].to_dict() == {"zip": 2139, "weight": "63 kg", "floor": "1"}
+    assert kinds(read(text, drop=["Zip"]))["zip"] == "left out"
+
+
+def test_labels_that_nearly_agree_are_mentioned():
+    data = read(csv_of(a=["Red", "red", "blue"], b=["red", "red.", "blue"]))
+    assert "'Red' and 'red', read as one label" in said(data)
+    assert "'red' and 'red.', read as two labels" in said(data)
+
+
+def test_the_classes_of_a_target():
+    text = csv_of(a=range(6), sold=["yes", "Yes", "Yes", "NA", "no", ""])
+    data = read(text)
+    assert data.target.tolist() == ["Yes", "Yes", "Yes", "no"]
+    assert "If 'NA' is a class, --keep sold" in said(data)
+    assert "only in letter case" in said(data)
+    assert read(text, keep=["sold"]).target.tolist() == ["yes", "Yes", "Yes", "NA", "no"]
+
+
+@pytest.mark.parametrize("cells", [["01", "02"], ["1 star", "2 star"]])
+def test_a_target_of_codes_is_an_amount_only_when_asked(cells):
+    assert read(csv_of(a=[1, 2], sold=cells)).target.tolist() == cells
+    assert read(csv_of(a=[1, 2], sold=cells), task="regression").target.tolist() == [1, 2]
+
+
+def test_one_cell_of_a_long_column_counts():
+    cells = ["1,234", "5,678"] * 3_000
+    cells[4_321] = "1,5"
+    assert read(csv_of(a=cells)).features["a"][[0, 4_321]].tolist() == [1.234, 1.5]
+    cells = [f"{i % 90}.5" for i in range(6_000)]
+    cells[4_321] = "4,5"
+    with pytest.raises(ValueError, match=r"line 4323"):
+        read(csv_of(a=cells))
+
+
+@pytest.mark.parametrize(
+    ("content", "flags", "message"),
+    [
+        ("a;sold\n1,234;x\n2,500;y\n", {}, "line 2.*--decimal"),
+        ("a;b;sold\n1,5;1.5;x\n2,5;2.5;y\n", {}, "use one decimal mark"),
+        (STRAY, {}, "line 32 has 'lost'.*--na"),
+        (STRAY + "lost,0\n" * 30, {}, "line 32 has 'lost'"),
+        ("a,sold\n1,x\nred,y\n", {"numeric": ["a"]}, "line 3 has 'red'"),
+        ("a,sold\n1,-\n2,-\n", {"numeric": ["sold"]}, "No row has a number"),
+        (STRAY, {"keep": ["b"]}, "Give --keep one of: 'a', 'sold'"),
+        (STRAY, {"keep": ["a"], "drop": ["A"]}, "disagree about column 'a'"),
+        (STRAY, {"drop": ["sold"]}, "names the target"),
+    ],
+)
+def test_what_is_ambiguous_names_the_fix(content, flags, message):
+    with pytest.raises(ValueError, match=message):
+        read(content, **flags)
+
+
+def test_the_flags_settle_it():
+    unclear = "a;sold\n1,234;x\n2,500;y\n"
+    assert read(unclear, decimal=",").features["a"].tolist() == [1.234, 2.5]
+    assert read(unclear, decimal=".").features["a"].tolist() == [1234, 2500]
+    assert read(STRAY, na=["lost"]).named("number") == ["a"]

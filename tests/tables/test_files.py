@@ -1,0 +1,267 @@
+import bz2
+import gzip
+import io
+import lzma
+import unicodedata
+import zipfile
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from pandas.testing import assert_frame_equal
+
+from optuna_de.tables import delimited, limits
+from optuna_de.tables.raw import Format
+from tests.tables.reading import csv_of, kinds, read, said
+
+ROWS = [("Zürich", "1.5", "1200", "yes"), ("Genève", "", "35", "no"), ("", "-0.25", "7", "yes")]
+CLEAN = "town,size,count,sold\n" + "".join(",".join(row) + "\n" for row in ROWS)
+TYPED = [
+    ["town", "size", "count", "sold"],
+    ["Zürich", 1.5, 1200, "yes"],
+    ["Genève", None, 35, "no"],
+    [None, -0.25, 7, "yes"],
+]
+
+
+def zipped(**members):
+    with zipfile.ZipFile(file := io.BytesIO(), "w", zipfile.ZIP_DEFLATED) as archive:
+        for name, content in members.items():
+            archive.writestr(name.replace("_", "."), content)
+    return file.getvalue()
+
+
+def workbook(styles=(), **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for title, rows in sheets.items():
+        sheet = book.create_sheet(title)
+        for row in rows:
+            sheet.append(row)
+        for column, style in styles:
+            for cell in sheet[column]:
+                cell.number_format = style
+    book.save(file := io.BytesIO())
+    return file.getvalue()
+
+
+def parquet(table, **options):
+    pq.write_table(pa.table(table), file := io.BytesIO(), **options)
+    return file.getvalue()
+
+
+AS_SAVED = {
+    "clean": CLEAN,
+    "byte-order mark": CLEAN.encode("utf-8-sig"),
+    "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "Windows-1252": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "old Mac line ends": CLEAN.replace("\n", "\r"),
+    "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
+    "thousands": CLEAN.replace(",", ";").replace(".", ",").replace("1200", "1.200"),
+    "tabs": CLEAN.replace(",", "\t"),
+    "spaces": CLEAN.replace(",", " , "),
+    "upper-case header": CLEAN.replace("town,size,count,sold", "TOWN,SIZE,COUNT,SOLD"),
+    "empty rows": "\n" + CLEAN.replace("\n", "\n,,,\n\n"),
+    "title": "Houses, sold\n\n" + CLEAN,
+    "padded title": "sold,,,\n" + CLEAN,
+    "sep line": "sep=,\n" + CLEAN,
+    "trailing separators": CLEAN.replace("\n", ",\n"),
+    "repeated header": CLEAN + "town,size,count,sold\n",
+    "NA and ?": CLEAN.replace(",,", ",NA,").replace("\n,", "\n?,"),
+    "a row of totals": CLEAN + "Total,1.25,1242,2\n",
+    "separate accents": unicodedata.normalize("NFD", CLEAN),
+    "a spreadsheet error": CLEAN.replace(",,", ",#DIV/0!,"),
+    "a row with no target": CLEAN + "Bern,2,3,\n",
+    "quotes after spaces": CLEAN.replace(",1200", ', "1,200"'),
+    "one NUL": CLEAN.replace("yes", "yes\0", 1),
+    "gzip": gzip.compress(CLEAN.encode()),
+    "bzip2": bz2.compress(CLEAN.encode()),
+    "xz": lzma.compress(CLEAN.encode()),
+    "zip": zipped(readme_txt="About", t_csv=CLEAN, **{"x/_t_csv": "macOS"}),
+    "aligned": 'town size  count sold\n "Zürich"  1.5 1200\tyes\nGenève NA 35 no \nNA -.25 7 yes',
+    "R's row names": "town,size,count,sold\n1,Zürich,1.5,1200,yes\nb,Genève,,35,no\nc,,-.25,7,yes",
+    "Parquet": parquet(pd.read_csv(io.StringIO(CLEAN)).set_axis(pd.Index([4, 9, 5], name="key"))),
+    "Excel": workbook(data=TYPED),
+    "Excel, after other sheets": workbook(
+        empty=[],
+        about=[["column", "meaning"], ["sold", "the target"]],
+        data=[["Houses"], [], *([None, *row] for row in TYPED)],
+    ),
+    "Excel in a zip": zipped(t_xlsx=workbook(data=TYPED)),
+}
+
+
+@pytest.mark.parametrize("form", AS_SAVED)
+def test_a_table_as_people_save_it(form):
+    expected = {
+        "size": [1.5, np.nan, -0.25],
+        "count": [1200.0, 35, 7],
+        "town": ["zürich", "genève", ""],
+        "sold": ["yes", "no", "yes"],
+    }
+    data = read(AS_SAVED[form])
+    found = data.features.assign(sold=data.target).rename(columns=str.lower)
+    assert_frame_equal(found, pd.DataFrame(expected), check_dtype=False)
+
+
+CELLS = st.sampled_from(["", "1", " 2 ", "x", '"a,b"', '"say ""a"""', '5" tall', '"a" ', "é"])
+
+
+@given(st.lists(st.lists(CELLS, max_size=3), max_size=8), st.sampled_from(["\n", "\r\n", "\r"]))
+def test_arrow_and_csv_split_alike(rows, ending):
+    data = ending.join(["title", "", "a,b,c", "1,2,3", *map(",".join, rows)]).encode()
+    layout = delimited.Layout(["a", "b", "c"], 3, 3)
+
+    def rows_of(columns, lines, short):
+        cells = zip(*([cell.strip() for cell in c.to_pylist()] for c in columns), strict=True)
+        return {line: row for line, row in zip(lines, cells, strict=True) if any(row)}, short
+
+    slow = delimited.layouts.gather(delimited._rows(data, ",", []), layout)
+    assert rows_of(*delimited._read_by_arrow(data, ",", layout)) == rows_of(*slow)
+
+
+def test_lines_are_counted_past_blank_ones_and_cells_of_several():
+    table = delimited.read_delimited(b'a,b\n\n1,"x\ny"\n2\n3,z\n', ["b"], Format(), Format())
+    assert table.lines.tolist() == [3, 5, 6]
+    assert "several lines in 1 row (first: line 3)" in said(table)
+    assert "absent at the end of 1 row (first: line 5)" in said(table)
+
+
+@pytest.mark.parametrize("length", [140_000, 9_000_000])
+def test_a_very_long_cell(length):
+    data = read(csv_of(a=[1, 2, 3], text=["x", "w" * length, "x"]))
+    assert len(data.features["text"][1]) == length
+
+
+def test_repeated_names_are_numbered_as_pandas_does():
+    text = "a,a,a.1,,sold\n1,2,3,4,x\n5,6,7,8,y\n"
+    assert list(read(text).columns) == list(pd.read_csv(io.StringIO(text)))
+    assert read(text).features.iloc[0].tolist() == [1, 2, 3, 4]
+
+
+@pytest.mark.parametrize("separator", [",", ";", "\t", "  "])
+def test_a_file_without_a_header(separator):
+    text = "4.5,red,a\n5.5,red,b\n6.5,blue,a\n".replace(",", separator)
+    for target in ("sold", "a", "3"):
+        with pytest.raises(ValueError, match=r"Line 1 looks like data.*--no-header"):
+            read(text, target)
+    data = read(text, "3", header=False)
+    assert data.features.to_dict("list") == {"1": [4.5, 5.5, 6.5], "2": ["red", "red", "blue"]}
+    assert read(text, "a", header=True).target.tolist() == ["b", "a"]
+
+
+@pytest.mark.parametrize(
+    ("header", "target"), [("2000,2005,2020", "2020"), ("400.5,401.5,kind", "kind"), ("a,b,1", "1")]
+)
+def test_numbers_can_be_names(header, target):
+    assert read(f"{header}\n1,5,1\n2,7,0\n", target).target.tolist() == [1, 0]
+
+
+def test_a_workbook_is_read_as_it_is_shown():
+    rows = [["zip", "share", "mass", "sold"], [2139, 0.07, 1.234, "a"], [10001, 0.5, 2.5, "b"]]
+    content = workbook([("A", "00000"), ("B", "0%")], first=TYPED, second=rows)
+    expected = {"share": [7, 50], "mass": [1.234, 2.5], "zip": ["02139", "10001"]}
+    for flags in ({"sheet": "Second"}, {"sheet": "2", "decimal": ","}):
+        assert read(content, **flags).features.to_dict("list") == expected
+    assert "Read 'first', of 2 sheets; --sheet" in said(read(content))
+    with pytest.raises(ValueError, match="--sheet one of: 'first', 'second'"):
+        read(content, sheet="third")
+
+
+def test_parquet_columns_of_every_type():
+    table = {
+        "flag": [True, None, False],
+        "nothing": [None] * 3,
+        "price": pa.array([1, 2, None]).cast(pa.decimal128(22, 3)),
+        "when": pd.to_datetime(["2024-01-01", "2024-01-02", None], utc=True),
+        "tags": [["a"], ["b"], None],
+        "town": pa.array(["x", None, "y"]).dictionary_encode(),
+        "sold": [0, 1, 0],
+    }
+    data = read(parquet(table))
+    assert [n for n, kind in kinds(data).items() if kind == "left out"] == ["nothing", "when"]
+    assert data.features.iloc[0].tolist() == [1, "true", "['a']", "x"]
+
+
+@pytest.mark.parametrize(
+    ("encoding", "word"),
+    [("cp1251", "Казань"), ("gbk", "上海"), ("cp932", "トウキョウ"), ("cp949", "서울")],
+)
+def test_another_code_page_is_shown_and_never_guessed(encoding, word):
+    content = f"a,town,sold\n1,x,no\n2,{word},yes\n".encode(encoding)
+    with pytest.raises(ValueError, match=f"Line 3 .*'2,{word},yes' as {encoding}.*--encoding"):
+        read(content)
+    assert read(content, encoding=encoding).features["town"][1] == word.casefold()
+
+
+def test_the_note_on_a_code_page_shows_a_line_that_tells_it_from_its_neighbour():
+    assert "Gdańsk" in said(read(csv_of(town=["Kraków", "Gdańsk"]).encode("cp1250")))
+
+
+def test_western_text_is_assumed_and_shown():
+    text = csv_of(town=["São João", "informações", "Hämeenkylä", "€€", "5\xa0€"])
+    assert "informações" in said(read(text.encode("cp1252")))
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("", "is empty"),
+        ("a,sold\n", "needs rows"),
+        ("a,sold", "needs rows"),
+        ("a,b\n1,2\n", "Give --target one of: 'a', 'b'"),
+        ("sold\n1\n2\n", "--delimiter"),
+        ("a,sold\n1,2\n3,4\n1,2,3\n", "Line 4 has 3 cells"),
+        ("a,sold\n4,61,x\n4,75,y\n", "Line 2 has 3 cells"),
+        ("a b sold\n1 2 x\n3 4 y\n5   y\n", "Line 4 has too few cells"),
+        ('a,sold\n1,x\n"5 inch,y\n2,x\n', "Line 3 opens a quote"),
+        ('a,sold\n1,x\n"5 inch,y\n2,x\n"7 inch,y\n', "Line 3 opens a quote"),
+        (CLEAN.encode() + b"B\xe2le,1,2,no\n", "Line 5 .*'Bâle,1,2,no' as cp1252.*retype"),
+        (b"PK\x03\x04 cut short", "cannot be unpacked"),
+        (gzip.compress(CLEAN.encode())[:-9], "cannot be unpacked"),
+        (zipped(a_csv=CLEAN, b_csv=CLEAN), "one table, and has 'a.csv', 'b.csv'"),
+        (b"\xd0\xcf\x11\xe0 an old workbook", "save it as CSV"),
+        (b"PAR1\x15 cut short", "not a whole Parquet"),
+    ],
+    ids=lambda value: repr(value)[:24],
+)
+def test_what_is_ambiguous_or_broken_names_the_fix(content, message):
+    with pytest.raises(ValueError, match=message):
+        read(content)
+
+
+LONG = "a,sold\n" + f"{'x' * 100},1\n" * 200
+REPEATED = pa.array(["x" * 100] * 200)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        LONG,
+        gzip.compress(LONG.encode()),
+        zipped(t_csv=LONG),
+        workbook(data=TYPED * 50),
+        parquet({"a": REPEATED}),
+        parquet({"a": REPEATED}, use_dictionary=False, column_encoding="DELTA_BYTE_ARRAY"),
+        parquet({"a": [[{"b": "x" * 100}] * 200]}),
+    ],
+    ids=["text", "gzip", "zip", "Excel", "Parquet", "Parquet prefixes", "nested Parquet"],
+)
+def test_size_is_counted_unpacked(monkeypatch, content):
+    monkeypatch.setattr(limits, "MAX_BYTES", 15_000)
+    with pytest.raises(ValueError, match="over the limit"):
+        read(content)
+
+
+@pytest.mark.parametrize("limit", ["MAX_CELLS", "MAX_COLUMNS"])
+@pytest.mark.parametrize("form", ["clean", "quotes after spaces", "aligned", "Excel", "Parquet"])
+def test_cells_and_columns_are_counted(monkeypatch, form, limit):
+    monkeypatch.setattr(limits, limit, 3)
+    with pytest.raises(ValueError, match="over the limit"):
+        read(AS_SAVED[form])

@@ -1,0 +1,132 @@
+import csv
+import io
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+import skops.io
+
+from optuna_de.search.models import MODELS, TASKS
+from optuna_de.tables.output import write_text
+from optuna_de.tables.prediction import MODEL_TYPES, predict_file
+from optuna_de.tables.raw import Format
+from optuna_de.tables.task import TableTask
+from tests.tables.reading import csv_of, read, said, save
+
+RENTS = [1000 + 197 * (i * 7 % 40) for i in range(40)]
+CLASSES = ["high" if rent > 4900 else "low" for rent in RENTS]
+GERMAN = "rent;mark;sold\n" + "".join(
+    f"{rent / 1000:.3f};{i % 3},5;{CLASSES[i]}\n" for i, rent in enumerate(RENTS)
+)
+
+
+def model_of(content, target="sold", model="logistic", task="classification", **flags):
+    data, given = (
+        read(content, target, **flags),
+        Format(flags.get("encoding"), header=flags.get("header")),
+    )
+    params = {"C": 100} if (model, task) == ("logistic", "classification") else {}
+    return TableTask(data, given, model, task, None, 2, 0.2, 0, 1).fit(params)[0]
+
+
+def predict(model, content, probabilities=False, na=(), **flags):
+    return predict_file(model, save(content, "new.csv"), Format(**flags), na, probabilities)
+
+
+def answers(*arguments, **flags):
+    return predict(*arguments, **flags).columns["prediction"].to_pylist()
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [("None", ""), ("02139", "10001"), ("5 kg", "90 kg"), ("1,5", "1.200"), ("да", "нет")],
+)
+def test_the_training_file_is_read_as_in_training(cells):
+    content = csv_of(a=[cells[label == "low"] for label in CLASSES], sold=CLASSES).encode("cp1251")
+    assert answers(model_of(content, encoding="cp1251"), content) == CLASSES
+
+
+def test_a_new_file_may_be_saved_another_way():
+    model = model_of(GERMAN)
+    for content in (
+        "rent;mark\n1.100;1\n8.000;2\n",
+        "MARK,note,Rent\n1.5,x,1100.0\n2.5,y,8000.0\n",
+        "Rents\n\nrent\tmark\tsold\n1100\t1,5\t\n8000\t\t\n",
+    ):
+        assert answers(model, content) == ["low", "high"]
+    assert "as in the training file; --decimal" in said(predict(model, "rent;mark\n1.100;1\n"))
+    assert "'mark' has no number in 1 row (first: line 5" in said(predict(model, content))
+
+
+def test_a_model_of_one_column_needs_no_separator():
+    model = model_of(GERMAN, drop=["mark"], decimal=",")
+    assert answers(model, "rent\n1100,5\n8000,5\n") == ["low", "high"]
+
+
+def test_a_cell_that_is_no_number_is_named():
+    model = model_of(GERMAN)
+    with pytest.raises(ValueError, match=r"'mark' must hold numbers.*line 3 has 'good'"):
+        predict(model, "rent;mark\n1100;1\n8000;good\n")
+    assert answers(model, "rent;mark\n8000;good\n", na=["Good"]) == ["high"]
+    with pytest.raises(ValueError, match=r"'rent'.*index 7 has 'cheap'"):
+        model.predict(pd.DataFrame({"rent": [1.5, "cheap"], "mark": 1}, index=[3, 7]))
+    with pytest.raises(ValueError, match="no column 'mark'"):
+        predict(model, "rent;size\n1;2\n")
+
+
+def test_a_frame_may_mix_floats_and_text():
+    rows = pd.DataFrame({"rent": [1.113, "1.113", None], "mark": [True, False, True]})
+    found = model_of(GERMAN)[0].transform(rows)
+    np.testing.assert_array_equal(found, [[1.113, 1], [1113, 0], [np.nan, 1]])
+
+
+def test_codes_that_have_lost_their_zeros_are_known_and_new_labels_are_reported():
+    model = model_of(csv_of(zip=["02139", "10001"] * 10, sold="ab" * 10))
+    assert model.predict(pd.DataFrame({"zip": [2139.0, 10001.0]})).tolist() == ["a", "b"]
+    table = predict(model, "zip,x\n2139,1\n99999,1\n")
+    assert table.notes == [
+        "Column 'zip' has a label unseen in training in 1 row (first: line 3, '99999')."
+    ]
+
+
+def test_columns_without_names_keep_their_places():
+    content = "".join(
+        f"{label},{rent},{rent % 3}\n" for label, rent in zip(CLASSES, RENTS, strict=True)
+    )
+    model = model_of(content, "1", header=False)
+    assert answers(model, content) == CLASSES
+    assert answers(model, "1100,1\n8000,2\n") == ["low", "high"]
+    with pytest.raises(ValueError, match="has 4 columns and no header"):
+        predict(model, "1,2,3,4\n")
+
+
+def test_probabilities_and_a_column_that_is_already_called_prediction():
+    table = predict(model_of(GERMAN), "rent;mark;prediction\n8000;1;mine\n", probabilities=True)
+    row = {name: column[0].as_py() for name, column in table.columns.items()}
+    assert (row["prediction.1"], row["prediction"]) == ("mine", "high")
+    assert (
+        row["probability_high"]
+        == pytest.approx(1 - row["probability_low"])
+        == pytest.approx(1, abs=0.01)
+    )
+    with pytest.raises(ValueError, match="no probabilities"):
+        predict(model_of(GERMAN, model="svm"), GERMAN, probabilities=True)
+
+
+def test_a_formula_stays_text_and_a_number_a_number():
+    formulas = ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\t1", "=1\n2"]
+    plain = ["-5", "-1.234,5", "+1e-3", "-$5", "-", "a=b", 'a,"b"', "a\r=b"]
+    write_text({"=name": pa.array(formulas + plain)}, stream := io.BytesIO())
+    rows = csv.reader(io.StringIO(stream.getvalue().decode(), newline=""))
+    assert [row[0] for row in rows] == [f"'{cell}" for cell in ["=name", *formulas]] + plain
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("model", MODELS)
+@pytest.mark.parametrize("task", TASKS)
+def test_every_model_that_tune_saves_is_trusted(model, task):
+    data = read(csv_of(a=RENTS, b="xy" * 20))
+    few = {"forest": {"n_estimators": 1}, "boosting": {"max_iter": 1}, "mlp": {"max_iter": 1}}
+    fitted = TableTask(data, Format(), model, task, None, 2, 0.2, 0, 1).fit(few.get(model, {}))[0]
+    assert set(skops.io.get_untrusted_types(data=skops.io.dumps(fitted))) <= MODEL_TYPES
