@@ -61,6 +61,7 @@ FILES: dict[str, tuple[Callable[..., pd.DataFrame], dict[str, str], str]] = {
     "commas": (mixed, {}, ""),
     "semicolons, decimal commas": (mixed, _EUROPEAN, ""),
     "commas, a cell of two lines": (mixed, {}, "0" + "," * 17 + '"north\nwest",,,,no\n'),
+    "commas, a quote after a space": (mixed, {}, "0" + "," * 17 + ' "north",,,,no\n'),
     "single digits": (digits, {}, ""),
     "2,000 columns": (wide, {}, ""),
 }

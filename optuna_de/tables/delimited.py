@@ -14,11 +14,12 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.csv
 
 from optuna_de.tables import layout as layouts
 from optuna_de.tables import limits
-from optuna_de.tables.cells import Column, name_key
+from optuna_de.tables.cells import Column, matches, may_hold, name_key
 from optuna_de.tables.encoding import as_utf8
 from optuna_de.tables.layout import Body, Layout, Row
 from optuna_de.tables.raw import Format, RawTable, counted
@@ -49,7 +50,7 @@ def read_delimited(data: bytes, names: Collection[str], given: Format, trained: 
             and layouts.usual_width(head)[0] < layout.width
         ):
             layout = Layout(layout.header[1:], layout.width - 1, layout.skipped)  # numpy.savetxt's
-        read = _read_by_arrow(data, delimiter, layout)
+        read = _read_by_arrow(data, delimiter, layout, notes)
         columns, lines, short = read or layouts.gather(_rows(data, delimiter, notes), layout)
     if short and delimiter == SPACES:
         raise ValueError(
@@ -119,8 +120,8 @@ def _detect_delimiter(
     return best
 
 
-def _read_by_arrow(data: bytes, delimiter: str, layout: Layout) -> Body | None:
-    """Several times faster than `csv`, for a file of a row to a line, nearly all of them whole."""
+def _read_by_arrow(data: bytes, delimiter: str, layout: Layout, notes: list[str]) -> Body | None:
+    """Several times faster than `csv`, for a file with plain quoting and few ragged rows."""
     ends = [end.end() for end in itertools.islice(_LINE_END.finditer(data), layout.skipped)]
     start = ends[-1] if ends else 0
     count = data.count(b"\n", start) + (not data.endswith((b"\n", b"\r")))
@@ -137,10 +138,18 @@ def _read_by_arrow(data: bytes, delimiter: str, layout: Layout) -> Body | None:
         columns, ragged = _arrow_columns(pa.py_buffer(data)[start:], delimiter, layout.width)
     except pa.ArrowInvalid:
         return None
-    if len(columns[0]) + len(ragged) != count:
-        return None
-    lines = np.delete(np.arange(count), [number - 1 for number in ragged]) + layout.skipped + 1
-    rows = ((layout.skipped + n, next(_split([text], delimiter))[1]) for n, text in ragged.items())
+    aside = np.array(list(ragged), dtype=int) - 1
+    spans = np.ones(len(columns[0]) + len(aside), dtype=int)  # the lines that each row takes
+    regular = np.delete(np.arange(len(spans)), aside)
+    if len(spans) != count:
+        if not _has_sound_quotes(data[start:], delimiter):
+            return None
+        spans[regular] += sum(map(_line_breaks, columns))
+        spans[aside] += _line_breaks(pa.array(ragged.values(), pa.string()))
+    starts = np.cumsum(spans) - spans + layout.skipped + 1
+    notes += _spanning_note(starts[spans > 1].tolist())
+    lines = starts[regular]
+    rows = ((starts[n - 1], next(_split([text], delimiter))[1]) for n, text in ragged.items())
     others, other_lines, short = layouts.gather(rows, layout)
     if len(other_lines):
         lines = np.concatenate([lines, other_lines])
@@ -149,6 +158,18 @@ def _read_by_arrow(data: bytes, delimiter: str, layout: Layout) -> Body | None:
             columns[index] = pa.concat_arrays([columns[index], other]).take(order)
         lines = lines[order]
     return columns, lines, short
+
+
+def _has_sound_quotes(body: bytes, delimiter: str) -> bool:
+    ends = rf"\x{ord(delimiter):02x}\r\n"
+    cell = rf'(?:"(?:[^"]|"")*" *|[^"{ends}][^{ends}]*)?'
+    return bool(matches(pa.array([body]), rf"{cell}(?:[{ends}]{cell})*")[0])
+
+
+def _line_breaks(texts: Column) -> Any:
+    if not may_hold(texts, "\r\n"):
+        return 0
+    return pc.count_substring_regex(texts, r"\r\n?|\n").to_numpy()
 
 
 def _arrow_columns(body: Any, delimiter: str, width: int) -> tuple[list[Column], dict[int, str]]:
@@ -199,9 +220,12 @@ def _rows(data: bytes, delimiter: str, notes: list[str]) -> Iterator[Row]:
             _check_quotes(used, delimiter, line)
         used.clear()
         yield line, row
-    if spanning:
-        rows = counted(len(spanning), "row")
-        notes.append(f"Quoted cells run over several lines in {rows} (first: line {spanning[0]}).")
+    notes += _spanning_note(spanning)
+
+
+def _spanning_note(lines: list[int]) -> list[str]:
+    rows = counted(len(lines), "row")
+    return [f"Quoted cells run over several lines in {rows} (first: line {n})." for n in lines[:1]]
 
 
 def _check_quotes(lines: list[str], delimiter: str, first: int) -> None:

@@ -110,7 +110,7 @@ def test_a_table_as_people_save_it(form):
     assert_frame_equal(found, pd.DataFrame(expected), check_dtype=False)
 
 
-CELLS = st.sampled_from(["", "1", " 2 ", "x", '"a,b"', '"say ""a"""', '5" tall', '"a" ', "é"])
+CELLS = st.sampled_from(["", " 2 ", '"a,b"', '"say ""a"""', '5" tall', '"a" ', "é", '"a\r\nb\n"'])
 
 
 @given(st.lists(st.lists(CELLS, max_size=3), max_size=8), st.sampled_from(["\n", "\r\n", "\r"]))
@@ -123,7 +123,7 @@ def test_arrow_and_csv_split_alike(rows, ending):
         return {line: row for line, row in zip(lines, cells, strict=True) if any(row)}, short
 
     slow = delimited.layouts.gather(delimited._rows(data, ",", []), layout)
-    assert rows_of(*delimited._read_by_arrow(data, ",", layout)) == rows_of(*slow)
+    assert rows_of(*delimited._read_by_arrow(data, ",", layout, [])) == rows_of(*slow)
 
 
 def test_lines_are_counted_past_blank_ones_and_cells_of_several():
