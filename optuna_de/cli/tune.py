@@ -142,6 +142,7 @@ def _tune(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
         "target": data.target.name,
         "scoring": task.scoring,
     }
+    given = given | {"left_out": data.named("left out")}
     return _search(task, facts | task.sizes, given) | {"warnings": found}
 
 
@@ -171,8 +172,10 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
         best = min(scored_trials(study), key=lambda trial: -trial.values[0])
         model, test_score = task.fit(best.params)
         scores = {"best_score": best.values[0], "test_score": test_score, **yardsticks}
+        params = facts | {name: given[name] for name in ("trials", "folds", "left_out")}
+        figures = scores | {"trials": len(scored_trials(study))}
         tracker.end_search(
-            study, "interrupted" if interrupted else "finished", facts, best.params, model, scores
+            study, "interrupted" if interrupted else "finished", params, best.params, model, figures
         )
     return {
         "best_params": best.params,

@@ -9,6 +9,7 @@ import numpy as np
 import optuna
 import pandas as pd
 import pytest
+from click.testing import CliRunner
 from mlflow.models import Model
 from scipy import sparse, stats
 from sklearn.datasets import load_iris
@@ -18,6 +19,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from optuna_de import DESearchCV, MLflowTracker, __version__, log_study
+from optuna_de.cli import main
 from optuna_de.tracking.losses import write_files
 from optuna_de.tracking.models import model_files
 from tests.samplers.objectives import bowl
@@ -105,6 +107,21 @@ def test_a_search_is_one_run_under_sklearn_autolog(store):
         assert run.data.params["best_alpha"] == str(search.best_params_["alpha"])
         assert "alpha" not in run.data.params
         assert run.data.metrics["best_cv_score"] == search.best_score_
+
+
+def test_tune_records_its_protocol_and_a_model_that_takes_raw_rows(store):
+    rows = pd.DataFrame({"id": range(150), "Petal": X[:, 2], "one": 1, "y": Y})
+    rows.to_csv("t.csv", index=False)
+    command = "tune t.csv --target y --model logistic --trials 2 --folds 3 --drop id"
+    assert CliRunner().invoke(main, command, catch_exceptions=False).exit_code == 0
+    run = store.only_run()
+    recorded = {"trials": "2", "folds": "3", "left_out": "['id', 'one']"}
+    assert (run.data.params.items() >= recorded.items(), run.data.metrics["trials"]) == (True, 2)
+    folder = store.artifact(run, "model")
+    assert f"optuna-de=={__version__}" in (folder / "requirements.txt").read_text()
+    model = mlflow.pyfunc.load_model(str(folder))
+    assert model.metadata.get_output_schema().numpy_types() == [np.int64]
+    assert (model.predict(rows.astype(str).rename(columns=str.upper)) == Y).mean() > 0.8
 
 
 def test_a_model_lists_the_packages_that_it_needs():
