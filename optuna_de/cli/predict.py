@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import sys
 from contextlib import redirect_stdout
 from pathlib import Path
@@ -38,6 +39,7 @@ def predict(model_uri: str, file: str, output: str, probabilities: bool, **given
     from optuna_de.tracking.loading import load_model
 
     check_destination(Path(output), Path(file))
+    os.environ.setdefault("MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR", "false")  # it buries the notes
     with redirect_stdout(sys.stderr):
         model = load_model(model_uri, given["tracking_uri"], MODEL_TYPES)
         table = predict_file(model, file, given_format(given), given["na"], probabilities)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 import tempfile
 from collections.abc import Collection
 from pathlib import Path
@@ -10,6 +11,7 @@ from typing import Any
 import skops.io
 
 _FILE = "model.skops"
+_STORE_VARIABLE = "MLFLOW_TRACKING_URI"
 
 
 def load_model(uri: str, tracking_uri: str | None, trusted: Collection[str]) -> Any:
@@ -43,16 +45,19 @@ def _download(uri: str, tracking_uri: str | None, folder: str) -> Path:
             remote.check(lambda: remote.client.search_experiments(max_results=1))
         elif not path.is_file():
             raise ValueError(f"There is no store at {path}: pass the training's --tracking-uri.")
+    # For a registered model MLflow looks in its default store, whatever it is passed.
+    before = os.environ.get(_STORE_VARIABLE)
+    os.environ[_STORE_VARIABLE] = store
     try:
-        return Path(
-            mlflow.artifacts.download_artifacts(
-                uri, dst_path=folder, tracking_uri=store, registry_uri=store
-            )
-        )
+        return Path(mlflow.artifacts.download_artifacts(uri, dst_path=folder, tracking_uri=store))
     except Exception as error:  # each store of runs and of artifacts has its own kinds
         raise ValueError(
             f"Cannot fetch {masked(uri)} ({reason(error, store)}): check it, and --tracking-uri."
         ) from None
+    finally:
+        os.environ.pop(_STORE_VARIABLE)
+        if before is not None:
+            os.environ[_STORE_VARIABLE] = before
 
 
 def _load_folder(folder: Path, trusted: Collection[str]) -> Any:

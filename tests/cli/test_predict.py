@@ -28,12 +28,19 @@ def test_predict_with_what_tune_printed(store):
     outcome = json.loads(tuned.stdout)
     assert (outcome["test_score"], outcome["baseline_test_score"]) == (1, 0.5)
     assert "Warning: Column 'garage'" in tuned.stderr
-    printed = invoke(f"predict {outcome['model_uri']} t.csv").stdout
+    result = invoke(f"predict {outcome['model_uri']} t.csv")
+    printed = result.stdout
+    assert "Downloading" not in result.stderr
     assert printed.splitlines()[:3] == [
         "id,garage,sold,prediction",
         "0,None,no,no",
         "1,,'=yes,'=yes",
     ]
+
+    store.client.create_registered_model("houses")
+    store.client.create_model_version("houses", outcome["model_uri"], outcome["run_id"])
+    assert invoke("predict models:/houses/1 t.csv").stdout == printed
+    assert not Path("mlflow.db").exists()
 
     folder = store.artifact(store.only_run(), "model")
     invoke(f"predict {folder} t.csv --output out/rows.csv")
