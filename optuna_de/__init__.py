@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
+    from optuna_de.algorithms.auto import Auto
     from optuna_de.algorithms.de import DE
     from optuna_de.algorithms.de_edm import DEEDM
     from optuna_de.algorithms.empade import EMPADE
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
     from optuna_de.algorithms.impede import IMPEDE
     from optuna_de.algorithms.jade import JADE
     from optuna_de.algorithms.lshade import LSHADE
+    from optuna_de.algorithms.lsrtde import LSRTDE
     from optuna_de.algorithms.mide import MIDE
     from optuna_de.algorithms.mpede import MPEDE
     from optuna_de.campaigns.meta_tuning import meta_tune
@@ -47,8 +49,10 @@ __all__ = [
     "IMPEDE",
     "JADE",
     "LSHADE",
+    "LSRTDE",
     "MIDE",
     "MPEDE",
+    "Auto",
     "DEEDMSampler",
     "DESampler",
     "DESearchCV",

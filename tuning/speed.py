@@ -1,10 +1,11 @@
-"""Optimizer time per evaluation on a vectorised sphere, beside the peers. Needs an idle machine.
+"""Processor time per evaluation on a vectorised sphere, beside the peers.
 
-python -m tuning.speed [peers] [scaling] [memory] [tracking]
+python -m tuning.speed [peers] [auto] [scaling] [memory] [tracking]
 """
 
 from __future__ import annotations
 
+import itertools
 import resource
 import sys
 import time
@@ -53,13 +54,13 @@ def scipy_de(size: int, dim: int) -> int:
     return (result.nit + 1) * size
 
 
-def minion_lshade() -> int:
-    from minionpy import LSHADE
+def minion(name: str, dim: int, evals: int = EVALS) -> int:
+    import minionpy
 
-    options = {"population_size": 18 * 30, "x_tol": -1.0}
-    bounds = [(-100, 100)] * 30
-    solver = LSHADE(
-        lambda x: sphere(np.array(x)).tolist(), bounds, maxevals=EVALS, seed=0, options=options
+    options = {"population_size": 18 * dim, "x_tol": -1.0}
+    bounds = [(-100, 100)] * dim
+    solver = getattr(minionpy, name)(
+        lambda x: sphere(np.array(x)).tolist(), bounds, maxevals=evals, seed=0, options=options
     )
     return solver.optimize().nfev
 
@@ -79,9 +80,9 @@ def microseconds(contenders: dict[str, Callable[[], int]], repeats: int) -> dict
     best = dict.fromkeys(contenders, np.inf)
     for _ in range(repeats):
         for label, run in contenders.items():
-            started = time.perf_counter()
+            started = time.process_time()
             evaluations = run()
-            best[label] = min(best[label], (time.perf_counter() - started) / evaluations * 1e6)
+            best[label] = min(best[label], (time.process_time() - started) / evaluations * 1e6)
     return best
 
 
@@ -92,7 +93,7 @@ def peers() -> None:
             "SciPy, N=100": partial(scipy_de, 100, 30),
             "pymoo, N=100": pymoo_de,
             **{f"{name}, N=100": partial(ours, name, 100, 30) for name in held},
-            "minionpy L-SHADE, N=540 to 4": minion_lshade,
+            "minionpy L-SHADE, N=540 to 4": partial(minion, "LSHADE", 30),
             "lshade, N=540 to 4": partial(ours, "lshade", None, 30),
             "SciPy, N=250, 10-D": partial(scipy_de, 250, 10),
             "de-edm, N=250, 10-D": partial(ours, "de-edm", 250, 10),
@@ -103,6 +104,14 @@ def peers() -> None:
         if label.startswith(("SciPy", "minionpy")):
             peer = label
         print(f"{label:30} {cost:6.2f} us  {cost / times[peer]:5.2f} of {peer}")
+
+
+def auto() -> None:
+    for dim, budget in itertools.product((10, 30), (200, 10_000)):
+        contenders = {"RDEx": partial(minion, "RDEX", dim, budget * dim)}
+        contenders |= {n: partial(ours, n, None, dim, budget * dim) for n in ("auto", "lsrtde")}
+        times = microseconds(contenders, 3)
+        print(f"{dim}-D, {budget} D:", *(f"{n} {cost:.2f} us" for n, cost in times.items()))
 
 
 def scaling() -> None:
@@ -144,5 +153,6 @@ def tracking() -> None:
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["peers", "scaling"]:
-        {"peers": peers, "scaling": scaling, "memory": memory, "tracking": tracking}[part]()
+    parts = {part.__name__: part for part in (peers, auto, scaling, memory, tracking)}
+    for name in sys.argv[1:] or ["peers", "auto", "scaling"]:
+        parts[name]()

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from dataclasses import fields
 from typing import Any
 
+from optuna_de.algorithms.auto import Auto
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.de import DE
 from optuna_de.algorithms.de_edm import DEEDM
@@ -14,6 +15,7 @@ from optuna_de.algorithms.imde import IMDE
 from optuna_de.algorithms.impede import IMPEDE
 from optuna_de.algorithms.jade import JADE
 from optuna_de.algorithms.lshade import LSHADE
+from optuna_de.algorithms.lsrtde import LSRTDE
 from optuna_de.algorithms.mide import MIDE
 from optuna_de.algorithms.mpede import MPEDE
 from optuna_de.core.checks import check_choice
@@ -30,13 +32,16 @@ _VARIANTS: list[type[Algorithm[Any]]] = [
     MPEDE,
 ]
 ALGORITHMS = {variant.name: variant for variant in _VARIANTS}
+"""The variants that have an Optuna sampler."""
+STANDALONE: dict[str, type[Algorithm[Any]]] = {**ALGORITHMS, "lsrtde": LSRTDE, "auto": Auto}
+"""All that `minimize` runs."""
 
 
-def canonical_name(name: object) -> str:
+def canonical_name(name: object, among: Collection[str] = ALGORITHMS) -> str:
     """The registry's spelling of `name`, so that "L-SHADE" and "deedm" work too."""
-    spellings = {known.replace("-", ""): known for known in ALGORITHMS}
+    spellings = {known.replace("-", ""): known for known in among}
     found = spellings.get(str(name).lower().replace("-", "").replace("_", ""), name)
-    check_choice("algorithm", found, ALGORITHMS)
+    check_choice("algorithm", found, among)
     return str(found)
 
 
@@ -54,6 +59,6 @@ def make_algorithm(algorithm: str | Algorithm[Any], /, **settings: Any) -> Algor
     elif isinstance(algorithm, type):
         raise TypeError(f"algorithm must be an instance: write {algorithm.__name__}().")
     else:
-        variant, given = ALGORITHMS[canonical_name(algorithm)], {}
+        variant, given = STANDALONE[canonical_name(algorithm, STANDALONE)], {}
     check_setting_names(variant, settings)
     return variant(**given | settings)

@@ -96,6 +96,11 @@ class Brood:
         return Brood(self.slots[rows], self.genes[rows], self.f[rows], self.cr[rows], groups)
 
     @staticmethod
+    def unbred(genes: Floats) -> Brood:
+        """Points that no mutation made, so that they have no F or CR."""
+        return Brood(np.arange(len(genes)), genes, *np.full((2, len(genes)), np.nan))
+
+    @staticmethod
     def joined(broods: Sequence[Brood]) -> Brood:
         groups = [brood.groups for brood in broods if brood.groups is not None]
         return Brood(

@@ -50,6 +50,7 @@ class Box:
             raise ValueError(f"bounds[{(low > high).argmax()}] holds no integer: widen it.")
         self.low, self.high, self._width = low, high, high - low
         self._width[self.integers] += 1.0
+        self.continuous = np.setdiff1d(np.flatnonzero(high > low), self.integers)
         self._tiled = np.empty((3, 0, self.dim))
 
     def decode(self, genes: Floats) -> Floats:

@@ -18,7 +18,7 @@ from optuna_de.optimize.generations import GenerationLoop, Progress
 from optuna_de.optimize.result import History
 
 FORMAT = "optuna-de checkpoint"
-VERSION = 1
+VERSION = 2  # version 1 had no polish and no count of skipped points
 # The run waits this many times the duration of a write before the next, so writes cost 5% at most.
 _PAUSE_FACTOR = 20
 
@@ -118,7 +118,7 @@ class Checkpoint:
         )
 
     def _mismatch(self, header: dict[str, Any]) -> str | None:
-        if (header["format"], header["version"]) != (FORMAT, VERSION):
+        if header["format"] != FORMAT or header["version"] not in (1, VERSION):
             return f"has format version {header['version']!r}, which needs a newer optuna-de"
         for name, value in self._identity.items():
             stored = header["run"].get(name)
@@ -130,6 +130,8 @@ class Checkpoint:
 
     def _load(self, header: dict[str, Any], arrays: dict[str, Any]) -> History:
         algorithm, size = self.loop.algorithm, self.loop.algorithm.size(self.loop.box.dim)
+        if header["version"] == 1:
+            arrays["progress.skipped"] = np.array(0)
         kinds = {}
         if arrays["progress.nfev"] >= size:
             # Starting on any population shows which state class the variant uses.

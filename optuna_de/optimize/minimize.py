@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
+from functools import partial
 from typing import Any
 
 from numpy.typing import ArrayLike
@@ -14,10 +15,15 @@ from optuna_de.algorithms.base import Algorithm
 from optuna_de.core.records import Callback
 from optuna_de.executors import MapLike, open_executor
 from optuna_de.optimize.box import BoundsLike
+from optuna_de.optimize.constraints import (
+    Constraint,
+    checked_constraints,
+    has_equality,
+    residuals_of,
+)
 from optuna_de.optimize.objective import Objective, evaluate
 from optuna_de.optimize.optimizer import Optimizer
 from optuna_de.optimize.result import Result
-from optuna_de.optimize.scores import Constraint, checked_constraints
 
 
 def minimize(
@@ -38,6 +44,8 @@ def minimize(
     workers: int | Executor | MapLike = 1,
     screening: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
+    tol: float | None = None,
+    polish: bool | None = None,
 ) -> Result:
     """Minimises `fun` within `bounds`.
 
@@ -47,7 +55,7 @@ def minimize(
     Args:
         fun: Called as `fun(x, *args)`.
         bounds: One (low, high) pair per variable, or a `scipy.optimize.Bounds`.
-        algorithm: A variant or its name; "imde" by default.
+        algorithm: A variant or its name; "imde" by default. For the best answer, use "auto".
         args: Further arguments for `fun`; none by default.
         max_evals: The budget, which is never exceeded; 10,000 per variable by default.
         seed: Makes the run reproducible; `None` by default.
@@ -57,15 +65,21 @@ def minimize(
         integrality: True for each variable that takes integers only.
         constraints: One or several of: a function `g(x)` whose results must be at most 0, a
             `LinearConstraint` or a `NonlinearConstraint`. A feasible point beats an infeasible
-            one, and of two infeasible ones the smaller summed violation wins.
+            one, and of two infeasible ones the smaller summed violation wins. Equalities are met
+            to within 1e-6, and with `keep_feasible=True` `fun` sees feasible points only.
         target: Stop after the generation in which a feasible point reaches this value.
-        callbacks: Functions called with each generation's record; returning True stops the run.
+        callbacks: Functions called with each generation's record, whose attributes `x` and `fun`
+            are the best so far. Returning True stops the run.
         progress_bar: Whether to show one; False by default.
         workers: A number of processes (-1 for all cores), a `concurrent.futures` executor, a
             Dask client or a function like `map`; 1 by default. It does not affect the result.
         screening: Let a model of past evaluations pick each child from many. It costs
             milliseconds per point, so it suits costly objectives; False by default.
         checkpoint: A file to save the run to, and to resume from if it exists.
+        tol: Stop once the standard deviation of the population's values is at most `tol` times
+            the size of their mean; `None` by default, which spends the budget.
+        polish: Whether to refine the best point by BFGS, within the budget. By default only
+            "auto" does.
 
     Example:
         >>> minimize(lambda x: x @ x, [(-5, 5)] * 3, max_evals=5_000, seed=0).fun < 1e-6
@@ -87,6 +101,8 @@ def minimize(
             callbacks=callbacks,
             screening=screening,
             checkpoint=checkpoint,
+            tol=tol,
+            polish=polish,
         )
         try:
             with optimizer:
@@ -105,6 +121,9 @@ def _spend_budget(
     optimizer: Optimizer, objective: Objective, executor: Executor | None, progress_bar: bool
 ) -> None:
     loop = optimizer._loop
+    loop.keeps_feasible = objective.keeps_feasible
+    if equalities := list(filter(has_equality, objective.constraints)):
+        loop.equalities = partial(residuals_of, equalities, vectorized=objective.vectorized)
     with tqdm(
         total=loop.max_evals, initial=loop.progress.nfev, unit="eval", disable=not progress_bar
     ) as bar:

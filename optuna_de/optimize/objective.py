@@ -12,7 +12,8 @@ import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.executors import map_unordered, width
-from optuna_de.optimize.scores import Constraint, checked_value, checked_values, violations_of
+from optuna_de.optimize.constraints import Constraint, keeps_feasible, violations_of
+from optuna_de.optimize.scores import checked_value, checked_values
 
 Take: TypeAlias = Callable[[Indices, Floats, Floats | None], None]
 # Costly evaluations are handed over this often, so that a checkpoint can hold part of a generation.
@@ -31,9 +32,22 @@ class Objective:
     def __call__(self, points: Floats) -> tuple[Floats, Floats | None]:
         # Constraints go first, in case the function writes to its argument.
         violations = self.violations(points)
+        if violations is None or not self.keeps_feasible:
+            return self.values(points), violations
+        values, is_feasible = np.full(len(points), np.inf), violations == 0
+        if is_feasible.any():
+            values[is_feasible] = self.values(points[is_feasible])
+        return values, violations
+
+    @property
+    def keeps_feasible(self) -> bool:
+        """Whether the function must not be called at infeasible points."""
+        return any(map(keeps_feasible, self.constraints))
+
+    def values(self, points: Floats) -> Floats:
         if self.vectorized:
-            return checked_values(self.function(points, *self.args), len(points)), violations
-        return np.array([self.value(point) for point in points]), violations
+            return checked_values(self.function(points, *self.args), len(points))
+        return np.array([self.value(point) for point in points])
 
     def value(self, point: Floats) -> float:
         return checked_value(self.function(point, *self.args))
@@ -58,6 +72,10 @@ def evaluate(
 
 def _one_by_one(objective: Objective, rows: Indices, points: Floats, take: Take) -> None:
     violations = objective.violations(points)
+    if violations is not None and objective.keeps_feasible and violations.any():
+        skip = violations > 0
+        take(rows[skip], np.full(np.count_nonzero(skip), np.inf), violations[skip])
+        rows, points, violations = rows[~skip], points[~skip], None
     start = 0
     while start < len(rows):
         values: list[float] = []

@@ -11,10 +11,11 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optuna_de.algorithms.auto import Auto
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.registry import make_algorithm
 from optuna_de.core.arrays import Floats, Indices
-from optuna_de.core.checks import check_integer, check_number
+from optuna_de.core.checks import check_choice, check_integer, check_number
 from optuna_de.core.records import (
     Callback,
     Record,
@@ -27,7 +28,7 @@ from optuna_de.core.records import (
 from optuna_de.optimize.box import BoundsLike, Box
 from optuna_de.optimize.checkpoint import Checkpoint
 from optuna_de.optimize.generations import GenerationLoop
-from optuna_de.optimize.result import History, Result
+from optuna_de.optimize.result import History, Result, Snapshot
 from optuna_de.optimize.scores import checked_values, summed_violations
 
 
@@ -45,6 +46,12 @@ def _attach(
     return [*watches, *(c for c in given if not isinstance(c, Watcher))], watches
 
 
+def _polish_evals(variant: Algorithm[Any], dim: int, budget: int) -> int:
+    """The evaluations kept for the polish, which are never more than 100 of its steps take."""
+    share = variant.polish_share if isinstance(variant, Auto) else 0.2
+    return min(int(share * budget), 100 * (dim + 2))
+
+
 class Optimizer:
     """Minimises by ask and tell, one generation at a time; the caller does the evaluating.
 
@@ -52,16 +59,21 @@ class Optimizer:
 
     Args:
         bounds: One (low, high) pair per variable, or a `scipy.optimize.Bounds`.
-        algorithm: A variant or its name; "imde" by default.
+        algorithm: A variant or its name; "imde" by default. For the best answer, use "auto".
         max_evals: The budget, which is never exceeded; 10,000 per variable by default.
         seed: Makes the run reproducible; `None` by default.
         x0: One point, or several, to put in the first population.
         integrality: True for each variable that takes integers only.
         target: Stop after the generation in which a feasible point reaches this value.
-        callbacks: Functions called with each generation's record; returning True stops the run.
+        callbacks: Functions called with each generation's record, whose attributes `x` and `fun`
+            are the best so far. Returning True stops the run.
         screening: Let a model of past evaluations pick each child from many. It costs
             milliseconds per point, so it suits costly objectives; False by default.
         checkpoint: A file to save the run to, and to resume from if it exists.
+        tol: Stop once the standard deviation of the population's values is at most `tol` times
+            the size of their mean; `None` by default, which spends the budget.
+        polish: Whether to refine the best point by BFGS, within the budget. By default only
+            "auto" does.
 
     Example:
         >>> optimizer = Optimizer([(-5, 5)] * 3, max_evals=2_000, seed=0)
@@ -84,25 +96,37 @@ class Optimizer:
         callbacks: Callback | Iterable[Callback] | None = None,
         screening: bool = False,
         checkpoint: str | os.PathLike[str] | None = None,
+        tol: float | None = None,
+        polish: bool | None = None,
     ) -> None:
         box = Box(bounds, integrality)
-        variant = make_algorithm(algorithm).resolved(box.dim)
-        guesses = box.checked_guesses(x0)
-        if len(guesses) > variant.size(box.dim):
-            raise ValueError(f"x0 has {len(guesses)} points: raise population_size to hold them.")
+        variant, guesses = make_algorithm(algorithm), box.checked_guesses(x0)
         budget: float = 10_000 * box.dim if max_evals is None else max_evals
         if isinstance(budget, float) and budget.is_integer():  # 1e5 is a natural way to write it
             budget = int(budget)
         check_integer("max_evals", budget, 1)
+        budget = int(budget)
+        if isinstance(variant, Auto):
+            if screening:
+                raise ValueError('"auto" does not screen: use screening=True with "imde".')
+            variant = variant.planned(box.dim, budget, len(guesses))
+        else:
+            variant = variant.resolved(box.dim)
+        if len(guesses) > variant.size(box.dim):
+            raise ValueError(f"x0 has {len(guesses)} points: raise population_size to hold them.")
+        if tol is not None:
+            check_number("tol", tol, 0)
+        check_choice("polish", polish, (None, True, False))
+        polish = isinstance(variant, Auto) if polish is None else bool(polish)
         if seed is not None:
             check_integer("seed", seed, 0)
             seed = int(seed)
         if target is not None:
             check_number("target", target, -math.inf)
 
-        self._loop = GenerationLoop(
-            variant, box, guesses, int(budget), screening, np.random.default_rng(seed)
-        )
+        rng = np.random.default_rng(seed)
+        reserve = _polish_evals(variant, box.dim, budget) if polish else None
+        self._loop = GenerationLoop(variant, box, guesses, budget, screening, rng, tol, reserve)
         self._target = target
         self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, self._loop, seed)
         self._history = self._checkpoint.restore() if self._checkpoint else History()
@@ -110,8 +134,10 @@ class Optimizer:
         self._message = self._reason_to_stop()
 
         settings = {**variant.settings(), "dim": box.dim, "target": target, "screening": screening}
+        if tol is not None or polish:
+            settings |= {"tol": tol, "polish": polish}
         self._callbacks, self._watches = _attach(
-            callbacks, Setup(variant.name, "paper", seed, int(budget), settings)
+            callbacks, Setup(variant.name, "paper", seed, budget, settings)
         )
         for watch in self._watches:
             for record in self._history.records:
@@ -121,7 +147,7 @@ class Optimizer:
 
     @property
     def done(self) -> bool:
-        """Whether the budget is spent, the target is reached or a callback stopped the run."""
+        """Whether the budget is spent, or `target`, `tol` or a callback stopped the run."""
         return self._message is not None
 
     @property
@@ -133,8 +159,8 @@ class Optimizer:
         if now.state is not None and (not history or history[-1]["nfev"] != now.nfev):
             history.append(self._loop.record())
         message = self._message or "The run is unfinished."
-        if nfev and best.penalty:
-            found_none = np.isnan(best.x).all()
+        if (nfev or now.skipped) and best.penalty:
+            found_none = nfev and np.isnan(best.x).all()
             message += " Every value was NaN." if found_none else " No point was feasible."
         return Result(
             x=best.x.copy(),
@@ -192,6 +218,8 @@ class Optimizer:
         has_failures = np.count_nonzero(failed)
         pending.values[rows] = np.where(failed, np.inf, values) if has_failures else values
         pending.penalties[rows] = np.where(failed, np.inf, penalties) if has_failures else penalties
+        if violations is not None and self._loop.keeps_feasible:
+            self._loop.progress.skipped += int(np.count_nonzero(violations))
         record = None
         if len(rows) == len(pending.values) or not len(pending.waiting()):
             record = self._end_generation()
@@ -203,8 +231,11 @@ class Optimizer:
             self._close(None)
 
     def _call_back(self, record: Record) -> None:
+        best = self._loop.progress.best
         for callback in self._callbacks:
-            answer = callback(dict(record))
+            snapshot = Snapshot(record)
+            snapshot.x, snapshot.fun = best.x.copy(), best.value
+            answer = callback(snapshot)
             if isinstance(answer, bool | np.bool_) and answer:
                 self._message = self._message or "A callback stopped the run."
 
@@ -222,6 +253,8 @@ class Optimizer:
         best = self._loop.progress.best
         if self._target is not None and best.penalty == 0 and best.value <= self._target:
             return "The target is reached."
+        if self._loop.is_finished_early():
+            return "The population has converged."
         return "The budget is spent." if self._loop.progress.nfev >= self._loop.max_evals else None
 
     def _close(self, error: BaseException | None) -> None:

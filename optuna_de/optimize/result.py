@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from scipy.optimize import OptimizeResult
 
+from optuna_de.core.arrays import Floats
 from optuna_de.core.records import Record
 
 MAX_RECORDS = 10_000
@@ -18,8 +19,8 @@ class Result(OptimizeResult):  # type: ignore[misc]
         violation: Its summed constraint violation, 0 if it is feasible.
         success: Whether `x` is a feasible point.
         message: Why the run ended.
-        nfev: The number of evaluations.
-        nit: The number of generations after the first population.
+        nfev: The number of evaluations, without the points that `keep_feasible` spared.
+        nit: The number of generations after the first population, and of steps of the polish.
         history: A dict of metrics per generation. A run of more than 10,000 generations keeps
             evenly spaced ones, and always the first and the last.
         population: The last population, of shape (N, D).
@@ -29,6 +30,14 @@ class Result(OptimizeResult):  # type: ignore[misc]
     def __repr__(self) -> str:
         shown = ("message", "success", "fun", "x", "violation", "nfev", "nit")
         return repr(OptimizeResult({key: self[key] for key in shown if key in self}))
+
+
+class Snapshot(dict[str, float]):
+    """A generation's record, with the best point so far and its value as attributes."""
+
+    __slots__ = ("fun", "x")
+    x: Floats
+    fun: float
 
 
 class History:

@@ -2,16 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeAlias
-
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.optimize import LinearConstraint, NonlinearConstraint
 
 from optuna_de.core.arrays import Floats
-
-Constraint: TypeAlias = Callable[[Floats], Any] | LinearConstraint | NonlinearConstraint
 
 
 def _numbers(returned: object, source: str) -> Floats:
@@ -49,44 +43,18 @@ def checked_value(returned: object) -> float:
     return float(value.item())
 
 
-def summed_violations(returned: ArrayLike, count: int) -> Floats:
-    """For each of `count` points, the sum of its positive constraint values; NaN is infinite."""
+def checked_rows(returned: object, count: int) -> Floats:
+    """A constraint's values at `count` points, as a row for each."""
     margins = _numbers(returned, "A constraint")
     if margins.shape[:1] != (count,) or margins.ndim > 2:
         raise ValueError(
             f"Constraints for {count} points must have shape ({count},) or ({count}, m), not "
             f"{margins.shape}: give one row per point."
         )
-    totals: Floats = np.maximum(margins.reshape(count, -1), 0.0).sum(axis=1)
+    return margins.reshape(count, -1)
+
+
+def summed_violations(returned: ArrayLike, count: int) -> Floats:
+    """For each of `count` points, the sum of its positive constraint values; NaN is infinite."""
+    totals: Floats = np.maximum(checked_rows(returned, count), 0.0).sum(axis=1)
     return np.where(np.isnan(totals), np.inf, totals)
-
-
-def violations_of(constraints: Sequence[Constraint], points: Floats, vectorized: bool) -> Floats:
-    """The summed violation of every constraint at each of the `points`."""
-    total = np.zeros(len(points))
-    for constraint in constraints:
-        if isinstance(constraint, LinearConstraint):
-            margins: Any = (constraint.A @ points.T).T
-        else:
-            function: Any = getattr(constraint, "fun", constraint)
-            copies = points.copy()
-            margins = function(copies) if vectorized else [np.ravel(function(x)) for x in copies]
-        if isinstance(constraint, LinearConstraint | NonlinearConstraint):
-            margins = np.maximum(
-                np.subtract(constraint.lb, margins), np.subtract(margins, constraint.ub)
-            )
-        total += summed_violations(margins, len(points))
-    return total
-
-
-def checked_constraints(constraints: Constraint | Sequence[Constraint] | None) -> list[Constraint]:
-    given = () if constraints is None else constraints
-    listed = list(given) if isinstance(given, Sequence) else [given]
-    if not all(
-        callable(c) or isinstance(c, LinearConstraint | NonlinearConstraint) for c in listed
-    ):
-        raise TypeError(
-            "constraints must be functions g(x) that are at most 0 where x is feasible, or "
-            "SciPy's LinearConstraint or NonlinearConstraint."
-        )
-    return listed

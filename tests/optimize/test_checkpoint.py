@@ -1,13 +1,15 @@
 import json
 import shutil
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import pytest
 from numpy.testing import assert_equal
+from scipy.optimize import LinearConstraint
 
 from optuna_de import IMDE, minimize
-from optuna_de.algorithms.registry import ALGORITHMS, make_algorithm
+from optuna_de.algorithms.registry import ALGORITHMS, STANDALONE, make_algorithm
 from tests.helpers import FIXTURES, sphere, start_python
 
 BOX = [(-5, 5)] * 2
@@ -30,7 +32,7 @@ def small_run(name, objective, **options):
     return minimize(objective, BOX, algorithm, **{"max_evals": 120, "seed": 0} | options)
 
 
-@pytest.mark.parametrize(("name", "screening"), [*((n, False) for n in ALGORITHMS), ("imde", True)])
+@pytest.mark.parametrize(("name", "screening"), [*((n, False) for n in STANDALONE), ("imde", True)])
 def test_a_resumed_run_ends_as_one_never_stopped_and_repeats_nothing(name, screening):
     for count in (5, 19, 0, 41):
         with pytest.raises(KeyboardInterrupt):
@@ -39,6 +41,24 @@ def test_a_resumed_run_ends_as_one_never_stopped_and_repeats_nothing(name, scree
     assert_equal(dict(resumed), dict(small_run(name, sphere, screening=screening)))
     finished = small_run(name, stopping_after(0), checkpoint=PATH, screening=screening)
     assert_equal(dict(finished), dict(resumed))
+
+
+@pytest.mark.parametrize("name", ["auto", "de"])
+def test_every_stage_resumes_and_so_do_skipped_and_projected_points(name):
+    limits = LinearConstraint([[1, 1, 1], [1, 0, 0]], [1, -1], [1, 9], keep_feasible=True)
+    options = {"max_evals": 400, "seed": 0, "polish": True, "constraints": limits}
+    # The horizon makes "auto" go through the stages of a long run.
+    settings = {"horizon": 4_500, "engine_share": 0.1} if name == "auto" else {}
+    algorithm = make_algorithm(name, population_size=8, **settings)
+
+    def run(objective, **more):
+        return minimize(lambda x: 1e13 + objective(x), [(-5, 5)] * 3, algorithm, **options, **more)
+
+    resumed = None
+    while resumed is None:
+        with suppress(KeyboardInterrupt):
+            resumed = run(stopping_after(13), checkpoint=PATH)
+    assert_equal(dict(resumed), dict(run(sphere)))
 
 
 def test_a_killed_run_resumes():

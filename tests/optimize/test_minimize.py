@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose, assert_equal
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
 from optuna_de import DE, IMDE, Optimizer, minimize
-from optuna_de.algorithms.registry import ALGORITHMS, make_algorithm
+from optuna_de.algorithms.registry import ALGORITHMS, STANDALONE, make_algorithm
 from optuna_de.optimize import result as result_module
 from tests.helpers import sphere
 
@@ -27,7 +27,7 @@ class Counted:
         return self.values[-1]
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.parametrize("name", STANDALONE)
 @pytest.mark.parametrize("budget", [1, 7, 613])
 def test_the_budget_is_spent_exactly_and_the_best_is_reported(name, budget):
     objective = Counted()
@@ -42,7 +42,7 @@ def test_the_budget_is_spent_exactly_and_the_best_is_reported(name, budget):
     assert_equal(sphere(result.population), result.population_values)
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.parametrize("name", STANDALONE)
 def test_one_seed_gives_one_run_by_every_route(name):
     options = {"max_evals": 900, "seed": 1}
     scalar = minimize(sphere, BOX, name, **options)
@@ -60,7 +60,8 @@ def test_one_seed_gives_one_run_by_every_route(name):
         assert_equal(optimizer.ask(), optimizer.ask())
         optimizer.tell(sphere(optimizer.ask()))
     assert_equal(dict(optimizer.result), dict(scalar))
-    assert minimize(sphere, BOX, name, max_evals=900, seed=2).fun != scalar.fun
+    other = minimize(sphere, BOX, name, max_evals=900, seed=2)
+    assert other.history[0]["best_value"] != scalar.history[0]["best_value"]
 
 
 def test_processes_and_dask_give_the_same_result(dask_client):
@@ -114,7 +115,7 @@ def test_without_a_feasible_point_the_least_violation_wins():
     assert "No point was feasible" in result.message
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.parametrize("name", STANDALONE)
 def test_nan_is_never_the_best(name):
     def holed(x):
         return np.where(x[:, 0] < 1, np.nan, sphere(x))
@@ -162,7 +163,7 @@ def test_a_long_history_is_thinned_evenly(monkeypatch):
     assert [record["generation"] for record in result.history] == [*range(0, 100, 8), 100]
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.parametrize("name", [*ALGORITHMS, "lsrtde"])
 def test_screening_gets_further_on_a_small_budget(name):
     def run(screening):
         algorithm = make_algorithm(name, population_size=12)
@@ -186,6 +187,8 @@ def test_screening_gets_further_on_a_small_budget(name):
         ({"x0": np.zeros((9, 3)), "algorithm": IMDE(population_size=8)}, "raise population_size"),
         ({"max_evals": 0}, "max_evals must be"),
         ({"seed": -1}, "seed must be"),
+        ({"tol": -1}, "tol must be"),
+        ({"polish": "yes"}, "polish must be"),
         ({"workers": 0}, "workers must be"),
         ({"fun": lambda x: x}, "pass vectorized=True"),
         ({"fun": np.sum, "vectorized": True}, "reduce along axis=1"),

@@ -1,0 +1,182 @@
+"""The optimizer for those who just want an answer: L-SRTDE, a sweep, and CMA-ES with restarts."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from optuna_de.algorithms.base import Algorithm, State
+from optuna_de.algorithms.cmaes import Gaussian, sample_size
+from optuna_de.algorithms.lsrtde import LSRTDE, LSRTDEState
+from optuna_de.core.arrays import Floats, Indices, Rng
+from optuna_de.core.checks import check_integer, check_number
+from optuna_de.core.donors import draw_below
+from optuna_de.core.population import Brood, Children, Population
+
+_LONG_BUDGET = 1_500  # evaluations per variable, below which CMA-ES outruns the engine
+_SHORT_SHARE = 0.05  # the engine's share of a shorter budget
+_SWEEP_SIZE = 10  # children per variable and generation
+_SWEEP_PATIENCE = 15  # generations
+
+
+@dataclass(slots=True)
+class AutoState(State):
+    """The stage is the `engine`, else the `gaussian`, else the sweep, which has neither."""
+
+    best: Population  # one point
+    engine: LSRTDEState | None = None
+    gaussian: Gaussian | None = None
+    restarts: int = 0
+    idle_sweeps: int = 0
+
+
+def _spread(members: Population) -> float:
+    """The range of the values; infinite unless all are feasible."""
+    if members.has_penalties():
+        return math.inf
+    return float(members.values.max()) - float(members.values.min())
+
+
+def _shape_of(genes: Floats) -> Floats:
+    """A Cholesky factor of the points' covariance, made rounder the fewer they are."""
+    count, dim = genes.shape
+    centred = genes - genes.mean(axis=0)
+    covariance, doubt = centred.T @ centred / count, dim**2 / (dim**2 + 4 * count)
+    roundness = (doubt * covariance.trace() / dim + 1e-24) * np.eye(dim)
+    return np.linalg.cholesky((1 - doubt) * covariance + roundness)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Auto(Algorithm[AutoState]):
+    """Runs L-SRTDE, refines its result by CMA-ES, redraws single variables, then restarts CMA-ES.
+
+    It sizes each stage to the budget, and the driver ends with its polish.
+
+    Args:
+        population_size: The engine's first size. By default ARRDE's rule sets it from the budget.
+        horizon: The evaluations that sizes are chosen for; the run's budget by default.
+        engine_share: The engine's share of a budget of 1,500 evaluations per variable or more,
+            0.7 by default. It has 0.05 of a shorter one.
+        polish_share: The largest share that is kept for the polish, 0.4 by default.
+        ordered_from: As in `LSRTDE`, 0.6 by default.
+        jitter: As in `LSRTDE`, 0.2 by default.
+    """
+
+    name = "auto"
+    scheduled = True
+
+    horizon: int | None = None
+    engine_share: float = 0.7
+    polish_share: float = 0.4
+    ordered_from: float = 0.6
+    jitter: float = 0.2
+
+    def check(self) -> None:
+        if self.horizon is not None:
+            check_integer("horizon", self.horizon, 1)
+        check_number("engine_share", self.engine_share, 0.01, 1)
+        check_number("polish_share", self.polish_share, 0, 1)
+        LSRTDE(ordered_from=self.ordered_from, jitter=self.jitter)
+
+    def resolved(self, dim: int) -> Self:
+        """The size depends on the budget too, so it is left to `planned`."""
+        return self
+
+    def planned(self, dim: int, budget: int, guesses: int) -> Self:
+        """A copy with its sizes set, and with room for the user's `guesses`."""
+        plan = replace(self, horizon=self.horizon or budget)
+        return replace(plan, population_size=self.population_size or max(plan.size(dim), guesses))
+
+    def default_size(self, dim: int) -> int:
+        decades = math.log10(max(self._share(dim) * self._evaluations(dim) / dim / 100, 1))
+        return round(dim * (2 + 5.756 * math.pow(decades, 1.609)))
+
+    def _evaluations(self, dim: int) -> int:
+        return self.horizon or 10_000 * dim
+
+    def _is_long(self, dim: int) -> bool:
+        return self._evaluations(dim) >= _LONG_BUDGET * dim
+
+    def _share(self, dim: int) -> float:
+        return self.engine_share if self._is_long(dim) else _SHORT_SHARE
+
+    @cached_property
+    def _engine(self) -> LSRTDE:
+        assert self.population_size, "the driver calls planned() first"
+        return LSRTDE(
+            population_size=self.population_size,
+            # The last few members would take many generations, and CMA-ES refines better.
+            min_population_size=max(8, self.population_size // 12),
+            ordered_from=self.ordered_from,
+            jitter=self.jitter,
+        )
+
+    def start(self, population: Population, rng: Rng) -> AutoState:
+        engine = self._engine.start(population, rng)
+        return AutoState(engine.population, engine.population.take(np.arange(1)), engine)
+
+    def propose(self, state: AutoState, targets: Indices, progress: float, rng: Rng) -> Brood:
+        """A generation of the size that the stage needs, whatever the `targets`."""
+        dim = state.best.genes.shape[1]
+        if state.engine:
+            return self._engine.propose(state.engine, targets, progress / self._share(dim), rng)
+        if state.gaussian:
+            return Brood.unbred(state.gaussian.sample(rng))
+        # Variables that barely interact have their best basins found one at a time.
+        genes = state.best.genes.repeat(count := _SWEEP_SIZE * dim, 0)
+        genes[np.arange(count), draw_below(dim, count, rng)] = rng.random(count)
+        return Brood.unbred(genes)
+
+    def select(self, state: AutoState, children: Children, progress: float, rng: Rng) -> AutoState:
+        if state.engine:
+            return self._after_engine(state.engine, children, progress, rng)
+        row, best, dim = children.best(), state.best, children.genes.shape[1]
+        if (children.penalties[row], children.values[row]) < (best.penalties[0], best.values[0]):
+            best = children.take(np.array([row]))
+        if state.gaussian is None:
+            idle = state.idle_sweeps + 1 if best is state.best else 0
+            if idle < _SWEEP_PATIENCE:
+                return AutoState(state.population, best, idle_sweeps=idle)
+            return self._restarted(replace(state, best=best), progress, rng)
+        if len(children) < state.gaussian.size:  # the budget cut it short
+            return replace(state, best=best)
+
+        sample = Population(children.genes, children.values, children.penalties)
+        lowest = float(sample.values[row])
+        # A run ends when its values agree, or are settling far above the best so far.
+        is_over = _spread(sample) <= max(1e-13 * abs(lowest), 1e-3 * (lowest - best.values.item()))
+        gaussian = None if is_over else state.gaussian.updated(sample)
+        state = AutoState(sample, best, None, gaussian, state.restarts)
+        if gaussian or (state.restarts == 0 and self._is_long(dim)):
+            return state
+        return self._restarted(state, progress, rng)
+
+    def _after_engine(
+        self, engine: LSRTDEState, children: Children, progress: float, rng: Rng
+    ) -> AutoState:
+        dim = children.genes.shape[1]
+        engine = self._engine.select(engine, children, progress / self._share(dim), rng)
+        top = engine.population
+        best = Population(top.genes[:1], top.values[:1], top.penalties[:1])
+        is_flat = _spread(top) <= 1e-9 * abs(top.values.item(0))
+        is_one_point = np.abs(top.genes[0] - top.genes[-1]).max() < 1e-9
+        if progress < self._share(dim) and not (is_flat or is_one_point):
+            return AutoState(top, best, engine)
+        size = sample_size(dim, (1 - progress) * self._evaluations(dim) / 3)
+        mean = top.genes[: len(top) // 2].mean(axis=0)
+        return AutoState(top, best, None, Gaussian.around(mean, _shape_of(top.genes), size))
+
+    def _restarted(self, state: AutoState, progress: float, rng: Rng) -> AutoState:
+        """CMA-ES from a random place, with as large a sample as the budget left can carry."""
+        dim = state.best.genes.shape[1]
+        size = sample_size(dim, (1 - progress) * self._evaluations(dim))
+        gaussian = Gaussian.around(np.asarray(rng.uniform(0.2, 0.8, dim)), 0.2 * np.eye(dim), size)
+        return AutoState(state.population, state.best, None, gaussian, state.restarts + 1)
+
+    def metrics(self, state: AutoState) -> dict[str, float]:
+        rate = state.engine.success_rate if state.engine else math.nan
+        return {"success_rate": rate, "restarts": state.restarts}

@@ -1,0 +1,28 @@
+"""The test behind `tol`."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from optuna_de.algorithms.base import State
+from optuna_de.algorithms.imde import IMDEState
+from optuna_de.core.population import Population
+
+_ONE_POINT = 1e-8  # of each variable's range
+
+
+def has_converged(state: State, tol: float) -> bool:
+    """Whether the members agree. IMDE's settlements never mix, so each need only agree within."""
+    if isinstance(state, IMDEState):
+        return all(_agree(state.population.take(rows), tol) for rows in state.settlements.split())
+    return _agree(state.population, tol)
+
+
+def _agree(members: Population, tol: float) -> bool:
+    if not members.is_plain():
+        return False
+    with np.errstate(over="ignore"):
+        if members.values.std() <= tol * abs(members.values.mean()):  # SciPy's rule
+            return True
+    # Around a minimum of 0 the values never agree in their leading digits, but the points do.
+    return bool(np.ptp(members.genes, axis=0).max() <= min(tol, _ONE_POINT))

@@ -1,0 +1,44 @@
+"""python -m tuning.auto run | tables | constants"""
+
+from __future__ import annotations
+
+import click
+
+from tuning.auto import benchmark, constants
+
+jobs_option = click.option("--jobs", default=1, help="Processes; -1 for all cores.")
+
+
+@click.group()
+def main() -> None:
+    """The study behind algorithm="auto"."""
+
+
+@main.command()
+@click.option("--budget", "budgets", multiple=True, type=click.Choice(benchmark.BUDGETS))
+@click.option("--dim", "dims", multiple=True, type=click.Choice(benchmark.DIMS))
+@click.option("--runs", default=benchmark.RUNS, help="Stop at this many runs.")
+@jobs_option
+def run(budgets: tuple[int, ...], dims: tuple[int, ...], runs: int, jobs: int) -> None:
+    """Do the report runs that are missing. After a change to "auto", delete its rows first."""
+    benchmark.run_missing(budgets or benchmark.BUDGETS, dims or benchmark.DIMS, runs, jobs)
+
+
+@main.command()
+def tables() -> None:
+    """Print the mean ranks, over the runs that all contenders have."""
+    click.echo(benchmark.tables())
+
+
+@main.command("constants")
+@click.argument("names", nargs=-1, type=click.Choice(list(constants.SWEEPS)))
+@click.option("--runs", default=constants.RUNS)
+@jobs_option
+def sweep_constants(names: tuple[str, ...], runs: int, jobs: int) -> None:
+    """Sweep the named settings, or all, with meta_tune on the tune problems."""
+    for name in names or constants.SWEEPS:
+        click.echo(constants.sweep(name, runs, jobs))
+
+
+if __name__ == "__main__":
+    main()
