@@ -19,6 +19,7 @@ from optuna_de.core.population import Brood, Children, Population
 
 _LONG_BUDGET = 1_500  # evaluations per variable, below which CMA-ES outruns the engine
 _SHORT_SHARE = 0.05  # the engine's share of a shorter budget
+_LEAST_WIDTH = 1e-3  # that CMA-ES starts with, since the engine can collapse in a narrow valley
 _SWEEP_SIZE = 10  # children per variable and generation
 _SWEEP_PATIENCE = 15  # generations
 
@@ -46,7 +47,7 @@ def _shape_of(genes: Floats) -> Floats:
     count, dim = genes.shape
     centred = genes - genes.mean(axis=0)
     covariance, doubt = centred.T @ centred / count, dim**2 / (dim**2 + 4 * count)
-    roundness = (doubt * covariance.trace() / dim + 1e-24) * np.eye(dim)
+    roundness = (doubt * covariance.trace() / dim + _LEAST_WIDTH**2) * np.eye(dim)
     return np.linalg.cholesky((1 - doubt) * covariance + roundness)
 
 
@@ -147,8 +148,9 @@ class Auto(Algorithm[AutoState]):
 
         sample = Population(children.genes, children.values, children.penalties)
         lowest = float(sample.values[row])
-        # A run ends when its values agree, or are settling far above the best so far.
-        is_over = _spread(sample) <= max(1e-13 * abs(lowest), 1e-3 * (lowest - best.values.item()))
+        # A run ends when its values agree, and a restart also when they settle far above the best.
+        lag = lowest - best.values.item() if state.restarts else 0.0
+        is_over = _spread(sample) <= max(1e-13 * abs(lowest), 1e-3 * lag)
         gaussian = None if is_over else state.gaussian.updated(sample)
         state = AutoState(sample, best, None, gaussian, state.restarts)
         if gaussian or (state.restarts == 0 and self._is_long(dim)):

@@ -47,9 +47,9 @@ def _attach(
 
 
 def _polish_evals(variant: Algorithm[Any], dim: int, budget: int) -> int:
-    """The evaluations kept for the polish, which are never more than 100 of its steps take."""
+    """The evaluations kept for the polish, which are never more than 200 of its steps take."""
     share = variant.polish_share if isinstance(variant, Auto) else 0.2
-    return min(int(share * budget), 100 * (dim + 2))
+    return min(int(share * budget), 200 * (dim + 2))
 
 
 class Optimizer:
