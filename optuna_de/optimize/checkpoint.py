@@ -6,7 +6,7 @@ import hashlib
 import json
 import os
 import time
-from dataclasses import fields, is_dataclass
+from dataclasses import MISSING, Field, fields, is_dataclass
 from pathlib import Path
 from types import UnionType
 from typing import Any, get_args, get_type_hints
@@ -21,28 +21,47 @@ FORMAT = "optuna-de checkpoint"
 VERSION = 2  # version 1 had no polish and no count of skipped points
 # The run waits this many times the duration of a write before the next, so writes cost 5% at most.
 _PAUSE_FACTOR = 20
+_NONE = "None"  # stands for None where leaving the field out would mean another default
+
+
+def _has_default(field: Field[Any]) -> bool:
+    return field.default is not MISSING or field.default_factory is not MISSING
 
 
 def _flatten(value: Any, path: str) -> dict[str, Any]:
     """The arrays and numbers in nested dataclasses, by their dotted paths."""
     if not is_dataclass(value):
-        return {} if value is None else {path: np.asarray(value)}
-    parts = (_flatten(getattr(value, f.name), f"{path}.{f.name}") for f in fields(value))
-    return {key: array for part in parts for key, array in part.items()}
+        return {path: np.asarray(_NONE if value is None else value)}
+    arrays: dict[str, Any] = {}
+    for field in fields(value):
+        part = getattr(value, field.name)
+        if part is not None or (_has_default(field) and field.default is not None):
+            arrays |= _flatten(part, f"{path}.{field.name}")
+    return arrays
+
+
+def _holds(arrays: dict[str, Any], path: str) -> bool:
+    return any(key == path or key.startswith(f"{path}.") for key in arrays)
 
 
 def _rebuild(kind: Any, path: str, arrays: dict[str, Any], kinds: dict[str, type]) -> Any:
-    """Undoes `_flatten`. Types come from our annotations and `kinds`, never from the file."""
+    """Undoes `_flatten`. Types come from our annotations and `kinds`, never from the file.
+
+    A field that the file lacks takes its default, so that older files outlive new fields.
+    """
     if isinstance(kind, UnionType) or type(None) in get_args(kind):
-        if not any(key == path or key.startswith(f"{path}.") for key in arrays):
+        if not _holds(arrays, path) or np.array_equal(arrays.get(path, 0), _NONE):
             return None
         kind = get_args(kind)[0]
     kind = kinds.get(path, kind)
     if isinstance(kind, type) and is_dataclass(kind):
         hints = get_type_hints(kind)
-        return kind(
-            *(_rebuild(hints[f.name], f"{path}.{f.name}", arrays, kinds) for f in fields(kind))
-        )
+        names = [
+            field.name
+            for field in fields(kind)
+            if _holds(arrays, f"{path}.{field.name}") or not _has_default(field)
+        ]
+        return kind(**{n: _rebuild(hints[n], f"{path}.{n}", arrays, kinds) for n in names})
     return arrays[path] if arrays[path].ndim else arrays[path].item()
 
 
@@ -130,8 +149,6 @@ class Checkpoint:
 
     def _load(self, header: dict[str, Any], arrays: dict[str, Any]) -> History:
         algorithm, size = self.loop.algorithm, self.loop.algorithm.size(self.loop.box.dim)
-        if header["version"] == 1:
-            arrays["progress.skipped"] = np.array(0)
         kinds = {}
         if arrays["progress.nfev"] >= size:
             # Starting on any population shows which state class the variant uses.

@@ -1,6 +1,7 @@
 import json
 import shutil
 from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy.optimize import LinearConstraint
 
 from optuna_de import IMDE, minimize
 from optuna_de.algorithms.registry import ALGORITHMS, STANDALONE, make_algorithm
+from optuna_de.optimize.checkpoint import _flatten, _rebuild
 from tests.helpers import FIXTURES, sphere, start_python
 
 BOX = [(-5, 5)] * 2
@@ -129,3 +131,19 @@ def test_a_version_1_checkpoint_opens(name):
     result = small_run(name, stopping_after(80), checkpoint=PATH)
     assert (result.nfev, result.history[0]["nfev"]) == (120, 12)
     assert result.fun <= result.history[1]["best_value"]
+
+
+@dataclass
+class Grown:
+    old: float
+    count: int = 3
+    limit: float | None = 0.5
+    scales: np.ndarray = field(default_factory=lambda: np.ones(1))
+
+
+def test_a_field_that_the_file_lacks_takes_its_default_and_a_stored_none_stays():
+    assert _rebuild(Grown, "a", {"a.old": np.array(2.0)}, {}) == Grown(2.0)
+    changed = Grown(2.0, 4, None, np.zeros(1))
+    assert _rebuild(Grown, "a", _flatten(changed, "a"), {}) == changed
+    with pytest.raises(KeyError):
+        _rebuild(Grown, "a", {"a.count": np.array(1)}, {})
