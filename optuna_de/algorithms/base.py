@@ -77,6 +77,15 @@ class Algorithm(ABC, Generic[StateT]):
         values = {field.name: getattr(self, field.name) for field in fields(self)}
         return {k: v.item() if isinstance(v, np.generic) else v for k, v in values.items()}
 
+    @property
+    def revision(self) -> int:
+        """Rises with each correction of the rules, so that campaigns do their runs again."""
+        return 0
+
+    def upgraded(self, stored: Mapping[str, Any]) -> Mapping[str, Any]:
+        """The settings that a checkpoint holds, with any default since corrected made current."""
+        return stored
+
     @abstractmethod
     def start(self, population: Population, rng: Rng) -> StateT:
         """The state for an evaluated first population."""

@@ -15,6 +15,7 @@ from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_choice, check_integer, check_number
 from optuna_de.core.crossover import binomial
 from optuna_de.core.donors import draw_leaders, draw_others, with_archive
+from optuna_de.core.loan import lend_best
 from optuna_de.core.measures import lengths
 from optuna_de.core.mutation import current_to
 from optuna_de.core.population import Brood, Children, Population
@@ -99,11 +100,20 @@ class EMPADE(Algorithm[EMPADEState]):
     def default_size(self, dim: int) -> int:
         return max(9 * dim, self.min_population_size)
 
+    @property
+    def revision(self) -> int:
+        return 1  # before it there was no loan
+
+    def sharing(self, state: EMPADEState) -> Population:
+        """Algorithm I, step 5a: the overall best stands in for each group's own."""
+        return lend_best(state.population, state.groups, in_place_of="best")
+
     def start(self, population: Population, rng: Rng) -> EMPADEState:
         return _regroup(population, population.genes[:0], np.full(3, 0.5), np.full(3, 0.5))
 
     def propose(self, state: EMPADEState, targets: Indices, progress: float, rng: Rng) -> Brood:
-        x, own, count = state.population.genes, state.groups[targets], len(targets)
+        members = self.sharing(state)
+        x, own, count = members.genes, state.groups[targets], len(targets)
         is_near, is_middle = own == NEAR, own == MIDDLE
         f = cauchy_f(state.mu_f[own], 0.1, count, rng)
         cr = np.where(is_middle, 1.0, normal_cr(state.mu_cr[own], 0.1, count, rng))
@@ -112,7 +122,7 @@ class EMPADE(Algorithm[EMPADEState]):
         r2 = np.where(is_middle, r2, with_archive(r2, len(x), len(state.archive), len(x), rng))
         # NEAR is current-to-pbad/1 (eq. 1), MIDDLE current-to-rand/1 and FAR current-to-pbest/1.
         places = draw_leaders(np.arange(len(x)), self.p, count, rng)
-        leaders = state.population.order()[np.where(is_near, -1 - places, places)]
+        leaders = members.order()[np.where(is_near, -1 - places, places)]
         guide = np.where(is_middle, r3, leaders)
         pool, parents = np.concatenate([x, state.archive]), x.take(targets, 0)
         factors = np.where(is_middle, k, f), np.where(is_near, k, f)
@@ -129,13 +139,13 @@ class EMPADE(Algorithm[EMPADEState]):
     def select(
         self, state: EMPADEState, children: Children, progress: float, rng: Rng
     ) -> EMPADEState:
-        parents = state.population
+        parents = self.sharing(state)
         won = children.beat(parents, ties=False)
         shares = zip(state.diversity_share.tolist(), state.fitness_share.tolist(), strict=True)
         rates = [self._rates(ds, qf) for ds, qf in shares]
         mu_f, mu_cr = learn_group_means(state.mu_f, state.mu_cr, children, won, rates)
 
-        population = children.succeed(parents, children.beat(parents, ties=True))
+        population = children.succeed(state.population, children.beat(parents, ties=True))
         if self.strategy > 1:  # eq. 4
             first = self.size(parents.genes.shape[1])
             population = shrunk(

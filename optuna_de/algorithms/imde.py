@@ -50,6 +50,18 @@ def settle(genes: Floats, k: int, rng: Rng) -> Indices:
     return labels
 
 
+def signed_gini(values: Floats) -> float:
+    """Eq. 9 for values of any sign: below 0 if their sum is, and NaN if it is 0."""
+    lowest = values.item(values.argmin())
+    if lowest >= 0:
+        return gini_index(values)
+    # A shift leaves the differences in eq. 9 as they are, and changes only the sum that divides.
+    gaps, total = values - lowest, float(values.sum())
+    if not total:
+        return math.nan
+    return gini_index(gaps) * float(gaps.sum()) / total if gaps.any() else 0.0
+
+
 @dataclass(frozen=True, kw_only=True)
 class IMDE(Algorithm[IMDEState]):
     """IMDE: k settlements evolve apart, with F set by diversity and CR by the Gini index.
@@ -87,17 +99,25 @@ class IMDE(Algorithm[IMDEState]):
     def default_size(self, dim: int) -> int:
         return 50
 
+    @property
+    def revision(self) -> int:
+        return int(self.gini == "raw")  # before it a negative value made CR random
+
+    def inequality(self, fitness: Floats) -> float:
+        """A settlement's Gini index (eq. 9)."""
+        return signed_gini(fitness) if self.gini == "raw" else gini_index(fitness - fitness.min())
+
     def _survey(
         self, population: Population, settlements: Groups, first: float | None, rng: Rng
     ) -> IMDEState:
         fitness, members = population.fitness(), settlements.split()
         diversity = np.array([dimension_wise_diversity(population.genes[m]) for m in members])
         first = float(diversity.sum()) if first is None else first
-        shares = [fitness[m] - (fitness[m].min() if self.gini == "shifted" else 0) for m in members]
-        gini = np.array([gini_index(share) for share in shares])
+        gini = np.array([self.inequality(fitness[m]) for m in members])
         lowest_f = np.minimum(diversity / (first or math.inf), 1.0)
         f = lowest_f + (1.0 - lowest_f) * rng.random(self.k)  # eq. 12
-        cr = np.where(np.isnan(gini), 0.1 + 0.4 * rng.random(self.k), gini)  # eqs. 9, 13
+        # Section III-F: an index up to 1 is CR, and else eq. 13 holds. Below 0, CR acts as 0 does.
+        cr = np.where(gini <= 1.0, np.maximum(gini, 0.0), 0.1 + 0.4 * rng.random(self.k))
         return IMDEState(population, settlements, first, diversity, gini, lowest_f, f, cr)
 
     def start(self, population: Population, rng: Rng) -> IMDEState:

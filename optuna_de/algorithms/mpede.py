@@ -3,7 +3,9 @@ multi-population based ensemble of mutation strategies")."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_integer, check_number
 from optuna_de.core.crossover import binomial
 from optuna_de.core.donors import Groups, draw_leaders, with_archive
+from optuna_de.core.loan import lend_best
 from optuna_de.core.mutation import current_to
 from optuna_de.core.population import Brood, Children, Population
 from optuna_de.core.repair import midpoint
@@ -33,15 +36,25 @@ class MPEDEState(State):
     generation: int
 
 
+def _unseen(archive: Floats, newcomers: Floats) -> Floats:
+    """The `newcomers` that are no copy of an archived point, or of an earlier newcomer."""
+    joined = np.concatenate([archive, newcomers])
+    as_bytes = joined.view(f"V{joined.shape[1] * joined.itemsize}").ravel()
+    firsts = np.unique(as_bytes, return_index=True)[1]
+    return joined.take(np.sort(firsts[firsts >= len(archive)]), 0)
+
+
 @dataclass(frozen=True, kw_only=True)
 class MPEDE(Algorithm[MPEDEState]):
     """MPEDE: three strategies in three groups, and spare members for the one that gains most.
+
+    As in the authors' program, each group borrows the overall best in place of its worst member.
 
     Args:
         population_size: 250 by default, and at least 12.
         indicator_share: The share of the population that each strategy keeps, 0.2 by default.
         reward_period: The generations between two awards of the rest, 20 by default.
-        p: The share of its group that pbest comes from, 0.05 by default.
+        p: The share of its group that pbest comes from, 0.04 by default.
         c: The learning rate of the means of F and CR, 0.1 by default.
     """
 
@@ -49,7 +62,7 @@ class MPEDE(Algorithm[MPEDEState]):
 
     indicator_share: float = 0.2
     reward_period: int = 20
-    p: float = 0.05
+    p: float = 0.04
     c: float = 0.1
 
     def check(self) -> None:
@@ -64,25 +77,33 @@ class MPEDE(Algorithm[MPEDEState]):
     def default_size(self, dim: int) -> int:
         return 250
 
+    @property
+    def revision(self) -> int:
+        return 1  # before it there was no loan, and p was 0.05
+
+    def upgraded(self, stored: Mapping[str, Any]) -> Mapping[str, Any]:
+        had_default = not stored.get("revision") and stored.get("p") == 0.05
+        return {**stored, "p": self.p} if had_default and self.p == MPEDE.p else stored
+
     def _split(self, size: int, rewarded: int, rng: Rng) -> Groups:
         indicator = max(4, int(self.indicator_share * size))
         labels = rng.permutation(size) // indicator
         return Groups.of(np.where(labels < 3, labels, rewarded))
 
     def start(self, population: Population, rng: Rng) -> MPEDEState:
-        rewarded = int(rng.integers(3))
-        groups = self._split(len(population), rewarded, rng)
+        groups = self._split(len(population), TO_PBEST, rng)
         means, zeros = np.full(3, 0.5), np.zeros(3)
         archive = population.genes[:0]
-        return MPEDEState(population, groups, archive, means, means, zeros, zeros, rewarded, 0)
+        return MPEDEState(population, groups, archive, means, means, zeros, zeros, TO_PBEST, 0)
 
     def propose(self, state: MPEDEState, targets: Indices, progress: float, rng: Rng) -> Brood:
-        x, groups, count = state.population.genes, state.groups, len(targets)
+        members = lend_best(state.population, state.groups.labels, in_place_of="worst")
+        x, groups, count = members.genes, state.groups, len(targets)
         own = groups.labels[targets]
         f = cauchy_f(state.mu_f[own], 0.1, count, rng)
         cr = np.where(own == TO_RAND, 1.0, normal_cr(state.mu_cr[own], 0.1, count, rng))
         r1, r2, r3 = groups.draw_others(targets, 3, rng)
-        order = state.population.order()
+        order = members.order()
         ranked = order[groups.labels[order] == TO_PBEST]
         guide = np.where(own == TO_PBEST, draw_leaders(ranked, self.p, count, rng), r3)
         or_archived = with_archive(r2, len(ranked), len(state.archive), len(x), rng)
@@ -98,7 +119,7 @@ class MPEDE(Algorithm[MPEDEState]):
     def select(
         self, state: MPEDEState, children: Children, progress: float, rng: Rng
     ) -> MPEDEState:
-        parents = state.population
+        parents = lend_best(state.population, state.groups.labels, in_place_of="worst")
         won = children.beat(parents, ties=False)
         rates = [(self.c, self.c)] * 3
         mu_f, mu_cr = learn_group_means(state.mu_f, state.mu_cr, children, won, rates)
@@ -111,9 +132,9 @@ class MPEDE(Algorithm[MPEDEState]):
             gains = trials = np.zeros(3)
 
         replaced = parents.genes[children.slots[won & (children.groups == TO_PBEST)]]
-        archive = archived(state.archive, replaced, len(parents), rng)
+        archive = archived(state.archive, _unseen(state.archive, replaced), len(parents), rng)
         groups = self._split(len(parents), rewarded, rng)
-        population = children.succeed(parents, won)
+        population = children.succeed(state.population, won)  # the loan ends
         return MPEDEState(
             population, groups, archive, mu_f, mu_cr, gains, trials, rewarded, generation
         )

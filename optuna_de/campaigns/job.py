@@ -64,6 +64,8 @@ class Job:
         if not isinstance(self.algorithm, Algorithm):
             return {"algorithm": self.label}
         settings = self.algorithm.resolved(self.problem.dim).settings()
+        if self.algorithm.revision:  # left out at 0, so that the release's runs keep their keys
+            settings["revision"] = self.algorithm.revision
         return {"algorithm": self.algorithm.name, "preset": "paper", **settings}
 
     def key(self) -> str:

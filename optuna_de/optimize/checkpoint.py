@@ -97,7 +97,7 @@ class Checkpoint:
         header = {
             "format": FORMAT,
             "version": VERSION,
-            "run": self._identity,
+            "run": self._identity | {"revision": self.loop.algorithm.revision},
             "rng": self.loop.rng.bit_generator.state,
             "stride": history.stride,
             "metrics": names,
@@ -139,8 +139,9 @@ class Checkpoint:
     def _mismatch(self, header: dict[str, Any]) -> str | None:
         if header["format"] != FORMAT or header["version"] not in (1, VERSION):
             return f"has format version {header['version']!r}, which needs a newer optuna-de"
+        run = self.loop.algorithm.upgraded(header["run"])
         for name, value in self._identity.items():
-            stored = header["run"].get(name)
+            stored = run.get(name)
             if stored != value and name in ("bounds", "x0"):
                 return f"belongs to a run with other {name}"
             if stored != value:

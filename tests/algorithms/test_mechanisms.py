@@ -9,8 +9,10 @@ from numpy.testing import assert_allclose
 
 from optuna_de import DEEDM, EMPADE, IMDE, IMPEDE, JADE, LSHADE, MIDE, MPEDE
 from optuna_de.algorithms.empade import split_by_distance
-from optuna_de.algorithms.imde import settle
+from optuna_de.algorithms.imde import settle, signed_gini
 from optuna_de.algorithms.mide import weighted_centre
+from optuna_de.core.donors import Groups
+from optuna_de.core.loan import lend_best
 from tests.helpers import children, population
 
 TWO_CLUMPS = [0.0, 0.1, 0.2, 0.3, 0.85, 0.9, 0.95, 1.0]
@@ -22,7 +24,7 @@ def rng():
 
 
 def test_imde_sets_f_from_diversity_and_cr_from_the_gini_index(rng):
-    state = IMDE(population_size=8).start(population(TWO_CLUMPS, [1, 2, 3, 4, -1, 1, 1, 1]), rng)
+    state = IMDE(population_size=8).start(population(TWO_CLUMPS, [1, 2, 3, 4, -3, 1, 1, 1]), rng)
     low, high = state.settlements.labels[[0, 7]]
     assert state.settlements.labels.tolist() == [low] * 4 + [high] * 4
     assert_allclose(state.diversity[[low, high]], [0.1, 0.05])
@@ -31,6 +33,27 @@ def test_imde_sets_f_from_diversity_and_cr_from_the_gini_index(rng):
     assert state.cr[low] == pytest.approx(1 / 3)
     assert math.isnan(state.gini[high])
     assert 0.1 <= state.cr[high] <= 0.5
+
+
+@pytest.mark.parametrize(
+    ("values", "index"),
+    [
+        ([-4, -3, -2, -1], -1 / 3),  # Y is 0.4, 0.7 and 0.9, against P of 0.25, 0.5 and 0.75
+        ([-1, 1, 1, 1], 1.0),
+        ([-2, 1, 1, 1], 3.0),
+        ([-5, -5, -5, -5], 0.0),
+    ],
+)
+def test_imde_computes_equation_9_for_negative_values(values, index):
+    assert signed_gini(np.array(values, dtype=float)) == pytest.approx(index)
+
+
+def test_imde_cr_is_0_for_a_negative_index_and_random_above_1(rng):
+    members = population(TWO_CLUMPS, [-4, -3, -2, -1, -2, 1, 1, 1])
+    state = IMDE(population_size=8).start(members, rng)
+    negative, above_1 = state.cr[state.settlements.labels[[0, 7]]]
+    assert negative == 0
+    assert 0.1 <= above_1 <= 0.5
 
 
 def test_imde_shifted_gini_ignores_the_offset(rng):
@@ -117,6 +140,24 @@ def test_empade_shares_and_parabolic_shrinking(rng):
         assert state.population.values.tolist() == list(range(size))
 
 
+def test_the_best_stands_in_for_each_groups_best_or_worst():
+    members = population([0.1, 0.2, 0.3, 0.4, 0.5, 0.6], [5, 1, 3, 4, 0, 2], [0, 0, 0, 0, 7, 0])
+    groups = np.array([0, 0, 1, 1, 2, 2])
+    assert lend_best(members, groups, "best").values.tolist() == [5, 1, 1, 4, 0, 1]
+    lent = lend_best(members, groups, "worst")  # the infeasible member is the worst
+    assert lent.genes[:, 0].tolist() == [0.2, 0.2, 0.3, 0.2, 0.2, 0.6]
+    assert not lent.has_penalties()
+
+
+def test_empade_judges_each_thirds_best_slot_against_the_overall_best(rng):
+    algorithm = EMPADE(population_size=6, min_population_size=6)
+    state = algorithm.start(population([0, 0.1, 0.4, 0.5, 0.9, 1], [1, 9, 4, 9, 6, 9]), rng)
+    brood = children([2, 3, 4], [0.3, 0.6, 0.8], [2, 8, 0.5], groups=[1, 1, 2])
+    state = algorithm.select(state, brood, 0.0, rng)
+    assert state.population.values.tolist() == [1, 9, 4, 8, 0.5, 9]
+    assert state.archive.tolist() == [[0.5], [0.0]]
+
+
 def test_de_edm_replacement(rng):
     algorithm = DEEDM(population_size=4, d_i=0.6)
     state = algorithm.start(population([0.0, 0.1, 0.5, 0.6], [1, 2, 5, 6]), rng)
@@ -150,8 +191,42 @@ def test_lshade_weights_its_memory_by_gain_and_keeps_a_terminal_cr(rng):
     assert not algorithm.propose(state, np.arange(5), 0.5, rng).cr.any()
 
 
-def test_mpede_rewards_the_greatest_gain_per_evaluation(rng):
+def mpede_in_thirds(algorithm, rng):
+    """Slot i has the gene i / 16 and the value 10 + i, and is in group i // 4."""
+    state = algorithm.start(population(np.arange(12) / 16, 10 + np.arange(12)), rng)
+    return replace(state, groups=Groups.of(np.arange(12) // 4))
+
+
+def test_mpede_lends_the_best_in_place_of_each_groups_worst(rng):
+    algorithm = MPEDE(population_size=12)
+    brood = children([3, 7, 11, 10], [0.9] * 4, [9, 11, 8, 19], groups=[0, 1, 2, 2])
+    state = algorithm.select(mpede_in_thirds(algorithm, rng), brood, 0.0, rng)
+    # 11 beats the 17 of its slot, but not the borrowed 10, so the 17 returns.
+    assert state.population.values[[3, 7, 11, 10]].tolist() == [9, 17, 8, 19]
+    assert state.gains.tolist() == [1, 0, 2 + 1]
+    assert state.archive.tolist() == [[0.0]]
+
+
+@pytest.mark.parametrize(("variant", "slot"), [(MPEDE, 11), (EMPADE, 8)])
+def test_the_borrowed_best_is_the_target_of_its_slot(variant, slot, rng):
+    algorithm, genes = variant(population_size=12), np.arange(12)[:, None] / 16 + np.zeros(50)
+    state = algorithm.start(population(genes + 0.01, range(12)), rng)
+    groups = Groups.of(np.arange(12) // 4) if variant is MPEDE else state.groups
+    state = replace(state, groups=groups, mu_cr=np.full(3, -9.0))  # one gene crosses
+    child = algorithm.propose(state, np.array([slot]), 0.0, rng).genes[0]
+    assert np.count_nonzero(child == 0.01) >= 49
+
+
+def test_mpede_archives_no_point_twice(rng):
+    algorithm = MPEDE(population_size=12)
+    state = replace(mpede_in_thirds(algorithm, rng), archive=np.array([[1 / 16]]))
+    brood = children(range(4), [0.9] * 4, [0] * 4, groups=[0] * 4)  # slots 0 and 3 hold the best
+    assert algorithm.select(state, brood, 0.0, rng).archive[:, 0].tolist() == [1 / 16, 0, 2 / 16]
+
+
+def test_mpede_rewards_pbest_first_and_then_the_greatest_gain_per_evaluation(rng):
     algorithm = MPEDE(population_size=20, reward_period=1)
     state = algorithm.start(population(rng.random(20), np.full(20, 10)), rng)
+    assert state.groups.sizes.tolist() == [12, 4, 4]
     brood = children(range(4), [0] * 4, [5, 10, 6, 9], groups=[0, 0, 1, 2])
     assert algorithm.select(state, brood, 0.0, rng).groups.sizes.tolist() == [4, 12, 4]

@@ -2,6 +2,7 @@
 
 import pickle
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -30,6 +31,8 @@ def values(study):
 @pytest.mark.parametrize("name", VARIANTS)
 def test_a_variant_runs_as_a_new_one(released, name):
     old, new = load(name), programs.variant(name)
+    if name == "MPEDE":  # a pickle keeps the default of its day, which was since corrected
+        new = replace(new, p=0.05)
     assert old == new
     assert settings(released[name]["repr"]) <= settings(repr(old))
     assert programs.run(old, 100).fun == programs.run(new, 100).fun
