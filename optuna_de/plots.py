@@ -23,13 +23,17 @@ from optuna_de.samplers.trace import study_records
 
 __all__ = [
     "box_plots",
+    "closest_neighbour_distance",
     "convergence",
+    "cr_against_gini",
     "diversity",
     "exploration",
     "f_against_diversity",
     "gini_and_cr",
     "mean_ranks",
+    "population_diversity",
     "sensitivity",
+    "success_rates",
 ]
 
 _Traces = Sequence[Sequence[Record]]
@@ -130,16 +134,37 @@ def _scale_to_fit(axes: Axes, values: Floats) -> None:
             axes.yaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
 
 
+def _settlements(traces: _Traces) -> range:
+    """The numbers of IMDE's settlements; none for another variant."""
+    names = {name for trace in traces for name in trace[-1]}
+    return range(sum(name.startswith("settlement_") and name.endswith("/f") for name in names))
+
+
 def _over_time(
-    source: Any, curves: Mapping[str, _Curve], y_label: str, log: bool = False
+    source: Any,
+    curves: Mapping[str, _Curve],
+    y_label: str,
+    *,
+    log: bool = False,
+    per_settlement: Mapping[str, str] | None = None,
+    only_from: str | None = None,
 ) -> Figure:
+    """`per_settlement` names the metrics that replace `curves` in IMDE's runs."""
     problems = _traces(source)
     figure, panels = _panels(list(problems))
     for axes, algorithms in zip(panels, problems.values(), strict=True):
-        for index, (algorithm, traces) in enumerate(algorithms.items()):
-            for kind, (name, curve) in enumerate(curves.items()):
-                colour = _colour(index if algorithm else kind)
-                label = _literal(f"{algorithm} {name}".strip())
+        groups: list[tuple[str, _Traces, Mapping[str, _Curve]]] = []  # each has a colour
+        for algorithm, traces in algorithms.items():
+            if per_settlement and (settlements := _settlements(traces)):
+                for i in settlements:
+                    own = {k: _metric(f"settlement_{i}/{v}") for k, v in per_settlement.items()}
+                    groups.append((f"{algorithm} settlement {i}", traces, own))
+            else:
+                groups.append((algorithm, traces, curves))
+        for index, (group, traces, drawn) in enumerate(groups):
+            for kind, (name, curve) in enumerate(drawn.items()):
+                colour = _colour(index if group else kind)
+                label = _literal(f"{group} {name}".strip())
                 _draw_band(
                     axes, traces, curve, color=colour, linestyle=["-", "--"][kind], label=label
                 )
@@ -149,7 +174,10 @@ def _over_time(
             _scale_to_fit(
                 axes, np.concatenate([np.asarray(line.get_ydata()) for line in axes.lines])
             )
-    if not any(axes.lines for axes in panels) and not _is_campaign(source):
+    is_empty = not any(axes.lines for axes in panels)
+    if is_empty and only_from:
+        raise ValueError(f"Only {only_from} records its {y_label}: draw a source that used it.")
+    if is_empty and not _is_campaign(source):
         raise ValueError(f"The source has no {y_label} to draw: a study needs one of our samplers.")
     return _with_legend(figure)
 
@@ -174,27 +202,62 @@ def exploration(source: Any) -> Figure:
     return _over_time(source, {"exploration": share(0), "exploitation": share(1)}, "per cent")
 
 
+def population_diversity(source: Any) -> Figure:
+    """P_D, the population's spread over its width, in the `source`'s MIDE runs (its Fig. 3).
+
+    It is measured at the start of each piece of `g_l` generations.
+    """
+    return _over_time(source, {"": _metric("p_d")}, "P_D", only_from="MIDE")
+
+
+def closest_neighbour_distance(source: Any) -> Figure:
+    """That distance, and its threshold D_t, in the `source`'s DE-EDM runs (its paper's Fig. 2)."""
+    curves = {"mean": _metric("dcn"), "D_t": _metric("d_t")}
+    return _over_time(source, curves, "distance to closest neighbour", only_from="DE-EDM")
+
+
 def gini_and_cr(source: Any) -> Figure:
-    """The Gini index of the `source`'s population, and the mean crossover rate."""
-    return _over_time(
-        source, {"Gini": _metric("gini"), "CR": _metric("mean_cr")}, "Gini index and CR"
-    )
+    """Each IMDE settlement's Gini index, and the CR that it sets, in the `source`.
+
+    Other variants get the population's index, which sets nothing, and their mean CR.
+    """
+    curves = {"Gini": _metric("gini"), "CR": _metric("mean_cr")}
+    per_settlement = {"Gini": "gini", "CR": "cr"}
+    return _over_time(source, curves, "Gini index and CR", per_settlement=per_settlement)
+
+
+def _settlement_scatter(source: Any, x: str, y: str, **looks: Any) -> Figure:
+    problems = _traces(source)
+    figure, panels = _panels(list(problems))
+    for axes, algorithms in zip(panels, problems.values(), strict=True):
+        traces = [trace for traces in algorithms.values() for trace in traces]
+        records = [record for trace in traces for record in trace]
+        if not (settlements := _settlements(traces)):
+            raise ValueError("Only IMDE has settlements: draw a run or a study that used it.")
+        for index in settlements:
+            xs, ys = (_metric(f"settlement_{index}/{name}")(records) for name in (x, y))
+            axes.scatter(xs, ys, s=10, alpha=0.6, color=_colour(index), label=f"settlement {index}")
+        axes.set(**looks)
+    return _with_legend(figure)
 
 
 def f_against_diversity(source: Any) -> Figure:
     """F against diversity for each settlement of the `source`'s IMDE runs (its paper's Fig. 2)."""
-    problems = _traces(source)
-    figure, panels = _panels(list(problems))
-    for axes, algorithms in zip(panels, problems.values(), strict=True):
-        records = [record for traces in algorithms.values() for trace in traces for record in trace]
-        settlements = {key.removesuffix("/f") for r in records for key in r if key.endswith("/f")}
-        if not settlements:
-            raise ValueError("Only IMDE has settlements: draw a run or a study that used it.")
-        for index in range(len(settlements)):
-            x, y = (_metric(f"settlement_{index}/{name}")(records) for name in ("diversity", "f"))
-            axes.scatter(x, y, s=10, alpha=0.6, color=_colour(index), label=f"settlement {index}")
-        axes.set(xlabel="diversity", ylabel="F", ylim=(0, 1.03))
-    return _with_legend(figure)
+    looks = {"xlabel": "diversity", "ylabel": "F", "ylim": (0, 1.03)}
+    return _settlement_scatter(source, "diversity", "f", **looks)
+
+
+def cr_against_gini(source: Any) -> Figure:
+    """CR against the Gini index for each settlement of the `source`'s IMDE runs (its Fig. 3)."""
+    figure = _settlement_scatter(
+        source, "gini", "cr", xlabel="Gini index", ylabel="CR", ylim=(-0.03, 1.03)
+    )
+    for axes in figure.axes:
+        low, high = axes.get_xlim()
+        if low < -2 or high > 2:  # the index has no bound where the values' sum crosses 0
+            axes.set_xscale("symlog", linthresh=1)
+            axes.autoscale(axis="x")
+    return figure
 
 
 def _check_campaign(campaign: Any) -> None:
@@ -232,6 +295,22 @@ def mean_ranks(campaign: Any) -> Figure:
     axes.bar_label(bars, fmt="%.2f", padding=3)
     axes.invert_yaxis()
     axes.set(xlabel="mean rank (lower is better)", xlim=(0, len(ranking) * 1.1))
+    return figure
+
+
+def success_rates(campaign: Any) -> Figure:
+    """The share of each algorithm's runs in the `campaign` that reached the optimum.
+
+    With an algorithm for each D_I, it is the DE-EDM paper's Fig. 1.
+    """
+    _check_campaign(campaign)
+    rates = campaign.summary().groupby("algorithm", sort=False)["success_rate"].mean()
+    figure, (axes,) = _panels([""])
+    bars = axes.bar(range(len(rates)), rates, color=_colour(0))
+    axes.bar_label(bars, fmt="%.2f", padding=3)
+    labels = [_literal(label) for label in rates.index]
+    axes.set_xticks(range(len(labels)), labels, rotation=40, ha="right")
+    axes.set(ylabel="success rate", ylim=(0, 1.08))
     return figure
 
 

@@ -3,6 +3,7 @@ Evolution"). Equation numbers are that paper's, and line numbers its Algorithm 1
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,6 +14,7 @@ from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_choice, check_integer, check_number
 from optuna_de.core.crossover import binomial
 from optuna_de.core.donors import draw_below, draw_others
+from optuna_de.core.measures import population_diversity
 from optuna_de.core.mutation import current_to
 from optuna_de.core.population import Brood, Children, Population
 from optuna_de.core.repair import midpoint
@@ -27,6 +29,8 @@ class MIDEState(State):
     mu_cr: float
     successes: Floats  # S_F and S_CR of this piece, as their count, ΣF, ΣF² and ΣCR
     generation: int
+    # Eq. 17 compares all pairs, which costs half a generation, so it is taken once per piece.
+    p_d: float = math.nan
 
 
 def weighted_centre(population: Population, leaders: Indices) -> Floats:
@@ -70,9 +74,8 @@ class MIDE(Algorithm[MIDEState]):
 
     def start(self, population: Population, rng: Rng) -> MIDEState:
         streaks = np.zeros(len(population), dtype=np.intp)
-        return MIDEState(
-            population, population.take(streaks[:0]), streaks, 0.5, 0.5, np.zeros(4), 0
-        )
+        archive, p_d = population.take(streaks[:0]), population_diversity(population.genes)
+        return MIDEState(population, archive, streaks, 0.5, 0.5, np.zeros(4), 0, p_d)
 
     def propose(self, state: MIDEState, targets: Indices, progress: float, rng: Rng) -> Brood:
         x, count = state.population.genes, len(targets)
@@ -122,7 +125,13 @@ class MIDE(Algorithm[MIDEState]):
             mu_cr = learn(mu_cr, cr_sum / count, self.c)
         elif not new_piece:
             mu_f, mu_cr = 1.0 - mu_f, 1.0 - mu_cr
-        return MIDEState(population, archive, streaks, mu_f, mu_cr, successes, generation)
+        p_d = population_diversity(population.genes) if new_piece else state.p_d
+        return MIDEState(population, archive, streaks, mu_f, mu_cr, successes, generation, p_d)
 
     def metrics(self, state: MIDEState) -> dict[str, float]:
-        return {"mu_f": state.mu_f, "mu_cr": state.mu_cr, "archive_size": len(state.archive)}
+        return {
+            "mu_f": state.mu_f,
+            "mu_cr": state.mu_cr,
+            "archive_size": len(state.archive),
+            "p_d": state.p_d,
+        }
