@@ -1,31 +1,75 @@
 from __future__ import annotations
 
-from pathlib import Path
+from dataclasses import replace
 
 import click
 
 from optuna_de import MLflowTracker
-from tuning.papers.experiments import EXPERIMENTS, Scale
+from tuning.papers.experiments import EXPERIMENTS
+from tuning.papers.figures import IMAGES, complexity, figures
+from tuning.papers.protocol import RESULTS, Experiment
+from tuning.papers.tables import describe
 
-RESULTS = Path(__file__).parents[1] / "results" / "papers"
+_names = click.argument(
+    "names", nargs=-1, type=click.Choice(list(EXPERIMENTS)), metavar="[NAME]..."
+)
+_runs = click.option(
+    "--runs", type=click.IntRange(1), help="Runs per function, in place of the experiment's own."
+)
 
 
-@click.command()
-@click.argument("names", nargs=-1, type=click.Choice(list(EXPERIMENTS)))
-@click.option("--full", is_flag=True, help="The papers' own protocols, which take weeks of CPU.")
+def _chosen(names: tuple[str, ...], runs: int | None) -> list[Experiment]:
+    chosen = [EXPERIMENTS[name] for name in names or EXPERIMENTS]
+    return [replace(experiment, runs=runs or experiment.runs) for experiment in chosen]
+
+
+@click.group()
+def main() -> None:
+    """The papers' experiments, which docs/reproduction.md describes."""
+
+
+@main.command()
+@_names
+@_runs
+@click.option("--only", multiple=True, help="A contender's label; all of them by default.")
 @click.option("--jobs", default=-1, help="Processes to use; all cores by default.")
 @click.option("--track/--no-track", default=True, help="Log to MLflow.")
-def main(names: tuple[str, ...], full: bool, jobs: int, track: bool) -> None:
-    """Runs the named experiments, or all, and writes their tables. A rerun resumes."""
-    scale = Scale(full, jobs, MLflowTracker("papers") if track else None)
-    for name in names or EXPERIMENTS:
-        for title, table in EXPERIMENTS[name](scale).items():
-            path = RESULTS / f"{name}.{title}{'.full' * full}.csv"
-            table.to_csv(path, index=False, float_format="%.4g")
-            print(
-                f"\n{path.name}\n{table.to_string(index=False, float_format='{:.4g}'.format)}",
-                flush=True,
-            )
+def run(
+    names: tuple[str, ...], runs: int | None, only: tuple[str, ...], jobs: int, track: bool
+) -> None:
+    """Does the runs that are missing from the named experiments, or from all."""
+    chosen = _chosen(names, runs)
+    for experiment in chosen:
+        if unknown := set(only) - set(experiment.contenders):
+            known = ", ".join(experiment.contenders)
+            raise click.UsageError(f"{experiment.name} has no {unknown.pop()!r}, only: {known}.")
+    tracker = MLflowTracker("papers") if track else None
+    for experiment in chosen:
+        experiment.complete(only, jobs, tracker)
+
+
+@main.command()
+@_names
+@_runs
+def tables(names: tuple[str, ...], runs: int | None) -> None:
+    """Prints the tables of the experiments, and how many runs each still lacks."""
+    for experiment in _chosen(names, runs):
+        print(describe(experiment))
+
+
+@main.command("figures")
+def draw() -> None:
+    """Draws the papers' figures into docs/images."""
+    for name, figure in figures():
+        figure.savefig(IMAGES / f"{name}.png", dpi=70)
+
+
+@main.command("complexity")
+def measure_complexity() -> None:
+    """Measures, stores and prints MIDE's Table III."""
+    table = complexity()
+    table.to_csv(RESULTS / "complexity.csv", index=False, float_format="%.3g")
+    print(table.to_string(index=False, float_format="{:.3g}".format))
 
 
 main()

@@ -1,0 +1,46 @@
+"""The papers' experiments resume from their committed files, and are judged by a stated rule."""
+
+import shutil
+from dataclasses import replace
+
+import pandas as pd
+import pytest
+
+from optuna_de import DE, MPEDE
+from tuning.papers.protocol import Experiment
+from tuning.papers.tables import describe, distance_from_paper
+
+
+@pytest.fixture
+def experiment(tmp_path):
+    (tmp_path / "papers").mkdir()
+    contenders = {"de": DE(), "mpede": MPEDE()}
+    return Experiment("x", "classic", contenders, 2, 300, ["sphere"], folder=tmp_path / "papers")
+
+
+def test_more_runs_only_add_lines_and_equal_runs_done_at_once(experiment, tmp_path):
+    experiment.complete(["de"])
+    assert (experiment.missing_runs(), experiment.campaign()) == (2, None)
+    assert "INCOMPLETE, 2 runs" in describe(experiment)
+    before = experiment.path.read_text()
+    shutil.rmtree(tmp_path / "scratch")
+    longer, at_once = replace(experiment, runs=3), replace(experiment, runs=3, name="y")
+    longer.complete()
+    assert longer.path.read_text().startswith(before)
+    assert len(list((tmp_path / "scratch").rglob("*.json"))) == 1 + 3
+    at_once.complete()
+    assert longer.errors() == at_once.errors()
+    assert "de against each rival" in describe(longer)
+
+
+def test_the_runs_of_another_revision_do_not_count(experiment, monkeypatch):
+    experiment.complete()
+    assert experiment.missing_runs() == 0
+    monkeypatch.setattr(MPEDE, "revision", 99)
+    assert experiment.missing_runs() == 2
+
+
+def test_the_distance_from_a_paper_allows_for_its_rounding():
+    paper = pd.DataFrame({"paper_mean": [315, 20, 20, 0, 0], "paper_std": [1e-12, 2, 2, 0, 0]})
+    distances = distance_from_paper(pd.Series([315.4, 26.05, 17.95, 0, 1e-7]), paper)
+    assert distances.tolist() == pytest.approx([0, 3, -1, 0, float("inf")])
