@@ -15,9 +15,10 @@ import statistics
 import sys
 import tempfile
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -39,7 +40,7 @@ def mixed(rng: np.random.Generator, first: int) -> pd.DataFrame:
     rows = _BLOCK_ROWS
     amounts = rng.normal(50, 20, (rows, 12)).round(4)
     amounts[rng.random(amounts.shape) < 0.02] = np.nan
-    columns = {"id": np.arange(first, first + rows)}
+    columns: dict[str, Any] = {"id": np.arange(first, first + rows)}
     columns |= {f"amount{i}": amounts[:, i] for i in range(12)}
     columns |= {f"count{i}": rng.poisson(10**i, rows) for i in range(4)}
     columns |= {f"label{i}": rng.choice(["north", "south", "Zürich", ""], rows) for i in range(3)}
@@ -56,29 +57,53 @@ def wide(rng: np.random.Generator, first: int) -> pd.DataFrame:
     return pd.DataFrame(rng.normal(size=(100, 2_000)).round(4)).add_prefix("x")
 
 
-# The rows, how pandas reads them, and a last line.
-FILES: dict[str, tuple[Callable[..., pd.DataFrame], dict[str, str], str]] = {
-    "commas": (mixed, {}, ""),
-    "semicolons, decimal commas": (mixed, _EUROPEAN, ""),
-    "commas, a cell of two lines": (mixed, {}, "0" + "," * 17 + '"north\nwest",,,,no\n'),
-    "commas, a quote after a space": (mixed, {}, "0" + "," * 17 + ' "north",,,,no\n'),
-    "single digits": (digits, {}, ""),
-    "2,000 columns": (wide, {}, ""),
+def with_gaps_named(text: bytes) -> bytes:
+    return text.replace(b",,", b",NA,").replace(b",,", b",NA,")
+
+
+def with_quoted_labels(text: bytes, before: bytes, within: bytes) -> bytes:
+    return text.replace(b",north", b',%b"north%bwest"' % (before, within))
+
+
+class File(NamedTuple):
+    """Its rows, a change to their text with commas, and how pandas reads the result."""
+
+    rows: Callable[[np.random.Generator, int], pd.DataFrame]
+    rewrite: Callable[[bytes], bytes] = bytes
+    options: Mapping[str, Any] = {}
+
+
+FILES = {
+    "commas": File(mixed),
+    "semicolons, decimal commas": File(
+        mixed, lambda text: text.translate(bytes.maketrans(b",.", b";,")), _EUROPEAN
+    ),
+    "runs of spaces": File(
+        mixed, lambda text: with_gaps_named(text).replace(b",", b"  "), {"sep": r"\s+"}
+    ),
+    "cells of two lines": File(mixed, lambda text: with_quoted_labels(text, b"", b"\n")),
+    "spaces before quotes": File(
+        mixed, lambda text: with_quoted_labels(text, b" ", b","), {"skipinitialspace": True}
+    ),
+    "half the rows short": File(
+        mixed, lambda text: text.replace(b"target\n", b"target,note\n").replace(b"s\n", b"s,x\n")
+    ),
+    "single digits": File(digits),
+    "2,000 columns": File(wide),
 }
 
 
 def write(path: Path, kind: str, megabytes: int) -> None:
-    (make, style, ending), rng, rows = FILES[kind], np.random.default_rng(0), 0
-    marks = bytes.maketrans(b",.", b";,") if style else None
+    rng, rows = np.random.default_rng(0), 0
     with path.open("wb") as file:
         while file.tell() < megabytes * 10**6:
-            block = make(rng, rows)
+            block = FILES[kind].rows(rng, rows)
             block["target"] = rng.choice(["yes", "no"], len(block))
-            options = pyarrow.csv.WriteOptions(include_header=not rows, quoting_style="none")
+            options = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
             pyarrow.csv.write_csv(pyarrow.table(block), text := io.BytesIO(), options)
-            file.write(text.getvalue().translate(marks))
+            header = b"" if rows else ",".join(block).encode() + b"\n"
+            file.write(FILES[kind].rewrite(header + text.getvalue()))
             rows += len(block)
-        file.write(ending.encode())
 
 
 def measure(path: Path, kind: str) -> tuple[float, float, float]:
@@ -92,7 +117,7 @@ def measure(path: Path, kind: str) -> tuple[float, float, float]:
         peaks.append(_peak_megabytes())
         del data
         started = time.process_time()
-        pd.read_csv(path, **FILES[kind][1])
+        pd.read_csv(path, **FILES[kind].options)
         theirs.append(time.process_time() - started)
     return statistics.median(theirs), statistics.median(ours), peaks[0]
 

@@ -112,6 +112,10 @@ def _plan(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
     try:
         data.check_features()
         y = checked_target(data.target, kind, given["folds"])
+        if given["scoring"]:
+            from optuna_de.tables.task import check_scoring
+
+            check_scoring(given["scoring"], kind, y)
         held_out(y, kind, given["test_size"], given["folds"], given["seed"])
     except ValueError as error:
         found = [f"Tuning would be refused. {error}"]

@@ -17,6 +17,11 @@ Column: TypeAlias = Any  # a pyarrow.Array
 _SHEET_ERRORS = ("#div/0!", "#value!", "#ref!", "#num!", "#name?")
 MISSING = ("", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", *_SHEET_ERRORS)
 _PADDING = " \t\n\r\v\f\x1c\x1d\x1e\x1f\x00"
+_PLAIN_TYPES = {
+    pa.large_string(): pa.string(),
+    pa.string_view(): pa.string(),
+    pa.binary_view(): pa.binary(),
+}
 _GLANCE = 4_000  # rows that show whether a column repeats itself
 
 
@@ -51,8 +56,8 @@ def whole(column: Column) -> Column:
         column = column.cast(column.type.value_type)
     if pa.types.is_decimal(column.type):
         column = column.cast(pa.string()).cast(pa.float64())
-    if column.type == pa.large_string():
-        column = column.cast(pa.string())
+    if column.type in _PLAIN_TYPES:
+        column = column.cast(_PLAIN_TYPES[column.type])
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 

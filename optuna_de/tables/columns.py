@@ -70,7 +70,8 @@ def read_column(
         if asked or (count and not unit and _has_few_words(labels, is_stray, numbers)):
             raise ValueError(
                 f"Column {name!r} holds numbers, but {raw.where(row)} has {shown(stray)}: correct "
-                f"it, pass --na {shown(stray)} if it means missing, or --drop the column."
+                f"it, pass --na {shown(stray)} if it means missing or --categorical if these are "
+                "codes, or --drop the column."
             )
         if count <= is_stray.sum():
             return Reading("label", "it holds text", labels)
@@ -139,8 +140,11 @@ def near_twins(name: str, labels: Column) -> list[str]:
     return []
 
 
-def why_useless(name: str, reading: Reading, rows: Indices, is_first: bool) -> str | None:
-    """`rows` are the values' positions in the file, which has rows without a target too."""
+def judged(name: str, reading: Reading, rows: Indices, is_first: bool) -> Reading:
+    """The reading, or why the column is left out.
+
+    `rows` are the values' positions in the file, which has rows without a target too.
+    """
     if reading.kind == "number":
         is_present = ~np.isnan(reading.values)
         values = reading.values[is_present]
@@ -149,26 +153,33 @@ def why_useless(name: str, reading: Reading, rows: Indices, is_first: bool) -> s
         values = reading.values.drop_null()
         distinct = len(values.unique())
     if distinct == 0:
-        return "it is empty"
+        return Reading("left out", "it is empty")
     if distinct == 1 and len(values) == len(rows):
-        return "it has the same value in every row"
+        return Reading("left out", "it has the same value in every row")
     if reading.kind == "number":
         is_id = not reading.unit and _is_identifier(name, values, rows[is_present], is_first)
-        return "it is an identifier" if is_id else None
+        if is_id is None and not reading.is_guess:
+            reason = "its whole numbers hardly repeat; --drop it if it is an identifier"
+            return replace(reading, reason=reason, is_guess=True)
+        return Reading("left out", "it is an identifier") if is_id else reading
     sample = values.take(np.linspace(0, len(values) - 1, min(len(values), _SAMPLE), dtype=int))
     if cells.matches(sample, _DATE).mean() >= MOSTLY:
-        return "it holds dates"
+        return Reading("left out", "it holds dates")
     if distinct <= max(FEW, len(values) / 2):
-        return None
+        return reading
     if reading.is_guess and reading.code_width is None:
-        return reading.reason.partition("; --na")[0]
+        return Reading("left out", reading.reason)
     spaces = pc.mean(pc.count_substring(sample, " ")).as_py()
     what = "free text" if spaces >= 2 else "an identifier"
-    return f"it is {what}, with {counted(distinct, 'value')} in {counted(len(values), 'row')}"
+    counts = f"{counted(distinct, 'value')} in {counted(len(values), 'row')}"
+    return Reading("left out", f"it is {what}, with {counts}")
 
 
-def _is_identifier(name: str, values: Floats, rows: Indices, is_first: bool) -> bool:
-    """Whole numbers that hardly repeat, and either are named like an identifier or count rows."""
+def _is_identifier(name: str, values: Floats, rows: Indices, is_first: bool) -> bool | None:
+    """Whole numbers that hardly repeat, and either are named like an identifier or count rows.
+
+    None where they could as well be amounts.
+    """
     low, high = values.min(), values.max()
     is_named = bool(_ID_NAME.search(name))
     if len(values) < (FEW / 2 if is_named else FEW):
@@ -179,11 +190,19 @@ def _is_identifier(name: str, values: Floats, rows: Indices, is_first: bool) -> 
     is_ordered = max((steps > 0).mean(), (steps < 0).mean()) >= MOSTLY
     if not (is_named or is_ordered or is_first):
         return False
-    distinct = len(np.unique(values))
-    if distinct < MOSTLY * len(values) or is_named:
-        return distinct >= MOSTLY * len(values)
+    distinct = np.unique(values)
+    if len(distinct) < MOSTLY * len(values) or is_named:
+        return len(distinct) >= MOSTLY * len(values)
     if (low >= 1700 and high <= 2200) or "year" in name.casefold():
         return False
-    if is_ordered:
-        return bool(np.median(np.abs(steps)) <= 3)
-    return bool(distinct == len(values) and high - low < 1.5 * len(values))  # shuffled rows
+    if not is_ordered:  # shuffled rows
+        return bool(len(distinct) == len(values) and high - low < 1.5 * len(values)) or None
+    return bool(np.median(np.abs(steps)) <= 3 or (is_first and _is_drawn_evenly(distinct))) or None
+
+
+def _is_drawn_evenly(ordered: Floats) -> bool:
+    """As the numbers of a sample of rows are. Amounts crowd, and a grid's steps are all alike."""
+    line = np.linspace(ordered[0], ordered[-1], len(ordered))
+    gaps = np.diff(ordered)
+    is_even = np.abs(ordered - line).max() <= (ordered[-1] - ordered[0]) / 8
+    return bool(is_even and (gaps == np.median(gaps)).mean() < 0.5)

@@ -12,7 +12,7 @@ import pandas as pd
 from optuna_de.core.arrays import Indices
 from optuna_de.tables import cells
 from optuna_de.tables.cells import MISSING, name_key
-from optuna_de.tables.columns import Kind, Reading, near_twins, read_column, why_useless
+from optuna_de.tables.columns import Kind, Reading, judged, near_twins, read_column
 from optuna_de.tables.numbers import decimal_mark, shared_unit
 from optuna_de.tables.raw import RawTable, counted, shown
 from optuna_de.tables.target import MOST_CLASSES, as_classes
@@ -73,8 +73,9 @@ def _resolve(names: Collection[str], given: str, flag: str) -> str:
         )
     if not matches:
         listing = ", ".join(map(shown, list(names)[:100])) + (", ..." if len(names) > 100 else "")
+        is_numbered = all(name == str(index + 1) for index, name in enumerate(names))
         hint = " If the first row is data, pass --no-header." * (
-            flag == "target" and "1" not in names
+            flag == "target" and not is_numbered
         )
         raise ValueError(f"There is no column {given!r}. Give --{flag} one of: {listing}.{hint}")
     return matches[0]
@@ -123,6 +124,7 @@ def interpret(raw: RawTable, choices: Choices) -> Dataset:
     if units.get(target) and not is_amount and len(labels.unique()) <= MOST_CLASSES:
         units[target] = ""  # "3 stars" is a class
     decimal = choices.decimal or decimal_mark(amounts, missing, units)
+    del amounts
 
     def read(name: str, missing: list[str], asked: Kind | None) -> Reading:
         return read_column(raw, name, decimal, missing, units.get(name, ""), asked)
@@ -149,15 +151,19 @@ def interpret(raw: RawTable, choices: Choices) -> Dataset:
     readings = {name: Reading("left out", "--drop asks for it") for name in names}
     readings[target] = Reading("target", "--target names it")
     features: dict[Kind, dict[str, object]] = {"number": {}, "label": {}}
-    for name in (name for name in raw.columns if name != target):
+    for name in [name for name in raw.columns if name != target]:
         asked = _asked(name, choices)
-        is_kept = asked is not None or name in choices.keep
-        reading = read(name, missing, asked) if is_kept or name not in raw.row_names else None
-        useless = reading and not is_kept and why_useless(name, reading, rows, name == names[0])
-        if reading is None or useless:
-            readings[name] = Reading("left out", useless or "it holds the rows' names")
+        if asked is not None or name in choices.keep:
+            reading = read(name, missing, asked)
+        elif name in raw.row_names:
+            reading = Reading("left out", "it holds the rows' names")
+        else:
+            reading = judged(name, read(name, missing, None), rows, name == names[0])
+        readings[name] = replace(reading, values=None)
+        del raw.columns[name]  # its text makes room for the next column's numbers
+        if reading.kind == "left out":
             raw.notes.append(
-                f"Left out column {name!r}: {readings[name].reason}. "
+                f"Left out column {name!r}: {reading.reason}. "
                 f"--keep {shlex.quote(name)} brings it back."
             )
             continue
@@ -167,7 +173,7 @@ def interpret(raw: RawTable, choices: Choices) -> Dataset:
         if reading.kind == "label":
             raw.notes += near_twins(name, values)
             values = cells.as_features(values, reading.code_width)
-        features[reading.kind][name], readings[name] = values, replace(reading, values=None)
+        features[reading.kind][name] = values
     frame = pd.DataFrame(features["number"] | features["label"], index=y.index, copy=False)
     return Dataset(frame, y, readings, decimal, own, raw.notes)
 

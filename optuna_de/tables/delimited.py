@@ -5,31 +5,22 @@ from __future__ import annotations
 import codecs
 import csv
 import io
-import itertools
 import re
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.compute as pc
-import pyarrow.csv
 
 from optuna_de.tables import layout as layouts
-from optuna_de.tables import limits
-from optuna_de.tables.cells import Column, matches, may_hold, name_key
+from optuna_de.tables.cells import name_key
 from optuna_de.tables.encoding import as_utf8
-from optuna_de.tables.layout import Body, Layout, Row
+from optuna_de.tables.layout import Layout, Row
 from optuna_de.tables.raw import Format, RawTable, counted
+from optuna_de.tables.splitting import SPACES, UNUSED, split_body
 
-SPACES = " "
 _DELIMITERS = ";\t|,"  # of two that do equally well the comma loses, since numbers can hold it
-_ONE_COLUMN = "\x1f"  # a separator that text does not hold
 _HEAD_BYTES = 2**22
-_MOST_RAGGED = 10_000
-_LINE_END = re.compile(rb"\r\n?|\n")
 
 
 def read_delimited(data: bytes, names: Collection[str], given: Format, trained: Format) -> RawTable:
@@ -50,19 +41,23 @@ def read_delimited(data: bytes, names: Collection[str], given: Format, trained: 
             and layouts.usual_width(head)[0] < layout.width
         ):
             layout = Layout(layout.header[1:], layout.width - 1, layout.skipped)  # numpy.savetxt's
-        read = _read_by_arrow(data, delimiter, layout, notes)
-        columns, lines, short = read or layouts.gather(_rows(data, delimiter, notes), layout)
-    if short and delimiter == SPACES:
+        offset, skipped = _body_start(data, delimiter, layout.skipped)
+    layout = replace(layout, skipped=skipped)
+    columns, lines, short, spanning = split_body(data, offset, delimiter, layout)
+    table = layouts.assemble(columns, lines, layout, given.header, notes)
+    short = short[np.isin(short, table.lines)]
+    if len(short) and delimiter == SPACES:
         raise ValueError(
             f"Line {short[0]} has too few cells, and spaces do not show which are absent: "
             "write NA for them, or name the right separator with --delimiter."
         )
-    if short:
-        rows = counted(len(short), "row")
-        notes.append(f"Cells are absent at the end of {rows} (first: line {short[0]}).")
-    return replace(
-        layouts.assemble(columns, lines, layout, given.header, notes), delimiter=delimiter
-    )
+    for what, found in (
+        ("Quoted cells run over several lines in", spanning),
+        ("Cells are absent at the end of", short),
+    ):
+        if len(found):
+            notes.append(f"{what} {counted(len(found), 'row')} (first: line {found[0]}).")
+    return replace(table, delimiter=delimiter)
 
 
 @contextmanager
@@ -74,10 +69,10 @@ def _cells_of_any_length() -> Iterator[None]:
         csv.field_size_limit(before)
 
 
-def _split(lines: Iterable[str], delimiter: str, strict: bool = False) -> Iterator[Row]:
+def _split(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
     if delimiter == SPACES:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
-    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=strict)
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     line = 1
     for row in reader:
         yield line, row
@@ -97,7 +92,7 @@ def _detect_delimiter(
     """
     top = start.lstrip().partition("\n")[0].partition("\r")[0]
     if trained.decimal and {name_key(top.strip('"'))} == set(map(name_key, names)):
-        return _ONE_COLUMN  # all that a model of one feature needs
+        return UNUSED  # all that a model of one feature needs
     merits = {}
     for delimiter in dict.fromkeys([*(trained.delimiter or ""), *_DELIMITERS, SPACES]):
         head = _head(start, delimiter) if delimiter in start else []
@@ -109,7 +104,7 @@ def _detect_delimiter(
     best, *equals = (mark for mark, merit in merits.items() if merit == max(merits.values()))
     if not merits[best][1]:
         if trained.decimal and given.header is False:
-            return _ONE_COLUMN
+            return UNUSED
         raise ValueError("The file has only one column: name its separator with --delimiter.")
     if best == "\t" and SPACES in equals and re.search(r"\S  +\S", top):
         return SPACES  # aligned by hand, with both
@@ -120,120 +115,17 @@ def _detect_delimiter(
     return best
 
 
-def _read_by_arrow(data: bytes, delimiter: str, layout: Layout, notes: list[str]) -> Body | None:
-    """Several times faster than `csv`, for a file with plain quoting and few ragged rows."""
-    ends = [end.end() for end in itertools.islice(_LINE_END.finditer(data), layout.skipped)]
-    start = ends[-1] if ends else 0
-    count = data.count(b"\n", start) + (not data.endswith((b"\n", b"\r")))
-    if b"\r" in data:
-        count += data.count(b"\r", start) - data.count(b"\r\n", start)
-    if not (has_quotes := data.find(b'"', start) >= 0):
-        limits.check_cells(count * layout.width)
-    if delimiter == SPACES or not delimiter.isascii() or len(ends) < layout.skipped:
-        return None
-    spaced_quote = rb'[%b\r\n] +"' % re.escape(delimiter.encode())  # Arrow takes it for text
-    if has_quotes and b' "' in data and re.search(spaced_quote, data):
-        return None
-    try:
-        columns, ragged = _arrow_columns(pa.py_buffer(data)[start:], delimiter, layout.width)
-    except pa.ArrowInvalid:
-        return None
-    aside = np.array(list(ragged), dtype=int) - 1
-    spans = np.ones(len(columns[0]) + len(aside), dtype=int)  # the lines that each row takes
-    regular = np.delete(np.arange(len(spans)), aside)
-    if len(spans) != count:
-        if not _has_sound_quotes(data[start:], delimiter):
-            return None
-        spans[regular] += sum(map(_line_breaks, columns))
-        spans[aside] += _line_breaks(pa.array(ragged.values(), pa.string()))
-    starts = np.cumsum(spans) - spans + layout.skipped + 1
-    notes += _spanning_note(starts[spans > 1].tolist())
-    lines = starts[regular]
-    rows = ((starts[n - 1], next(_split([text], delimiter))[1]) for n, text in ragged.items())
-    others, other_lines, short = layouts.gather(rows, layout)
-    if len(other_lines):
-        lines = np.concatenate([lines, other_lines])
-        order = np.argsort(lines, kind="stable")
-        for index, other in enumerate(others):
-            columns[index] = pa.concat_arrays([columns[index], other]).take(order)
-        lines = lines[order]
-    return columns, lines, short
-
-
-def _has_sound_quotes(body: bytes, delimiter: str) -> bool:
-    ends = rf"\x{ord(delimiter):02x}\r\n"
-    cell = rf'(?:"(?:[^"]|"")*" *|[^"{ends}][^{ends}]*)?'
-    return bool(matches(pa.array([body]), rf"{cell}(?:[{ends}]{cell})*")[0])
-
-
-def _line_breaks(texts: Column) -> Any:
-    if not may_hold(texts, "\r\n"):
-        return 0
-    return pc.count_substring_regex(texts, r"\r\n?|\n").to_numpy()
-
-
-def _arrow_columns(body: Any, delimiter: str, width: int) -> tuple[list[Column], dict[int, str]]:
-    """The rows of `width` cells, and the text of each other one by its number."""
-    names, ragged, rows = list(map(str, range(width))), dict[int, str](), 0
-
-    def set_aside(row: Any) -> str:
-        ragged[row.number] = row.text
-        return "skip" if len(ragged) <= _MOST_RAGGED else "error"
-
-    chunks = [[pa.array([], pa.string())] for _ in names]
-    for batch in pyarrow.csv.open_csv(
-        pa.BufferReader(body),
-        pyarrow.csv.ReadOptions(
-            use_threads=False, block_size=max(2**22, 2**12 * width), column_names=names
-        ),
-        pyarrow.csv.ParseOptions(
-            delimiter=delimiter,
-            newlines_in_values=True,
-            ignore_empty_lines=False,
-            invalid_row_handler=set_aside,
-        ),
-        pyarrow.csv.ConvertOptions(
-            check_utf8=False, column_types=dict.fromkeys(names, pa.string())
-        ),
-    ):
-        limits.check_cells((rows := rows + len(batch)) * width)
-        for pieces, piece in zip(chunks, batch.columns, strict=True):
-            pieces.append(piece)
-    return [pa.concat_arrays(chunks.pop(0)) for _ in names], ragged
-
-
-def _rows(data: bytes, delimiter: str, notes: list[str]) -> Iterator[Row]:
-    """Every row. An unclosed quote, which would swallow the rows after it, is refused."""
-    used: list[str] = []
+def _body_start(data: bytes, delimiter: str, skipped: int) -> tuple[int, int]:
+    """The bytes and the lines before the first row. A quoted name can run over several lines."""
+    size = count = 0
 
     def lines() -> Iterator[str]:
-        for text in io.TextIOWrapper(io.BytesIO(data), "utf-8", newline=""):
-            if len(text) > limits.MAX_LINE:
-                raise ValueError(f"A line is over the limit of {limits.MAX_LINE >> 20} MB.")
-            used.append(text)
-            yield text
+        nonlocal size, count
+        for line in io.TextIOWrapper(io.BytesIO(data), "utf-8", newline=""):
+            size, count = size + len(line.encode()), count + 1
+            yield line
 
-    spanning = []
-    for line, row in _split(lines(), delimiter):
-        if len(used) > 1:
-            spanning.append(line)
-            _check_quotes(used, delimiter, line)
-        used.clear()
-        yield line, row
-    notes += _spanning_note(spanning)
-
-
-def _spanning_note(lines: list[int]) -> list[str]:
-    rows = counted(len(lines), "row")
-    return [f"Quoted cells run over several lines in {rows} (first: line {n})." for n in lines[:1]]
-
-
-def _check_quotes(lines: list[str], delimiter: str, first: int) -> None:
-    tight = lines if delimiter == SPACES else (re.sub('" +', '"', line) for line in lines)
-    try:
-        list(_split(tight, delimiter, strict=True))
-    except csv.Error:
-        raise ValueError(
-            f"Line {first} opens a quote that does not close at the end of a cell: close it, or "
-            "remove it."
-        ) from None
+    rows = _split(lines(), delimiter)
+    while count < skipped and next(rows, None):
+        pass
+    return size, count

@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import itertools
 from collections import Counter
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from dataclasses import dataclass
 
 import numpy as np
-import pyarrow as pa
 import pyarrow.compute as pc
 
 from optuna_de.core.arrays import Indices, Mask
@@ -18,9 +16,7 @@ from optuna_de.tables.numbers import is_number
 from optuna_de.tables.raw import RawTable, distinct_names
 
 Row = tuple[int, list[str]]  # with the line on which it starts
-Body = tuple[list[Column], Indices, list[int]]  # with each row's line, and the short rows' lines
 _HEAD_ROWS, _HEAD_CELLS = 200, 50_000
-_BATCH_CELLS = 50_000
 _TOTALS = ("total", "totals", "grand total", "sum")
 
 
@@ -113,45 +109,11 @@ def find_layout(
     return Layout(header, max(len(header), usual_width(head[position + 1 :])[0]), line)
 
 
-def _too_long(line: int, count: int, layout: Layout) -> ValueError:
+def too_long(line: int, count: int, layout: Layout) -> ValueError:
     return ValueError(
         f"Line {line} has {count} cells, but the table has {len(layout.header)} columns: name "
         "every column, quote cells that hold the separator, or name it with --delimiter."
     )
-
-
-def _fitted(rows: Iterable[Row], layout: Layout, short: list[int]) -> Iterator[Row]:
-    named = max((i + 1 for i, name in enumerate(layout.header) if name), default=0)
-    for line, row in rows:
-        if len(row) == layout.width:
-            yield line, row
-        elif "".join(row).strip():
-            if "".join(row[layout.width :]).strip():
-                raise _too_long(line, len(row), layout)
-            if len(row) < named:
-                short.append(line)
-            yield line, row[: layout.width] + [""] * (layout.width - len(row))
-
-
-def gather(rows: Iterable[Row], layout: Layout) -> Body:
-    """Rows of any length as columns."""
-    short: list[int] = []
-    fitted = _fitted(itertools.dropwhile(lambda r: r[0] <= layout.skipped, rows), layout, short)
-    blocks, lines, count = [pa.array([], pa.string())], [np.zeros(0, dtype=int)], 0
-    while True:
-        numbers, texts = [], []
-        for line, row in itertools.islice(fitted, _BATCH_CELLS // layout.width + 1):
-            numbers.append(line)
-            texts += row
-        if not numbers:
-            break
-        limits.check_cells(count := count + len(texts))
-        blocks.append(pa.array(texts, pa.string()))
-        lines.append(np.array(numbers))
-    cells = pa.concat_arrays(blocks)
-    blocks.clear()
-    columns = [cells.take(np.arange(i, count, layout.width)) for i in range(layout.width)]
-    return columns, np.concatenate(lines), short
 
 
 def _rows_equal_to(columns: list[Column], cells: list[str]) -> Mask:
@@ -190,7 +152,7 @@ def assemble(
         if len(overlong):
             # R writes no name above its row names, which are distinct.
             if len(extra) > 1 or len(columns[0].take(rows).unique()) < len(rows):
-                raise _too_long(lines[overlong[0]], len(columns), layout)
+                raise too_long(lines[overlong[0]], len(columns), layout)
             notes.append("The rows have one cell more than the header: the first is their name.")
             header, row_names = ["", *header], ["Unnamed: 0"]
     named = dict(zip(distinct_names(header, notes), columns, strict=False))

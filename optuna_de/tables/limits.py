@@ -6,6 +6,7 @@ MAX_BYTES = 200 * 2**20
 MAX_CELLS = 50_000_000
 MAX_COLUMNS = 100_000
 MAX_LINE = 50 * 2**20
+TEXT = "The file's text, unpacked,"
 
 
 def check_bytes(size: int, what: str) -> None:

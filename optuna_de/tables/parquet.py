@@ -13,7 +13,6 @@ from optuna_de.tables import limits
 from optuna_de.tables.cells import Column, whole
 from optuna_de.tables.raw import RawTable, distinct_names
 
-_TEXT = "The file's text, unpacked,"
 _BATCH_ROWS = 8192
 
 
@@ -44,14 +43,16 @@ def _check_size(data: bytes, metadata: Any) -> None:
     fixed = [(i, chunk) for i, chunk in chunks if chunk.physical_type == "FIXED_LEN_BYTE_ARRAY"]
     size = sum(metadata.schema.column(i).length * chunk.num_values for i, chunk in fixed)
     texts = [chunk for _, chunk in chunks if chunk.physical_type == "BYTE_ARRAY"]
-    limits.check_bytes(size + sum(chunk.total_uncompressed_size for chunk in texts) // 2, _TEXT)
+    limits.check_bytes(
+        size + sum(chunk.total_uncompressed_size for chunk in texts) // 2, limits.TEXT
+    )
     # A repeated text is stored once, so its size shows only when its uses are counted.
     coded = {chunk.path_in_schema for chunk in texts if chunk.has_dictionary_page}
     file = pq.ParquetFile(pa.BufferReader(data), read_dictionary=list(coded))
     paths = list({chunk.path_in_schema for chunk in texts})
     for group in range(metadata.num_row_groups if paths else 0):
         for batch in file.iter_batches(_BATCH_ROWS, [group], paths, use_threads=False):
-            limits.check_bytes(size := size + sum(map(_text_bytes, batch.columns)), _TEXT)
+            limits.check_bytes(size := size + sum(map(_text_bytes, batch.columns)), limits.TEXT)
 
 
 def _text_bytes(column: Column) -> int:

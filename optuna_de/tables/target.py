@@ -43,7 +43,7 @@ def infer_task(target: pd.Series) -> tuple[str, str]:
 
 
 def _is_whole(target: pd.Series) -> bool:
-    return bool((target % 1 == 0).all())
+    return bool((target % 1 == 0).all() and target.abs().max() < 2**63)
 
 
 def checked_target(target: pd.Series, task: str, folds: int) -> Any:

@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import Any
 
 import joblib
+import numpy as np
 import pandas as pd
 from sklearn.base import clone
 from sklearn.dummy import DummyClassifier, DummyRegressor
@@ -35,6 +36,25 @@ def column_reader(data: Dataset, given: Format) -> ColumnReader:
     )
 
 
+def check_scoring(scoring: str, task: str, y: Any) -> None:
+    """Tries the scorer on the baseline, to refuse a wrong one before any model is fitted."""
+    classify = task == "classification"
+    others = "f1_macro, balanced_accuracy or neg_log_loss" if classify else "r2"
+    if scoring not in get_scorer_names():
+        raise ValueError(f"--scoring {scoring} is unknown: try {others}.")
+    x = np.zeros((len(y), 0))
+    try:
+        get_scorer(scoring)(_baseline(task).fit(x, y), x, y)
+    except (AttributeError, ValueError) as error:
+        raise ValueError(
+            f"--scoring {scoring} does not suit this target ({error}): try {others}."
+        ) from None
+
+
+def _baseline(task: str) -> Any:
+    return DummyClassifier() if task == "classification" else DummyRegressor()
+
+
 class TableTask:
     """Scores settings of `model` by cross-validation, on rows apart from the test split."""
 
@@ -52,15 +72,15 @@ class TableTask:
     ) -> None:
         classify = task == "classification"
         self.scoring = scoring or ("accuracy" if classify else "r2")
-        if self.scoring not in get_scorer_names():
-            raise ValueError(f"--scoring {scoring} is unknown: try f1_macro, roc_auc or r2.")
         self._estimator, self.space = model_space(model, task)
         if "random_state" in self._estimator.get_params():
             self._estimator.set_params(random_state=seed)
-        self._baseline = DummyClassifier() if classify else DummyRegressor()
+        self._baseline = _baseline(task)
         data.check_features()
         self._reader = column_reader(data, given)
         x, y = data.features, checked_target(data.target, task, folds)
+        if scoring:
+            check_scoring(scoring, task, y)
         is_test = held_out(y, task, test_size, folds, seed)
         self._train, self._test = (x[~is_test], y[~is_test]), (x[is_test], y[is_test])
         self.sizes = {"train_rows": int((~is_test).sum()), "test_rows": int(is_test.sum())}

@@ -5,18 +5,22 @@ from __future__ import annotations
 import io
 import re
 import warnings
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from typing import Any
 
+import numpy as np
 import openpyxl
+import pyarrow as pa
 
+from optuna_de.core.arrays import Indices
 from optuna_de.tables import layout as layouts
 from optuna_de.tables import limits
-from optuna_de.tables.cells import name_key, text_of
-from optuna_de.tables.layout import Row
+from optuna_de.tables.cells import Column, name_key, text_of
+from optuna_de.tables.layout import Layout, Row
 from optuna_de.tables.raw import Format, RawTable
 
 _LAST_ROW = 2**20  # Excel's
+_BATCH_CELLS = 50_000
 
 
 def read_workbook(data: bytes, names: Collection[str], given: Format, trained: Format) -> RawTable:
@@ -44,8 +48,29 @@ def _read_sheet(
     width = max(len(row) for _, row in head)
     head = [(line, row + [""] * (width - len(row))) for line, row in head]
     layout = layouts.find_layout(head, names, given.header, notes)
-    columns, lines, _ = layouts.gather(_rows(sheet, given.decimal or "."), layout)
+    columns, lines = _as_columns(_rows(sheet, given.decimal or "."), layout)
     return layouts.assemble(columns, lines, layout, given.header, notes)
+
+
+def _as_columns(rows: Iterable[Row], layout: Layout) -> tuple[list[Column], Indices]:
+    width, blocks, lines = layout.width, [], []
+    texts: list[str] = []
+    for line, row in rows:
+        if line <= layout.skipped or not row:
+            continue
+        if "".join(row[width:]).strip():
+            raise ValueError(
+                f"Row {line} has a cell right of the table: name its column, or clear it."
+            )
+        lines.append(line)
+        limits.check_cells(len(lines) * width)
+        texts += row[:width] + [""] * (width - len(row))
+        if len(texts) >= _BATCH_CELLS:
+            blocks.append(pa.array(texts, pa.string()))
+            texts.clear()
+    cells = pa.concat_arrays([*blocks, pa.array(texts, pa.string())])
+    columns = [cells.take(np.arange(i, len(cells), width)) for i in range(width)]
+    return columns, np.array(lines, dtype=int)
 
 
 def _named(sheets: list[Any], name: str) -> Any:
@@ -75,10 +100,12 @@ def _likeliest(sheets: list[Any], names: Collection[str], trained: str | None) -
 
 def _rows(sheet: Any, decimal: str = ".") -> Iterator[Row]:
     sheet.reset_dimensions()  # the stated size can be wrong, and rows would be padded to it
-    count = 0
+    count = size = 0
     for line, cells in zip(range(1, _LAST_ROW + 1), sheet.iter_rows(), strict=False):
         limits.check_cells(count := count + len(cells))
         row = ["" if cell.value is None else _text(cell, decimal) for cell in cells]
+        # A repeated text is stored once, so its size shows only when its uses are counted.
+        limits.check_bytes(size := size + sum(map(len, row)), limits.TEXT)
         while row and not row[-1]:
             row.pop()
         yield line, row

@@ -8,7 +8,8 @@ from optuna_de.tables.cells import MISSING
 from optuna_de.tables.numbers import read_numbers
 from tests.tables.reading import csv_of, kinds, read, said
 
-SHUFFLED = np.random.default_rng(0).permutation(40)
+RANDOM = np.random.default_rng(0)
+SHUFFLED = RANDOM.permutation(40)
 STRAY = "a,sold\n" + "".join(f"{i}.5,{i % 2}\n" for i in range(30)) + "lost,1\n"
 
 
@@ -53,6 +54,9 @@ def test_every_float_comes_back_exactly(values, decimal):
         ("a", [i + i // 3 for i in range(40)], "left out"),
         ("a", [*range(20), *range(19, 39)], "left out"),
         ("a", SHUFFLED, "left out"),
+        ("a", np.sort(RANDOM.choice(10**6, 200, replace=False)), "left out"),
+        ("a", np.sort(RANDOM.normal(10**6, 10**5, 200).astype(int)), "number"),
+        ("a", range(100, 500, 10), "number"),
         ("userId", [*SHUFFLED * 97, 97], "left out"),
         ("customerid", SHUFFLED * 97, "left out"),
         ("id", range(12), "left out"),
@@ -96,6 +100,21 @@ def test_each_guess_names_the_flag_that_overrules_it():
     assert kinds(read(text, drop=["Zip"]))["zip"] == "left out"
 
 
+def test_numbers_that_may_be_an_identifier_are_kept_with_a_note():
+    data = read(csv_of(account=SHUFFLED * 9_973, price=SHUFFLED * 97))
+    assert data.named("number") == ["account", "price"]
+    assert data.notes == [
+        "Column 'account' is read as numbers: its whole numbers hardly repeat; --drop it if it is "
+        "an identifier."
+    ]
+
+
+def test_a_word_among_amounts_with_a_unit_names_the_flag_that_saves_the_column():
+    text = csv_of(a=[f"{i} kg" for i in range(30)] + ["unknown"])
+    assert "'unknown' in line 32; --na" in said(read(text))
+    assert read(text, na=["unknown"]).named("number") == ["a"]
+
+
 def test_labels_that_nearly_agree_are_mentioned():
     data = read(csv_of(a=["Red", "red", "blue"], b=["red", "red.", "blue"]))
     assert "'Red' and 'red', read as one label" in said(data)
@@ -132,7 +151,7 @@ def test_one_cell_of_a_long_column_counts():
     [
         ("a;sold\n1,234;x\n2,500;y\n", {}, "line 2.*--decimal"),
         ("a;b;sold\n1,5;1.5;x\n2,5;2.5;y\n", {}, "use one decimal mark"),
-        (STRAY, {}, "line 32 has 'lost'.*--na"),
+        (STRAY, {}, "line 32 has 'lost'.*--na.*--categorical"),
         (STRAY + "lost,0\n" * 30, {}, "line 32 has 'lost'"),
         ("a,sold\n1,x\nred,y\n", {"numeric": ["a"]}, "line 3 has 'red'"),
         ("a,sold\n1,-\n2,-\n", {"numeric": ["sold"]}, "No row has a number"),

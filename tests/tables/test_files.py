@@ -4,6 +4,7 @@ import io
 import lzma
 import unicodedata
 import zipfile
+from unittest.mock import patch
 
 import numpy as np
 import openpyxl
@@ -13,9 +14,10 @@ import pyarrow.parquet as pq
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from openpyxl.xml.constants import SHEET_MAIN_NS
 from pandas.testing import assert_frame_equal
 
-from optuna_de.tables import delimited, limits
+from optuna_de.tables import delimited, limits, splitting
 from optuna_de.tables.raw import Format
 from tests.tables.reading import csv_of, kinds, read, said
 
@@ -110,20 +112,34 @@ def test_a_table_as_people_save_it(form):
     assert_frame_equal(found, pd.DataFrame(expected), check_dtype=False)
 
 
-CELLS = st.sampled_from(["", " 2 ", '"a,b"', '"say ""a"""', '5" tall', '"a" ', "é", '"a\r\nb\n"'])
+BARE, QUOTED = ["", " 2 ", '5" tall', "é"], ['"a, b"', '"say ""a"""', '  "a" ', '"a\r\nb\n"', '""']
 
 
-@given(st.lists(st.lists(CELLS, max_size=3), max_size=8), st.sampled_from(["\n", "\r\n", "\r"]))
-def test_arrow_and_csv_split_alike(rows, ending):
-    data = ending.join(["title", "", "a,b,c", "1,2,3", *map(",".join, rows)]).encode()
-    layout = delimited.Layout(["a", "b", "c"], 3, 3)
+@given(
+    st.lists(st.lists(st.sampled_from(BARE + QUOTED), max_size=5), max_size=8),
+    st.sampled_from(["\n", "\r\n", "\r"]),
+    st.sampled_from([",", "§", " "]),
+    st.integers(1, 60),
+)
+def test_rows_are_split_as_the_csv_module_splits_them(rows, ending, delimiter, block):
+    text = ending.join(map(delimiter.join, rows))
+    split = delimited._split(io.StringIO(text, newline=""), delimiter)
+    expected = {line: [cell.strip() for cell in row] for line, row in split if "".join(row).strip()}
+    layout = delimited.Layout(list("abc"), 3, 0)
+    with patch.object(splitting, "_LARGEST_BLOCK", block):
+        if overlong := [line for line, row in expected.items() if any(row[3:])]:
+            with pytest.raises(ValueError, match=f"Line {overlong[0]} has"):
+                splitting.split_body(text.encode(), 0, delimiter, layout)
+            return
+        columns, lines, *_ = splitting.split_body(text.encode(), 0, delimiter, layout)
+    cells = zip(*([cell.strip() for cell in c.to_pylist()] for c in columns), strict=True)
+    found = {line: list(row) for line, row in zip(lines, cells, strict=True) if any(row)}
+    assert found == {line: [*row, "", ""][:3] for line, row in expected.items()}
 
-    def rows_of(columns, lines, short):
-        cells = zip(*([cell.strip() for cell in c.to_pylist()] for c in columns), strict=True)
-        return {line: row for line, row in zip(lines, cells, strict=True) if any(row)}, short
 
-    slow = delimited.layouts.gather(delimited._rows(data, ",", []), layout)
-    assert rows_of(*delimited._read_by_arrow(data, ",", layout, [])) == rows_of(*slow)
+def test_a_name_may_run_over_several_lines():
+    data = read('"size\n(m2)",town,sold\n1,x,yes\n2,y,no\n')
+    assert data.features.to_dict("list") == {"size\n(m2)": [1, 2], "town": ["x", "y"]}
 
 
 def test_lines_are_counted_past_blank_ones_and_cells_of_several():
@@ -133,10 +149,13 @@ def test_lines_are_counted_past_blank_ones_and_cells_of_several():
     assert "absent at the end of 1 row (first: line 5)" in said(table)
 
 
-@pytest.mark.parametrize("length", [140_000, 9_000_000])
-def test_a_very_long_cell(length):
-    data = read(csv_of(a=[1, 2, 3], text=["x", "w" * length, "x"]))
-    assert len(data.features["text"][1]) == length
+def test_a_very_long_cell(monkeypatch):
+    monkeypatch.setattr(splitting, "_LARGEST_BLOCK", 1_000)
+    text = csv_of(a=[1, 2, 3], text=["x", "w" * 140_000, "x"])
+    assert len(read(text).features["text"][1]) == 140_000
+    monkeypatch.setattr(limits, "MAX_LINE", 100_000)
+    with pytest.raises(ValueError, match="Line 3 is over the limit"):
+        read(text)
 
 
 def test_repeated_names_are_numbered_as_pandas_does():
@@ -182,11 +201,12 @@ def test_parquet_columns_of_every_type():
         "when": pd.to_datetime(["2024-01-01", "2024-01-02", None], utc=True),
         "tags": [["a"], ["b"], None],
         "town": pa.array(["x", None, "y"]).dictionary_encode(),
+        "view": pa.array(["u", None, "v"], pa.string_view()),
         "sold": [0, 1, 0],
     }
     data = read(parquet(table))
     assert [n for n, kind in kinds(data).items() if kind == "left out"] == ["nothing", "when"]
-    assert data.features.iloc[0].tolist() == [1, "true", "['a']", "x"]
+    assert data.features.iloc[0].tolist() == [1, "true", "['a']", "x", "u"]
 
 
 @pytest.mark.parametrize(
@@ -216,7 +236,10 @@ def test_western_text_is_assumed_and_shown():
         ("a,sold\n", "needs rows"),
         ("a,sold", "needs rows"),
         ("a,b\n1,2\n", "Give --target one of: 'a', 'b'"),
+        ("1,20,700\n2,30,800\n", "Give --target one of.*--no-header"),
         ("sold\n1\n2\n", "--delimiter"),
+        ('a,sold\n1,x\n2,"cut sho', "Line 3 opens a quote"),
+        (workbook(data=[*TYPED * 51, [1, 2, 3, 4, 5]]), "Row 205 has a cell right of"),
         ("a,sold\n1,2\n3,4\n1,2,3\n", "Line 4 has 3 cells"),
         ("a,sold\n4,61,x\n4,75,y\n", "Line 2 has 3 cells"),
         ("a b sold\n1 2 x\n3 4 y\n5   y\n", "Line 4 has too few cells"),
@@ -257,6 +280,27 @@ def test_size_is_counted_unpacked(monkeypatch, content):
     monkeypatch.setattr(limits, "MAX_BYTES", 15_000)
     with pytest.raises(ValueError, match="over the limit"):
         read(content)
+
+
+def test_a_workbook_counts_each_use_of_a_shared_text(monkeypatch):
+    monkeypatch.setattr(limits, "MAX_BYTES", 100_000)
+    with zipfile.ZipFile(io.BytesIO(workbook(data=[["a", "sold"], *[[0, 1]] * 20]))) as archive:
+        parts = {name: archive.read(name).decode() for name in archive.namelist()}
+    # As Excel saves it, and openpyxl does not: cells point into a table of texts.
+    sheet, kinds = "xl/worksheets/sheet1.xml", "application/vnd.openxmlformats-officedocument"
+    parts[sheet] = parts[sheet].replace('t="n"><v>0', 't="s"><v>0')
+    parts["[Content_Types].xml"] = parts["[Content_Types].xml"].replace(
+        "<Override",
+        f'<Override PartName="/texts.xml" ContentType="{kinds}.spreadsheetml.sharedStrings+xml"/>'
+        "<Override",
+        1,
+    )
+    parts["texts.xml"] = f'<sst xmlns="{SHEET_MAIN_NS}"><si><t>{"x" * 10_000}</t></si></sst>'
+    with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
+        for name, text in parts.items():
+            archive.writestr(name, text)
+    with pytest.raises(ValueError, match="text, unpacked, is over the limit"):
+        read(file.getvalue())
 
 
 @pytest.mark.parametrize("limit", ["MAX_CELLS", "MAX_COLUMNS"])

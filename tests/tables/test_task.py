@@ -7,7 +7,7 @@ from optuna_de.search import model_space
 from optuna_de.search.models import MODELS, TASKS
 from optuna_de.tables.cautions import cautions
 from optuna_de.tables.raw import Format
-from optuna_de.tables.target import infer_task
+from optuna_de.tables.target import checked_target, infer_task
 from optuna_de.tables.task import TableTask
 from tests.tables.reading import csv_of, read
 
@@ -20,6 +20,7 @@ def test_the_task_is_inferred():
     assert infer_task(pd.Series(["a", "b"]))[0] == "classification"
     assert infer_task(pd.Series([3.0, 4, 5] * 9))[0] == "classification"
     assert infer_task(pd.Series([3.5, 4, 5] * 9))[0] == "regression"
+    assert len(set(checked_target(pd.Series([1e20, 2e20] * 2), "classification", 2))) == 2
     assert infer_task(pd.Series(np.arange(50.0)))[0] == "regression"
 
 
@@ -40,6 +41,20 @@ def test_the_baseline_guesses_the_commonest_class_or_the_mean():
     assert task_of(data, scoring="roc_auc").yardsticks()["baseline_score"] == 0.5
     scores = task_of(data, "regression").yardsticks()
     assert -0.3 < scores["baseline_test_score"] <= 0 < scores["untuned_test_score"]
+
+
+@pytest.mark.parametrize(
+    ("kind", "scoring", "message"),
+    [
+        ("classification", "nope", "is unknown: try f1_macro"),
+        ("classification", "f1", "does not suit this target.*try f1_macro"),
+        ("regression", "accuracy", "does not suit this target.*try r2"),
+    ],
+)
+def test_a_wrong_scorer_is_refused_before_any_fit(kind, scoring, message):
+    data = read(csv_of(a=np.arange(40) / 2, sold=[0.5, 2.5] * 20))
+    with pytest.raises(ValueError, match=message):
+        task_of(data, kind, scoring)
 
 
 def warned_of(data, task, scoring=None):
@@ -75,7 +90,9 @@ def test_a_dominant_class_suggests_another_scorer_and_hides_no_leak():
 @pytest.mark.parametrize("task", TASKS)
 def test_every_ready_space_fits(model, task):
     x = np.linspace(-1, 1, 20)[:, None]
+    estimator, space = model_space(model, task)
+    few = {"forest": {"n_estimators": 2}, "mlp": {"max_iter": 2}}.get(model, {})
     search = DESearchCV(
-        *model_space(model, task), n_trials=2, cv=2, error_score="raise", random_state=0
+        estimator.set_params(**few), space, n_trials=2, cv=2, error_score="raise", random_state=0
     )
     assert np.isfinite(search.fit(x, np.arange(20) % 2).best_score_)
