@@ -81,10 +81,10 @@ def read_column(
         reason = f"codes such as {shown(code)} have leading zeros; --numeric changes that"
         return replace(_as_labels(column, missing, reason), is_guess=True)
     signs = cells.may_hold(column, SIGNS) if pa.types.is_string(column.type) else []
-    if unit or len(signs) > 1:
+    if unit or signs:
         dropped = " and ".join(map(repr, [unit] if unit else signs))
         reason = f"its cells are numbers with {dropped}; --categorical changes that"
-        return Reading("number", reason, numbers, True, unit)
+        return Reading("number", reason, numbers, bool(unit or signs[1:]), unit)
     gaps = f", but for {len(numbers) - count:,} missing" * (count < len(numbers))
     return Reading("number", f"every cell is a number{gaps}", numbers)
 

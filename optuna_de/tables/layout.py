@@ -48,7 +48,9 @@ def rows_naming(head: list[Row], names: Collection[str]) -> list[int]:
     keys = set(map(name_key, names))
     found = {cell for cell in {c for _, row in head for c in row} if name_key(cell) in keys}
     merits = [(len(found.intersection(row)), _filled(row)) for _, row in head]
-    named = [i for i, (count, filled) in enumerate(merits) if count and filled > 1]
+    # A name alone is a title, unless it stands beside the unnamed index of a frame of one column.
+    alone = {i for i, (_, row) in enumerate(head) if merits[i][1] == 1 and (row[0] or row[2:])}
+    named = [i for i, (count, _) in enumerate(merits) if count and i not in alone]
     return sorted(named, key=merits.__getitem__, reverse=True)
 
 

@@ -61,13 +61,29 @@ class ColumnReader(TransformerMixin, BaseEstimator):  # type: ignore[misc]
 
     def transform(self, X: Any) -> pd.DataFrame:
         rows = pd.DataFrame(X)
-        columns = {}
-        for name, position in self.find(list(rows.columns)).items():
+        names, columns = list(rows.columns), {}
+        # pandas numbers unnamed columns from 0, and we from 1.
+        is_headerless = self.source and self.source["format"]["header"] is False
+        if is_headerless and all(str(name) == str(index) for index, name in enumerate(names)):
+            names = self.names_by_position(len(names))
+        for name, position in self.find(names).items():
             column, is_number = rows.iloc[:, position], name in self.numeric
             if is_number and pd.api.types.is_bool_dtype(column):
                 column = column.astype(float)
             columns[name] = cells.from_pandas(column, self.decimal if is_number else ".")
         return self.read(RawTable(columns, rows.index, "the row with index"), self.decimal, ())
+
+    def names_by_position(self, count: int) -> list[str]:
+        """The training file's names for `count` unnamed columns, which may lack the target."""
+        if not self.source:
+            raise ValueError("This model knows its columns only by name: give the rows a header.")
+        names: list[str] = self.source["columns"]
+        if count not in (len(names), len(names) - 1):
+            raise ValueError(
+                f"The table has {count} columns and no header: give it the {len(names)} of the "
+                "training file, with or without the target."
+            )
+        return [name for name in names if count == len(names) or name != self.source["target"]]
 
     def find(self, names: list[Any]) -> dict[str, int]:
         """The position among `names` of each of the model's columns."""

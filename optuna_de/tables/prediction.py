@@ -72,19 +72,12 @@ def _read_rows(reader: ColumnReader, source: str, given: Format) -> RawTable:
     if given.header is None:
         given = replace(given, header=trained.header)
     raw = read_source(source, reader.numeric + reader.categorical, given, trained)
-    if given.header is not False or not training or raw.place != "line":
+    if given.header is not False or raw.place != "line":
         return raw
-    # Columns are then known by their position, and new rows may lack the target.
-    names = training["columns"]
-    if len(raw.columns) == len(names) - 1:
-        names = [name for name in names if name != training["target"]]
+    names = reader.names_by_position(len(raw.columns))
+    if training["target"] not in names:
         raw.notes.append(
             "The rows have one cell fewer than in training: the target, it is assumed."
-        )
-    if len(raw.columns) != len(names):
-        raise ValueError(
-            f"The file has {len(raw.columns)} columns and no header: give it the {len(names)} of "
-            "the training file, with or without the target."
         )
     return replace(raw, columns=dict(zip(names, raw.columns.values(), strict=True)))
 

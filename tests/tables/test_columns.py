@@ -100,6 +100,12 @@ def test_each_guess_names_the_flag_that_overrules_it():
     assert kinds(read(text, drop=["Zip"]))["zip"] == "left out"
 
 
+def test_a_dropped_sign_is_named_and_a_mix_of_them_is_noted():
+    data = read(csv_of(share=["7%", "50%"], price=["$5", "€6"], sold="ab"))
+    assert "numbers with '%'" in data.columns["share"].reason
+    assert [note.split("'")[1] for note in data.notes] == ["price"]
+
+
 def test_numbers_that_may_be_an_identifier_are_kept_with_a_note():
     data = read(csv_of(account=SHUFFLED * 9_973, price=SHUFFLED * 97))
     assert data.named("number") == ["account", "price"]

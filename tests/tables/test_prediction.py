@@ -62,6 +62,7 @@ def test_a_new_file_may_be_saved_another_way():
 def test_a_model_of_one_column_needs_no_separator():
     model = model_of(GERMAN, drop=["mark"], decimal=",")
     assert answers(model, "rent\n1100,5\n8000,5\n") == ["low", "high"]
+    assert answers(model, ",rent\n0,1100\n1,8000\n") == ["low", "high"]  # as pandas saves it
 
 
 def test_a_cell_that_is_no_number_is_named():
@@ -99,6 +100,14 @@ def test_columns_without_names_keep_their_places():
     assert answers(model, "1100,1\n8000,2\n") == ["low", "high"]
     with pytest.raises(ValueError, match="has 4 columns and no header"):
         predict(model, "1,2,3,4\n")
+
+
+def test_a_frame_or_an_array_without_names_keeps_its_places():
+    content = "".join(f"{rent},{rent % 3},{int(rent > 4900)}\n" for rent in RENTS)
+    model = model_of(content, "3", header=False)
+    rows = pd.read_csv(io.StringIO(content), header=None)
+    for given in (rows, rows[[0, 1]].to_numpy(), rows.set_axis([1, 2, 3], axis=1)):
+        assert model.predict(given).tolist() == rows[2].tolist()
 
 
 def test_probabilities_and_a_column_that_is_already_called_prediction():
