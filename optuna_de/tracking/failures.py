@@ -33,6 +33,10 @@ class TrackingError(ValueError):
 
 def may_pass(error: BaseException) -> bool:
     """Whether the same request could succeed later."""
+    if isinstance(error, sqlalchemy.exc.OperationalError) and isinstance(error.orig, sqlite3.Error):
+        return may_pass(error.orig)
+    if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_READONLY:
+        return False
     if isinstance(error, _UNREACHABLE):
         return True
     if isinstance(error, requests.HTTPError) and error.response is not None:
@@ -52,7 +56,8 @@ def _status_may_pass(status: int) -> bool:
 
 def reason(error: BaseException, uri: str) -> str:
     """One short line on what went wrong with the store at `uri`."""
-    text = redact(str(error), uri).strip().partition("\n")[0]
+    text = re.sub(r"^\(raised as a result of .*\n", "", str(error))  # SQLAlchemy's preamble
+    text = redact(text, uri).strip().partition("\n")[0]
     if "mlflow-artifacts URI" in text:
         return (
             "the experiment was created through an MLflow server, which alone can store its files: "

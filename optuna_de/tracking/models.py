@@ -5,6 +5,7 @@ from __future__ import annotations
 import tempfile
 import types
 import warnings
+from collections.abc import Callable
 from contextlib import suppress
 from importlib.metadata import packages_distributions, version
 from pathlib import Path
@@ -83,8 +84,8 @@ def _signature(model: Any, rows: Any) -> Any:
     """MLflow enforces a signature's inputs, so they say no more than the model itself demands."""
     with warnings.catch_warnings(action="ignore"), suppress(Exception):  # any estimator's errors
         sample = _safe_indexing(rows, slice(_SAMPLE_ROWS))
-        answer = (model.predict if hasattr(model, "predict") else model.transform)(sample)
-        return ModelSignature(_inputs(model, sample, answer), _schema_of(answer))
+        apply = model.predict if hasattr(model, "predict") else model.transform
+        return ModelSignature(_inputs(apply, sample), _schema_of(apply(sample)))
     classes = getattr(model, "classes_", None)
     answer = np.zeros(1) if is_regressor(model) else classes
     return ModelSignature(None, _schema_of(answer)) if isinstance(answer, np.ndarray) else None
@@ -95,7 +96,7 @@ def _schema_of(values: Any) -> Any:
     return infer_signature(values.astype(str) if is_text else values).inputs
 
 
-def _inputs(model: Any, sample: Any, answer: Any) -> Any:
+def _inputs(apply: Callable[[Any], Any], sample: Any) -> Any:
     """Columns of any type: a typed one would refuse whole numbers for a float, or a gap."""
     with suppress(Exception):
         if not isinstance(sample, pd.DataFrame | list) and (
@@ -103,9 +104,18 @@ def _inputs(model: Any, sample: Any, answer: Any) -> Any:
         ):
             return _schema_of(sample)  # a sparse matrix, images or texts
         table = pd.DataFrame(sample)
-        # What the model gets once MLflow has checked the columns, which loses their dtypes.
+        # MLflow's check loses the columns' dtypes, and with them the meaning of `pd.NA`.
+        is_nullable = any(getattr(dtype, "na_value", None) is pd.NA for dtype in table.dtypes)
         checked = pd.DataFrame({name: list(column) for name, column in table.items()})
-        if not hasattr(model, "predict") or np.array_equal(model.predict(checked), answer):
+        if not is_nullable and _are_alike(apply(checked), apply(sample)):
             names = [name if isinstance(name, str) else None for name in table.columns]
             return Schema([ColSpec(AnyType(), name) for name in names])
     return None
+
+
+def _are_alike(one: Any, other: Any) -> bool:
+    """Rounding differs with the inputs' precision and their order in memory."""
+    one, other = np.asarray(one), np.asarray(other)
+    if one.dtype.kind != "f":
+        return np.array_equal(one, other)
+    return np.allclose(one, other, atol=1e-4 * np.abs(other).max())

@@ -5,14 +5,14 @@ MLflow knows only scikit-learn's own searches, and would log each fold of any ot
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Any
 
-import mlflow
-from mlflow.sklearn import _SklearnTrainingSession
+import mlflow.sklearn
 from mlflow.utils import autologging_utils
-from mlflow.utils.autologging_utils import autologging_is_disabled, get_autologging_config
 
 from optuna_de.tracking.tracker import MLflowTracker
 
@@ -20,19 +20,31 @@ from optuna_de.tracking.tracker import MLflowTracker
 @contextmanager
 def as_one_run(search: Any, tracker: MLflowTracker | None) -> Iterator[MLflowTracker | None]:
     """Silences the inner fits as MLflow does for its own searches, and supplies a tracker."""
-    if autologging_is_disabled("sklearn"):
-        yield tracker
-        return
-    with _SklearnTrainingSession(search, allow_children=False) as session:
-        is_left_out = (
-            autologging_utils._AUTOLOGGING_GLOBALLY_DISABLED  # as inside `cross_val_score`
-            or (get_autologging_config("sklearn", "exclusive") and mlflow.active_run())
-            or not session.should_log()  # a step of something that is being logged
-        )
-        if tracker is None and not is_left_out:
-            tracker = MLflowTracker.for_sklearn_autolog(
-                type(search).__name__,
-                get_autologging_config("sklearn", "extra_tags"),
-                get_autologging_config("sklearn", "log_models", True),
+    with ExitStack() as stack:
+        try:
+            config = _take_over(search, stack)
+        except (AttributeError, TypeError) as error:  # MLflow has no public way to do this
+            config = None
+            warnings.warn(
+                f"With MLflow {mlflow.__version__}, `mlflow.sklearn.autolog()` may log each fold "
+                f"of a search ({error}). Turn it off, and give the search an MLflowTracker.",
+                RuntimeWarning,
+                stacklevel=2,
             )
+        if tracker is None and config is not None:
+            tracker = MLflowTracker.for_sklearn_autolog(type(search).__name__, *config)
         yield tracker
+
+
+def _take_over(search: Any, stack: ExitStack) -> tuple[dict[str, Any] | None, bool] | None:
+    """The run's tags and whether it gets the model, or `None` if MLflow would log no run."""
+    if autologging_utils.autologging_is_disabled("sklearn"):
+        return None
+    config = partial(autologging_utils.get_autologging_config, "sklearn")
+    session = mlflow.sklearn._SklearnTrainingSession(search, allow_children=False)
+    is_left_out = (
+        not stack.enter_context(session).should_log()  # a step of something that is being logged
+        or autologging_utils._AUTOLOGGING_GLOBALLY_DISABLED  # as inside `cross_val_score`
+        or (config("exclusive") and mlflow.active_run())
+    )
+    return None if is_left_out else (config("extra_tags"), config("log_models", True))

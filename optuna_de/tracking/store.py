@@ -32,15 +32,17 @@ _CREATION_SECONDS = 120.0
 
 
 class Store:
-    """A client, its queue of writes, and the locks that this machine's processes share.
+    """A client, its queues of writes, and the locks that this machine's processes share.
 
     Only a `StoreThread` may use the client or take a lock, since either can take any time.
+    Files have a queue of their own: they go to another system, which can hang or fail alone.
     """
 
     def __init__(self, uri: str) -> None:
         self.uri, self.path = uri, sqlite_path(uri)
         # A SQLite store's time is this process's own work, unless the file is locked.
-        self.queue = WriteQueue(prompt_seconds=2.0 if self.path else 0.5)
+        self.queues = [WriteQueue(prompt_seconds=2.0 if self.path else 0.5) for _ in range(2)]
+        self.queue, self.uploads = self.queues
         self._client: MlflowClient | None = None
         self._is_database = uri.partition(":")[0].partition("+")[0] in DATABASE_ENGINES
         self._has_answered = self._is_new = self._is_prepared = False
@@ -48,9 +50,14 @@ class Store:
     @property
     def client(self) -> MlflowClient:
         if self._client is None:
-            self._client = cast(MlflowClient, _Reporting(self._connect(), self.queue.note_answer))
-            self.queue.note_answer()
+            self._client = cast(MlflowClient, _Reporting(self._connect(), self._note_answer))
+            if self._is_database:  # a client of a server has asked it nothing yet
+                self._note_answer()
         return self._client
+
+    def _note_answer(self) -> None:
+        for queue in self.queues:
+            queue.note_answer()
 
     def _connect(self) -> MlflowClient:
         if self._is_database:
@@ -63,6 +70,8 @@ class Store:
                 self._has_answered = True
                 self._is_new = not sqlalchemy.inspect(link).has_table("experiments")
             with self.lock("", _CREATION_SECONDS):  # processes that create a store at once crash
+                if self.path and not self.path.stat().st_size:
+                    _create_tables(self.path)
                 return MlflowClient(self.uri)
         return MlflowClient(self.uri)
 
@@ -77,7 +86,8 @@ class Store:
         if self._is_prepared:
             return
         if self._is_database:
-            importlib.import_module("mlflow.store.tracking.sqlalchemy_workspace_store")
+            with suppress(ImportError):  # another MLflow may keep it elsewhere
+                importlib.import_module("mlflow.store.tracking.sqlalchemy_workspace_store")
         if self.path and _needs_tables(self.path):
             _in_background(lambda: self.client).result()
         self._is_prepared = True
@@ -170,6 +180,16 @@ def _needs_tables(path: Path) -> bool:
             return connection.execute("SELECT 1 FROM experiments LIMIT 1").fetchone() is None
         except sqlite3.OperationalError as error:
             return error.sqlite_errorcode != sqlite3.SQLITE_BUSY
+
+
+def _create_tables(path: Path) -> None:
+    """In one transaction: MLflow takes seconds, and cannot finish a store that it left halfway."""
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        draft = Path(folder, "mlflow.db")
+        MlflowClient(sqlalchemy.URL.create("sqlite", database=str(draft)).render_as_string())
+        with closing(sqlite3.connect(draft)) as source, closing(sqlite3.connect(path)) as target:
+            if not path.stat().st_size:  # else a program that knows no lock of ours has begun
+                source.backup(target)
 
 
 open_stores: dict[str, Store] = {}

@@ -9,7 +9,7 @@ from __future__ import annotations
 import logging
 import threading
 from collections.abc import Callable
-from typing import Any
+from contextlib import suppress
 
 from mlflow import environment_variables
 
@@ -25,12 +25,15 @@ def _is_ours() -> bool:
     return isinstance(threading.current_thread(), StoreThread)
 
 
-def _override(variable: Any, value: object) -> None:
-    usual = variable.get
-    variable.get = lambda: value if _is_ours() else usual()
+def _override(name: str, value: object) -> None:
+    # Under an MLflow that lacks the variable, the queue's limits still free the caller.
+    with suppress(AttributeError):
+        variable = getattr(environment_variables, name)
+        usual = variable.get
+        variable.get = lambda *args, **kwargs: value if _is_ours() else usual(*args, **kwargs)
 
 
-_override(environment_variables.MLFLOW_HTTP_REQUEST_MAX_RETRIES, 0)
-_override(environment_variables.MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT, True)
+_override("MLFLOW_HTTP_REQUEST_MAX_RETRIES", 0)
+_override("MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT", True)
 # It logs each migration of a new database, and a traceback for each failed try.
 logging.getLogger("mlflow.store.db.utils").addFilter(lambda record: not _is_ours())

@@ -46,7 +46,9 @@ class RunWriter:
 
     def __init__(self, destination: Destination, name: str, identity: Identity) -> None:
         self.destination, self.identity = destination, identity
-        self._queue = destination.store.queue
+        self._queue, self._uploads = destination.store.queues
+        self._queue.start()
+        self._uploads.start()
         self._name, self._start_ms = name, now_ms()
         self.losses = Losses(destination.store.uri, storable(destination.name or name))
         self._run_id: str | None = None
@@ -84,7 +86,6 @@ class RunWriter:
         key: Hashable = None,
         first: bool = False,
         batched: bool = False,
-        seconds: float = 0.0,
     ) -> None:
         """Queues `job`.
 
@@ -94,13 +95,14 @@ class RunWriter:
             key: A job that is still queued under the same key is outdated, and is dropped.
             first: Whether it goes before all others.
             batched: Whether it waits a few seconds, so that more gathers for it to write.
-            seconds: The time that an upload may need.
         """
         due = monotonic() + self._batch_seconds if batched else 0.0
-        write = Write(what, self, partial(self._send, job, batched), self._lose, due, seconds)
+        write = Write(what, self, partial(self._send, job, batched), self._lose, due)
+        self._queue.put(write if key is None else self._scoped(key), write, first=first)
+
+    def _scoped(self, key: Hashable) -> Hashable:
         experiment = self.destination.experiment
-        run = (self.identity.key, experiment.name or experiment.id)
-        self._queue.put(write if key is None else (run, key), write, first=first)
+        return self.identity.key, experiment.name or experiment.id, key
 
     def log_record(self, record: Record) -> None:
         self._records.append((record, now_ms()))
@@ -133,7 +135,7 @@ class RunWriter:
     def log_files(self, what: str, files: Files, tags: Mapping[str, str] | None = None) -> None:
         """Uploads `files` and then sets `tags`. If the store refuses, they are kept locally."""
 
-        def write(run_id: str) -> None:
+        def upload(run_id: str) -> None:
             with tempfile.TemporaryDirectory() as folder:
                 write_files(files, Path(folder))
                 self.client.log_artifacts(run_id, folder)
@@ -141,8 +143,13 @@ class RunWriter:
             self.client.log_batch(run_id, tags=entities, synchronous=True)
             self._unsent_files.pop(what, None)
 
+        def hand_over(run_id: str) -> None:
+            seconds = sum(map(len, files.values())) / _SLOW_UPLOAD
+            write = Write(what, self, partial(upload, run_id), self._lose, seconds=seconds)
+            self._uploads.put(self._scoped(what), write, first=True)  # before any that keep failing
+
         self._unsent_files[what] = files
-        self.submit(what, write, key=what, seconds=sum(map(len, files.values())) / _SLOW_UPLOAD)
+        self.submit(what, hand_over, key=what)
 
     def log_model(self, save: Callable[[], Files]) -> None:
         try:
@@ -155,6 +162,9 @@ class RunWriter:
         end_ms = now_ms()
 
         def terminate(run_id: str) -> None:
+            # Whoever sees that a run has ended expects its files, unless they are slow.
+            deadline = monotonic() + self._uploads.patience / 4
+            self._uploads.wait(lambda: self._uploads.is_done(self) or monotonic() > deadline)
             if run_id != self.destination.parent_id:  # the user ends a run of their own
                 self.client.set_terminated(run_id, STATUSES[status], end_ms)
 
@@ -175,9 +185,10 @@ class RunWriter:
     def flush(self, *, thorough: bool = False) -> None:
         """Waits for the queued writes as long as `WriteQueue.wait` allows, and names the rest."""
         try:
-            self._queue.wait(lambda: self._queue.is_done(self), thorough=thorough)
+            if self._queue.wait(lambda: self._queue.is_done(self), thorough=thorough):
+                self._uploads.wait(lambda: self._uploads.is_done(self), thorough=thorough)
         finally:
-            if not self._queue.is_done(self):
+            if self._pending():
                 _unfinished.add(self)
             # The program may be killed before the store is back, and a model takes long to tune.
             if _MODEL not in self.losses.kept and (model := self._unsent_files.get(_MODEL)):
@@ -194,8 +205,11 @@ class RunWriter:
             if not self.losses.has_reported_delay and self._queue.is_stalled():
                 self._report_delay()
 
+    def _pending(self) -> list[Write]:
+        return self._queue.pending(self) + self._uploads.pending(self)
+
     def _report_delay(self) -> None:
-        if waiting := self._queue.pending(self):
+        if waiting := self._pending():
             error = next((write.error for write in waiting if write.error), self._queue.error)
             self.losses.report_delay([write.what for write in waiting], error)
 
@@ -268,11 +282,12 @@ _unfinished: set[RunWriter] = set()  # whose callers have stopped waiting
 
 def finish_writing(stores: Sequence[Store]) -> None:
     """As the program ends: writes for as long as each store answers, and names what is lost."""
+    queues = [queue for store in stores for queue in store.queues]
     try:
-        for store in stores:
-            store.queue.wait(store.queue.is_done, thorough=True)
+        for queue in queues:
+            queue.wait(queue.is_done, thorough=True)
     finally:
-        for store in stores:
-            store.queue.abandon()
+        for queue in queues:
+            queue.abandon()
         while _unfinished:
             _unfinished.pop().losses.report()

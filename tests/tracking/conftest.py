@@ -17,7 +17,8 @@ def _clean_globals():
     mlflow.set_tracking_uri(None)
     os.environ.pop("MLFLOW_EXPERIMENT_ID", None)
     while open_stores:
-        open_stores.popitem()[1].queue.abandon()
+        for queue in open_stores.popitem()[1].queues:
+            queue.abandon()
 
 
 @pytest.fixture

@@ -21,17 +21,22 @@ class Server:
             self.port = probe.getsockname()[1]
         self.uri, self.store = f"http://127.0.0.1:{self.port}", StoreReader(Path(path))
 
-    def start(self):
-        options = ["--port", str(self.port), "--tracking-uri", self.store.uri]
+    def start(self, command="optuna_de ui --tracking-uri"):
         self.process = subprocess.Popen(
-            [sys.executable, "-m", "optuna_de", "ui", *options],
+            [sys.executable, "-m", *command.split(), self.store.uri, "--port", str(self.port)],
             cwd=self.store.path.parent,
-            env=os.environ | {"PYTHONPATH": str(ROOT)},
+            env=os.environ
+            | {"PYTHONPATH": str(ROOT), "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
             start_new_session=True,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
         )
         wait_until(self._is_up)
+
+    def restart(self):
+        """Without our command, which would import MLflow once more."""
+        self.stop()
+        self.start("mlflow server --host 127.0.0.1 --workers 1 --backend-store-uri")
 
     def _is_up(self):
         with suppress(requests.ConnectionError):

@@ -11,9 +11,11 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from mlflow.models import Model
+from mlflow.utils import autologging_utils
 from scipy import sparse, stats
 from sklearn.datasets import load_iris
 from sklearn.feature_extraction.text import CountVectorizer
+from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge, RidgeClassifier
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
@@ -109,6 +111,16 @@ def test_a_search_is_one_run_under_sklearn_autolog(store):
         assert run.data.metrics["best_cv_score"] == search.best_score_
 
 
+def test_a_search_survives_an_mlflow_whose_autologging_has_changed(store, monkeypatch):
+    monkeypatch.delattr(mlflow.sklearn, "_SklearnTrainingSession")
+    search = DESearchCV(Ridge(), {"alpha": [1]}, cv=2, tracker=MLflowTracker())
+    search.fit(X, Y)  # merely imported, so nothing is said
+    monkeypatch.setitem(autologging_utils.AUTOLOGGING_INTEGRATIONS, "sklearn", {"disable": False})
+    with pytest.warns(RuntimeWarning, match="may log each fold"):
+        search.fit(X, Y)
+    assert [run.data.tags["best.alpha"] for run in store.runs()] == ["1", "1"]
+
+
 def test_tune_records_its_protocol_and_a_model_that_takes_raw_rows(store):
     rows = pd.DataFrame({"id": range(150), "Petal": X[:, 2], "one": 1, "y": Y})
     rows.to_csv("t.csv", index=False)
@@ -132,6 +144,11 @@ def test_a_model_lists_the_packages_that_it_needs():
     assert b"optuna" not in model_files(Ridge().fit(X, Y), X)["model/requirements.txt"]
 
 
+def test_rounding_does_not_cost_a_signature_its_inputs(tmp_path):
+    write_files(model_files(Ridge().fit(X.astype("f4"), Y), X.astype("f4")), tmp_path)
+    assert len(Model.load("model").signature.inputs) == 4
+
+
 FRAME = pd.DataFrame(X, columns=list("abcd"))
 TEXTS = ["red wine", "green tea", "red tea"] * 50
 
@@ -141,13 +158,14 @@ TEXTS = ["red wine", "green tea", "red tea"] * 50
     [
         (X, [X.astype(int), X.astype("f4"), X.tolist()], 4),
         (FRAME, [FRAME.astype(int)], 4),
+        (FRAME.convert_dtypes(), [FRAME.convert_dtypes().shift()], 0),
         (sparse.csr_matrix(X), [X], 1),
         (TEXTS, [np.array(TEXTS)], 0),
     ],
 )
 def test_a_signature_refuses_nothing_that_the_model_takes(tmp_path, rows, others, inputs):
-    steps = [CountVectorizer()] * (rows is TEXTS)
-    model = make_pipeline(*steps, RidgeClassifier()).fit(rows, Y)
+    first = CountVectorizer() if rows is TEXTS else SimpleImputer()
+    model = make_pipeline(first, RidgeClassifier()).fit(rows, Y)
     write_files(model_files(model, rows), tmp_path)
     signature = Model.load("model").signature
     assert (len(signature.inputs or ()), len(signature.outputs)) == (inputs, 1)

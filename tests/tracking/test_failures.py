@@ -4,6 +4,7 @@ import json
 import sqlite3
 import threading
 from contextlib import closing
+from functools import partial
 from pathlib import Path
 
 import mlflow
@@ -16,6 +17,7 @@ from sklearn.linear_model import RidgeClassifier
 from optuna_de import DESearchCV, IMDESampler, MLflowTracker, autolog, minimize
 from optuna_de.cli import main
 from optuna_de.tracking.store import store_at
+from optuna_de.tracking.write_queue import Write, WriteQueue
 from optuna_de.tracking.writer import finish_writing
 from tests.helpers import sphere, wait_until
 from tests.samplers.objectives import bowl
@@ -34,7 +36,8 @@ def short_search(tracker, estimator=RidgeClassifier):
 
 
 def catch_up(tracker):
-    wait_until(store_at(tracker.tracking_uri).queue.is_done)
+    for queue in store_at(tracker.tracking_uri).queues:
+        wait_until(lambda: queue.wait(queue.is_done))  # noqa: B023
 
 
 def test_a_real_server_that_is_killed_and_started_again(server, impatient):
@@ -54,8 +57,7 @@ def test_a_real_server_that_is_killed_and_started_again(server, impatient):
         ):
             family.log_child("a", {"k": 2}, {"score": 1.0})
     finally:
-        server.stop()
-        server.start()
+        server.restart()
     catch_up(tracker)
     runs = {run.info.run_name: run for run in server.runs("restarted")}
     assert (len(caught), len(server.runs("restarted"))) == (1, 3)
@@ -134,6 +136,83 @@ def test_a_write_that_keeps_failing_blocks_no_other(server, gateway, impatient):
         finish_writing([store_at(gateway.uri)])
     kept = Path(tracker.model_uri).with_name("best_params.json")
     assert json.loads(kept.read_text()) == search.best_params_
+
+
+def test_an_upload_that_hangs_blocks_no_later_run(server, gateway, impatient):
+    tracker, released = MLflowTracker("hung files", tracking_uri=server.uri), threading.Event()
+    tracker.tracking_uri = gateway.uri
+    gateway.before = lambda request: released.wait() and None if request.command == "PUT" else None
+    try:
+        for _ in range(2):
+            with pytest.warns(RuntimeWarning, match=r"has not yet taken .*best_params\.json"):
+                short_run(tracker)
+        wait_until(lambda: [r.info.status for r in server.runs("hung files")] == ["FINISHED"] * 2)
+    finally:
+        released.set()
+    catch_up(tracker)
+    for run in server.runs("hung files"):
+        assert len(list(server.store.path.parent.rglob(f"{run.info.run_id}/*/*.json"))) == 1
+
+
+def queue_of(sends):
+    queue = WriteQueue(prompt_seconds=0.5)
+    for number, send in enumerate(sends):
+        queue.put(number, Write(str(number), None, partial(send, queue), lambda write: None))
+    return queue
+
+
+def test_writes_that_fail_while_the_store_answers_hold_up_no_other(impatient):
+    tries = []
+
+    def fail(queue):
+        queue.note_answer()
+        tries.append("failed")
+        raise TimeoutError
+
+    def succeed(queue):
+        queue.note_answer()
+        tries.append("written")
+
+    queue = queue_of([fail] * 1000 + [succeed])  # a pause after each would last minutes
+    queue.start()
+    assert queue.wait(lambda: "written" in tries, thorough=True)
+    assert tries.index("written") == 1000
+    assert not queue.wait(queue.is_done, thorough=True)
+    queue.abandon()
+
+
+def test_a_store_that_is_known_to_be_down_costs_each_caller_one_try(impatient):
+    tries = []
+
+    def fail(queue):
+        tries.append("failed")
+        raise ConnectionError
+
+    queue = queue_of([fail] * 1000)
+    queue.start()
+    assert not queue.wait(queue.is_done)
+    impatient()
+    assert not queue.wait(queue.is_done)
+    assert len(tries) < 100
+    queue.abandon()
+
+
+def test_a_read_only_database_is_not_waited_for(store):
+    tracker = MLflowTracker(
+        experiment_id=0, tracking_uri=f"sqlite:///file:{store.path}?mode=ro&uri=true"
+    )
+    with pytest.warns(RuntimeWarning, match="lacks the run itself.*readonly database"):
+        short_run(tracker)
+
+
+def test_a_store_whose_creation_is_cut_short_is_left_empty(monkeypatch):
+    def stop_halfway(engine):
+        raise RuntimeError("killed")
+
+    monkeypatch.setattr("mlflow.store.db.utils._upgrade_db", stop_halfway)
+    with pytest.raises(ValueError, match="killed"):
+        MLflowTracker()
+    assert Path("mlruns/mlflow.db").read_bytes() == b""
 
 
 def test_a_refused_param_costs_only_itself(server, gateway):

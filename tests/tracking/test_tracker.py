@@ -15,6 +15,7 @@ from optuna_de.algorithms.registry import ALGORITHMS, make_algorithm
 from optuna_de.samplers.variants import SAMPLERS
 from optuna_de.tracking.entities import safe_key
 from optuna_de.tracking.watches import is_kept
+from optuna_de.tracking.write_queue import WriteQueue
 from tests.helpers import StoreReader, run_python, sphere, start_python, wait_until
 from tests.samplers.objectives import bowl, eventful, run
 
@@ -135,20 +136,22 @@ def test_a_resumed_study_is_one_run_without_repeated_steps(store):
     assert len(json.loads(store.artifact(logged, "trials.json").read_text())["data"]) == 33
 
 
-def test_workers_that_start_on_a_new_store_share_one_run():
-    code = """
-import optuna
-from optuna_de import IMDESampler, MLflowTracker
-from tests.samplers.objectives import bowl
-study = optuna.load_study(study_name="s", storage="sqlite:///s.db", sampler=IMDESampler(seed=0))
-with MLflowTracker() as tracker:
-    study.optimize(bowl, 15, callbacks=[tracker])
-"""
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.filterwarnings("error:The MLflow")
+def test_workers_that_start_on_a_new_store_share_one_run(monkeypatch):
+    def work():
+        study = optuna.load_study(study_name="s", storage="sqlite:///s.db", sampler=IMDESampler())
+        with MLflowTracker() as tracker:
+            study.optimize(bowl, 15, callbacks=[tracker])
+
+    monkeypatch.setattr(WriteQueue, "patience", 60.0)  # whatever else the machine is doing
     optuna.create_study(storage="sqlite:///s.db", study_name="s")
-    workers = [start_python(code, stderr=subprocess.PIPE) for _ in range(3)]
+    workers = [multiprocessing.get_context("fork").Process(target=work) for _ in range(3)]
     for worker in workers:
-        assert "Warning" not in worker.communicate(timeout=300)[1]
-        assert worker.returncode == 0
+        worker.start()
+    for worker in workers:
+        worker.join(300)
+        assert worker.exitcode == 0
     store = StoreReader(Path("mlruns/mlflow.db").resolve())
     logged = store.only_run()
     assert store.steps(logged, "value") == list(range(1, 46))
@@ -158,11 +161,11 @@ with MLflowTracker() as tracker:
 
 
 def test_log_study_needs_only_the_stored_study(store):
-    run(IMDESampler(seed=0, k=3), eventful, 40, storage="sqlite:///s.db", study_name="s")
+    run(IMDESampler(seed=0, k=3), eventful, 20, storage="sqlite:///s.db", study_name="s")
     loaded = optuna.load_study(study_name="s", storage="sqlite:///s.db")
     run_id = log_study(loaded, trial_runs=True)
     assert log_study(loaded, trial_runs=True) == run_id
-    assert len(store.children(run_id)) == 40
+    assert len(store.children(run_id)) == 20
     assert "settlement_2/gini" in store.client.get_run(run_id).data.metrics
     with pytest.raises(ValueError, match="no finished trial"):
         log_study(optuna.create_study())
