@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from optuna_de.core.arrays import Floats, Mask
+from optuna_de.core.arrays import Floats, Indices, Mask
 
 _MOST_SWITCHES = 32  # the parameters with the fewest values are tried as switches
 _INACTIVE = -1.0
@@ -32,6 +32,10 @@ class Conditions:
             if explained.any():
                 self._rules.append((column, values[column], off & explained))
                 unexplained &= ~explained
+
+    @property
+    def switches(self) -> Indices:
+        return np.array([column for column, _, _ in self._rules], dtype=np.intp)
 
     def masked(self, shown: Floats) -> Floats:
         """A copy of `shown` with NaN for the genes that are known to be switched off."""

@@ -15,36 +15,33 @@ import numpy as np
 
 from optuna_de.algorithms.base import State
 from optuna_de.core.arrays import Indices, Rng
+from optuna_de.core.niching import spread_survivors
 from optuna_de.core.population import Brood, Children, Population
 from optuna_de.core.survival import fittest_slots
 from optuna_de.samplers.history import History
 from optuna_de.samplers.plan import Plan
+from optuna_de.screening.picking import Parts, Screen
+from optuna_de.screening.settlements import shrunk_radius
 
-# When tuning, a search starts afresh once its members are this close in every gene, or its best
-# has stood for this many generations.
-_CONVERGED = 1e-7
-_PATIENCE = 10
 _DEFAULT_GENERATIONS = 10  # in the first horizon, when no budget is given
 
 
 @dataclass(frozen=True, slots=True)
 class Stage:
-    """A generation and its parents, in a search planned from trial `begun` to `horizon`."""
+    """A generation and its parents, in a search planned up to trial `horizon`."""
 
     state: State
     generation: int
     first: int
-    begun: int
     horizon: int
     bred: Children | None = None  # the generation before
-    stale: int = 0  # the generations since its best member was bettered
 
     @property
     def stop(self) -> int:
         return self.first + len(self.state.population)
 
     def progress(self, number: int) -> float:
-        return min(1.0, (number - self.begun) / (self.horizon - self.begun))
+        return min(1.0, number / self.horizon)
 
 
 class Evolution:
@@ -57,7 +54,8 @@ class Evolution:
         self.algorithm = plan.algorithm.resolved(max(len(self.table.space), 1))
         self.size = self.algorithm.size(len(self.table.space))
         self._history, self._on_stage = history, on_stage
-        self._restarts = plan.is_tuning
+        screen = Screen.for_settings(self.algorithm.settings(), Parts())
+        self._d_i = screen.d_i if plan.is_tuning and screen.k > 1 else 0.0
         self._horizon = plan.n_trials or _DEFAULT_GENERATIONS * self.size
         # Unseeded workers share seed 0 here, so that they agree on settlements and groups.
         self._bits = np.random.Philox(plan.seed or 0)
@@ -100,20 +98,16 @@ class Evolution:
         state = self.algorithm.select(stage.state, children, stage.progress(first), rng)
         if outsiders is not None:
             state = replace(state, population=_adopted(state.population, outsiders))
+        if self._d_i:  # settlements refine the best point, so the population can stay wide
+            others = stage.state.population.joined(children)
+            radius = shrunk_radius(self._d_i, first) / 2
+            state = replace(state, population=_spread(state.population, others, radius))
         following = replace(
             stage, state=state, generation=stage.generation + 1, first=first, bred=children
         )
-        if self._restarts and len(children):
-            has_improved = _rank_of_best(state.population) < _rank_of_best(stage.state.population)
-            following = replace(following, stale=0 if has_improved else stage.stale + 1)
-            if following.stale >= _PATIENCE or _has_converged(state.population):
-                state = self.algorithm.start(self._unscored(rng), rng)
-                return Stage(
-                    state, following.generation, first, first, first + self._horizon, children
-                )
         if stage.first >= stage.horizon and self.algorithm.scheduled:  # the study outlived it
             state = self.algorithm.start(self._regrown(following), rng)
-            return replace(following, state=state, horizon=2 * first - stage.begun)
+            return replace(following, state=state, horizon=2 * first)
         return following
 
     def _reported(self, stage: Stage) -> Stage:
@@ -140,7 +134,7 @@ class Evolution:
         earlier = self.table.members(self.table.finished_between(0, first))
         population = earlier.take(fittest_slots(earlier, self.size))
         state = self.algorithm.start(population, self._rng_at(first))
-        return Stage(state, 1, first, 0, self._horizon if first < self._horizon else 2 * first)
+        return Stage(state, 1, first, self._horizon if first < self._horizon else 2 * first)
 
     def _arrivals(self, stage: Stage) -> tuple[Children, Population | None]:
         table = self.table
@@ -152,11 +146,6 @@ class Evolution:
         brood = Brood(slots, genes, table.f[rows], table.cr[rows], table.groups[rows])
         return brood.scored(table.values[rows], table.penalties[rows]), outsiders
 
-    def _unscored(self, rng: Rng) -> Population:
-        """Random members that any result replaces."""
-        unknown = np.full(self.size, np.inf)
-        return Population(rng.random((self.size, len(self.table.space))), unknown, unknown)
-
     def _regrown(self, stage: Stage) -> Population:
         """A full population of the best members and the best trial of each stretch of the past.
 
@@ -164,27 +153,30 @@ class Evolution:
         """
         population, table = stage.state.population, self.table
         kept = population.take(population.order()[: self.size // 2])
-        past = table.finished_between(stage.begun, stage.first)
-        if len(past) < self.size:
-            past = table.finished_between(0, stage.first)
+        past = table.finished_between(0, stage.first)
         stretches = np.array_split(past, self.size - len(kept))
         rows = np.array([rows[table.members(rows).best()] for rows in stretches])
         return kept.joined(table.members(rows))
 
 
-def _rank_of_best(population: Population) -> tuple[float, float]:
-    best = population.best()
-    return population.penalties[best], population.values[best]
+def _spread(population: Population, others: Population, radius: float) -> Population:
+    """The members that DE-EDM's replacement keeps of both. Those that stay keep their slots."""
+    pool, size = population.joined(others), len(population)
+    order = pool.order()[: max(size, np.count_nonzero(pool.penalties < np.inf))]
+    kept = order[spread_survivors(pool.genes.take(order, 0), size, radius)]
+    return _with_members(population, pool, kept)
 
 
-def _has_converged(population: Population) -> bool:
-    return bool(np.abs(population.genes - population.genes[0]).max() < _CONVERGED)
+def _with_members(population: Population, pool: Population, kept: Indices) -> Population:
+    """The rows `kept` of a `pool` that begins with the `population`, which keeps its order."""
+    size = len(population)
+    is_gone = np.bincount(kept, minlength=size)[:size] == 0
+    return population.replaced(is_gone.nonzero()[0], pool.take(kept[kept >= size]))
 
 
 def _adopted(population: Population, outsiders: Population | None) -> Population:
     """The population with its worst members replaced by the outsiders that are better."""
     if outsiders is None:
         return population
-    pool, size = population.joined(outsiders), len(population)
-    kept = fittest_slots(pool, size)
-    return population.replaced(np.setdiff1d(np.arange(size), kept), pool.take(kept[kept >= size]))
+    pool = population.joined(outsiders)
+    return _with_members(population, pool, fittest_slots(pool, len(population)))

@@ -12,11 +12,13 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.arrays import Indices
+from optuna_de.samplers.frozen import FrozenParameters
 from optuna_de.samplers.ranges import Ranges
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.stamp import Stamp, read_stamp
 from optuna_de.samplers.table import Table
 from optuna_de.screening.hyperparameters import Fit
+from optuna_de.screening.settlements import Scope
 
 _number = attrgetter("number")
 
@@ -25,25 +27,27 @@ class History:
     """What the trials of one study say. It depends on them alone, not on when they were read.
 
     Attributes:
-        table: The finished trials. A new table takes its place when the space changes.
+        table: The finished trials. A new table takes its place when the space changes, or
+            a parameter is frozen or thawed.
         count: The number of trials, finished or not.
         running: The running trials, with their stamps.
         bred: The sorted numbers of the trials that we bred.
-        fit: The last fit of the screening model, as (trial number, fit).
+        fits: The last fit of each screening model.
         plan: The last stored plan, as (trial number, plan).
     """
 
     def __init__(self, study: Study) -> None:
         self.sign = -1.0 if study.directions[0] == StudyDirection.MAXIMIZE else 1.0
-        self.table = Table(Space({}), self.sign)
+        self.table = Table(Space({}), self.sign, {})
         self.count = 0
         self.finished: list[FrozenTrial] = []
         self.running: list[tuple[FrozenTrial, Stamp | None]] = []
         self.bred: list[int] = []
-        self.fit: tuple[int, Fit | None] = (-1, None)
+        self.fits: dict[Scope, Fit] = {}
         self.plan: tuple[int, dict[str, Any]] = (-1, {})
         self._open: list[int] = []
         self.ranges = Ranges()
+        self._frozen = FrozenParameters()
 
     def update(self, study: Study) -> Indices:
         """Catches up with the study, and returns the rows that are new to `table`."""
@@ -60,14 +64,18 @@ class History:
         running = [trial for trial in present if trial.state == TrialState.RUNNING]
         self.running = [(trial, self._note(trial)) for trial in running]
 
+        stamps = [self._note(trial) for trial in fresh]
         self.ranges.see(fresh)
-        distributions = self.ranges.distributions(running)
-        if distributions != self.table.space.distributions:
-            self.table, fresh = Table(Space(distributions), self.sign), self.finished
+        self._frozen.see(fresh, stamps)
+        distributions, frozen = self.ranges.distributions(running), self._frozen.values()
+        if (distributions, frozen) != (self.table.space.distributions, self.table.frozen):
+            self.table = Table(Space(distributions), self.sign, frozen)
+            earlier = self.finished[: len(self.finished) - len(fresh)]
+            fresh, stamps = self.finished, [*map(read_stamp, earlier), *stamps]
         self.table.reserve(count + 1)
         if not fresh:
             return np.empty(0, dtype=np.intp)
-        return self.table.add(fresh, [self._note(trial) for trial in fresh])
+        return self.table.add(fresh, stamps)
 
     def _note(self, trial: FrozenTrial) -> Stamp | None:
         stamp, number = read_stamp(trial), trial.number
@@ -76,8 +84,9 @@ class History:
         place = bisect_left(self.bred, number)
         if stamp.generation and self.bred[place : place + 1] != [number]:
             insort(self.bred, number)
-        if stamp.scales and number > self.fit[0]:
-            self.fit = (number, Fit(np.array(stamp.scales, dtype=float), stamp.rotated is True))
+        scope = stamp.scope or "wide"
+        if stamp.scales and (scope not in self.fits or number > self.fits[scope].number):
+            self.fits[scope] = stamp.fit()
         if stamp.plan and number > self.plan[0]:
             self.plan = (number, stamp.plan)
         return stamp

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -13,6 +14,8 @@ from optuna_de.samplers.breeder import Breeder
 from optuna_de.samplers.evolution import Stage
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.stamp import Stamp
+from optuna_de.screening.hyperparameters import Fit
+from optuna_de.screening.settlements import Scope
 
 
 class PaperPreset:
@@ -30,10 +33,12 @@ class PaperPreset:
     def first_genes(self, drawn: Floats, pinned: Floats, number: int, rng: Rng) -> Floats:
         return drawn
 
-    def child(self, stage: Stage, pinned: Floats, number: int, rng: Rng) -> tuple[Brood, None]:
+    def child(
+        self, stage: Stage, pinned: Floats, number: int, rng: Rng
+    ) -> tuple[Brood, Mapping[Scope, Fit]]:
         parents = self._breeder.evolution.parents(stage, eager=False)
         child = self._breeder.breed(stage, parents, np.array([number - stage.first]), number, rng)
-        return replace(child, genes=np.where(np.isnan(pinned), child.genes, pinned)), None
+        return replace(child, genes=np.where(np.isnan(pinned), child.genes, pinned)), {}
 
     def lone_gene(
         self, trial: FrozenTrial, stamp: Stamp | None, alone: Space, options: list[float]

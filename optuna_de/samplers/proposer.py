@@ -16,13 +16,13 @@ from optuna_de.samplers.paper_preset import PaperPreset
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.stamp import Stamp, read_stamp
-from optuna_de.samplers.tuning_preset import Parts, TuningPreset
+from optuna_de.samplers.tuning_preset import PresetParts, TuningPreset
 
 
 class Proposer:
     """Turns the preset's choice of genes into a trial's stamp."""
 
-    def __init__(self, study: Study, plan: Plan, entropy: int, parts: Parts) -> None:
+    def __init__(self, study: Study, plan: Plan, entropy: int, parts: PresetParts) -> None:
         self.breeder = Breeder(study, plan, entropy)
         self.plan, self.history = plan, self.breeder.history
         self.preset = (
@@ -41,11 +41,7 @@ class Proposer:
     def propose(self, number: int, fixed: Mapping[str, Any]) -> Stamp:
         """The stamp for trial `number`, in which the parameters `fixed` are already settled."""
         rng = self.breeder.rng(number)
-        pinned = (
-            self.space.encode(self.space.read([fixed]))[0]
-            if fixed
-            else np.full(len(self.space), np.nan)
-        )
+        pinned = self.space.pinned(fixed)
         # A population that has converged would never see what a new range has added.
         for name in self.history.ranges.just_replaced(self.breeder.evolution.size):
             if name in self.space.distributions and name not in fixed:
@@ -58,7 +54,7 @@ class Proposer:
             )
             stamp = Stamp(number, 0, number, self._named(genes))
         else:
-            child, fit = self.preset.child(stage, pinned, number, rng)
+            child, fits = self.preset.child(stage, pinned, number, rng)
             stamp = Stamp(
                 number,
                 stage.generation,
@@ -67,9 +63,9 @@ class Proposer:
                 f=float(child.f[0]),
                 cr=float(child.cr[0]),
                 group=0 if child.groups is None else int(child.groups[0]),
-                scales=fit.scales.tolist() if fit else None,
-                rotated=fit.rotated if fit else None,
             )
+            for scope, fit in fits.items():  # there is one at most
+                stamp = stamp.with_fit(scope, fit)
         plan = self.plan.to_json()
         return stamp if plan == self.history.plan[1] else stamp._replace(plan=plan)
 

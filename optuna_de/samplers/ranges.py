@@ -9,7 +9,7 @@ from optuna.distributions import BaseDistribution, IntDistribution
 from optuna.trial import FrozenTrial
 
 # A new range replaces the earlier ones once this many trials in a row have used it.
-_SETTLING_TRIALS = 5
+SETTLING_TRIALS = 5
 
 
 class _Usage:
@@ -65,7 +65,7 @@ class _Parameter:
         newest = self.newest
         return (
             len(self.usages) > 1
-            and newest.count >= _SETTLING_TRIALS
+            and newest.count >= SETTLING_TRIALS
             and all(usage is newest or usage.last < newest.first for usage in self.usages.values())
         )
 
@@ -92,7 +92,7 @@ class Ranges:
         return [
             name
             for name, parameter in self._parameters.items()
-            if parameter.is_replaced() and parameter.newest.count < _SETTLING_TRIALS + trials
+            if parameter.is_replaced() and parameter.newest.count < SETTLING_TRIALS + trials
         ]
 
     def distributions(self, running: Iterable[FrozenTrial]) -> dict[str, BaseDistribution]:

@@ -23,7 +23,7 @@ from optuna_de.samplers import optuna_private, stamp
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.proposer import Proposer
 from optuna_de.samplers.space import stable_hash
-from optuna_de.samplers.tuning_preset import Parts
+from optuna_de.samplers.tuning_preset import PresetParts
 
 _TUNING_SIZE = 10
 FEWEST_GENERATIONS = 3
@@ -34,7 +34,7 @@ class EvolutionSampler(BaseSampler):
 
     _variant: ClassVar[type[Algorithm[Any]]]
     _tuning_settings: ClassVar[Mapping[str, Any]] = {}
-    _parts = Parts()
+    _parts = PresetParts()
 
     def __init__(
         self, seed: int | None, n_trials: int | None, preset: str, /, **settings: Any
@@ -87,12 +87,13 @@ class EvolutionSampler(BaseSampler):
                 proposer.update(optuna_private.whole_study(study), trial.number)
             self._check_budget(proposer)
             fixed = optuna_private.fixed_params(trial) | trial.params
+            withheld = set()
             if is_same_space and proposer.history.finished:
                 # What a wrapper such as PartialFixedSampler keeps from us, it holds constant.
                 last = proposer.history.finished[-1].params
                 withheld = proposer.space.distributions.keys() - search_space.keys()
                 fixed = {name: last[name] for name in withheld if name in last} | fixed
-            made = proposer.propose(trial.number, fixed)
+            made = proposer.propose(trial.number, fixed)._replace(held=sorted(withheld) or None)
             optuna_private.set_system_attr(study, trial, stamp.KEY, made.to_json())
             params = proposer.space.params(np.array(list(made.genes.values())))
         return {name: value for name, value in params.items() if name in search_space}
@@ -151,7 +152,7 @@ class EvolutionSampler(BaseSampler):
             )
 
 
-def with_parts(sampler: EvolutionSampler, parts: Parts) -> EvolutionSampler:
+def with_parts(sampler: EvolutionSampler, parts: PresetParts) -> EvolutionSampler:
     """A copy whose tuning preset is made of other parts, for an ablation."""
     copied = copy.deepcopy(sampler)
     copied._parts = parts

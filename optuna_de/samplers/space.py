@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import zlib
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -127,6 +128,23 @@ class Space:
                 found = [c.get(name, math.nan) for c in configurations]
             numbers[:, column] = found
         return numbers
+
+    def pinned(self, fixed: Mapping[str, Any]) -> Floats:
+        """The genes of the `fixed` values, with NaN for the other parameters.
+
+        Optuna checks an enqueued value only if its trial asks for it, so it can be anything.
+        """
+        if not fixed:
+            return np.full(len(self), np.nan)
+        usable = {}
+        for name in fixed.keys() & self.distributions.keys():
+            with suppress(OverflowError, TypeError, ValueError):
+                distribution = self.distributions[name]
+                usable[name] = distribution.to_external_repr(
+                    distribution.to_internal_repr(fixed[name])
+                )
+        genes: Floats = self.encode(self.read([usable]))[0]
+        return genes
 
     def read_genes(self, named_genes: Sequence[Mapping[str, float]]) -> Floats:
         columns = [[genes.get(name, math.nan) for genes in named_genes] for name in self.names]

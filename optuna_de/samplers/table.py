@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from optuna.trial import FrozenTrial, TrialState
@@ -16,6 +17,10 @@ from optuna_de.samplers.stamp import Stamp
 
 # An infeasible trial's penalty, log1p(violation), stays below 710. Pruned trials come after.
 _PRUNED = 2000.0
+_COLUMNS = (
+    *("genes", "shown", "values", "penalties", "feasible_values"),
+    *("f", "cr", "groups", "finished", "retired"),
+)
 _FAILED = (math.inf, math.inf)
 
 
@@ -39,15 +44,17 @@ class Table:
     `shown` holds the genes of the trial's parameters, and NaN for those it did not use. `genes`
     has no gaps: an inactive parameter keeps the gene that it was bred with, or a fixed random one.
     `f` is NaN for a trial that we did not breed. `missed` has what was meant for a trial whose own
-    ranges, narrower than the space's, did not allow it.
+    ranges, narrower than the space's, did not allow it. A trial is `retired` if it has a value that
+    can no longer occur, outside a new range or other than a `frozen` one. It then ranks as failed,
+    and only `feasible_values` keeps its result.
     """
 
-    def __init__(self, space: Space, sign: float) -> None:
-        self.space, self.sign = space, sign
+    def __init__(self, space: Space, sign: float, frozen: Mapping[str, Any]) -> None:
+        self.space, self.sign, self.frozen = space, sign, frozen
         self.genes, self.shown = np.empty((0, len(space))), np.empty((0, len(space)))
-        self.values, self.penalties, self.f, self.cr = np.empty((4, 0))
+        self.values, self.penalties, self.f, self.cr, self.feasible_values = np.empty((5, 0))
         self.groups = np.empty(0, dtype=np.intp)
-        self.finished = np.empty(0, dtype=bool)
+        self.finished, self.retired = np.empty((2, 0), dtype=bool)
         self.missed: dict[int, Floats] = {}
         self.pruned_at: dict[int, int | None] = {}  # the last step of each pruned trial
         self.curves: dict[int, dict[int, float]] = {}  # what complete trials reported on the way
@@ -58,7 +65,7 @@ class Table:
         if count <= used:
             return
         capacity = max(2 * count, 64)
-        for name in ("genes", "shown", "values", "penalties", "f", "cr", "groups", "finished"):
+        for name in _COLUMNS:
             old = getattr(self, name)
             room = np.zeros((capacity - used, *old.shape[1:]), dtype=old.dtype)
             setattr(self, name, np.concatenate([old, room]))
@@ -71,9 +78,15 @@ class Table:
         rows = np.array([trial.number for trial in trials], dtype=np.intp)
         retired = self._add_genes(rows, trials, stamps)
         outcomes = np.array([outcome(trial, self.sign) for trial in trials])
+        self.feasible_values[rows] = np.where(outcomes[:, 1] == 0, outcomes[:, 0], np.inf)
+        for name, value in self.frozen.items():
+            retired += [i for i, t in enumerate(trials) if t.params.get(name, value) != value]
         outcomes[retired] = _FAILED
+        self.retired[rows[retired]] = True
         self.values[rows], self.penalties[rows] = outcomes.T
-        origins = np.array([_origin(*pair) for pair in zip(trials, stamps, strict=True)], float)
+        origins = np.array(
+            [self._origin(*pair) for pair in zip(trials, stamps, strict=True)], float
+        )
         self.f[rows], self.cr[rows], self.groups[rows] = origins.T
         self.finished[rows] = True
         for trial, penalty in zip(trials, outcomes[:, 1].tolist(), strict=True):
@@ -115,6 +128,13 @@ class Table:
                 self.missed[trials[row].number] = aimed[row]
         return retired
 
+    def _origin(self, trial: FrozenTrial, stamp: Stamp | None) -> tuple[float | None, ...]:
+        """F, CR and the group. A retried or copied trial carries the stamp of another."""
+        is_bred = fixed_params(trial).keys() <= self.frozen.keys()
+        if stamp and stamp.generation and stamp.trial == trial.number and is_bred:
+            return stamp.f, stamp.cr, stamp.group
+        return math.nan, math.nan, 0
+
     def finished_between(self, first: int, stop: int) -> Indices:
         return first + self.finished[first:stop].nonzero()[0]
 
@@ -128,10 +148,3 @@ def _was_in_range(trial: FrozenTrial, name: str) -> bool:
     return bool(
         getattr(own, "low", math.inf) <= trial.params[name] <= getattr(own, "high", -math.inf)
     )
-
-
-def _origin(trial: FrozenTrial, stamp: Stamp | None) -> tuple[float | None, float | None, int]:
-    # A retried or copied trial carries the stamp of another.
-    if stamp and stamp.generation and stamp.trial == trial.number and not fixed_params(trial):
-        return stamp.f, stamp.cr, stamp.group
-    return math.nan, math.nan, 0

@@ -109,8 +109,9 @@ class StudyTrace:
 
     def _best_value(self, count: int) -> float:
         table = self.history.table
-        is_feasible = table.finished[:count] & (table.penalties[:count] == 0)
-        best = float(table.values[:count].min(where=is_feasible, initial=np.inf))
+        best = float(
+            table.feasible_values[:count].min(where=table.finished[:count], initial=np.inf)
+        )
         return self.history.sign * best if math.isfinite(best) else math.nan
 
 

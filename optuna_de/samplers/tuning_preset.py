@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 from optuna.trial import FrozenTrial
 
-from optuna_de.core.arrays import Floats, Indices, Mask, Rng
-from optuna_de.core.population import Brood, Population
+from optuna_de.core.arrays import Floats, Indices, Rng
+from optuna_de.core.population import Brood
 from optuna_de.samplers.breeder import Breeder
 from optuna_de.samplers.conditions import Conditions
 from optuna_de.samplers.evolution import Stage
@@ -20,105 +20,86 @@ from optuna_de.samplers.pruned import with_estimates
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.stamp import Stamp
 from optuna_de.samplers.table import Table
-from optuna_de.screening.acquisition import log_expected_improvement
-from optuna_de.screening.blas import one_blas_thread
-from optuna_de.screening.children import ranked_children, widen
 from optuna_de.screening.hyperparameters import Fit
-from optuna_de.screening.surrogate import Surrogate
+from optuna_de.screening.picking import Evidence, Parts, Screen
+from optuna_de.screening.settlements import Scope
 from optuna_de.screening.training_set import rows_to_keep
 
-_REFIT_PERIOD = 10  # trials; shorter while each is still a tenth of all that is known
 _SPARE_DRAWS = 32
 
 
 @dataclass(frozen=True)
-class Parts:
+class PresetParts:
     """What the tuning preset is made of. An ablation swaps one part."""
 
-    widen: Callable[[Floats, Floats, Mask, Rng], None] = widen
-    acquisition: Callable[[Surrogate, Floats], Floats] | None = log_expected_improvement
+    screening: Parts = field(default_factory=Parts)
     tried: Callable[[Table], Tried] = Tried
 
 
 class TuningPreset:
     """One layer over any variant, for tens to hundreds of costly trials."""
 
-    def __init__(self, breeder: Breeder, parts: Parts) -> None:
+    def __init__(self, breeder: Breeder, parts: PresetParts) -> None:
         self._breeder, self._parts, self.history = breeder, parts, breeder.history
+        self._screen = Screen.for_settings(breeder.plan.algorithm.settings(), parts.screening)
         self._claims: dict[int, dict[object, float]] = defaultdict(dict)
         self._reset()
 
     def _reset(self) -> None:
         self._table, self.space = self.history.table, self._breeder.space
         self._tried = self._parts.tried(self._table)
-        self._rows = np.empty(0, dtype=np.intp)  # the best and the latest trials from `_since` on
-        self._since = 0
+        self._rows = np.empty(0, dtype=np.intp)  # the best and the latest trials
 
     def observe(self, fresh: Indices) -> None:
         """Takes the rows that are new to the table."""
         if self.history.table is not self._table:
             self._reset()
-        if len(fresh):
+        if len(fresh := fresh[~self._table.retired[fresh]]):
             self._tried.add(fresh)
-            self._keep_rows(np.sort(np.concatenate([self._rows, fresh[fresh >= self._since]])))
-
-    def _keep_rows(self, rows: Indices) -> None:
-        self._rows = rows[rows_to_keep(self.history.table.members(rows))]
-
-    def _look_back_to(self, since: int) -> None:
-        if since != self._since:
-            self._since = since
-            self._keep_rows(self.history.table.finished_between(since, self.history.count))
+            rows = np.sort(np.concatenate([self._rows, fresh]))
+            self._rows = rows[rows_to_keep(self._table.members(rows))]
 
     def forget(self, number: int) -> None:
+        """Trial `number` has ended."""
         self._claims.pop(number, None)
 
     def first_genes(self, drawn: Floats, pinned: Floats, number: int, rng: Rng) -> Floats:
+        """The genes of a trial of the first design, for which `drawn` were drawn."""
         if not len(drawn):
             return drawn
-        self._look_back_to(0)
         spare = np.where(np.isnan(pinned), rng.random((_SPARE_DRAWS, len(drawn))), pinned)
         running = self._running(number, self._conditions())[1]
         return self._untried(np.vstack([drawn, spare]), running, pinned, rng)[1]
 
     def child(
         self, stage: Stage, pinned: Floats, number: int, rng: Rng
-    ) -> tuple[Brood, Fit | None]:
-        def breed(parents: Population, slots: Indices) -> Brood:
-            brood = self._breeder.breed(stage, parents, slots, number, rng)
-            self._parts.widen(brood.genes, parents.genes[slots], self.space.categorical, rng)
-            np.copyto(brood.genes, pinned, where=~np.isnan(pinned))
-            return brood
+    ) -> tuple[Brood, Mapping[Scope, Fit]]:
+        """A brood of one, and any fit that was made for it.
 
-        def score(genes: Floats) -> Floats:
-            assert model
-            assert self._parts.acquisition
-            return self._parts.acquisition(model, conditions.masked(self.space.snap(genes)))
-
-        self._look_back_to(stage.begun)
-        parents = self._breeder.evolution.parents(stage, eager=True)
-        with one_blas_thread():
-            conditions = self._conditions()
-            pending, running = self._running(number, conditions)
-            model, fit = self._model(number, pending) if self._parts.acquisition else (None, None)
-            children = ranked_children(parents, breed, score if model else None, rng)
-        row, genes = self._untried(children.genes, running, pinned, rng)
-        return replace(children.take(np.array([row])), genes=genes[None]), fit
-
-    def _model(self, number: int, pending: Floats) -> tuple[Surrogate | None, Fit | None]:
-        """The model, if one fits, and its fit if that is new.
-
-        A fit is stored with the trial that made it, so a resumed study has the same model.
+        A fit is stored with the trial that made it, so a resumed study has the same models.
         """
-        table, (fitted_at, stored) = self.history.table, self.history.fit
-        fit = stored if stored and len(stored.scales) == len(self.space) + 1 else None
-        refit = fit is None or number - fitted_at >= min(_REFIT_PERIOD, number // 10)
-        past, age = with_estimates(table, self._tried.current(self._rows)), number - self._since
-        try:
-            model = Surrogate(past, pending, self.space.categorical, fit, refit=refit, age=age)
-        except ValueError:
-            return None, None
-        return model, model.fit if refit else None
+        space, conditions = self.space, self._conditions()
+        pending, running = self._running(number, conditions)
+        rows = self._tried.current(self._rows)
+        evidence = Evidence(
+            number,
+            with_estimates(self._table, rows),
+            self._table.genes[rows],
+            pending,
+            {s: fit for s, fit in self.history.fits.items() if len(fit.scales) == len(space) + 1},
+            space.categorical,
+            conditions.switches,
+            pinned,
+            lambda genes: conditions.masked(space.snap(genes)),
+        )
+        children, fits = self._screen.ranked(
+            evidence,
+            self._breeder.evolution.parents(stage, eager=True),
+            lambda parents, slots: self._breeder.breed(stage, parents, slots, number, rng),
+            rng,
+        )
+        row, genes = self._untried(children.genes, running, pinned, rng)
+        return replace(children.take(np.array([row])), genes=genes[None]), fits
 
     def _conditions(self) -> Conditions:
         table = self.history.table
@@ -155,6 +136,7 @@ class TuningPreset:
     def lone_gene(
         self, trial: FrozenTrial, stamp: Stamp | None, alone: Space, options: list[float]
     ) -> float:
+        """The gene of a parameter that is sampled `alone`, given the `options` for it."""
         (name,), space = alone.names, self.space
         rng = self._breeder.rng(trial.number, len(trial.params), 2)
         genes = np.append(options, alone.alternatives(0, _SPARE_DRAWS, rng))[:, None]

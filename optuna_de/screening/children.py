@@ -10,26 +10,20 @@ from optuna_de.core.arrays import Floats, Indices, Mask, Rng
 from optuna_de.core.population import Brood, Population
 
 _CHILDREN = 96  # per round
-_ROUNDS = 3
-_LONG_STEP_SHARE = 0.3
-_LONGEST_STEP = 30.0  # times the bred one
-_REDRAW_RATE = 0.05
+_ROUNDS = 4
+_REDRAW_RATE, _MOST_REDRAWS = 0.15, 2.0  # per gene, and per child on average
+_OVERSHOOT = 0.3  # past each bound, where the best setting of a parameter often is
 Breed = Callable[[Population, Indices], Brood]
 """Breeds one child for each of some slots of a population."""
 
 
-def widen(genes: Floats, parents: Floats, categorical: Mask, rng: Rng) -> None:
-    """Lengthens some children's steps and redraws a few genes, in place.
-
-    A small population contracts faster than it moves, and its differences cannot revive a gene
-    that all members agree on.
-    """
-    is_long = rng.random(len(genes)) < _LONG_STEP_SHARE
-    extra = is_long * (_LONGEST_STEP ** rng.random(len(genes)) - 1.0)
-    genes += (genes - parents) * (extra[:, None] * ~categorical)
-    genes.clip(0.0, 1.0, out=genes)
-    redrawn = rng.random(genes.shape) < min(_REDRAW_RATE, 1 / genes.shape[1])
-    genes[redrawn] = rng.random(np.count_nonzero(redrawn))
+def redraw_genes(genes: Floats, share: float, categorical: Mask, rng: Rng) -> None:
+    """In place, for a `share` of the children. No difference revives a gene that all agree on."""
+    count, dim = genes.shape
+    rates = (rng.random((count, 1)) < share) * min(_REDRAW_RATE, _MOST_REDRAWS / dim)
+    rows, columns = (rng.random(genes.shape) < rates).nonzero()
+    overshoot = _OVERSHOOT * ~categorical[columns]
+    genes[rows, columns] = (rng.random(len(rows)) * (1 + 2 * overshoot) - overshoot).clip(0.0, 1.0)
 
 
 def ranked_children(

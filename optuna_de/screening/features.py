@@ -8,16 +8,20 @@ import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices, Mask
 
+_UNSEEN = -1.0
+
 
 class Features:
     """Maps genes (NaN where inactive) to coordinates scaled by the spread of the `known` points.
 
     So the same lengths fit a population however far it has converged. A categorical gets one
-    coordinate per known choice, which puts all choices equally far apart. If `rotated`, the
-    points' correlations are undone too, which straightens a valley that lies across the axes.
+    coordinate per known choice and one for the rest, which puts all choices equally far apart. If
+    `rotated`, the points' correlations are undone too, which straightens a valley that lies across
+    the axes.
 
     Attributes:
         owners: The parameter that each coordinate belongs to.
+        widths: The spread that each coordinate was divided by.
     """
 
     def __init__(self, known: Floats, categorical: Mask, rotated: bool) -> None:
@@ -36,9 +40,11 @@ class Features:
             variances, axes = np.linalg.eigh(correlation)
             self._whitening = (axes / np.sqrt(np.maximum(variances, 0) + 1e-8)) @ axes.T
         columns = np.flatnonzero(categorical)
-        choices = [np.unique(genes[~np.isnan(genes)]) for genes in known[:, columns].T]
+        choices = [np.append(np.unique(g[~np.isnan(g)]), _UNSEEN) for g in known[:, columns].T]
         self._choice_columns = np.repeat(columns, [len(found) for found in choices])
         self._choices = np.concatenate([np.empty(0), *choices])
+        self._unseen = np.flatnonzero(self._choices == _UNSEEN)
+        self.widths: Floats = np.append(self._width, np.ones(len(self._choices)))
         self.owners: Indices = np.concatenate([self._numeric, self._choice_columns])
 
     def __call__(self, genes: Floats) -> Floats:
@@ -49,4 +55,8 @@ class Features:
         if not len(self._choices):
             return numbers
         chosen = genes[:, self._choice_columns] == self._choices
+        is_seen = np.logical_or.reduceat(chosen, np.append(0, self._unseen[:-1] + 1), axis=1)
+        chosen[:, self._unseen] = ~(
+            is_seen | np.isnan(genes[:, self._choice_columns[self._unseen]])
+        )
         return np.concatenate([numbers, chosen * math.sqrt(0.5)], axis=1)

@@ -10,34 +10,47 @@ from optuna_de.screening.kernel import inverse_factor, matern
 
 
 class GaussianProcess:
-    """The posterior given `targets` at `points`, whose coordinates are in units of their lengths.
+    """The posterior at `points`, whose coordinates are in units of their length scales.
 
-    `pending` points are taken to turn out as predicted, which leaves less to gain near them.
-    Far from all points the mean is that of the process, which discounts the cluster of good ones.
-    If `hopeful` it is 0, the targets' plain mean, and so unexplored corners look better.
+    Args:
+        points: The known points, and then those under evaluation. These are taken to turn out as
+            predicted, which leaves less to gain near them.
+        noise: For each point, as a share of the variance.
+        warps: The known points' targets, with a column for each candidate transform.
+        jacobians: Of the transforms, in logs.
+        hopeful: Far from all points the mean is usually that of the process, which discounts the
+            cluster of good ones. This makes it 0, the targets' plain mean, and so unexplored
+            corners look better.
 
     Attributes:
-        best: The lowest mean at any point, known or pending.
+        targets: The likeliest column of `warps`.
+        variance: That of the process.
+        means: The posterior mean at each of the `points`.
     """
 
     def __init__(
-        self, points: Floats, targets: Floats, noise: float, pending: Floats, hopeful: bool
+        self, points: Floats, noise: Floats, warps: Floats, jacobians: Floats, hopeful: bool
     ) -> None:
-        self._points = np.concatenate([points, pending])
-        kernel = matern(self._points, self._points)
+        self._points, count = points, len(warps)
+        kernel = matern(points, points)
         self._factor = inverse_factor(kernel.copy(), noise)
-        factor = self._factor[: len(points), : len(points)]
-        ones, whitened = factor.sum(axis=1), factor @ targets
-        self._mean = 0.0 if hopeful else float(ones @ whitened / (ones @ ones))
-        whitened -= self._mean * ones
-        self._variance = float(whitened @ whitened) / len(points)
-        self._weights = whitened @ factor
-        self.best = self._mean + float((kernel[:, : len(points)] @ self._weights).min())
+        factor = self._factor[:count, :count]
+        ones, whitened = factor.sum(axis=1), factor @ warps
+        levels = ones @ whitened / (ones @ ones)
+        misfits = ((whitened - np.outer(ones, levels)) ** 2).sum(axis=0)
+        likeliest = (jacobians - count / 2 * np.log(misfits)).argmax()
+
+        self.targets: Floats = warps[:, likeliest]
+        self._level = 0.0 if hopeful else float(levels[likeliest])
+        residuals = whitened[:, likeliest] - self._level * ones
+        self.variance = float(residuals @ residuals) / count
+        self._weights = residuals @ factor
+        self.means: Floats = self._level + kernel[:, :count] @ self._weights
 
     def predict(self, points: Floats) -> tuple[Floats, Floats]:
         """The mean and the standard deviation at each point."""
         kernel = matern(points, self._points)
-        mean = self._mean + kernel[:, : len(self._weights)] @ self._weights
+        mean = self._level + kernel[:, : len(self._weights)] @ self._weights
         reach = blas.dtrmm(1.0, self._factor, kernel.T, lower=True, overwrite_b=True)
         unexplained = np.maximum(1.0 - np.einsum("ij,ij->j", reach, reach), 1e-12)
-        return mean, np.sqrt(self._variance * unexplained)
+        return mean, np.sqrt(self.variance * unexplained)

@@ -1,6 +1,7 @@
-"""Fits the kernel by its marginal likelihood, under normal priors.
+"""Fits the kernel's length scales and the noise, by their marginal likelihood and their priors.
 
-The *scales* are the log of each length, followed by the log of the noise's share of the variance.
+The optimizer's vector holds logs: a length per parameter, the noise, and the outliers' extra noise.
+Noise is a share of the process's variance.
 """
 
 from __future__ import annotations
@@ -15,33 +16,49 @@ from optuna_de.core.arrays import Floats, Indices, Mask
 from optuna_de.screening.features import Features
 from optuna_de.screening.kernel import ROOT_5, inverse_factor, squared_distances
 
-_LENGTH_LIMITS, _NOISE_LIMITS = (-4.0, 6.0), (-14.0, 1.0)
-_FIT_STEPS = 10  # few will do, as each fit starts from the last
+_LENGTH_LIMITS, _NOISE_LIMITS = (-4.0, 6.0), [(-14.0, 1.0), (-14.0, 3.0)]
+_FIT_STEPS = 6  # few will do, as each fit starts from the last
 _ROWS_TO_ROTATE = 4  # per numeric parameter, before their correlations are worth trying
+_PRIOR_LENGTH, _FRESH_LENGTH = 0.85, 0.3  # per √(active parameters), as distances grow with that
+_PRIOR_NOISE, PRIOR_OUTLIER_NOISE, _FRESH_NOISE = -6.0, -4.0, -8.0
+# Prior variances: of the lengths' mean, of each length about that mean, and of the two noises.
+_MEAN_VARIANCE, _LENGTH_VARIANCE, _NOISE_VARIANCE = 0.5, 1.0, 9.0
+_DEGREES = 4  # of Student's t, whose heavy tails let a few parameters matter far more than the rest
 
 
 @dataclass(slots=True)
 class Fit:
-    """The scales for all parameters, and whether they apply to rotated features."""
+    """The fitted part of a model.
+
+    Attributes:
+        scales: The log length of each parameter, and then the log noise.
+        rotated: Whether the lengths apply to rotated features.
+        outlier_noise: The log of the extra noise of the worst value.
+        number: The evaluation for which it was made.
+    """
 
     scales: Floats
     rotated: bool
+    outlier_noise: float = PRIOR_OUTLIER_NOISE
+    number: int = -1
 
 
-def prior_scales(dim: int) -> Floats:
-    """The likeliest scales before any data. Distances grow as √dim, and so do the lengths."""
-    return np.append(np.full(dim, math.log(0.3 * math.sqrt(dim))), -6.0)
+def prior_vector(genes: Floats, length: float = _PRIOR_LENGTH) -> Floats:
+    """The likeliest vector before the targets of the `genes` are seen."""
+    active = max(1.0, np.count_nonzero(~np.isnan(genes)) / len(genes))
+    lengths = np.full(genes.shape[1], math.log(length * math.sqrt(active)))
+    return np.append(lengths, [_PRIOR_NOISE, PRIOR_OUTLIER_NOISE])
 
 
-def fit_loss(
-    scales: Floats, points: Floats, owners: Indices, targets: Floats
+def negative_log_likelihood(
+    vector: Floats, points: Floats, owners: Indices, targets: Floats, outliers: Floats
 ) -> tuple[float, Floats]:
-    """The negative log posterior of `scales` and its gradient, at the best mean and variance."""
-    z = points * (ROOT_5 * np.exp(-scales[owners]))
+    """Its value and its gradient, at the best mean and variance."""
+    z = points * (ROOT_5 * np.exp(-vector[owners]))
     r = np.sqrt(squared_distances(z, z))
-    decay, noise = np.exp(-r), math.exp(scales[-1])
+    decay, noise, extra = np.exp(-r), math.exp(vector[-2]), math.exp(vector[-1]) * outliers
     slope = (1.0 + r) * decay
-    factor = inverse_factor(slope + r * r * decay / 3.0, noise)
+    factor = inverse_factor(slope + r * r * decay / 3.0, noise + extra)
     inverse = factor.T @ factor
     ones = inverse.sum(axis=1)
     residuals = targets - ones @ targets / ones.sum()
@@ -52,39 +69,60 @@ def fit_loss(
     inverse -= np.outer(weights, weights / variance)
     slope *= inverse
     by_coordinate = ((z * z).T @ slope.sum(axis=1) - (z * (slope @ z)).sum(axis=0)) / 3.0
-    gradient = np.append(
-        np.bincount(owners, by_coordinate, len(scales) - 1), noise * inverse.trace() / 2
-    )
-    # Normal priors: deviation 1 for each log length, and 3 for the log noise.
-    offsets = scales - prior_scales(len(scales) - 1)
-    pull = np.append(offsets[:-1], offsets[-1] / 9.0)
-    return float(value + offsets @ pull / 2), gradient + pull
+    gradient = np.bincount(owners, by_coordinate, len(vector)).astype(float, copy=False)
+    gradient[-2:] = noise * inverse.trace() / 2, extra @ inverse.diagonal() / 2
+    return float(value), gradient
 
 
-def fit_scales(
-    points: Floats, owners: Indices, targets: Floats, start: Floats
-) -> tuple[float, Floats]:
-    """The loss and the scales after a few steps from `start` towards the most probable ones."""
-    fitted = minimize(
-        fit_loss,
-        start,
-        (points, owners, targets),
-        method="L-BFGS-B",
-        jac=True,
-        bounds=[_LENGTH_LIMITS] * (len(start) - 1) + [_NOISE_LIMITS],
-        options={"maxiter": _FIT_STEPS, "maxfun": _FIT_STEPS + 2, "ftol": 1e-4},
-    )
-    return float(fitted.fun), fitted.x
+def negative_log_prior(offsets: Floats) -> tuple[float, Floats]:
+    """Its value and its gradient, for a vector that is `offsets` away from `prior_vector`."""
+    count, noises = len(offsets) - 2, offsets[-2:]
+    mean = offsets[:-2].sum() / count
+    spread, width = offsets[:-2] - mean, _DEGREES * _LENGTH_VARIANCE
+    value = (_DEGREES + 1) * np.log1p(spread * spread / width).sum()
+    value += mean * mean / _MEAN_VARIANCE + noises @ noises / _NOISE_VARIANCE
+    pull = (_DEGREES + 1) * spread / (width + spread * spread)
+    pull += (mean / _MEAN_VARIANCE - pull.sum()) / count
+    return float(value) / 2, np.concatenate([pull, noises / _NOISE_VARIANCE])
 
 
-def refitted(last: Fit, genes: Floats, categorical: Mask, targets: Floats) -> Fit:
-    """The better of an upright and a rotated fit; the one like `last` starts from it."""
-    can_rotate = 1 < np.count_nonzero(~categorical) <= len(genes) / _ROWS_TO_ROTATE
-    afresh = np.append(prior_scales(len(categorical))[:-1], last.scales[-1])
-    fits = []
-    for rotated in (False, True) if can_rotate else (False,):
+def refitted(
+    last: tuple[Floats, bool],
+    genes: Floats,
+    categorical: Mask,
+    targets: Floats,
+    outliers: Floats,
+    may_rotate: bool,
+) -> tuple[Floats, bool]:
+    """A better vector and rotation than the `last`, from a few steps on each of two starts.
+
+    One goes on from `last`. The other is rough and exact, which gets out of a fit that calls
+    everything noise, and two times in three it tries the other rotation.
+    """
+    prior, fresh = prior_vector(genes), prior_vector(genes, _FRESH_LENGTH)
+    fresh[-2:] = _FRESH_NOISE
+    may_rotate &= bool(1 < np.count_nonzero(~categorical) <= len(genes) / _ROWS_TO_ROTATE)
+    was_rotated = may_rotate and last[1]
+    # The count of rows stands still once it is at its bound, and the best row's place does not.
+    turns = may_rotate and not was_rotated and bool((len(genes) + targets.argmin()) % 3)
+
+    def fitted(start: Floats, rotated: bool) -> tuple[float, Floats, bool]:
         features = Features(genes, categorical, rotated)
-        start = last.scales if rotated == last.rotated else afresh
-        loss, scales = fit_scales(features(genes), features.owners, targets, start)
-        fits.append((loss, Fit(scales.round(3), rotated)))
-    return min(fits, key=lambda pair: pair[0])[1]
+        data = features(genes), features.owners, targets, outliers
+
+        def loss(vector: Floats) -> tuple[float, Floats]:
+            misfit, slope = negative_log_likelihood(vector, *data)
+            surprise, pull = negative_log_prior(vector - prior)
+            return misfit + surprise, slope + pull
+
+        found = minimize(
+            loss,
+            start,
+            method="L-BFGS-B",
+            jac=True,
+            bounds=[_LENGTH_LIMITS] * len(categorical) + _NOISE_LIMITS,
+            options={"maxiter": _FIT_STEPS, "maxfun": _FIT_STEPS + 2, "ftol": 1e-4},
+        )
+        return found.fun, found.x.round(3), rotated
+
+    return min(fitted(last[0], was_rotated), fitted(fresh, turns), key=lambda fit: fit[0])[1:]

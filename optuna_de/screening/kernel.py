@@ -30,7 +30,7 @@ def matern(a: Floats, b: Floats) -> Floats:
     return kernel
 
 
-def inverse_factor(kernel: Floats, noise: float) -> Floats:
+def inverse_factor(kernel: Floats, noise: Floats) -> Floats:
     """The inverse of the Cholesky factor of `kernel` plus `noise` on its diagonal."""
     kernel.flat[:: len(kernel) + 1] += noise
     factor, failure = lapack.dpotrf(kernel.T, lower=True, overwrite_a=True)

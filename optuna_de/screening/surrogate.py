@@ -1,35 +1,53 @@
-"""The surrogate model: a Gaussian process on transformed inputs and outputs."""
+"""The surrogate model: a Gaussian process for the values, and a classifier for the failures."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optuna_de.core.arrays import Floats, Mask
+from optuna_de.core.arrays import Floats, Indices, Mask
 from optuna_de.core.population import Population
-from optuna_de.screening.failures import FailureRisk
+from optuna_de.screening.feasibility import Feasibility
 from optuna_de.screening.features import Features
 from optuna_de.screening.gaussian_process import GaussianProcess
-from optuna_de.screening.hyperparameters import Fit, prior_scales, refitted
-from optuna_de.screening.targets import warped_targets
-from optuna_de.screening.training_set import RISK_ROWS, informative_rows, telling_columns
+from optuna_de.screening.hyperparameters import Fit, prior_vector, refitted
+from optuna_de.screening.targets import failed_values, log_warps, outlier_weights, relative_gaps
+from optuna_de.screening.training_set import RECENT_ROWS, informative_rows, telling_columns
 
 _FEWEST_ROWS = 4
 _MAX_PENDING = 32
-_HOPEFUL_AGE = 100  # every third of a search's first evaluations looks far afield
+
+
+@dataclass(frozen=True)
+class ModelParts:
+    """What the model is made of."""
+
+    failures: Callable[[Floats], Mask] = failed_values
+    outliers: Callable[[Floats], Floats] = outlier_weights
+    offsets: tuple[float, ...] = (0.25, 1.0, 4.0, 30.0)
+    classifier: Callable[[Floats, Mask], Feasibility] | None = Feasibility
+    may_rotate: bool = True
 
 
 class Surrogate:
-    """Predicts the targets of genes. Genes are NaN where a parameter is inactive.
+    """Predicts the targets of genes, which are NaN where a parameter is inactive.
 
     Args:
         past: Evaluations in order of time; the best and the latest are read.
         pending: Points under evaluation.
         categorical: The parameters whose genes are labels.
         fit: The last fit, or `None`.
-        refit: Whether to improve on it.
-        age: How many evaluations this search has begun.
+        parts: The transforms and the classifier.
+        refit: Whether to improve on `fit`.
+        hopeful: As for `GaussianProcess`.
+
+    Attributes:
+        fit: The fit in use.
+        noise: The deviation of a target's noise.
+        best: The target to improve on.
 
     Raises:
         ValueError: If no model can be fitted.
@@ -41,55 +59,75 @@ class Surrogate:
         pending: Floats,
         categorical: Mask,
         fit: Fit | None,
+        parts: ModelParts,
         *,
         refit: bool,
-        age: int,
+        hopeful: bool = False,
     ) -> None:
-        failed = past.penalties == np.inf
-        known = past.take(np.flatnonzero(~failed))
-        known = known.take(informative_rows(known))
-        if len(known) < _FEWEST_ROWS:
-            raise ValueError("There are too few values.")
-        targets = warped_targets(known)
-        self._columns = telling_columns(known.genes, targets)
-        genes, labels = known.genes[:, self._columns], categorical[self._columns]
+        values, rows, failed = _outcomes(past, parts.failures)
+        gaps, pending = relative_gaps(values[rows]), pending[-_MAX_PENDING:]
+        warps, outliers = log_warps(gaps, np.array(parts.offsets)), parts.outliers(gaps)
+        self._columns = telling_columns(past.genes[rows], warps[0][:, 0])
+        genes, labels = past.genes[rows][:, self._columns], categorical[self._columns]
 
-        prior = prior_scales(len(labels))
-        scales = (
-            fit.scales.copy() if fit else np.append(np.full(len(categorical), prior[0]), prior[-1])
-        )
-        entries = np.append(self._columns, -1)
-        used = Fit(scales[entries], bool(fit and fit.rotated))
+        def condition(vector: Floats, rotated: bool) -> None:
+            self._features = Features(genes, labels, rotated)
+            self._stretch = np.exp(-vector[self._features.owners])
+            points = self._features(np.concatenate([genes, pending[:, self._columns]]))
+            noise = np.full(len(points), math.exp(vector[-2]))
+            noise[: len(rows)] += math.exp(vector[-1]) * outliers
+            self._process = GaussianProcess(points * self._stretch, noise, *warps, hopeful)
+
+        vector = np.append(fit.scales, fit.outlier_noise) if fit else prior_vector(past.genes[rows])
+        entries, rotated = np.append(self._columns, [-2, -1]), bool(fit and fit.rotated)
+        condition(vector[entries], rotated)
         if refit:
-            used = refitted(used, genes, labels, targets)
-        scales[entries] = used.scales
-        self.fit = Fit(scales, used.rotated)
+            data = genes, labels, self._process.targets, outliers
+            vector[entries], rotated = refitted((vector[entries], rotated), *data, parts.may_rotate)
+            condition(vector[entries], rotated)
+        self.fit = Fit(vector[:-1], rotated, float(vector[-1]))
+        self.noise = math.sqrt(self._process.variance * math.exp(self.fit.scales[-1]))
 
-        self._features = Features(genes, labels, used.rotated)
-        self._stretch = np.exp(-used.scales[self._features.owners])
-        self._process = GaussianProcess(
-            self._features(genes) * self._stretch,
-            targets,
-            math.exp(used.scales[-1]),
-            self._points(pending[-_MAX_PENDING:]) * self._stretch,
-            hopeful=age < _HOPEFUL_AGE and age % 3 == 0,
-        )
-        failed = failed[-RISK_ROWS:]
-        has_both = failed.any() and not failed.all()
-        self._risk = (
-            FailureRisk(self._points(past.genes[-RISK_ROWS:]), failed) if has_both else None
-        )
+        failed, lost = failed[-RECENT_ROWS:], failed[rows]
+        self._feasibility = None
+        if parts.classifier and failed.any() and not failed.all():
+            self._feasibility = parts.classifier(self._points(past.genes[-RECENT_ROWS:]), failed)
+        # A pending point may count as the best only if it is expected to succeed.
+        is_unsure = self._log_feasibility(self._points(pending)) < math.log(0.9)
+        self.best = float(self._process.means[~np.append(lost, is_unsure)].min())
 
     def _points(self, genes: Floats) -> Floats:
         return self._features(genes[:, self._columns])
 
-    @property
-    def best(self) -> float:
-        """The target to improve on."""
-        return self._process.best
+    def _log_feasibility(self, points: Floats) -> Floats:
+        if self._feasibility is None:
+            return np.zeros(len(points))
+        return self._feasibility.log_probability(points)
 
-    def predict(self, genes: Floats) -> tuple[Floats, Floats, Floats | float]:
-        """The mean and the deviation of each row's target, and its risk of failing."""
+    def predict(self, genes: Floats) -> tuple[Floats, Floats, Floats]:
+        """The mean and the deviation of each row's target, and the log of its chance to succeed."""
         points = self._points(genes)
-        risk = self._risk(points) if self._risk else 0.0
-        return *self._process.predict(points * self._stretch), risk
+        return *self._process.predict(points * self._stretch), self._log_feasibility(points)
+
+
+def _outcomes(past: Population, failures: Callable[[Floats], Mask]) -> tuple[Floats, Indices, Mask]:
+    """The values to model, the rows to read them from, and the rows that count as failures.
+
+    An infeasible point fails but keeps its value, so the model has no kink at a constraint's edge,
+    where the optimum often lies. Until a point is feasible, the violations are the values.
+    """
+    sound = np.flatnonzero(past.penalties < np.inf)
+    if len(sound) < _FEWEST_ROWS:
+        raise ValueError("There are too few values.")
+    has_feasible = not past.penalties.all()
+    values = np.full(len(past), np.inf)
+    scores = Population(past.genes[:0], past.values[sound], np.zeros(len(sound)))
+    values[sound] = (
+        scores if has_feasible else replace(scores, values=past.penalties[sound])
+    ).fitness()
+    failed = past.penalties > 0 if has_feasible else past.penalties == np.inf
+    diverged = failures(values[sound])
+    if not (diverged | failed[sound]).all():
+        failed[sound[diverged]] = True
+        sound = sound[~diverged]
+    return values, sound[informative_rows(past.take(sound))], failed

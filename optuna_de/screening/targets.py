@@ -1,36 +1,73 @@
-"""The output transform: from values and penalties to what the model is fitted to."""
+"""The output transform: from the objective's values to what the model is fitted to."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 
-from optuna_de.core.arrays import Floats
-from optuna_de.core.population import Population
+from optuna_de.core.arrays import Floats, Mask
+
+_CLIFF = 30.0  # a gap to the best that is this many times the next lower one
+_FEWEST_BELOW = 4  # values, before a jump can be told from chance
+_LEVEL, _FEWEST_LEVEL = 0.02, 4  # a plateau holds so many values within this share of the range
+_TAIL = 10.0  # median gaps, past which only a gap's order of magnitude counts
 
 
-def _merit(past: Population) -> Floats:
-    """The values, plus twice the least multiple of the violations that keeps the best feasible.
+def beyond_cliff(values: Floats) -> Mask:
+    """Which values are of another kind than the better ones, as a penalty or a divergence is."""
+    gaps = values - values.min()
+    ranked = np.sort(gaps)
+    # Two different gaps stay below the cliff, since the warp needs them.
+    last_below = max(_FEWEST_BELOW - 1, int((gaps == 0).sum()) + 1)
+    jumps = np.flatnonzero(ranked[last_below + 1 :] / _CLIFF > ranked[last_below:-1])
+    beyond: Mask = gaps > (ranked[last_below + jumps[0]] if len(jumps) else np.inf)
+    return beyond
 
-    Unlike the ranking this has no cliff at a constraint's edge, where the optimum often lies.
+
+def on_plateau(values: Floats) -> Mask:
+    """Which values share the worst level, as those of models that learn nothing do."""
+    is_worst: Mask = values >= values.max() - _LEVEL * np.ptp(values)
+    others = len(np.unique(values[~is_worst]))
+    return is_worst & (is_worst.sum() >= _FEWEST_LEVEL and others >= _FEWEST_BELOW)
+
+
+def failed_values(values: Floats) -> Mask:
+    """Which values mean only that training went wrong."""
+    failed = beyond_cliff(values)
+    failed[~failed] = on_plateau(values[~failed])
+    return failed
+
+
+def relative_gaps(values: Floats) -> Floats:
+    """The gaps to the best over their median, so that no offset or unit has an effect.
+
+    Raises:
+        ValueError: If nearly all values are equal.
     """
-    values, feasible = replace(past, penalties=np.zeros(len(past))).fitness(), past.penalties == 0
-    if feasible.all() or not feasible.any():
-        return values if feasible.all() else past.penalties
-    with np.errstate(over="ignore"):
-        price = ((values[feasible].min() - values[~feasible]) / past.penalties[~feasible]).max()
-        merit: Floats = np.minimum(values + 2 * np.clip(price, 0, 1e290) * past.penalties, 1e300)
-    return merit
-
-
-def warped_targets(past: Population) -> Floats:
-    """Standardised logs of the gaps to the best, so that huge values do not drown small ones."""
-    merit = _merit(past)
-    gaps = merit - merit.min()
+    gaps = values - values.min()
     positive = np.sort(gaps[gaps > 0])
     if len(positive) < 2:
         raise ValueError("The values tell too little apart.")
-    logs = np.log1p(gaps / max(positive[(len(positive) - 1) // 2], positive[-1] * 1e-200))
-    standardised: Floats = (logs - logs.mean()) / logs.std()
-    return standardised
+    gaps /= max(positive[(len(positive) - 1) // 2], positive[-1] * 1e-200)
+    damped: Floats = np.minimum(gaps, _TAIL) + _TAIL * np.log(np.maximum(gaps / _TAIL, 1.0))
+    return damped
+
+
+def log_warps(gaps: Floats, offsets: Floats) -> tuple[Floats, Floats]:
+    """A column of standardised log(gap + offset) per offset, and the log Jacobian of each.
+
+    A small offset magnifies differences near the best, and a large one leaves a bowl a bowl.
+    """
+    logs = np.log(gaps[:, None] + offsets)
+    deviations = logs.std(axis=0)
+    jacobians = -logs.sum(axis=0) - len(gaps) * np.log(deviations)
+    return (logs - logs.mean(axis=0)) / deviations, jacobians
+
+
+def outlier_weights(gaps: Floats) -> Floats:
+    """How much extra noise each value may have: none in the better half, and 1 for the worst.
+
+    Training goes wrong in one direction only, so a bad value says less than a good one.
+    """
+    above = np.maximum(np.log1p(gaps) - np.log(2.0), 0.0)
+    weights: Floats = (above / (above.max() + 1e-12)) ** 6
+    return weights

@@ -7,10 +7,10 @@ import numpy as np
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.core.population import Population
 
-RISK_ROWS = 100
+RECENT_ROWS = 100  # of any outcome, for the classifier and the settlements
 _BEST_ROWS = 75
 _LATEST_ROWS = 25  # so that the model also learns from its mistakes
-_MAX_COLUMNS = 64
+_MAX_COLUMNS = 128
 
 
 def informative_rows(past: Population) -> Indices:
@@ -23,7 +23,7 @@ def informative_rows(past: Population) -> Indices:
 def rows_to_keep(past: Population) -> Indices:
     """The rows of `past` that any later model could read."""
     sound = np.flatnonzero(past.penalties < np.inf)
-    latest = np.arange(len(past))[-RISK_ROWS:]
+    latest = np.arange(len(past))[-RECENT_ROWS:]
     return np.union1d(sound[informative_rows(past.take(sound))], latest)
 
 

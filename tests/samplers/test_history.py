@@ -25,11 +25,13 @@ SPACE = {"x0": FloatDistribution(-5, 5), "x1": FloatDistribution(-5, 5)}
 
 def test_outside_trials_join_the_population(make):
     study = run(make(), lambda t: bowl(t) + 1, 25)
-    study.enqueue_trial({"x0": 9, "x1": 1})  # out of range
+    # They lie far apart, since the tuning preset keeps one member to a place.
+    study.enqueue_trial({"x0": 9, "x1": -4})  # out of range
     study.optimize(lambda t: bowl(t) * 0 - 1, 1)
-    study.enqueue_trial({"x0": 1.5})
+    study.enqueue_trial({"x0": -4.5})
     study.optimize(lambda t: bowl(t) * 0 - 2, 1)
-    study.add_trial(optuna.create_trial(params={"x0": 0, "x1": 0}, distributions=SPACE, value=-3))
+    study.add_trial(optuna.create_trial(params={"x0": -1, "x1": -5}, distributions=SPACE, value=-3))
+    study.enqueue_trial({"x0": 3, "x1": 4})
     failed = study.tell(study.ask(SPACE), state=TrialState.FAIL)
     RetryHeartbeatStaleTrialCallback()(study, failed)
     study.optimize(lambda t: bowl(t) * 0 - 4, 1)
@@ -37,7 +39,7 @@ def test_outside_trials_join_the_population(make):
     population = members(study)
     best = population.take(population.order()[:4])
     assert best.values.tolist() == [-4, -3, -2, -1]
-    expected = [failed.params["x0"], 0, 1.5, 5]
+    expected = [3, -1, -4.5, 5]
     assert best.genes[:, 0] * 10 - 5 == pytest.approx(expected)
 
 
@@ -77,7 +79,7 @@ def test_resuming_is_exact_when_trials_end_out_of_order(make):
 
 
 @pytest.mark.parametrize("name", ["imde", "mide"])
-def test_resuming_is_exact_across_restarts_and_horizons(name):
+def test_resuming_is_exact_across_settlements_and_horizons(name):
     def objective(trial):
         return round(bowl(trial), 2)
 
@@ -185,14 +187,6 @@ def test_a_schedule_ends_at_the_given_budget():
     sizes = [record["population_size"] for record in study_records(run(sampler, bowl, 200))]
     assert (sizes[0], sizes[-1]) == (36, 4)
     assert sizes == sorted(sizes, reverse=True)
-
-
-def test_a_search_that_has_converged_starts_afresh():
-    def objective(trial):
-        return round(bowl(trial), 1)
-
-    diversities = [r["diversity"] for r in study_records(run(IMDESampler(seed=0), objective, 200))]
-    assert max(diversities[10:]) > 0.1 > max(diversities[5:10])
 
 
 def test_one_warning_for_a_budget_too_small(make):

@@ -1,5 +1,6 @@
 import math
 from functools import partial
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -9,10 +10,11 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from optuna_de.screening.acquisition import log_expected_improvement
 from optuna_de.screening.blas import one_blas_thread
+from optuna_de.screening.feasibility import Feasibility
 from optuna_de.screening.features import Features
-from optuna_de.screening.hyperparameters import fit_loss
+from optuna_de.screening.hyperparameters import negative_log_likelihood, negative_log_prior
 from optuna_de.screening.kernel import matern, squared_distances
-from optuna_de.screening.surrogate import Surrogate
+from optuna_de.screening.surrogate import ModelParts, Surrogate
 from tests.helpers import population, sphere
 
 
@@ -20,7 +22,7 @@ def model_of(genes, values, penalties=None, pending=()):
     past = population(genes, values, penalties)
     dim = past.genes.shape[1]
     return Surrogate(
-        past, np.reshape(pending, (-1, dim)), np.zeros(dim, bool), None, refit=True, age=1
+        past, np.reshape(pending, (-1, dim)), np.zeros(dim, bool), None, ModelParts(), refit=True
     )
 
 
@@ -33,12 +35,35 @@ def test_matern_at_unit_distance():
     assert_allclose(kernel, [[(1 + math.sqrt(5) + 5 / 3) * math.exp(-math.sqrt(5)), 1]])
 
 
-def test_the_gradient_of_the_fit():
+def test_the_gradients_of_the_fit():
     rng = np.random.default_rng(0)
-    data = rng.random((20, 4)), np.array([0, 1, 2, 2]), rng.standard_normal(20)
-    scales = np.array([-0.5, 0.3, 0.0, -3.0])
-    numeric = approx_fprime(scales, lambda s: fit_loss(s, *data)[0], 1e-7)
-    assert_allclose(fit_loss(scales, *data)[1], numeric, atol=1e-4)
+    data = rng.random((20, 4)), np.array([0, 1, 2, 2]), rng.standard_normal(20), rng.random(20)
+    vector = np.array([-0.5, 0.3, 0.0, -3.0, -1.0])
+    for loss in (lambda v: negative_log_likelihood(v, *data), negative_log_prior):
+        numeric = approx_fprime(vector, lambda v, loss=loss: loss(v)[0], 1e-7)
+        assert_allclose(loss(vector)[1], numeric, atol=1e-4)
+
+
+def test_expected_improvement_by_hand():
+    """At the best mean it is the deviation over √(2π); noise of 3/4 the deviation leaves 2/5."""
+    model = SimpleNamespace(best=1.0, noise=1.5, predict=lambda _: (1.0, 2.0, 0.0))
+    plain, augmented = (math.exp(log_expected_improvement(model, None, a)) for a in (False, True))
+    assert_allclose([plain, augmented], np.array([1, 0.4]) * 2 / math.sqrt(2 * math.pi))
+
+
+def test_a_choice_never_tried_is_as_far_as_any_other():
+    features = Features(np.array([[0.1], [0.5]]), np.array([True]), rotated=False)
+    points = features(np.array([[0.1], [0.5], [0.9]]))
+    assert_allclose(squared_distances(points, points), 1 - np.eye(3), atol=1e-12)
+
+
+def test_failures_count_only_where_they_cluster():
+    rng = np.random.default_rng(0)
+    points, probes = rng.random((80, 2)), np.array([[0.5, 0.5], [0.95, 0.95]])
+    assert not Feasibility(points, rng.random(80) < 0.3).log_probability(probes).any()
+    for failed in (points.sum(axis=1) > 1.4, np.abs(points - 0.5).max(axis=1) > 0.15):
+        inside, outside = np.exp(Feasibility(points, failed).log_probability(probes))
+        assert inside > 0.7 > 0.1 > outside
 
 
 def test_all_choices_are_equally_far_apart():
@@ -69,7 +94,7 @@ def test_a_valley_across_the_axes_gets_a_rotated_model():
 
 def test_the_model_is_bounded_in_rows_and_columns():
     genes = np.random.default_rng(0).random((3000, 500))
-    assert model_of(genes, sphere(genes))._process._points.shape == (100, 64)
+    assert model_of(genes, sphere(genes))._process._points.shape == (100, 128)
 
 
 def test_constant_values_have_no_model():

@@ -1,17 +1,23 @@
-"""`IMDESampler` with one part of the tuning preset swapped."""
+"""`IMDESampler` with one part of the tuning preset swapped, or one setting changed."""
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
+import numpy as np
 from optuna.samplers import BaseSampler
 
 from optuna_de import IMDESampler
 from optuna_de.core.arrays import Floats, Mask, Rng
 from optuna_de.samplers.novelty import Tried
 from optuna_de.samplers.sampler import with_parts
-from optuna_de.samplers.tuning_preset import Parts
+from optuna_de.samplers.tuning_preset import PresetParts
+from optuna_de.screening.picking import Parts
+from optuna_de.screening.settlements import Turn
+from optuna_de.screening.surrogate import ModelParts
+from optuna_de.screening.targets import beyond_cliff
 
 
 class _Forgetful(Tried):
@@ -19,17 +25,36 @@ class _Forgetful(Tried):
         return 0
 
 
-def _uniform(genes: Floats, parents: Floats, categorical: Mask, rng: Rng) -> None:
+def _uniform(genes: Floats, share: float, categorical: Mask, rng: Rng) -> None:
     genes[:] = rng.random(genes.shape)
 
 
-def _ablated(seed: int, **parts: Any) -> BaseSampler:
-    return with_parts(IMDESampler(seed=seed), Parts(**parts))
+def _preset(**parts: Any) -> Callable[..., BaseSampler]:
+    return lambda seed: with_parts(IMDESampler(seed=seed), PresetParts(**parts))
+
+
+def _screening(**parts: Any) -> Callable[..., BaseSampler]:
+    return _preset(screening=Parts(**parts))
+
+
+def _model(**parts: Any) -> Callable[..., BaseSampler]:
+    return _screening(model=ModelParts(**parts))
 
 
 ABLATIONS = {
+    "imde-k1": partial(IMDESampler, k=1),
+    "imde-wide-turns": _screening(turn=lambda *_: Turn("wide")),
     "imde-50-members": partial(IMDESampler, population_size=50),
-    "imde-repeating": partial(_ablated, tried=_Forgetful),
-    "imde-unscreened": partial(_ablated, acquisition=None),
-    "imde-uniform-children": partial(_ablated, widen=_uniform),
+    "imde-repeating": _preset(tried=_Forgetful),
+    "imde-unscreened": _screening(model=None),
+    "imde-uniform-children": _screening(redraw=_uniform),
+    "imde-no-redraws": _screening(redraw=lambda *_: None),
+    "imde-no-hopeful-turns": _screening(hopeful_turns=0),
+    "imde-unaugmented": _screening(augmented=False),
+    "imde-no-cliffs": _model(failures=lambda values: np.zeros(len(values), dtype=bool)),
+    "imde-no-plateaus": _model(failures=beyond_cliff),
+    "imde-no-outliers": _model(outliers=np.zeros_like),
+    "imde-one-warp": _model(offsets=(1.0,)),
+    "imde-no-classifier": _model(classifier=None),
+    "imde-no-rotation": _model(may_rotate=False),
 }

@@ -1,0 +1,203 @@
+"""Picks a child: finds whose turn it is, fits that turn's model, and ranks children by it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from optuna_de.core.arrays import Floats, Indices, Mask, Rng
+from optuna_de.core.population import Brood, Population
+from optuna_de.screening.acquisition import log_expected_improvement
+from optuna_de.screening.blas import one_blas_thread
+from optuna_de.screening.children import Breed, ranked_children, redraw_genes
+from optuna_de.screening.hyperparameters import Fit
+from optuna_de.screening.settlements import (
+    FIRST_LOCAL_TURN,
+    Distances,
+    Scope,
+    Turn,
+    shrunk_radius,
+    whose_turn,
+)
+from optuna_de.screening.surrogate import ModelParts, Surrogate
+
+_REFIT_PERIOD = 10  # evaluations; shorter while each is still a tenth of all that is known
+_LOCAL_ROWS, _LOCAL_ROWS_PER_PARAMETER = 15, 3
+_WIDE_REDRAWS, _LOCAL_REDRAWS = 0.6, 0.15  # shares of the children
+_TRESPASS = 100.0  # what a child's score loses for being a whole distance off its limit
+
+
+@dataclass(frozen=True)
+class Parts:
+    """What screening is made of. An ablation swaps one part.
+
+    Attributes:
+        hopeful_turns: Every third of so many first evaluations looks far afield.
+        augmented: Whether wide turns allow for noise, as in `log_expected_improvement`.
+    """
+
+    model: ModelParts | None = field(default_factory=ModelParts)
+    turn: Callable[[Population, Distances, int, int, float], Turn] = whose_turn
+    redraw: Callable[[Floats, float, Mask, Rng], None] = redraw_genes
+    hopeful_turns: int = 40
+    augmented: bool = True
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is known when evaluation `number` is chosen.
+
+    Attributes:
+        past: The best and the latest evaluations in order of time, with their genes as shown.
+        genes: Those of `past` in full, to breed from.
+        pending: The points under evaluation, as shown.
+        fits: The last fit of each scope.
+        categorical: The parameters whose genes are labels.
+        switches: The parameters that decide which others are active.
+        pinned: The genes that are settled already, and NaN for the rest.
+        show: Gives genes as an evaluation would show them: on their grid, and NaN where inactive.
+    """
+
+    number: int
+    past: Population
+    genes: Floats
+    pending: Floats
+    fits: Mapping[Scope, Fit]
+    categorical: Mask
+    switches: Indices
+    pinned: Floats
+    show: Callable[[Floats], Floats]
+
+
+@dataclass(frozen=True)
+class Screen:
+    """Screening for one search, with IMDE's `k` settlements at DE-EDM's distance `d_i`."""
+
+    parts: Parts = field(default_factory=Parts)
+    k: int = 2
+    d_i: float = 0.3
+
+    @classmethod
+    def for_settings(cls, settings: Mapping[str, float], parts: Parts) -> Screen:
+        """Takes whichever of the two a variant has among its `settings`."""
+        return cls(parts, int(settings.get("k", cls.k)), settings.get("d_i", cls.d_i))
+
+    def ranked(
+        self, evidence: Evidence, population: Population, breed: Breed, rng: Rng
+    ) -> tuple[Brood, dict[Scope, Fit]]:
+        """Children from the most to the least promising, and any fit that was made for them."""
+        with one_blas_thread():
+            past, radius = evidence.past, shrunk_radius(self.d_i, evidence.number)
+            distances = Distances(past.genes, evidence.categorical, evidence.fits.get("wide"))
+            turn = self.parts.turn(past, distances, evidence.number, self.k, radius)
+            if turn.scope != "wide":
+                local = self._local(turn, evidence, distances, len(population), breed, rng)
+                if local:
+                    return local
+            return self._wide(turn, evidence, distances, population, breed, rng)
+
+    def _wide(
+        self,
+        turn: Turn,
+        evidence: Evidence,
+        distances: Distances,
+        population: Population,
+        breed: Breed,
+        rng: Rng,
+    ) -> tuple[Brood, dict[Scope, Fit]]:
+        def score(genes: Floats) -> Floats:
+            assert model
+            shown = evidence.show(genes)
+            scores = log_expected_improvement(model, shown, is_augmented)
+            if turn.least:
+                nearest = distances.between(np.arange(len(evidence.past)), shown).min(axis=0)
+                scores -= _TRESPASS * np.maximum(1 - nearest / turn.least, 0)
+            return scores
+
+        # Augmenting slows the polish of the best point, so it waits until home has its own turns.
+        is_augmented = self.parts.augmented and evidence.number >= FIRST_LOCAL_TURN
+        model, made = self._model("wide", evidence.past, evidence)
+        varied = self._varied(breed, evidence, evidence.pinned, _WIDE_REDRAWS, rng)
+        children = ranked_children(population, varied, score if model else None, rng)
+        if model is None and self.parts.model:  # a plateau, where any other place may tell more
+            free = np.isnan(evidence.pinned)
+            children.genes[:, free] = rng.random((len(children.genes), np.count_nonzero(free)))
+        return children, made
+
+    def _local(
+        self,
+        turn: Turn,
+        evidence: Evidence,
+        distances: Distances,
+        size: int,
+        breed: Breed,
+        rng: Rng,
+    ) -> tuple[Brood, dict[Scope, Fit]] | None:
+        """`None` if a pinned gene lies outside the settlement."""
+
+        def score(genes: Floats) -> Floats:
+            assert model
+            shown = evidence.show(genes)
+            if is_own:
+                shown = np.where(np.isnan(leader), np.nan, np.where(np.isnan(shown), leader, shown))
+            away = np.minimum(distances.between(np.array([turn.leader]), shown)[0], 1.0)
+            excess: Floats = np.maximum(away / reach - 1, 0)
+            return log_expected_improvement(model, shown) - _TRESPASS * excess
+
+        past, leader = evidence.past, evidence.past.genes[turn.leader]
+        if (np.abs(evidence.pinned - leader) > 1e-9).any():
+            return None
+        apart = distances.between(np.array([turn.leader]))[0]
+        in_branch = int(np.count_nonzero(np.isfinite(apart)))
+        count = _LOCAL_ROWS + _LOCAL_ROWS_PER_PARAMETER * int(np.count_nonzero(~np.isnan(leader)))
+        rows = np.sort(apart.argsort(kind="stable")[: min(count, in_branch)])
+        reach = turn.reach or (apart[rows].max() + 1e-12 if in_branch > count else 1.0)
+        model, made = self._model(turn.scope, past.take(rows), evidence)
+        if not (is_own := model is not None):  # a young settlement borrows the wide model
+            model, made = self._model("wide", past, evidence)
+
+        # Its best members, topped up from nearby.
+        members = np.resize(
+            np.lexsort((past.values, past.penalties, np.maximum(apart, reach))), size
+        )
+        parents = Population(evidence.genes[members], np.arange(float(size)), np.zeros(size))
+        pinned = evidence.pinned.copy()
+        pinned[evidence.switches] = evidence.genes[turn.leader, evidence.switches]
+        pinned = np.where(np.isnan(evidence.pinned), pinned, evidence.pinned)
+        varied = self._varied(breed, evidence, pinned, _LOCAL_REDRAWS, rng)
+        return ranked_children(parents, varied, score if model else None, rng), made
+
+    def _varied(
+        self, breed: Breed, evidence: Evidence, pinned: Floats, redraws: float, rng: Rng
+    ) -> Breed:
+        def varied(parents: Population, slots: Indices) -> Brood:
+            brood = breed(parents, slots)
+            self.parts.redraw(brood.genes, redraws, evidence.categorical, rng)
+            np.copyto(brood.genes, pinned, where=~np.isnan(pinned))
+            return brood
+
+        return varied
+
+    def _model(
+        self, scope: Scope, past: Population, evidence: Evidence
+    ) -> tuple[Surrogate | None, dict[Scope, Fit]]:
+        """The model, if one fits, and its fit if that is new."""
+        if self.parts.model is None:
+            return None, {}
+        number, fit = evidence.number, evidence.fits.get(scope)
+        refit = fit is None or number - fit.number >= min(_REFIT_PERIOD, number // 10)
+        try:
+            model = Surrogate(
+                past,
+                evidence.pending,
+                evidence.categorical,
+                fit or evidence.fits.get("wide"),
+                self.parts.model,
+                refit=refit,
+                hopeful=scope == "wide" and number < self.parts.hopeful_turns and number % 3 == 0,
+            )
+        except ValueError:
+            return None, {}
+        return model, {scope: replace(model.fit, number=number)} if refit else {}

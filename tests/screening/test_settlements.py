@@ -1,0 +1,62 @@
+import numpy as np
+import pytest
+
+from optuna_de.screening.settlements import Distances, Turn, shrunk_radius, whose_turn
+from tests.helpers import population
+
+SPREAD = [([0.9, 0.1], 1.0), ([0.1, 0.9], 1.5), ([0.5, 0.5], 2.0), ([0.5, 0.05], 2.5)]
+
+
+def cluster(centre, values):
+    return [([gene + 0.001 * i for gene in centre], value) for i, value in enumerate(values)]
+
+
+def turns(points, k=2, numbers=range(36, 42)):
+    past = population(*zip(*points, strict=True))
+    distances = Distances(past.genes, np.zeros(2, bool), None)
+    return [whose_turn(past, distances, number, k, 0.2) for number in numbers]
+
+
+def scopes(points, **options):
+    return " ".join(turn.scope for turn in turns(points, **options))
+
+
+SETTLED = cluster([0.1, 0.1], [0, 0.001, 0.002, 0.003])
+
+
+def test_the_radius_shrinks_to_half():
+    assert [shrunk_radius(0.3, n) for n in (0, 30, 500)] == pytest.approx([0.3, 0.24, 0.15])
+
+
+def test_distances_are_shares_of_the_diagonal_and_branches_never_meet():
+    genes = np.array([[0, 0], [1, 1], [0.6, 0.8], [0, np.nan]])
+    apart = Distances(genes, np.zeros(2, bool), None).between(np.array([0]))
+    assert apart[0] == pytest.approx([0, 1, 0.5**0.5, np.inf])
+
+
+def test_home_shares_the_turns_with_the_wide_model_while_it_has_much_to_gain():
+    points = SPREAD + cluster([0.1, 0.1], [0, 0.1, 0.2, 0.3])
+    assert scopes(points) == "home wide home wide home wide"
+    assert scopes(points, numbers=[10, 11]) == "wide wide"
+
+
+def test_a_settled_home_leaves_two_turns_in_three_to_a_rival():
+    points = SPREAD + cluster([0.9, 0.9], [0.3, 0.4, 0.5, 0.6]) + SETTLED
+    assert scopes(points) == "home rival rival home rival rival"
+    assert turns(points)[1] == Turn("rival", leader=4, reach=0.2)
+    assert "rival" not in scopes(points, k=1)
+
+
+def test_scouts_go_out_when_no_rival_can_catch_up():
+    points = SPREAD[:2] + cluster([0.9, 0.9], [0.3, 0.31, 0.32, 0.33]) + SETTLED
+    assert turns(points)[1] == Turn("wide", least=0.2)
+
+
+def test_a_poor_branch_is_a_rival_until_it_has_been_tried():
+    points = [*SPREAD, ([0.5, np.nan], 3.0), *SETTLED]
+    assert scopes(points) == "home rival rival rival rival rival"
+    assert turns(points)[1].leader == 4
+
+
+def test_a_plateau_has_no_home():
+    assert set(turns(cluster([0.5, 0.5], [1.0] * 9))) == {Turn("wide", least=0.2)}
