@@ -7,8 +7,9 @@ import pandas as pd
 import pytest
 
 from optuna_de import DE, MPEDE
+from optuna_de.benchmarks import Campaign, RunResult
 from tuning.papers.protocol import Experiment
-from tuning.papers.tables import describe, distance_from_paper
+from tuning.papers.tables import describe, distance_from_paper, duels
 
 
 @pytest.fixture
@@ -44,3 +45,9 @@ def test_the_distance_from_a_paper_allows_for_its_rounding():
     paper = pd.DataFrame({"paper_mean": [315, 20, 20, 0, 0], "paper_std": [1e-12, 2, 2, 0, 0]})
     distances = distance_from_paper(pd.Series([315.4, 26.05, 17.95, 0, 1e-7]), paper)
     assert distances.tolist() == pytest.approx([0, 3, -1, 0, float("inf")])
+
+
+def test_the_sign_test_is_exact_and_leaves_out_ties():
+    errors = {"a": [0] * 6, "b": [1, 1, 1, 1, 1, 0], "twin": [0] * 6}
+    runs = [RunResult(a, f"f{i}", 0, errors[a][i], 1, 0.0, []) for a in errors for i in range(6)]
+    assert duels(Campaign(runs), "a")["sign test p"].tolist() == [2 / 2**5, 1]

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 import warnings
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -171,8 +170,6 @@ def cec_complexity(
     problem: Problem | None = None,
     max_evals: int = 200_000,
     runs: int = 5,
-    *,
-    clock: Callable[[], float] = time.perf_counter,
 ) -> Complexity:
     """The CEC measure of an algorithm's own cost. T0 times Python, so compare within it only.
 
@@ -181,24 +178,23 @@ def cec_complexity(
         problem: CEC 2014 F18 in 30-D by default.
         max_evals: 200,000 by default.
         runs: T2 is the mean of this many runs, 5 by default.
-        clock: Wall time by default; `time.process_time` suits a busy machine.
     """
     problem = problem or cec2014(18, 30)
     low, high = np.transpose(problem.bounds)
     points = np.random.default_rng(0).uniform(low, high, (100, problem.dim))
-    times = [clock()]
+    times = [time.perf_counter()]
     for i in range(1, 1_000_001):
         x = 0.55 + i
         x = math.exp(math.log(math.sqrt(((x + x) / 2) ** 2)))
         x = x / (x + 2)
-    times.append(clock())
+    times.append(time.perf_counter())
     for spent in range(0, max_evals, len(points)):
         problem(points[: max_evals - spent])
-    times.append(clock())
+    times.append(time.perf_counter())
     for seed in range(runs):
         minimize(
             problem, problem.bounds, algorithm, max_evals=max_evals, seed=seed, vectorized=True
         )
-    times.append(clock())
+    times.append(time.perf_counter())
     t0, t1, total = np.diff(times).tolist()
     return Complexity(t0, t1, total / runs)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -45,13 +44,13 @@ def figures() -> Iterator[tuple[str, Figure]]:
 
 
 def complexity() -> pd.DataFrame:
-    """MIDE's Table III, for those of its algorithms that we have, in processor time."""
+    """MIDE's Table III, for those of its algorithms that we have. It needs a quiet machine."""
     rows = []
     for name in ("cec2014", "cec2017"):
         for dim in (30, 50):
             (problem,) = suite(name, [18], dim)
             for algorithm in ("de", "jade", "mpede", "mide"):
-                times = statistics.cec_complexity(algorithm, problem, clock=time.process_time)
+                times = statistics.cec_complexity(algorithm, problem)
                 labels = {"suite": name, "dim": dim, "algorithm": algorithm}
                 rows.append(labels | times._asdict() | {"ratio": times.ratio})
     return pd.DataFrame(rows)

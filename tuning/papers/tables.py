@@ -7,8 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import binomtest
 
-from optuna_de.benchmarks import Campaign, statistics
+from optuna_de.benchmarks import Campaign
 from tuning.papers.protocol import Experiment
 
 HERE = Path(__file__).parent
@@ -37,11 +38,15 @@ def duels(campaign: Campaign, claimant: str) -> pd.DataFrame:
     means, rows = campaign.mean_errors(), {}
     for rival, signs in campaign.compare(claimant).items():
         tally = Counter(signs)
+        lower, higher = (
+            (means[claimant] < means[rival]).sum(),
+            (means[claimant] > means[rival]).sum(),
+        )
         rows[rival] = {
             "wins/ties/losses": f"{tally['+']}/{tally['=']}/{tally['-']}",
-            "lower mean": (means[claimant] < means[rival]).sum(),
-            "higher mean": (means[claimant] > means[rival]).sum(),
-            "sign test p": statistics.friedman(means[[claimant, rival]].to_numpy()).p_value,
+            "lower mean": lower,
+            "higher mean": higher,
+            "sign test p": binomtest(lower, lower + higher).pvalue if lower + higher else 1.0,
         }
     return pd.DataFrame.from_dict(rows, orient="index")
 
@@ -61,7 +66,8 @@ def _beside_paper(experiment: Experiment, campaign: Campaign) -> dict[str, pd.Da
         means = means.add([problem.optimum for problem in experiment.problems()], axis=0)
     tables = {}
     for label in campaign.algorithms:
-        paper = published[published["algorithm"] == (column or label)].drop(columns="algorithm")
+        counterpart = column or label.removesuffix(" with archive")
+        paper = published[published["algorithm"] == counterpart].drop(columns="algorithm")
         if len(paper):
             paper = paper.reindex(means.index.str.removesuffix("_separable")).set_axis(means.index)
             deviations = distance_from_paper(means[label], paper)
