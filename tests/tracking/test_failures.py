@@ -37,7 +37,7 @@ def short_search(tracker, estimator=RidgeClassifier):
 
 def catch_up(tracker):
     for queue in store_at(tracker.tracking_uri).queues:
-        wait_until(lambda: queue.wait(queue.is_done))  # noqa: B023
+        wait_until(partial(queue.wait, queue.is_done))
 
 
 def test_a_real_server_that_is_killed_and_started_again(server, impatient):
@@ -181,7 +181,7 @@ def test_writes_that_fail_while_the_store_answers_hold_up_no_other(impatient):
     queue.abandon()
 
 
-def test_a_store_that_is_known_to_be_down_costs_each_caller_one_try(impatient):
+def test_a_store_that_is_known_to_be_down_is_not_waited_for_again(impatient):
     tries = []
 
     def fail(queue):
@@ -192,8 +192,9 @@ def test_a_store_that_is_known_to_be_down_costs_each_caller_one_try(impatient):
     queue.start()
     assert not queue.wait(queue.is_done)
     impatient()
+    tries.clear()
     assert not queue.wait(queue.is_done)
-    assert len(tries) < 100
+    assert 1 <= len(tries) < 10
     queue.abandon()
 
 
