@@ -148,6 +148,8 @@ def _quotes(text: Bytes, mark: int) -> Indices:
     starts_cell = _is_break(before) | (before == mark)
     if (starts_cell | (np.diff(quotes, prepend=-2) == 1))[::2].all():
         return quotes
+    if not starts_cell.any():  # such as JSON between tabs
+        return quotes[:0]
     paired = [-2]
     for quote, can_open in zip(quotes.tolist(), starts_cell.tolist(), strict=True):
         if can_open or len(paired) % 2 == 0 or quote == paired[-1] + 1:
