@@ -35,6 +35,7 @@ class Stage:
     first: int
     horizon: int
     bred: Children | None = None  # the generation before
+    rows: Indices | None = None  # of the members, where several objectives have to be ranked anew
 
     @property
     def stop(self) -> int:
@@ -85,30 +86,59 @@ class Evolution:
 
     def parents(self, stage: Stage, *, eager: bool) -> Population:
         """The members to breed from. Trials from outside join at once, and ours too if `eager`."""
-        children, outsiders = self._arrivals(stage)
         population = stage.state.population
+        if stage.rows is not None:
+            fresh = self.table.finished_between(stage.first, stage.stop)
+            fresh = fresh if eager else fresh[np.isnan(self.table.f[fresh])]
+            return (
+                self._fittest(stage.rows, fresh, len(population))[1] if len(fresh) else population
+            )
+        children, outsiders = self._arrivals(stage)
         if eager:
             population = children.succeed(population, children.beat(population, ties=True))
         return _adopted(population, outsiders)
 
     def folded(self, stage: Stage) -> Stage:
         """The stage after `stage`, from those of its trials that have finished."""
-        children, outsiders = self._arrivals(stage)
         rng, first = self._rng_at(stage.stop), stage.stop
-        state = self.algorithm.select(stage.state, children, stage.progress(first), rng)
+        selected = (self._selected if stage.rows is None else self._selected_by_front)(stage, rng)
+        following = replace(selected, generation=stage.generation + 1, first=first)
+        if stage.first >= stage.horizon and self.algorithm.scheduled:  # the study outlived it
+            rows, population = self._regrown(following)
+            state = self.algorithm.start(population, rng)
+            return replace(following, state=state, horizon=2 * first, rows=rows)
+        return following
+
+    def _selected(self, stage: Stage, rng: Rng) -> Stage:
+        children, outsiders = self._arrivals(stage)
+        state = self.algorithm.select(stage.state, children, stage.progress(stage.stop), rng)
         if outsiders is not None:
             state = replace(state, population=_adopted(state.population, outsiders))
         if self._d_i:  # settlements refine the best point, so the population can stay wide
             others = stage.state.population.joined(children)
-            radius = shrunk_radius(self._d_i, first) / 2
+            radius = shrunk_radius(self._d_i, stage.stop) / 2
             state = replace(state, population=_spread(state.population, others, radius))
-        following = replace(
-            stage, state=state, generation=stage.generation + 1, first=first, bred=children
-        )
-        if stage.first >= stage.horizon and self.algorithm.scheduled:  # the study outlived it
-            state = self.algorithm.start(self._regrown(following), rng)
-            return replace(following, state=state, horizon=2 * first)
-        return following
+        return replace(stage, state=state, bred=children)
+
+    def _selected_by_front(self, stage: Stage, rng: Rng) -> Stage:
+        """The variant adapts to the ranks of parents and children, and the best of both survive."""
+        assert stage.rows is not None
+        fresh, size = self.table.finished_between(stage.first, stage.stop), len(stage.rows)
+        pool = self.table.ranked(np.append(stage.rows, fresh), size + len(fresh))
+        children = self._arrivals(stage)[0]
+        children.values = pool.values[size:][~np.isnan(self.table.f[fresh])]
+        state = replace(stage.state, population=pool.take(np.arange(size)))
+        state = self.algorithm.select(state, children, stage.progress(stage.stop), rng)
+        kept = _in_slots(fittest_slots(pool, len(state.population)), size)
+        state = replace(state, population=pool.take(kept))
+        return replace(stage, state=state, bred=children, rows=np.append(stage.rows, fresh)[kept])
+
+    def _fittest(self, members: Indices, others: Indices, size: int) -> tuple[Indices, Population]:
+        """The best `size` of both sets of rows. The `members` that stay keep their slots."""
+        rows = np.append(members, others)
+        pool = self.table.ranked(rows, size)
+        kept = _in_slots(fittest_slots(pool, size), len(members))
+        return rows[kept], pool.take(kept)
 
     def _reported(self, stage: Stage) -> Stage:
         if self._on_stage:
@@ -131,10 +161,11 @@ class Evolution:
         return bred[later] if later < len(bred) else number if number > filled else None
 
     def _start(self, first: int) -> Stage:
-        earlier = self.table.members(self.table.finished_between(0, first))
-        population = earlier.take(fittest_slots(earlier, self.size))
+        earlier = self.table.finished_between(0, first)
+        rows, population = self._fittest(earlier[:0], earlier, self.size)
         state = self.algorithm.start(population, self._rng_at(first))
-        return Stage(state, 1, first, self._horizon if first < self._horizon else 2 * first)
+        horizon = self._horizon if first < self._horizon else 2 * first
+        return Stage(state, 1, first, horizon, rows=rows if self.table.has_front else None)
 
     def _arrivals(self, stage: Stage) -> tuple[Children, Population | None]:
         table = self.table
@@ -146,17 +177,20 @@ class Evolution:
         brood = Brood(slots, genes, table.f[rows], table.cr[rows], table.groups[rows])
         return brood.scored(table.values[rows], table.penalties[rows]), outsiders
 
-    def _regrown(self, stage: Stage) -> Population:
+    def _regrown(self, stage: Stage) -> tuple[Indices | None, Population]:
         """A full population of the best members and the best trial of each stretch of the past.
 
         The stretches span the search from wide to narrow, which restores steps of every size.
         """
         population, table = stage.state.population, self.table
-        kept = population.take(population.order()[: self.size // 2])
         past = table.finished_between(0, stage.first)
+        if stage.rows is not None:  # a front is wide already
+            latest = np.setdiff1d(past[-4 * self.size :], stage.rows)
+            return self._fittest(stage.rows, latest, self.size)
+        kept = population.take(population.order()[: self.size // 2])
         stretches = np.array_split(past, self.size - len(kept))
         rows = np.array([rows[table.members(rows).best()] for rows in stretches])
-        return kept.joined(table.members(rows))
+        return None, kept.joined(table.members(rows))
 
 
 def _spread(population: Population, others: Population, radius: float) -> Population:
@@ -164,14 +198,16 @@ def _spread(population: Population, others: Population, radius: float) -> Popula
     pool, size = population.joined(others), len(population)
     order = pool.order()[: max(size, np.count_nonzero(pool.penalties < np.inf))]
     kept = order[spread_survivors(pool.genes.take(order, 0), size, radius)]
-    return _with_members(population, pool, kept)
+    return pool.take(_in_slots(kept, size))
 
 
-def _with_members(population: Population, pool: Population, kept: Indices) -> Population:
-    """The rows `kept` of a `pool` that begins with the `population`, which keeps its order."""
-    size = len(population)
-    is_gone = np.bincount(kept, minlength=size)[:size] == 0
-    return population.replaced(is_gone.nonzero()[0], pool.take(kept[kept >= size]))
+def _in_slots(kept: Indices, size: int) -> Indices:
+    """The rows `kept` of a pool, ordered so that those among its first `size` keep their places."""
+    newcomers = kept[kept >= size]
+    slots = np.where(np.bincount(kept, minlength=size)[:size] > 0, np.arange(size), -1)
+    free = np.flatnonzero(slots < 0)[: len(newcomers)]
+    slots[free] = newcomers[: len(free)]
+    return np.append(slots[slots >= 0], newcomers[len(free) :])
 
 
 def _adopted(population: Population, outsiders: Population | None) -> Population:
@@ -179,4 +215,4 @@ def _adopted(population: Population, outsiders: Population | None) -> Population
     if outsiders is None:
         return population
     pool = population.joined(outsiders)
-    return _with_members(population, pool, fittest_slots(pool, len(population)))
+    return pool.take(_in_slots(fittest_slots(pool, len(population)), len(population)))

@@ -37,8 +37,8 @@ class History:
     """
 
     def __init__(self, study: Study) -> None:
-        self.sign = -1.0 if study.directions[0] == StudyDirection.MAXIMIZE else 1.0
-        self.table = Table(Space({}), self.sign, {})
+        signs = np.array([-1.0 if d == StudyDirection.MAXIMIZE else 1.0 for d in study.directions])
+        self.table, self.sign = Table(Space({}), signs, {}), float(signs[0])
         self.count = 0
         self.finished: list[FrozenTrial] = []
         self.running: list[tuple[FrozenTrial, Stamp | None]] = []
@@ -69,7 +69,7 @@ class History:
         self._frozen.see(fresh, stamps)
         distributions, frozen = self.ranges.distributions(running), self._frozen.values()
         if (distributions, frozen) != (self.table.space.distributions, self.table.frozen):
-            self.table = Table(Space(distributions), self.sign, frozen)
+            self.table = Table(Space(distributions), self.table.signs, frozen)
             earlier = self.finished[: len(self.finished) - len(fresh)]
             fresh, stamps = self.finished, [*map(read_stamp, earlier), *stamps]
         self.table.reserve(count + 1)

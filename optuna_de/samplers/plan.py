@@ -21,6 +21,7 @@ class Plan:
     preset: str
     seed: int | None
     n_trials: int | None
+    cost_aware: bool = False
 
     def __post_init__(self) -> None:
         check_choice("preset", self.preset, get_args(Preset))
@@ -28,13 +29,19 @@ class Plan:
             if (value := getattr(self, name)) is not None:
                 check_integer(name, value, lowest)
                 object.__setattr__(self, name, int(value))  # a NumPy integer is not JSON
+        if not isinstance(self.cost_aware, bool):
+            raise TypeError(f"cost_aware must be True or False, not {self.cost_aware!r}.")
+        if self.cost_aware and not self.is_tuning:
+            raise ValueError(
+                'cost_aware=True needs the model that preset="paper" leaves out: drop one of them.'
+            )
 
     @property
     def is_tuning(self) -> bool:
         return self.preset == "tuning"
 
     def setup(self, dim: int) -> Setup:
-        settings = self.algorithm.resolved(max(dim, 1)).settings()
+        settings = self.algorithm.resolved(max(dim, 1)).settings() | self._extras()
         return Setup(self.algorithm.name, self.preset, self.seed, self.n_trials, settings)
 
     def to_json(self) -> dict[str, Any]:
@@ -44,13 +51,17 @@ class Plan:
             "preset": self.preset,
             "seed": self.seed,
             "n_trials": self.n_trials,
-        }
+        } | self._extras()
+
+    def _extras(self) -> dict[str, Any]:
+        return {"cost_aware": True} if self.cost_aware else {}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Plan | None:
         """The stored plan, or `None` if it is missing or damaged."""
         try:
             algorithm = make_algorithm(stored["algorithm"], **stored["settings"])
-            return cls(algorithm, stored["preset"], stored["seed"], stored["n_trials"])
+            given = stored["preset"], stored["seed"], stored["n_trials"]
+            return cls(algorithm, *given, stored.get("cost_aware", False))
         except (KeyError, TypeError, ValueError):
             return None

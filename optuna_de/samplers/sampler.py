@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 import secrets
 import threading
 import warnings
@@ -23,6 +24,7 @@ from optuna_de.samplers import optuna_private, stamp
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.proposer import Proposer
 from optuna_de.samplers.space import stable_hash
+from optuna_de.samplers.table import stated_cost
 from optuna_de.samplers.tuning_preset import PresetParts
 
 _TUNING_SIZE = 10
@@ -37,14 +39,20 @@ class EvolutionSampler(BaseSampler):
     _parts = PresetParts()
 
     def __init__(
-        self, seed: int | None, n_trials: int | None, preset: str, /, **settings: Any
+        self,
+        seed: int | None,
+        n_trials: int | None,
+        preset: str,
+        cost_aware: bool,
+        /,
+        **settings: Any,
     ) -> None:
         chosen = {name: value for name, value in settings.items() if value is not None}
         if preset == "tuning":
             chosen = {**self._tuning_settings, **chosen}
             smallest = self._variant(**chosen | {"population_size": 10**6}).smallest_size()
             chosen.setdefault("population_size", max(_TUNING_SIZE, smallest))
-        self._plan = Plan(self._variant(**chosen), preset, seed, n_trials)
+        self._plan = Plan(self._variant(**chosen), preset, seed, n_trials, cost_aware)
         self._entropy = secrets.randbits(64)
         self._has_warned = False
         self._reset_cache()
@@ -63,12 +71,10 @@ class EvolutionSampler(BaseSampler):
     def __repr__(self) -> str:
         plan = self._plan
         given = {"seed": plan.seed, "n_trials": plan.n_trials, "preset": plan.preset}
+        given["cost_aware"] = plan.cost_aware or None
         settings = (given | plan.algorithm.settings()).items()
         arguments = ", ".join(f"{k}={v!r}" for k, v in settings if v is not None)
         return f"{type(self).__name__}({arguments})"
-
-    def before_trial(self, study: Study, trial: FrozenTrial) -> None:
-        self._check_objectives(study)
 
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
@@ -111,6 +117,12 @@ class EvolutionSampler(BaseSampler):
     def after_trial(
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
     ) -> None:
+        if self._plan.cost_aware and "cost" in trial.user_attrs and math.isnan(stated_cost(trial)):
+            warnings.warn(
+                f"Trial {trial.number} has the cost {trial.user_attrs['cost']!r:.40}, which is "
+                'ignored. Set user_attrs["cost"] to a finite number of 0 or more.',
+                stacklevel=2,
+            )
         with self._lock:
             if proposer := self._proposers.get(optuna_private.whole_study(study)):
                 proposer.preset.forget(trial.number)
@@ -127,18 +139,10 @@ class EvolutionSampler(BaseSampler):
     def _proposer(self, study: Study) -> Proposer:
         study = optuna_private.whole_study(study)
         if study not in self._proposers:
-            self._check_objectives(study)
             seed = self._plan.seed
             entropy = self._entropy ^ stable_hash(study.study_name) if seed is None else seed
             self._proposers[study] = Proposer(study, self._plan, entropy, self._parts)
         return self._proposers[study]
-
-    def _check_objectives(self, study: Study) -> None:
-        if len(study.directions) > 1:
-            raise ValueError(
-                f"{type(self).__name__} optimizes one objective, but the study has "
-                f"{len(study.directions)}. Combine them, or use optuna.samplers.NSGAIISampler."
-            )
 
     def _check_budget(self, proposer: Proposer) -> None:
         budget, size = self._plan.n_trials, proposer.breeder.evolution.size
@@ -159,9 +163,16 @@ def with_parts(sampler: EvolutionSampler, parts: PresetParts) -> EvolutionSample
     return copied
 
 
-def seeded_copy(sampler: BaseSampler, seed: int) -> BaseSampler:
-    """A copy of any sampler. One of ours that has no seed gets `seed`."""
+def seeded_copy(sampler: BaseSampler, seed: int, cost_aware: bool = False) -> BaseSampler:
+    """A copy of any sampler. One of ours gets `seed` if it has none, and may become cost aware."""
     copied = copy.deepcopy(sampler)
     if isinstance(copied, EvolutionSampler) and copied._plan.seed is None:
         copied._plan = replace(copied._plan, seed=seed)
+    if cost_aware:
+        if not isinstance(copied, EvolutionSampler):
+            raise ValueError(
+                f"cost_aware=True needs one of our samplers, not {type(sampler).__name__}: "
+                "leave one of the two out."
+            )
+        copied._plan = replace(copied._plan, cost_aware=True)
     return copied

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from typing import Any, NamedTuple, Self, get_args
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from optuna.trial import FrozenTrial
@@ -66,7 +66,7 @@ def read_stamp(trial: FrozenTrial) -> Stamp | None:
             and all(-50 < scale < 50 for scale in stamp.scales or ())
             and isinstance(stamp.scales, list | None)
             and -50 < stored.get("outlier_noise", 0) < 50
-            and stamp.scope in (None, *get_args(Scope))
+            and isinstance(stamp.scope, str | None)
             and isinstance(stamp.held, list | None)
             and isinstance(stamp.plan, dict | None)
         )

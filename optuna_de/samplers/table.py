@@ -4,12 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.arrays import Floats, Indices
+from optuna_de.core.fronts import front_ranks, joined_front
 from optuna_de.core.population import Population
 from optuna_de.samplers.optuna_private import fixed_params
 from optuna_de.samplers.space import Space, stable_hash
@@ -18,9 +20,10 @@ from optuna_de.samplers.stamp import Stamp
 # An infeasible trial's penalty, log1p(violation), stays below 710. Pruned trials come after.
 _PRUNED = 2000.0
 _COLUMNS = (
-    *("genes", "shown", "values", "penalties", "feasible_values"),
+    *("genes", "shown", "values", "penalties", "feasible_values", "objectives", "costs"),
     *("f", "cr", "groups", "finished", "retired"),
 )
+_LARGEST = 1e150  # of several objectives, so that products of two stay finite
 _FAILED = (math.inf, math.inf)
 
 
@@ -32,10 +35,26 @@ def outcome(trial: FrozenTrial, sign: float) -> tuple[float, float]:
         if step is None or not math.isfinite(value):
             return math.inf, _PRUNED + 1.0
         return value, _PRUNED - math.log1p(step)
-    if trial.state != TrialState.COMPLETE or not math.isfinite(value := sign * trial.values[0]):
+    if trial.state != TrialState.COMPLETE or not all(map(math.isfinite, trial.values)):
         return _FAILED
     violation = sum(max(margin, 0.0) for margin in trial.constraints.values())
-    return value, math.log1p(min(violation, 1e308))
+    return sign * trial.values[0], math.log1p(min(violation, 1e308))
+
+
+def stated_cost(trial: FrozenTrial) -> float:
+    """The trial's "cost" attribute, or NaN if that is no amount."""
+    cost: Any = trial.user_attrs["cost"]
+    return float(cost) if isinstance(cost, Real) and not cost < 0 and cost < 1e300 else math.nan
+
+
+def _cost(trial: FrozenTrial) -> float:
+    """NaN unless the trial is complete, since one that was cut short would look cheap."""
+    if trial.state != TrialState.COMPLETE:
+        return math.nan
+    if "cost" in trial.user_attrs:
+        return stated_cost(trial)
+    seconds = trial.duration.total_seconds() if trial.duration else 0.0
+    return seconds if seconds > 0 else math.nan  # one that was added, not run, took no time
 
 
 class Table:
@@ -47,10 +66,16 @@ class Table:
     ranges, narrower than the space's, did not allow it. A trial is `retired` if it has a value that
     can no longer occur, outside a new range or other than a `frozen` one. It then ranks as failed,
     and only `feasible_values` keeps its result.
+
+    With several objectives, `values` holds the first and `objectives` all, signed so that lower is
+    better, and `front` lists the feasible rows that no other dominates.
     """
 
-    def __init__(self, space: Space, sign: float, frozen: Mapping[str, Any]) -> None:
-        self.space, self.sign, self.frozen = space, sign, frozen
+    def __init__(self, space: Space, signs: Floats, frozen: Mapping[str, Any]) -> None:
+        self.space, self.signs, self.frozen = space, signs, frozen
+        self.sign, self.has_front = float(signs[0]), len(signs) > 1
+        self.objectives, self.costs = np.empty((0, len(signs))), np.empty(0)
+        self.front = np.empty(0, dtype=np.intp)
         self.genes, self.shown = np.empty((0, len(space))), np.empty((0, len(space)))
         self.values, self.penalties, self.f, self.cr, self.feasible_values = np.empty((5, 0))
         self.groups = np.empty(0, dtype=np.intp)
@@ -88,13 +113,20 @@ class Table:
             [self._origin(*pair) for pair in zip(trials, stamps, strict=True)], float
         )
         self.f[rows], self.cr[rows], self.groups[rows] = origins.T
-        self.finished[rows] = True
+        self.finished[rows], self.costs[rows] = True, [_cost(trial) for trial in trials]
+        if self.has_front:
+            self._add_objectives(rows, trials)
         for trial, penalty in zip(trials, outcomes[:, 1].tolist(), strict=True):
             if penalty < math.inf and trial.state == TrialState.PRUNED:
                 self.pruned_at[trial.number] = trial.last_step
             elif penalty < math.inf and trial.intermediate_values:
                 self.curves[trial.number] = trial.intermediate_values
         return rows
+
+    def _add_objectives(self, rows: Indices, trials: Sequence[FrozenTrial]) -> None:
+        values = [trial.values or self.signs * np.inf for trial in trials]
+        self.objectives[rows] = (self.signs * np.array(values)).clip(-_LARGEST, _LARGEST)
+        self.front = joined_front(self.objectives, self.front, rows[self.penalties[rows] == 0])
 
     def _add_genes(
         self, rows: Indices, trials: Sequence[FrozenTrial], stamps: Sequence[Stamp | None]
@@ -141,6 +173,17 @@ class Table:
     def members(self, rows: Indices, genes: Floats | None = None) -> Population:
         genes = self.genes if genes is None else genes
         return Population(genes.take(rows, 0), self.values[rows], self.penalties[rows])
+
+    def ranked(self, rows: Indices, needed: int) -> Population:
+        """As `members`, but several objectives give way to ranks among these `rows`.
+
+        The ranks tell the best `needed` rows apart, and the rest only by their front.
+        """
+        members = self.members(rows)
+        if self.has_front:
+            is_feasible, members.values = members.penalties == 0, np.zeros(len(rows))
+            members.values[is_feasible] = front_ranks(self.objectives[rows[is_feasible]], needed)
+        return members
 
 
 def _was_in_range(trial: FrozenTrial, name: str) -> bool:

@@ -11,7 +11,7 @@ import numpy as np
 from optuna.trial import FrozenTrial
 
 from optuna_de.core.arrays import Floats, Indices, Rng
-from optuna_de.core.population import Brood
+from optuna_de.core.population import Brood, Population
 from optuna_de.samplers.breeder import Breeder
 from optuna_de.samplers.conditions import Conditions
 from optuna_de.samplers.evolution import Stage
@@ -20,12 +20,16 @@ from optuna_de.samplers.pruned import with_estimates
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.stamp import Stamp
 from optuna_de.samplers.table import Table
+from optuna_de.screening.blas import one_blas_thread
+from optuna_de.screening.cost import FEWEST_COSTS, CostModel
 from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.picking import Evidence, Parts, Screen
-from optuna_de.screening.settlements import Scope
-from optuna_de.screening.training_set import rows_to_keep
+from optuna_de.screening.settlements import Distances, Scope
+from optuna_de.screening.trade_offs import TradeOff
+from optuna_de.screening.training_set import BEST_ROWS, RECENT_ROWS, rows_to_keep
 
 _SPARE_DRAWS = 32
+_SPACING = 2.0  # a cost-aware first design pays four times as much to be twice as far from the rest
 
 
 @dataclass(frozen=True)
@@ -68,8 +72,17 @@ class TuningPreset:
         if not len(drawn):
             return drawn
         spare = np.where(np.isnan(pinned), rng.random((_SPARE_DRAWS, len(drawn))), pinned)
-        running = self._running(number, self._conditions())[1]
-        return self._untried(np.vstack([drawn, spare]), running, pinned, rng)[1]
+        conditions, ranked = self._conditions(), np.vstack([drawn, spare])
+        pending, running = self._running(number, conditions)
+        if cost := self._cost_model():  # far from the others, for little
+            others = np.vstack([self._table.shown[self._rows], pending])
+            shown = conditions.masked(self.space.snap(ranked))
+            distances = Distances(others, self.space.categorical, None)
+            nearest = distances.between(np.arange(len(others)), shown).min(axis=0).clip(1e-9, 1)
+            ranked = ranked[
+                (cost.log_cost(shown) - _SPACING * np.log(nearest)).argsort(kind="stable")
+            ]
+        return self._untried(ranked, running, pinned, rng)[1]
 
     def child(
         self, stage: Stage, pinned: Floats, number: int, rng: Rng
@@ -80,10 +93,16 @@ class TuningPreset:
         """
         space, conditions = self.space, self._conditions()
         pending, running = self._running(number, conditions)
-        rows = self._tried.current(self._rows)
+        table, rows = self._table, self._tried.current(self._rows)
+        trade_off = None
+        if table.has_front and len(table.front):
+            trade_off, rows = self._trade_off(number, rng)
+        past = with_estimates(table, rows)
+        if trade_off:
+            past.values = trade_off.scalars(table.objectives[rows])
         evidence = Evidence(
             number,
-            with_estimates(self._table, rows),
+            past,
             self._table.genes[rows],
             pending,
             {s: fit for s, fit in self.history.fits.items() if len(fit.scales) == len(space) + 1},
@@ -91,15 +110,43 @@ class TuningPreset:
             conditions.switches,
             pinned,
             lambda genes: conditions.masked(space.snap(genes)),
+            self._cost_model(),
         )
-        children, fits = self._screen.ranked(
-            evidence,
-            self._breeder.evolution.parents(stage, eager=True),
-            lambda parents, slots: self._breeder.breed(stage, parents, slots, number, rng),
-            rng,
+        parents = self._breeder.evolution.parents(stage, eager=True)
+
+        def breed(parents: Population, slots: Indices) -> Brood:
+            return self._breeder.breed(stage, parents, slots, number, rng)
+
+        children, fits = (
+            trade_off.ranked(self._screen, evidence, table.objectives[rows], parents, breed, rng)
+            if trade_off
+            else self._screen.ranked(evidence, parents, breed, rng)
         )
         row, genes = self._untried(children.genes, running, pinned, rng)
         return replace(children.take(np.array([row])), genes=genes[None]), fits
+
+    def _trade_off(self, number: int, rng: Rng) -> tuple[TradeOff, Indices]:
+        """This turn's weights, and the rows for its models: the best by them, and the latest."""
+        table = self._table
+        feasible = np.flatnonzero(table.finished & (table.penalties == 0))
+        results = table.objectives[feasible]
+        trade_off = TradeOff.drawn(results, table.objectives[table.front], number, rng)
+        scalars = trade_off.scalars(results)
+        limit = np.partition(scalars, min(BEST_ROWS, len(scalars)) - 1)[:BEST_ROWS].max()
+        best = feasible[scalars <= limit][:BEST_ROWS]
+        return trade_off, self._tried.current(np.union1d(best, self._rows[-RECENT_ROWS:]))
+
+    def _cost_model(self) -> CostModel | None:
+        table = self._table
+        if not self._breeder.plan.cost_aware:
+            return None
+        # The first trials span the space, and the latest show the region of interest.
+        rows = np.flatnonzero(table.finished & ~table.retired & ~np.isnan(table.costs))
+        rows = np.union1d(rows[: RECENT_ROWS // 4], rows[-RECENT_ROWS // 2 :])
+        if len(rows) < FEWEST_COSTS or not table.costs[rows].any():
+            return None
+        with one_blas_thread():
+            return CostModel(table.shown[rows], table.costs[rows], self.space.categorical)
 
     def _conditions(self) -> Conditions:
         table = self.history.table

@@ -30,8 +30,11 @@ class IMDESampler(EvolutionSampler):
         preset: "tuning", the default, suits tens to hundreds of costly trials: 10 members, no
             repeated configurations, and children screened by a model. "paper" is the algorithm
             as published.
+        cost_aware: Weighs each child's promise against its predicted cost, which is learnt from
+            `trial.user_attrs["cost"]`, or else from durations. False by default.
         population_size: 10 (or 4 per settlement) when tuning, and 50 in the paper.
-        k: The number of settlements, 2 by default.
+        k: The number of settlements, 2 by default. When tuning, it is also how many basins or
+            branches are refined at a time, and 1 stays with the best.
         gini: "shifted" when tuning, and "raw" in the paper.
         dither: "child" when tuning, and "settlement" in the paper.
 
@@ -50,20 +53,28 @@ class IMDESampler(EvolutionSampler):
         seed: int | None = None,
         n_trials: int | None = None,
         preset: Preset = "tuning",
+        cost_aware: bool = False,
         population_size: int | None = None,
         k: int | None = None,
         gini: str | None = None,
         dither: str | None = None,
     ) -> None:
         super().__init__(
-            seed, n_trials, preset, population_size=population_size, k=k, gini=gini, dither=dither
+            seed,
+            n_trials,
+            preset,
+            cost_aware,
+            population_size=population_size,
+            k=k,
+            gini=gini,
+            dither=dither,
         )
 
 
 class IMPEDESampler(EvolutionSampler):
     """IMPEDE as an Optuna sampler, with 10 members when tuning.
 
-    `seed`, `n_trials` and `preset` are as in `IMDESampler`, and the other settings as in `IMPEDE`.
+    The first four arguments are as in `IMDESampler`, and the other settings as in `IMPEDE`.
     """
 
     _variant = IMPEDE
@@ -74,20 +85,28 @@ class IMPEDESampler(EvolutionSampler):
         seed: int | None = None,
         n_trials: int | None = None,
         preset: Preset = "tuning",
+        cost_aware: bool = False,
         population_size: int | None = None,
         f: float | None = None,
         cr: float | None = None,
         groups: int | None = None,
     ) -> None:
         super().__init__(
-            seed, n_trials, preset, population_size=population_size, f=f, cr=cr, groups=groups
+            seed,
+            n_trials,
+            preset,
+            cost_aware,
+            population_size=population_size,
+            f=f,
+            cr=cr,
+            groups=groups,
         )
 
 
 class MIDESampler(EvolutionSampler):
     """MIDE as an Optuna sampler, with 10 members when tuning, shrinking to 8.
 
-    `seed`, `n_trials` and `preset` are as in `IMDESampler`, and the other settings as in `MIDE`.
+    The first four arguments are as in `IMDESampler`, and the other settings as in `MIDE`.
     """
 
     _variant = MIDE
@@ -99,6 +118,7 @@ class MIDESampler(EvolutionSampler):
         seed: int | None = None,
         n_trials: int | None = None,
         preset: Preset = "tuning",
+        cost_aware: bool = False,
         population_size: int | None = None,
         min_population_size: int | None = None,
         g_l: int | None = None,
@@ -109,6 +129,7 @@ class MIDESampler(EvolutionSampler):
             seed,
             n_trials,
             preset,
+            cost_aware,
             population_size=population_size,
             min_population_size=min_population_size,
             g_l=g_l,
@@ -120,7 +141,7 @@ class MIDESampler(EvolutionSampler):
 class EMPADESampler(EvolutionSampler):
     """EMPADE as an Optuna sampler, with 10 members when tuning, shrinking to 8.
 
-    `seed`, `n_trials` and `preset` are as in `IMDESampler`, and the other settings as in `EMPADE`.
+    The first four arguments are as in `IMDESampler`, and the other settings as in `EMPADE`.
     """
 
     _variant = EMPADE
@@ -132,6 +153,7 @@ class EMPADESampler(EvolutionSampler):
         seed: int | None = None,
         n_trials: int | None = None,
         preset: Preset = "tuning",
+        cost_aware: bool = False,
         population_size: int | None = None,
         min_population_size: int | None = None,
         p: float | None = None,
@@ -141,6 +163,7 @@ class EMPADESampler(EvolutionSampler):
             seed,
             n_trials,
             preset,
+            cost_aware,
             population_size=population_size,
             min_population_size=min_population_size,
             p=p,
@@ -151,7 +174,7 @@ class EMPADESampler(EvolutionSampler):
 class DEEDMSampler(EvolutionSampler):
     """DE-EDM as an Optuna sampler, with 10 members when tuning.
 
-    `seed`, `n_trials` and `preset` are as in `IMDESampler`, and the other settings as in `DEEDM`.
+    The first four arguments are as in `IMDESampler`, and the other settings as in `DEEDM`.
     """
 
     _variant = DEEDM
@@ -162,16 +185,19 @@ class DEEDMSampler(EvolutionSampler):
         seed: int | None = None,
         n_trials: int | None = None,
         preset: Preset = "tuning",
+        cost_aware: bool = False,
         population_size: int | None = None,
         d_i: float | None = None,
     ) -> None:
-        super().__init__(seed, n_trials, preset, population_size=population_size, d_i=d_i)
+        super().__init__(
+            seed, n_trials, preset, cost_aware, population_size=population_size, d_i=d_i
+        )
 
 
 class DESampler(EvolutionSampler):
     """Classic DE as an Optuna sampler, with 10 members when tuning.
 
-    `seed`, `n_trials` and `preset` are as in `IMDESampler`, and the other settings as in `DE`.
+    The first four arguments are as in `IMDESampler`, and the other settings as in `DE`.
     """
 
     _variant = DE
@@ -182,6 +208,7 @@ class DESampler(EvolutionSampler):
         seed: int | None = None,
         n_trials: int | None = None,
         preset: Preset = "tuning",
+        cost_aware: bool = False,
         population_size: int | None = None,
         strategy: str | None = None,
         crossover: str | None = None,
@@ -194,6 +221,7 @@ class DESampler(EvolutionSampler):
             seed,
             n_trials,
             preset,
+            cost_aware,
             population_size=population_size,
             strategy=strategy,
             crossover=crossover,
@@ -207,7 +235,7 @@ class DESampler(EvolutionSampler):
 class JADESampler(EvolutionSampler):
     """JADE as an Optuna sampler, with 10 members when tuning.
 
-    `seed`, `n_trials` and `preset` are as in `IMDESampler`, and the other settings as in `JADE`.
+    The first four arguments are as in `IMDESampler`, and the other settings as in `JADE`.
     """
 
     _variant = JADE
@@ -218,20 +246,28 @@ class JADESampler(EvolutionSampler):
         seed: int | None = None,
         n_trials: int | None = None,
         preset: Preset = "tuning",
+        cost_aware: bool = False,
         population_size: int | None = None,
         p: float | None = None,
         c: float | None = None,
         archive: bool | None = None,
     ) -> None:
         super().__init__(
-            seed, n_trials, preset, population_size=population_size, p=p, c=c, archive=archive
+            seed,
+            n_trials,
+            preset,
+            cost_aware,
+            population_size=population_size,
+            p=p,
+            c=c,
+            archive=archive,
         )
 
 
 class LSHADESampler(EvolutionSampler):
     """L-SHADE as an Optuna sampler, with 10 members when tuning, shrinking to 8.
 
-    `seed`, `n_trials` and `preset` are as in `IMDESampler`, and the other settings as in `LSHADE`.
+    The first four arguments are as in `IMDESampler`, and the other settings as in `LSHADE`.
     """
 
     _variant = LSHADE
@@ -243,6 +279,7 @@ class LSHADESampler(EvolutionSampler):
         seed: int | None = None,
         n_trials: int | None = None,
         preset: Preset = "tuning",
+        cost_aware: bool = False,
         population_size: int | None = None,
         min_population_size: int | None = None,
         memory_size: int | None = None,
@@ -253,6 +290,7 @@ class LSHADESampler(EvolutionSampler):
             seed,
             n_trials,
             preset,
+            cost_aware,
             population_size=population_size,
             min_population_size=min_population_size,
             memory_size=memory_size,
@@ -264,7 +302,7 @@ class LSHADESampler(EvolutionSampler):
 class MPEDESampler(EvolutionSampler):
     """MPEDE as an Optuna sampler, with 12 members when tuning.
 
-    `seed`, `n_trials` and `preset` are as in `IMDESampler`, and the other settings as in `MPEDE`.
+    The first four arguments are as in `IMDESampler`, and the other settings as in `MPEDE`.
     """
 
     _variant = MPEDE
@@ -275,6 +313,7 @@ class MPEDESampler(EvolutionSampler):
         seed: int | None = None,
         n_trials: int | None = None,
         preset: Preset = "tuning",
+        cost_aware: bool = False,
         population_size: int | None = None,
         indicator_share: float | None = None,
         reward_period: int | None = None,
@@ -285,6 +324,7 @@ class MPEDESampler(EvolutionSampler):
             seed,
             n_trials,
             preset,
+            cost_aware,
             population_size=population_size,
             indicator_share=indicator_share,
             reward_period=reward_period,
@@ -298,8 +338,10 @@ SAMPLERS: dict[str, Callable[..., EvolutionSampler]] = {
 }
 
 
-def sampler_for_budget(name: str, seed: int, n_trials: int) -> EvolutionSampler:
+def sampler_for_budget(
+    name: str, seed: int, n_trials: int, cost_aware: bool = False
+) -> EvolutionSampler:
     """The named variant's sampler, told the budget if a schedule can run over it."""
     make = SAMPLERS[canonical_name(name)]
     is_enough = n_trials >= FEWEST_GENERATIONS * make()._plan.algorithm.size(1)
-    return make(seed=seed, n_trials=n_trials if is_enough else None)
+    return make(seed=seed, n_trials=n_trials if is_enough else None, cost_aware=cost_aware)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import ndtr
 
-from optuna_de.core.arrays import Floats
+from optuna_de.core.arrays import Floats, Rng
 from optuna_de.screening.surrogate import Surrogate
 
 _CAUTION = 3.0  # the power of the chance to succeed; at 1, most trials near an edge fail
 _LEAST_CHANCE, _VETO = 0.3, 1000.0
+_COLUMNS, _BEYOND = 96, 0.6
 
 
 def log_expected_improvement(model: Surrogate, genes: Floats, augmented: bool = False) -> Floats:
@@ -25,10 +27,56 @@ def log_expected_improvement(model: Surrogate, genes: Floats, augmented: bool = 
     z = (model.best - mean) / deviation
     near = np.maximum(z, -30.0)  # beyond this the formula underflows, and only order matters
     gain = near * ndtr(near) + np.exp(-near * near / 2) / math.sqrt(2 * math.pi)
-    scores: Floats = np.log(deviation * gain) + (z - near) + _CAUTION * log_feasibility
-    # Where nothing is left to gain, the least hope past an edge would outweigh any caution.
-    scores -= _VETO * np.maximum(1 - np.exp(log_feasibility) / _LEAST_CHANCE, 0)
+    scores: Floats = np.log(deviation * gain) + (z - near) + _caution(log_feasibility)
     if augmented:
         total = np.hypot(deviation, model.noise)
         scores += np.log(deviation * deviation / (total * (total + model.noise)))
     return scores
+
+
+def _caution(log_feasibility: Floats) -> Floats:
+    # Where nothing is left to gain, the least hope past an edge would outweigh any mere weight.
+    veto: Floats = _VETO * np.maximum(1 - np.exp(log_feasibility) / _LEAST_CHANCE, 0)
+    return _CAUTION * log_feasibility - veto
+
+
+class HypervolumeImprovement:
+    """The log of the expected gain in hypervolume, with an independent model per objective.
+
+    That gain is the integral, over what the `front` leaves undominated up to the `reference`, of
+    the chance to dominate each place. Along the last objective it has a closed form. Across the
+    others it is summed over a fixed number of columns, whatever the size of the front.
+    """
+
+    def __init__(
+        self, models: Sequence[Surrogate], front: Floats, reference: Floats, rng: Rng
+    ) -> None:
+        self._models, across = models, len(models) - 1
+        count = _COLUMNS * min(across, 2)
+        # A Latin hypercube, denser towards the best values, and reaching a little past them.
+        draws = (rng.random((count, across)).argsort(axis=0) + rng.random((count, across))) / count
+        ideal = front.min(axis=0)[:-1]
+        places = ideal + (reference[:-1] - ideal) * (draws * (1 + _BEYOND) - _BEYOND) ** 3
+        self._widths = (3 * (draws * (1 + _BEYOND) - _BEYOND) ** 2).prod(axis=1)
+        is_covered = np.ones((count, len(front)), dtype=bool)
+        for axis in range(across):
+            is_covered &= front[:, axis] <= places[:, axis, None]
+        tops = np.where(is_covered, front[:, -1], np.inf).min(axis=1).clip(max=reference[-1])
+        self._limits = [
+            np.log(np.maximum(model.scale.gaps(values) + model.offset, 1e-30))
+            for model, values in zip(models, [*places.T, tops], strict=True)
+        ]
+
+    def __call__(self, genes: Floats) -> Floats:
+        chances, caution = np.ones(1), np.zeros(len(genes))
+        for model, limits in zip(self._models, self._limits, strict=True):
+            mean, deviation, log_feasibility = model.predict_logs(genes)
+            mean, deviation = mean[:, None], deviation[:, None]
+            z, caution = (limits - mean) / deviation, caution + _caution(log_feasibility)
+            if model is not self._models[-1]:
+                chances = chances * ndtr(z)
+        # The expected shortfall of a log-normal variable.
+        expected = np.exp(np.minimum(mean + deviation * deviation / 2, 50.0))
+        depths = np.maximum(np.exp(limits) * ndtr(z) - expected * ndtr(z - deviation), 0.0)
+        scores: Floats = np.log((chances * depths) @ self._widths + 1e-300) + caution
+        return scores

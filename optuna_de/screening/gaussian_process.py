@@ -23,7 +23,8 @@ class GaussianProcess:
             corners look better.
 
     Attributes:
-        targets: The likeliest column of `warps`.
+        warp: The number of the likeliest column of `warps`.
+        targets: That column.
         variance: That of the process.
         means: The posterior mean at each of the `points`.
     """
@@ -40,6 +41,7 @@ class GaussianProcess:
         misfits = ((whitened - np.outer(ones, levels)) ** 2).sum(axis=0)
         likeliest = (jacobians - count / 2 * np.log(misfits)).argmax()
 
+        self.warp = int(likeliest)
         self.targets: Floats = warps[:, likeliest]
         self._level = 0.0 if hopeful else float(levels[likeliest])
         residuals = whitened[:, likeliest] - self._level * ones

@@ -12,6 +12,7 @@ from optuna_de.core.population import Brood, Population
 from optuna_de.screening.acquisition import log_expected_improvement
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import Breed, ranked_children, redraw_genes
+from optuna_de.screening.cost import CostModel
 from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.settlements import (
     FIRST_LOCAL_TURN,
@@ -25,7 +26,8 @@ from optuna_de.screening.surrogate import ModelParts, Surrogate
 
 _REFIT_PERIOD = 10  # evaluations; shorter while each is still a tenth of all that is known
 _LOCAL_ROWS, _LOCAL_ROWS_PER_PARAMETER = 15, 3
-_WIDE_REDRAWS, _LOCAL_REDRAWS = 0.6, 0.15  # shares of the children
+WIDE_REDRAWS, _LOCAL_REDRAWS = 0.6, 0.15  # shares of the children
+_THRIFT = 1.0
 _TRESPASS = 100.0  # what a child's score loses for being a whole distance off its limit
 
 
@@ -58,6 +60,7 @@ class Evidence:
         switches: The parameters that decide which others are active.
         pinned: The genes that are settled already, and NaN for the rest.
         show: Gives genes as an evaluation would show them: on their grid, and NaN where inactive.
+        cost: The model of an evaluation's cost, if gains are to be weighed against it.
     """
 
     number: int
@@ -69,6 +72,11 @@ class Evidence:
     switches: Indices
     pinned: Floats
     show: Callable[[Floats], Floats]
+    cost: CostModel | None = None
+
+    def per_cost(self, scores: Floats, shown: Floats) -> Floats:
+        """Logs of gains, as logs of gains per unit of cost."""
+        return scores - _THRIFT * self.cost.log_cost(shown) if self.cost else scores
 
 
 @dataclass(frozen=True)
@@ -114,12 +122,12 @@ class Screen:
             if turn.least:
                 nearest = distances.between(np.arange(len(evidence.past)), shown).min(axis=0)
                 scores -= _TRESPASS * np.maximum(1 - nearest / turn.least, 0)
-            return scores
+            return evidence.per_cost(scores, shown)
 
         # Augmenting slows the polish of the best point, so it waits until home has its own turns.
         is_augmented = self.parts.augmented and evidence.number >= FIRST_LOCAL_TURN
-        model, made = self._model("wide", evidence.past, evidence)
-        varied = self._varied(breed, evidence, evidence.pinned, _WIDE_REDRAWS, rng)
+        model, made = self.model("wide", evidence.past, evidence)
+        varied = self.varied(breed, evidence, evidence.pinned, WIDE_REDRAWS, rng)
         children = ranked_children(population, varied, score if model else None, rng)
         if model is None and self.parts.model:  # a plateau, where any other place may tell more
             free = np.isnan(evidence.pinned)
@@ -144,7 +152,8 @@ class Screen:
                 shown = np.where(np.isnan(leader), np.nan, np.where(np.isnan(shown), leader, shown))
             away = np.minimum(distances.between(np.array([turn.leader]), shown)[0], 1.0)
             excess: Floats = np.maximum(away / reach - 1, 0)
-            return log_expected_improvement(model, shown) - _TRESPASS * excess
+            scores = log_expected_improvement(model, shown) - _TRESPASS * excess
+            return evidence.per_cost(scores, shown)
 
         past, leader = evidence.past, evidence.past.genes[turn.leader]
         if (np.abs(evidence.pinned - leader) > 1e-9).any():
@@ -154,9 +163,9 @@ class Screen:
         count = _LOCAL_ROWS + _LOCAL_ROWS_PER_PARAMETER * int(np.count_nonzero(~np.isnan(leader)))
         rows = np.sort(apart.argsort(kind="stable")[: min(count, in_branch)])
         reach = turn.reach or (apart[rows].max() + 1e-12 if in_branch > count else 1.0)
-        model, made = self._model(turn.scope, past.take(rows), evidence)
+        model, made = self.model(turn.scope, past.take(rows), evidence)
         if not (is_own := model is not None):  # a young settlement borrows the wide model
-            model, made = self._model("wide", past, evidence)
+            model, made = self.model("wide", past, evidence)
 
         # Its best members, topped up from nearby.
         members = np.resize(
@@ -166,12 +175,14 @@ class Screen:
         pinned = evidence.pinned.copy()
         pinned[evidence.switches] = evidence.genes[turn.leader, evidence.switches]
         pinned = np.where(np.isnan(evidence.pinned), pinned, evidence.pinned)
-        varied = self._varied(breed, evidence, pinned, _LOCAL_REDRAWS, rng)
+        varied = self.varied(breed, evidence, pinned, _LOCAL_REDRAWS, rng)
         return ranked_children(parents, varied, score if model else None, rng), made
 
-    def _varied(
+    def varied(
         self, breed: Breed, evidence: Evidence, pinned: Floats, redraws: float, rng: Rng
     ) -> Breed:
+        """`breed` with a share of the children partly redrawn, and the `pinned` genes set."""
+
         def varied(parents: Population, slots: Indices) -> Brood:
             brood = breed(parents, slots)
             self.parts.redraw(brood.genes, redraws, evidence.categorical, rng)
@@ -180,14 +191,15 @@ class Screen:
 
         return varied
 
-    def _model(
-        self, scope: Scope, past: Population, evidence: Evidence
+    def model(
+        self, scope: Scope, past: Population, evidence: Evidence, may_refit: bool = True
     ) -> tuple[Surrogate | None, dict[Scope, Fit]]:
         """The model, if one fits, and its fit if that is new."""
         if self.parts.model is None:
             return None, {}
         number, fit = evidence.number, evidence.fits.get(scope)
-        refit = fit is None or number - fit.number >= min(_REFIT_PERIOD, number // 10)
+        is_stale = fit is None or number - fit.number >= min(_REFIT_PERIOD, number // 10)
+        refit = may_refit and is_stale
         try:
             model = Surrogate(
                 past,

@@ -9,7 +9,7 @@ settlement of the best point is *home*.
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
@@ -21,8 +21,8 @@ from optuna_de.screening.kernel import squared_distances
 from optuna_de.screening.targets import failed_values
 from optuna_de.screening.training_set import RECENT_ROWS
 
-Scope: TypeAlias = Literal["wide", "home", "rival"]
-"""What a model is fitted to: all of the search, or one settlement."""
+Scope: TypeAlias = str
+"""What a model is fitted to: "wide" for all of the search, "home", "rival", or "objective 0"."""
 
 _SETTLED = 5e-3  # of the typical gap between basins: the gain that is too little to stay for
 _OPTIMISM = 3.0  # a rival may yet gain this many times the spread of its best members

@@ -14,7 +14,7 @@ from optuna_de.screening.feasibility import Feasibility
 from optuna_de.screening.features import Features
 from optuna_de.screening.gaussian_process import GaussianProcess
 from optuna_de.screening.hyperparameters import Fit, prior_vector, refitted
-from optuna_de.screening.targets import failed_values, log_warps, outlier_weights, relative_gaps
+from optuna_de.screening.targets import GapScale, failed_values, log_warps, outlier_weights
 from optuna_de.screening.training_set import RECENT_ROWS, informative_rows, telling_columns
 
 _FEWEST_ROWS = 4
@@ -46,6 +46,8 @@ class Surrogate:
 
     Attributes:
         fit: The fit in use.
+        scale: Turns values into gaps.
+        offset: The targets are log(gap + offset), standardised.
         noise: The deviation of a target's noise.
         best: The target to improve on.
 
@@ -65,7 +67,8 @@ class Surrogate:
         hopeful: bool = False,
     ) -> None:
         values, rows, failed = _outcomes(past, parts.failures)
-        gaps, pending = relative_gaps(values[rows]), pending[-_MAX_PENDING:]
+        self.scale = GapScale.of(values[rows])
+        gaps, pending = self.scale.gaps(values[rows]), pending[-_MAX_PENDING:]
         warps, outliers = log_warps(gaps, np.array(parts.offsets)), parts.outliers(gaps)
         self._columns = telling_columns(past.genes[rows], warps[0][:, 0])
         genes, labels = past.genes[rows][:, self._columns], categorical[self._columns]
@@ -86,6 +89,9 @@ class Surrogate:
             vector[entries], rotated = refitted((vector[entries], rotated), *data, parts.may_rotate)
             condition(vector[entries], rotated)
         self.fit = Fit(vector[:-1], rotated, float(vector[-1]))
+        self.offset = parts.offsets[self._process.warp]
+        logs = np.log(gaps + self.offset)
+        self._centre, self._spread = float(logs.mean()), float(logs.std())
         self.noise = math.sqrt(self._process.variance * math.exp(self.fit.scales[-1]))
 
         failed, lost = failed[-RECENT_ROWS:], failed[rows]
@@ -108,6 +114,11 @@ class Surrogate:
         """The mean and the deviation of each row's target, and the log of its chance to succeed."""
         points = self._points(genes)
         return *self._process.predict(points * self._stretch), self._log_feasibility(points)
+
+    def predict_logs(self, genes: Floats) -> tuple[Floats, Floats, Floats]:
+        """As `predict`, but for log(gap + offset) itself."""
+        mean, deviation, log_feasibility = self.predict(genes)
+        return self._centre + self._spread * mean, self._spread * deviation, log_feasibility
 
 
 def _outcomes(past: Population, failures: Callable[[Floats], Mask]) -> tuple[Floats, Indices, Mask]:

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 
 from optuna_de.core.arrays import Floats, Mask
@@ -37,19 +39,30 @@ def failed_values(values: Floats) -> Mask:
     return failed
 
 
-def relative_gaps(values: Floats) -> Floats:
-    """The gaps to the best over their median, so that no offset or unit has an effect.
+@dataclass(frozen=True)
+class GapScale:
+    """Measures values by their gap to the `best`, so that no offset or unit has an effect."""
 
-    Raises:
-        ValueError: If nearly all values are equal.
-    """
-    gaps = values - values.min()
-    positive = np.sort(gaps[gaps > 0])
-    if len(positive) < 2:
-        raise ValueError("The values tell too little apart.")
-    gaps /= max(positive[(len(positive) - 1) // 2], positive[-1] * 1e-200)
-    damped: Floats = np.minimum(gaps, _TAIL) + _TAIL * np.log(np.maximum(gaps / _TAIL, 1.0))
-    return damped
+    best: float
+    unit: float
+
+    @classmethod
+    def of(cls, values: Floats) -> GapScale:
+        """The scale whose unit is the median gap.
+
+        Raises:
+            ValueError: If nearly all values are equal.
+        """
+        best = float(values.min())
+        positive = np.sort(values[values > best] - best)
+        if len(positive) < 2:
+            raise ValueError("The values tell too little apart.")
+        return cls(best, max(positive[(len(positive) - 1) // 2], positive[-1] * 1e-200))
+
+    def gaps(self, values: Floats) -> Floats:
+        gaps = (values - self.best) / self.unit
+        damped: Floats = np.minimum(gaps, _TAIL) + _TAIL * np.log(np.maximum(gaps / _TAIL, 1.0))
+        return damped
 
 
 def log_warps(gaps: Floats, offsets: Floats) -> tuple[Floats, Floats]:

@@ -8,7 +8,7 @@ from optuna_de.core.arrays import Floats, Indices
 from optuna_de.core.population import Population
 
 RECENT_ROWS = 100  # of any outcome, for the classifier and the settlements
-_BEST_ROWS = 75
+BEST_ROWS = 75
 _LATEST_ROWS = 25  # so that the model also learns from its mistakes
 _MAX_COLUMNS = 128
 
@@ -16,7 +16,7 @@ _MAX_COLUMNS = 128
 def informative_rows(past: Population) -> Indices:
     """The best and the latest rows of `past`, which is in order of time."""
     order, first_latest = past.order(), max(0, len(past) - _LATEST_ROWS)
-    best = np.sort(order[order < first_latest][:_BEST_ROWS])
+    best = np.sort(order[order < first_latest][:BEST_ROWS])
     return np.concatenate([best, np.arange(first_latest, len(past))])
 
 

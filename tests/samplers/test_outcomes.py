@@ -120,9 +120,3 @@ def test_constraints_guide_selection(make, budget):
     study = run(make(n_trials=budget), objective, budget)
     assert 4 <= study.best_value < 4.6
     assert np.median(members(study).values) >= 4
-
-
-def test_several_objectives_are_refused(make):
-    study = optuna.create_study(sampler=make(), directions=["minimize"] * 2)
-    with pytest.raises(ValueError, match=r"one objective.*NSGAIISampler"):
-        study.optimize(lambda t: (bowl(t), 0), 1)

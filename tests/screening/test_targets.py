@@ -6,7 +6,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from optuna_de.screening.targets import failed_values, log_warps, outlier_weights, relative_gaps
+from optuna_de.screening.targets import GapScale, failed_values, log_warps, outlier_weights
+
+
+def relative_gaps(values):
+    return GapScale.of(values).gaps(values)
 
 
 @pytest.mark.parametrize(

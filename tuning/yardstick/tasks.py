@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from optuna import Trial, TrialPruned
 
+from optuna_de.core.arrays import Floats
 from tuning.yardstick.awkward import SHAPES, AwkwardTask, Loss
 
 Objective = Callable[[Trial], float | Loss]
@@ -89,6 +90,7 @@ class _Yahpo:
         self.codes = json.loads((folder / "encoding.json").read_text())
         self.categories, self.numbers = (names.split() for names in _YAHPO_INPUTS[folder.name])
         self.column, self.scale = (1, 100.0) if folder.name == "lcbench" else (0, 1.0)
+        self.costs = {"time": 0} if folder.name == "lcbench" else {"time": 6, "memory": 8}
         space = json.loads((folder / "config_space.json").read_text())
         self.parameters = space["hyperparameters"]
         self.conditions = {
@@ -113,18 +115,29 @@ class _Yahpo:
         return config
 
     def errors(self, configs: list[dict[str, Any]]) -> list[float]:
+        return [self._error(output) for output in self._outputs(configs)]
+
+    def measures(self, config: dict[str, Any]) -> dict[str, float]:
+        (output,) = self._outputs([config])
+        costs = {name: float(output[column]) for name, column in self.costs.items()}
+        return {"error": self._error(output), **costs}
+
+    def _error(self, output: Floats) -> float:
+        return 1.0 - float(output[self.column]) / self.scale
+
+    def _outputs(self, configs: list[dict[str, Any]]) -> Floats:
         codes = [[self.codes[n][c.get(n, "#na#")] for n in self.categories] for c in configs]
         numbers = [[c.get(n, 0.0) for n in self.numbers] for c in configs]
         arrays = np.array(codes, np.int32), np.array(numbers, np.float32)
-        output = self.session.run(None, dict(zip(self.inputs, arrays, strict=True)))[0]
-        return [1.0 - float(accuracy) / self.scale for accuracy in output[:, self.column]]
+        outputs: Floats = self.session.run(None, dict(zip(self.inputs, arrays, strict=True)))[0]
+        return outputs
 
 
-_load_yahpo = cache(_Yahpo)
+load_yahpo = cache(_Yahpo)
 
 
 def _yahpo(folder: Path, instance: str, with_curve: bool) -> Objective:
-    scenario = _load_yahpo(folder)
+    scenario = load_yahpo(folder)
 
     def objective(trial: Trial) -> float:
         config = scenario.suggest(trial, instance)

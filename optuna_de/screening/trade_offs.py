@@ -1,0 +1,150 @@
+"""Picks a child for several objectives: by hypervolume and by a random scalar, in turns."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from optuna_de.core.arrays import Floats, Indices, Mask, Rng
+from optuna_de.core.population import Brood, Population
+from optuna_de.screening.acquisition import HypervolumeImprovement
+from optuna_de.screening.blas import one_blas_thread
+from optuna_de.screening.children import Breed, ranked_children
+from optuna_de.screening.hyperparameters import Fit
+from optuna_de.screening.picking import WIDE_REDRAWS, Evidence, Screen
+from optuna_de.screening.settlements import Scope
+from optuna_de.screening.surrogate import Surrogate
+from optuna_de.screening.targets import beyond_cliff
+
+_FIRST_RESULTS = 10  # that show what an ordinary trial scores
+_MOST_FRONT = 500  # points of a larger front, drawn anew each time
+_WEIGHT_SPREAD = 1.0  # of a weight's log
+_TURNS = "hssh"
+_QUANTILE = 0.6
+_AUG = 0.05
+
+
+def diverged(objectives: Floats) -> Mask:
+    """Which rows lie beyond a cliff in an objective, and gain nothing for it in any other.
+
+    A kind of model can be a hundred times slower than the rest and still be wanted.
+    """
+    found = np.zeros(len(objectives), dtype=bool)
+    for values in objectives.T if len(objectives) else ():
+        if (beyond := beyond_cliff(values)).any():
+            theirs, others = np.median(objectives[beyond], axis=0), objectives[~beyond]
+            is_trade_off = (theirs < np.quantile(others, 0.25, axis=0)).any()
+            found |= beyond & (np.ptp(values[beyond]) == 0 or not is_trade_off)
+    return found if not found.all() else ~found
+
+
+@dataclass(frozen=True)
+class TradeOff:
+    """What the feasible results say of several objectives, and the weights drawn for this turn.
+
+    Attributes:
+        front: Its points, or a sample of them.
+        ideal: The best value of each objective.
+        reference: What an ordinary trial scores in each. Hypervolume is gained up to here.
+        weights: Of the objectives, per unit of each.
+        by_volume: Whether this turn is the hypervolume's, and not the scalar's.
+    """
+
+    front: Floats
+    ideal: Floats
+    reference: Floats
+    weights: Floats
+    by_volume: bool
+
+    @classmethod
+    def drawn(cls, results: Floats, front: Floats, number: int, rng: Rng) -> TradeOff:
+        """For evaluation `number`, after the feasible `results` in order of time."""
+        first, ideal = results[: 4 * _FIRST_RESULTS], front.min(axis=0)
+        first = first[~diverged(first)]
+        reference = np.quantile(first[:_FIRST_RESULTS], _QUANTILE, axis=0)
+        reference = np.where(reference > ideal, reference, first.max(axis=0))
+        spans = np.where(reference > ideal, reference - ideal, np.inf)
+        weights = np.exp(_WEIGHT_SPREAD * rng.standard_normal(len(ideal))) / np.maximum(
+            spans, 1e-200
+        )
+        if len(front) > _MOST_FRONT:
+            front = front[rng.choice(len(front), _MOST_FRONT, replace=False)]
+        return cls(front, ideal, reference, weights, _TURNS[number % len(_TURNS)] == "h")
+
+    def scalars(self, objectives: Floats) -> Floats:
+        """The augmented Chebyshev distance from the ideal (Knowles, "ParEGO")."""
+        with np.errstate(over="ignore"):
+            gaps = ((objectives - self.ideal) * self.weights).clip(-1e200, 1e200)
+        scalars: Floats = gaps.max(axis=1) + _AUG * gaps.sum(axis=1)
+        return scalars
+
+    def ranked(
+        self,
+        screen: Screen,
+        evidence: Evidence,
+        objectives: Floats,
+        population: Population,
+        breed: Breed,
+        rng: Rng,
+    ) -> tuple[Brood, dict[Scope, Fit]]:
+        """As `Screen.ranked`, for evidence whose values are the scalars of these `objectives`."""
+        penalties = evidence.past.penalties.copy()
+        sound = np.flatnonzero(penalties < np.inf)
+        penalties[sound[diverged(objectives[sound])]] = np.inf
+        evidence = replace(evidence, past=replace(evidence.past, penalties=penalties))
+        if self.by_volume:
+            with one_blas_thread():
+                axes = np.flatnonzero(self.reference > self.ideal)
+                models, made = _models(screen, evidence, objectives, rng.permutation(axes))
+                if len(models) > 1:
+                    front, reference = self.front[:, list(models)], self.reference[list(models)]
+                    front = np.vstack([front, _expected(list(models.values()), evidence.pending)])
+                    gain = HypervolumeImprovement(list(models.values()), front, reference, rng)
+
+                    def score(genes: Floats) -> Floats:
+                        shown = evidence.show(genes)
+                        return evidence.per_cost(gain(shown), shown)
+
+                    varied = screen.varied(breed, evidence, evidence.pinned, WIDE_REDRAWS, rng)
+                    return ranked_children(population, varied, score, rng), made
+        # New weights at each turn keep the search moving, so it needs no rivals.
+        return replace(screen, k=1).ranked(evidence, population, breed, rng)
+
+
+def _models(
+    screen: Screen, evidence: Evidence, objectives: Floats, axes: Indices
+) -> tuple[dict[int, Surrogate], dict[Scope, Fit]]:
+    """A model for each of the `axes` that allows one. Only the oldest fit is renewed."""
+    models: dict[int, Surrogate] = {}
+    made: dict[Scope, Fit] = {}
+    if screen.parts.model is None or not len(axes):
+        return models, made
+    scopes = {axis: f"objective {axis}" for axis in axes.tolist()}
+    ages = {a: fit.number if (fit := evidence.fits.get(s)) else -1 for a, s in scopes.items()}
+    # The worst values of one objective may be the price of another's best, and no failure.
+    parts = replace(screen.parts.model, failures=lambda values: np.zeros(len(values), dtype=bool))
+    for axis, scope in scopes.items():
+        own = replace(parts, classifier=None) if models else parts  # one classifier serves all
+        model, fits = replace(screen, parts=replace(screen.parts, model=own)).model(
+            scope,
+            replace(evidence.past, values=objectives[:, axis]),
+            evidence,
+            may_refit=axis == min(ages, key=ages.__getitem__),
+        )
+        if model:
+            models[axis], made = model, made | fits
+    return models, made
+
+
+def _expected(models: list[Surrogate], pending: Floats) -> Floats:
+    """The objectives that the points under evaluation are taken to turn out with."""
+    if not len(pending):
+        return np.empty((0, len(models)))
+    logs = [model.predict_logs(pending)[0].clip(max=20.0) for model in models]
+    return np.column_stack(
+        [
+            m.scale.best + m.scale.unit * (np.exp(x) - m.offset)
+            for m, x in zip(models, logs, strict=True)
+        ]
+    )
