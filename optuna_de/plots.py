@@ -7,6 +7,7 @@ gets a panel per problem, with each algorithm's median and the band between its 
 from __future__ import annotations
 
 import math
+import textwrap
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -29,6 +30,7 @@ __all__ = [
     "diversity",
     "exploration",
     "f_against_diversity",
+    "gini",
     "gini_and_cr",
     "mean_ranks",
     "population_diversity",
@@ -103,13 +105,22 @@ def _metric(name: str) -> _Curve:
     return lambda records: np.array([record.get(name, math.nan) for record in records])
 
 
-def _draw_band(axes: Axes, traces: _Traces, curve: _Curve, **style: Any) -> None:
-    spent = [_metric("nfev")(trace) for trace in traces]
-    grid = max(spent, key=lambda steps: steps[-1])
+def _draw_band(axes: Axes, traces: _Traces, curve: _Curve, exact: bool, **style: Any) -> None:
+    """`exact` is for traces that have a record of every change."""
+    spent, values = [], []
+    for trace in traces:
+        steps, own = _metric("nfev")(trace), curve(trace)
+        # A study has its best value at more trials than it has a generation's measures.
+        if (is_known := ~np.isnan(own)).any():
+            spent.append(steps[is_known])
+            values.append(own[is_known])
+    if not spent:
+        return
+    grid = np.unique(np.concatenate(spent)) if exact else max(spent, key=lambda steps: steps[-1])
     # A run that ended early keeps its last value.
     rows = [
-        curve(trace)[np.maximum(steps.searchsorted(grid, side="right") - 1, 0)]
-        for trace, steps in zip(traces, spent, strict=True)
+        own[np.maximum(steps.searchsorted(grid, side="right") - 1, 0)]
+        for own, steps in zip(values, spent, strict=True)
     ]
     ranked = np.sort(rows, axis=0)  # order statistics, which unlike percentiles bear infinity
     quarter, half = (len(rows) - 1) // 4, (len(rows) - 1) // 2
@@ -151,6 +162,7 @@ def _over_time(
 ) -> Figure:
     """`per_settlement` names the metrics that replace `curves` in IMDE's runs."""
     problems = _traces(source)
+    is_tuning = isinstance(source, Study) or bool(getattr(source, "directions", None))
     figure, panels = _panels(list(problems))
     for axes, algorithms in zip(panels, problems.values(), strict=True):
         groups: list[tuple[str, _Traces, Mapping[str, _Curve]]] = []  # each has a colour
@@ -166,9 +178,15 @@ def _over_time(
                 colour = _colour(index if group else kind)
                 label = _literal(f"{group} {name}".strip())
                 _draw_band(
-                    axes, traces, curve, color=colour, linestyle=["-", "--"][kind], label=label
+                    axes,
+                    traces,
+                    curve,
+                    is_tuning,
+                    color=colour,
+                    linestyle=["-", "--"][kind],
+                    label=label,
                 )
-        axes.set(xlabel="trials" if isinstance(source, Study) else "evaluations", ylabel=y_label)
+        axes.set(xlabel="trials" if is_tuning else "evaluations", ylabel=y_label)
         axes.locator_params(axis="x", nbins=5)
         if log and axes.lines:
             _scale_to_fit(
@@ -185,7 +203,9 @@ def _over_time(
 def convergence(source: Any) -> Figure:
     """The best value of the `source`, or a campaign's error, against the evaluations spent."""
     name = "error" if _is_campaign(source) else "best_value"
-    return _over_time(source, {"": _metric(name)}, name.replace("_", " "), log=True)
+    is_relative = _is_campaign(source) and source.directions
+    label = "distance from the best found" if is_relative else name.replace("_", " ")
+    return _over_time(source, {"": _metric(name)}, label, log=True)
 
 
 def diversity(source: Any) -> Figure:
@@ -193,11 +213,22 @@ def diversity(source: Any) -> Figure:
     return _over_time(source, {"": _metric("diversity")}, "diversity", log=True)
 
 
+def gini(source: Any) -> Figure:
+    """The Gini index of the `source`'s population, taken on the values above its best."""
+    return _over_time(source, {"": _metric("gini")}, "Gini index")
+
+
 def exploration(source: Any) -> Figure:
     """The `source`'s exploration against its exploitation, in per cent."""
 
     def share(which: int) -> _Curve:
-        return lambda records: exploration_percentages(_metric("diversity")(records))[which]
+        def curve(records: Sequence[Record]) -> Floats:
+            values = _metric("diversity")(records)
+            if (is_known := ~np.isnan(values)).any():
+                values[is_known] = exploration_percentages(values[is_known])[which]
+            return values
+
+        return curve
 
     return _over_time(source, {"exploration": share(0), "exploitation": share(1)}, "per cent")
 
@@ -266,18 +297,20 @@ def _check_campaign(campaign: Any) -> None:
 
 
 def box_plots(campaign: Any) -> Figure:
-    """The final errors of the `campaign`, a panel per problem."""
+    """The final errors of the `campaign`, or its best values on tuning tasks; a panel for each."""
     _check_campaign(campaign)
     figure, panels = _panels(campaign.problems, height=3.6)
     for axes, problem in zip(panels, campaign.problems, strict=True):
-        samples = [campaign.errors(algorithm, problem) for algorithm in campaign.algorithms]
+        direction = campaign.directions.get(problem)
+        sample_of = campaign.best_values if direction else campaign.errors
+        samples = [sample_of(algorithm, problem) for algorithm in campaign.algorithms]
         finite = [sample[np.isfinite(sample)] for sample in samples]
         boxes = axes.boxplot(finite, patch_artist=True, medianprops={"color": "black"})["boxes"]
         for index, box in enumerate(boxes):
             box.set_facecolor(_colour(index))
         labels = [_literal(algorithm) for algorithm in campaign.algorithms]
         axes.set_xticks(range(1, len(labels) + 1), labels, rotation=40, ha="right")
-        axes.set_ylabel("final error")
+        axes.set_ylabel(f"best value ({direction})" if direction else "final error")
         _scale_to_fit(axes, np.concatenate(finite))
     return figure
 
@@ -304,6 +337,8 @@ def success_rates(campaign: Any) -> Figure:
     With an algorithm for each D_I, it is the DE-EDM paper's Fig. 1.
     """
     _check_campaign(campaign)
+    if campaign.directions:
+        raise ValueError("Tuning tasks have no known optimum to reach: draw box_plots instead.")
     rates = campaign.summary().groupby("algorithm", sort=False)["success_rate"].mean()
     figure, (axes,) = _panels([""])
     bars = axes.bar(range(len(rates)), rates, color=_colour(0))
@@ -326,5 +361,5 @@ def sensitivity(tuning: Any) -> Figure:
         axes.errorbar(
             table[name], table["score"], table["score_se"], fmt="o-" if is_curve else "o", capsize=3
         )
-        axes.set(xlabel=name, ylabel="log10 of error over the default's")
+        axes.set(xlabel=name, ylabel=textwrap.fill(tuning.score_meaning, 35))
     return figure

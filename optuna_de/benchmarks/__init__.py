@@ -12,12 +12,14 @@ from optuna_de.problems.engineering_suite import engineering
 from optuna_de.problems.external_suites import bbob, cec2014, cec2017
 from optuna_de.problems.problem import Problem
 from optuna_de.problems.suites import suite
+from optuna_de.problems.tuning_task import TuningTask
 
 __all__ = [
     "Campaign",
     "MetaTuning",
     "Problem",
     "RunResult",
+    "TuningTask",
     "bbob",
     "bench",
     "cec2014",

@@ -12,7 +12,8 @@ from pathlib import Path
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from optuna_de.campaigns.job import Job, RunResult
+from optuna_de.campaigns.job import RunResult
+from optuna_de.campaigns.protocol import AnyJob
 from optuna_de.executors import map_unordered
 
 DEFAULT_DIRECTORY = "mlruns/campaigns"
@@ -27,34 +28,36 @@ class Archive:
         if self._folder:
             self._folder.mkdir(parents=True, exist_ok=True)
 
-    def get(self, job: Job) -> RunResult | None:
+    def get(self, job: AnyJob) -> RunResult | None:
         if self._folder is None:
             return None
         try:
             stored = json.loads((self._folder / f"{job.key()}.json").read_text())
-            is_known = stored.pop("version") == _VERSION
-            return replace(RunResult(**stored), algorithm=job.label) if is_known else None
+            if stored.pop("version") != _VERSION:
+                return None
+            return replace(RunResult(**stored), algorithm=job.label, **job.facts())
         except (OSError, ValueError, KeyError, TypeError, AttributeError):
             return None  # missing or damaged: the run is done again
 
-    def put(self, job: Job, result: RunResult) -> None:
+    def put(self, job: AnyJob, result: RunResult) -> None:
         if self._folder:
             draft = self._folder / f"{job.key()}.{os.getpid()}.tmp"
-            draft.write_text(json.dumps({"version": _VERSION, **asdict(result)}))
+            stored = {k: v for k, v in asdict(result).items() if k not in ("dim", "direction")}
+            draft.write_text(json.dumps({"version": _VERSION, **stored}))
             draft.replace(self._folder / f"{job.key()}.json")
 
 
-def _run_on_worker(job: Job) -> RunResult:
+def _run_on_worker(job: AnyJob) -> RunResult:
     with threadpool_limits(1):  # the other cores have runs of their own
         return job.run()
 
 
 def run_jobs(
-    jobs: Sequence[Job],
+    jobs: Sequence[AnyJob],
     executor: Executor | None,
     archive: Archive,
     progress_bar: bool,
-    on_result: Callable[[Job, RunResult], None] | None = None,
+    on_result: Callable[[AnyJob, RunResult], None] | None = None,
 ) -> list[RunResult]:
     """The jobs' results in order. `on_result` sees each, whether it is stored or new."""
     results = {i: result for i, job in enumerate(jobs) if (result := archive.get(job))}

@@ -6,7 +6,6 @@ import os
 from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import ExitStack
-from dataclasses import fields
 from functools import partial
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -15,53 +14,36 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 from joblib import hash as digest
 
 from optuna_de.algorithms.base import Algorithm
-from optuna_de.algorithms.registry import make_algorithm
 from optuna_de.campaigns.archive import DEFAULT_DIRECTORY, Archive, run_jobs
 from optuna_de.campaigns.campaign import Campaign
-from optuna_de.campaigns.job import Job, RunResult, Solver
-from optuna_de.campaigns.protocol import Protocol, check_distinct, listed_problems
+from optuna_de.campaigns.contenders import SamplerMaker, label_of
+from optuna_de.campaigns.job import RunResult, Solver
+from optuna_de.campaigns.protocol import AnyJob, Problems, Protocol, check_distinct, listed_problems
 from optuna_de.core.records import autolog_hook
 from optuna_de.executors import open_executor
-from optuna_de.problems.problem import Problem
 
 if TYPE_CHECKING:
     from optuna_de.tracking.family import Family
     from optuna_de.tracking.tracker import MLflowTracker
 
-Contender: TypeAlias = str | Algorithm[Any] | Solver
+Contender: TypeAlias = str | Algorithm[Any] | Solver | SamplerMaker
+Contenders: TypeAlias = Contender | Iterable[Contender] | Mapping[str, Contender]
 
 
-def label_of(contender: Algorithm[Any] | Solver) -> str:
-    """A variant's name with the settings that differ from its defaults, or a solver's name."""
-    if not isinstance(contender, Algorithm):
-        return str(getattr(contender, "__name__", type(contender).__name__))
-    settings = contender.settings()
-    changed = [
-        f"{f.name}={settings[f.name]}" for f in fields(contender) if settings[f.name] != f.default
-    ]
-    return ":".join([contender.name, *changed])
-
-
-def _labelled(
-    algorithms: Contender | Iterable[Contender] | Mapping[str, Contender],
-) -> dict[str, Algorithm[Any] | Solver]:
-    def made(contender: Any) -> Algorithm[Any] | Solver:
-        is_solver = callable(contender) and not isinstance(contender, type)
-        return contender if is_solver else make_algorithm(contender)
-
+def _labelled(algorithms: Contenders, protocol: Protocol) -> dict[str, Any]:
     if isinstance(algorithms, Mapping):
-        pairs = [(str(label), made(contender)) for label, contender in algorithms.items()]
+        pairs = [(str(label), protocol.contender(given)) for label, given in algorithms.items()]
     else:
         if isinstance(algorithms, str) or not isinstance(algorithms, Iterable):
             algorithms = [algorithms]
-        pairs = [(label_of(contender), contender) for contender in map(made, algorithms)]
+        pairs = [(label_of(each), each) for each in map(protocol.contender, algorithms)]
     check_distinct("algorithm", (label for label, _ in pairs))
     return dict(pairs)
 
 
 def bench(
-    problems: Problem | Iterable[Problem],
-    algorithms: Contender | Iterable[Contender] | Mapping[str, Contender],
+    problems: Problems,
+    algorithms: Contenders,
     *,
     max_evals: int | None = None,
     runs: int = 10,
@@ -76,14 +58,17 @@ def bench(
     """Runs every algorithm on every problem. Called again, it does only the runs that are missing.
 
     Args:
-        problems: From `suite`, or your own `Problem`s.
-        algorithms: Names, variants or functions `solver(problem, max_evals, seed)`; or a dict of
-            those by label. A solver only has to evaluate `problem`, which counts and keeps score.
-        max_evals: Each run's budget; 10,000 per variable by default.
+        problems: From `suite`, or your own `Problem`s or `TuningTask`s.
+        algorithms: Names such as "imde" or "imde:k=3", variants or functions; or a dict of those
+            by label. On problems a function is a `solver(problem, max_evals, seed)`, which only
+            has to evaluate `problem`. On tuning tasks a variant means its sampler, "tpe",
+            "random", "cmaes" and "gp" mean Optuna's, and a function makes a sampler from a seed.
+        max_evals: Each run's budget; by default 10,000 per variable, or 100 trials of a task.
         runs: The runs per algorithm and problem, 10 by default.
         seed: The first run's seed, 0 by default.
         jobs: A number of processes (-1 for all cores), an executor or a Dask client; 1 by default.
-        tolerance: An error this small counts as 0 and ends the run; 1e-8 by default.
+        tolerance: An error this small counts as 0 and ends the run; 1e-8 by default. It
+            does not apply to tuning tasks.
         tracker: Logs a parent run, with a child for each run; `autolog()` does so too.
         directory: Where finished runs and the report are kept, "mlruns/campaigns" by default.
             `None` keeps nothing.
@@ -91,7 +76,7 @@ def bench(
         progress_bar: Whether to show progress and the time left; True by default.
     """
     protocol = Protocol(listed_problems(problems), max_evals, runs, seed, tolerance)
-    contenders = _labelled(algorithms)
+    contenders = _labelled(algorithms, protocol)
     planned = protocol.jobs(contenders)
     identity = str(digest([(job.label, job.key()) for job in planned]))
     tracker = tracker or autolog_hook.tracker()
@@ -120,12 +105,13 @@ def bench(
     return campaign
 
 
-def _log_run(family: Family, job: Job, result: RunResult) -> None:
-    problem = {"problem": job.problem.name, "dim": job.problem.dim}
+def _log_run(family: Family, job: AnyJob, result: RunResult) -> None:
+    problem = {"problem": job.problem.name, **job.facts()}
     params = {**job.settings(), "label": job.label, **problem, "seed": job.seed}
+    final = {"final_value": result.best_value()} if result.direction else {}
     family.log_child(
         f"{job.label} {job.problem.name} seed {job.seed}",
         params | {"max_evals": job.max_evals},
-        {"final_error": result.error, "seconds": result.seconds},
+        (final or {"final_error": result.error}) | {"seconds": result.seconds},
         result.trace,
     )

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -13,11 +15,31 @@ from optuna_de.campaigns import statistics
 from optuna_de.campaigns.job import RunResult
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_choice
+from optuna_de.problems.tuning_task import SIGNS
 
 _TESTS: dict[str, Callable[[Floats, Floats], statistics.Verdict]] = {
     "rank-sum": statistics.rank_sum,
     "chain": statistics.chain_test,
 }
+
+
+def _with_errors(runs: Sequence[RunResult]) -> list[RunResult]:
+    """A task has no known optimum, so the best value of all its runs stands in."""
+    lowest: dict[str, float] = defaultdict(lambda: math.inf)
+    for run in runs:
+        if run.direction:
+            lowest[run.problem] = min(lowest[run.problem], SIGNS[run.direction] * run.best_value())
+
+    def measured(run: RunResult, sign: float) -> RunResult:
+        def error(value: float) -> float:
+            if sign * value == lowest[run.problem]:  # which may be infinite
+                return 0.0
+            return math.inf if math.isnan(value) else sign * value - lowest[run.problem]
+
+        trace = [record | {"error": error(record["best_value"])} for record in run.trace]
+        return replace(run, error=trace[-1]["error"], trace=trace)
+
+    return [measured(run, SIGNS[run.direction]) if run.direction else run for run in runs]
 
 
 class Campaign:
@@ -34,14 +56,19 @@ class Campaign:
     """
 
     def __init__(self, runs: Sequence[RunResult]) -> None:
-        self.runs = list(runs)
+        self.runs = _with_errors(runs)
         self.algorithms = list(dict.fromkeys(run.algorithm for run in runs))
         self.problems = list(dict.fromkeys(run.problem for run in runs))
         self.report: Path | None = None
         self.run_id: str | None = None
         self._cells: dict[tuple[str, str], list[RunResult]] = defaultdict(list)
-        for run in runs:
+        for run in self.runs:
             self._cells[run.algorithm, run.problem].append(run)
+
+    @property
+    def directions(self) -> dict[str, str]:
+        """The direction of each tuning task; empty in a campaign on problems."""
+        return {run.problem: run.direction for run in self.runs if run.direction}
 
     def runs_of(self, algorithm: str, problem: str) -> list[RunResult]:
         """The runs of one algorithm on one problem."""
@@ -53,18 +80,36 @@ class Campaign:
         """The final errors of one algorithm on one problem."""
         return np.array([run.error for run in self.runs_of(algorithm, problem)])
 
+    def best_values(self, algorithm: str, problem: str, budget: int | None = None) -> Floats:
+        """Each run's best value in the objective's own units, within the `budget` if given."""
+        return np.array([run.best_value(budget) for run in self.runs_of(algorithm, problem)])
+
     def summary(self) -> pd.DataFrame:
-        """Best, worst, median, mean, std and success rate for each problem and algorithm."""
+        """Best, worst, median, mean, std and success rate for each problem and algorithm.
+
+        They are of the errors; on tuning tasks, of the best values, and with no success rate.
+        """
         return pd.DataFrame(
-            # The runs' errors already count as 0 within the campaign's tolerance.
-            {"problem": p, "algorithm": a, **statistics.describe(self.errors(a, p), tolerance=0)}
+            {"problem": p, "algorithm": a, **self._described(a, p)}
             for p in self.problems
             for a in self.algorithms
         )
 
+    def _described(self, algorithm: str, problem: str) -> dict[str, float]:
+        if not (direction := self.runs_of(algorithm, problem)[0].direction):
+            # The runs' errors already count as 0 within the campaign's tolerance.
+            return statistics.describe(self.errors(algorithm, problem), tolerance=0)
+        sign = SIGNS[direction]
+        losses = statistics.describe(sign * self.best_values(algorithm, problem), -math.inf)
+        located = {name: sign * losses[name] for name in ("best", "worst", "median", "mean")}
+        return located | {"std": losses["std"]}
+
     def mean_errors(self) -> pd.DataFrame:
         """A row per problem and a column per algorithm."""
-        means = [[self.errors(a, p).mean() for a in self.algorithms] for p in self.problems]
+        return self._means(self.errors)
+
+    def _means(self, sample: Callable[[str, str], Floats]) -> pd.DataFrame:
+        means = [[sample(a, p).mean() for a in self.algorithms] for p in self.problems]
         return pd.DataFrame(means, pd.Index(self.problems, name="problem"), self.algorithms)
 
     def compare(self, algorithm: str | None = None, test: str = "rank-sum") -> pd.DataFrame:
@@ -85,21 +130,25 @@ class Campaign:
         }
         return pd.DataFrame(signs, pd.Index(self.problems, name="problem"))
 
-    def ranking(self) -> pd.DataFrame:
+    def ranking(self, algorithm: str | None = None) -> pd.DataFrame:
         """A row per algorithm, best first: Friedman rank, Holm p against the best, CEC score.
 
-        `wins/ties/losses` are the first algorithm's against that row's, by the rank-sum test.
-        `attrs["friedman_p"]` is the p-value of the Friedman test.
+        `attrs["friedman_p"]` is the p-value of the Friedman test. Tuning tasks get no CEC score,
+        which would add up errors in different units.
+
+        Args:
+            algorithm: `wins/ties/losses` are this one's against each row, by the rank-sum test;
+                the first by default.
         """
-        means, signs = self.mean_errors().to_numpy(), self.compare()
+        means, signs = self.mean_errors().to_numpy(), self.compare(algorithm)
         friedman = statistics.friedman(means)
-        tallies = [Counter(signs[rival]) for rival in self.algorithms[1:]]
+        tallies = {rival: "{+}/{=}/{-}".format_map(Counter(signs[rival])) for rival in signs}
         table = pd.DataFrame(
             {
                 "mean_rank": friedman.mean_ranks,
                 "holm_p": friedman.holm_p_values,
-                "cec_score": statistics.cec_scores(means),
-                "wins/ties/losses": ["", *(f"{t['+']}/{t['=']}/{t['-']}" for t in tallies)],
+                **({} if self.directions else {"cec_score": statistics.cec_scores(means)}),
+                "wins/ties/losses": [tallies.get(rival, "") for rival in self.algorithms],
             },
             pd.Index(self.algorithms, name="algorithm"),
         ).sort_values("mean_rank", kind="stable")
@@ -107,12 +156,32 @@ class Campaign:
         return table
 
     def __str__(self) -> str:
-        ranking, runs = self.ranking(), min(map(len, self._cells.values()))
+        winner, runs = self.ranking().index[0], min(map(len, self._cells.values()))
+        ranking = self.ranking(winner)
+        if directions := self.directions:
+            title, means = "Mean best value", self._means(self.best_values)
+            means = means.rename(index=lambda task: f"{task} ({directions[task]})")
+        else:
+            title, means = "Mean error", self.mean_errors()
+        shown = means[ranking.index].to_string(float_format=number_format(self).format)
         caveat = "\nWith fewer than 4 runs no difference can be significant." if runs < 4 else ""
         return (
-            f"Mean error over {runs} runs\n"
-            f"{self.mean_errors().to_string(float_format='{:.3g}'.format)}\n\n"
-            f"{ranking.to_string(float_format='{:.3g}'.format)}\n"
-            f"Friedman p = {ranking.attrs['friedman_p']:.3g}. Wins, ties and losses are "
-            f"{self.algorithms[0]}'s against each row, by the rank-sum test at 5%.{caveat}"
+            f"{title} over {runs} runs\n{shown}\n\n"
+            f"{ranking.to_string(float_format='{:.3g}'.format)}\n{verdict(ranking)}{caveat}"
         )
+
+
+def number_format(campaign: Campaign) -> str:
+    """Best values, unlike errors, share their leading digits."""
+    return "{:.6g}" if campaign.directions else "{:.3g}"
+
+
+def verdict(ranking: pd.DataFrame) -> str:
+    """Says who leads a ranking whose tallies are its first row's."""
+    ranks = ranking["mean_rank"]
+    leaders = list(ranks.index[ranks == ranks.iloc[0]])
+    lead = f"{' and '.join(leaders)} {'share the first rank' if leaders[1:] else 'ranks first'}"
+    return (
+        f"{lead} (Friedman p = {ranking.attrs['friedman_p']:.3g}). Wins, ties and losses are "
+        f"{leaders[0]}'s against each row, by the rank-sum test at 5%."
+    )

@@ -1,4 +1,7 @@
-"""Tells one function from another across processes, for the keys of stored runs."""
+"""Tells one function from another across processes, for the keys of runs on problems.
+
+The keys of stored runs depend on every detail here, so it cannot see more than it does.
+"""
 
 from __future__ import annotations
 

@@ -34,10 +34,14 @@ class RunResult:
         algorithm: The algorithm's label.
         problem: The problem's name.
         seed: The run's seed.
-        error: The best feasible value less the optimum; infinite if none was feasible.
-        nfev: The evaluations spent.
+        error: The best feasible value less the optimum; infinite if none was feasible. On a tuning
+            task it is the distance from the best value that any run of the campaign found.
+        nfev: The evaluations or trials spent.
         seconds: The run's duration.
-        trace: At most 25 generation records, each with its `error`.
+        trace: At most 25 generation records, each with its `error`. A study has a record of
+            each trial that improved its best value too.
+        dim: The problem's number of variables; `None` for a tuning task.
+        direction: The tuning task's; `None` for a problem.
     """
 
     algorithm: str
@@ -47,6 +51,18 @@ class RunResult:
     nfev: int
     seconds: float
     trace: list[Record]
+    dim: int | None = None
+    direction: str | None = None
+
+    def best_value(self, budget: int | None = None) -> float:
+        """The best feasible value, or NaN if there was none.
+
+        Args:
+            budget: Count only so many evaluations. That is exact for a study; for a problem it
+                gives the last record within them.
+        """
+        within = [r for r in self.trace if budget is None or r["nfev"] <= budget]
+        return within[-1]["best_value"] if within else math.nan
 
 
 @dataclass(frozen=True)
@@ -67,6 +83,10 @@ class Job:
         if self.algorithm.revision:  # left out at 0, so that the release's runs keep their keys
             settings["revision"] = self.algorithm.revision
         return {"algorithm": self.algorithm.name, "preset": "paper", **settings}
+
+    def facts(self) -> dict[str, Any]:
+        """What a `RunResult` knows of the problem."""
+        return {"dim": self.problem.dim}
 
     def key(self) -> str:
         """Equal for jobs that have the same outcome, in whichever process they are made."""
@@ -100,6 +120,7 @@ class Job:
             int(last["nfev"]),
             seconds,
             trace,
+            **self.facts(),
         )
 
     def error(self, value: float) -> float:

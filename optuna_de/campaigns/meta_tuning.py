@@ -1,4 +1,4 @@
-"""`meta_tune`: tunes an algorithm's own settings on benchmark problems."""
+"""`meta_tune`: tunes an algorithm's own settings on problems or tuning tasks."""
 
 from __future__ import annotations
 
@@ -9,7 +9,7 @@ from collections.abc import Iterable, Mapping
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import optuna
@@ -22,19 +22,22 @@ from tqdm.auto import tqdm
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.registry import check_setting_names, make_algorithm
 from optuna_de.campaigns.archive import DEFAULT_DIRECTORY, Archive, run_jobs
-from optuna_de.campaigns.protocol import Protocol, listed_problems
+from optuna_de.campaigns.contenders import NamedSampler
+from optuna_de.campaigns.protocol import Problems, Protocol, listed_problems
 from optuna_de.campaigns.statistics import ALPHA
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
 from optuna_de.core.records import autolog_hook
 from optuna_de.executors import open_executor
-from optuna_de.problems.problem import Problem
+from optuna_de.problems.tuning_task import SIGNS
 from optuna_de.samplers.quiet import quiet_study
 from optuna_de.samplers.variants import IMDESampler
 
 if TYPE_CHECKING:
     from optuna_de.tracking.family import Family
     from optuna_de.tracking.tracker import MLflowTracker
+
+Tunable: TypeAlias = Algorithm[Any] | NamedSampler
 
 MAX_SETTINGS = 10_000
 _DECADES = 3.0  # no run counts as more than this many powers of ten better or worse
@@ -48,6 +51,17 @@ def log_ratios(errors: Floats, defaults: Floats, tolerance: float) -> Floats:
     return ratios
 
 
+def rank_gaps(losses: Floats, defaults: Floats) -> Floats:
+    """Each run's rank less the default's on the same seed, among both's runs on a task (a row).
+
+    It is scaled so that a row's mean is Cliff's delta: the chance that a run is worse than one of
+    the default's, less the chance that it is better. Only the order of the values counts.
+    """
+    own, default = np.hsplit(stats.rankdata(np.hstack([losses, defaults]), axis=1), 2)
+    gaps: Floats = (own - default) / losses.shape[1]
+    return gaps
+
+
 @dataclass(frozen=True)
 class MetaTuning:
     """The outcome of `meta_tune`; `str()` gives its summary.
@@ -55,7 +69,9 @@ class MetaTuning:
     Attributes:
         table: A row per setting: the tuned values, `score`, `score_se` (its standard error),
             `success_rate`, and `error/<problem>` (the median). A score is the mean log10 of the
-            error over the default's, so -1 is ten times better.
+            error over the default's, so -1 is ten times better. On tuning tasks the last two
+            give way to `best_value/<task>`, and a score is the chance of losing to the default
+            less the chance of beating it, so -1 always wins.
         tuned: The names of the tuned settings.
         best: The winner's values for them.
         default: The default's values for them.
@@ -74,6 +90,13 @@ class MetaTuning:
     significant: bool
     run_id: str | None
 
+    @property
+    def score_meaning(self) -> str:
+        """What a score is, in words."""
+        if "success_rate" in self.table:
+            return "mean log10 of the error over the default's"
+        return "chance of losing to the default less that of winning"
+
     def __str__(self) -> str:
         verdict = "better than" if self.fresh_score < 0 else "worse than"
         verdict = (
@@ -85,10 +108,10 @@ class MetaTuning:
         )
         if self.best == self.default:
             check = "That is the default."
-        shown = self.table[[*self.tuned, "score", "score_se", "success_rate"]]
+        shown = self.table.filter([*self.tuned, "score", "score_se", "success_rate"])
         return (
             f"{shown.to_string(index=False, float_format='{:.3g}'.format)}\n"
-            "A score is the mean log10 of the error over the default's: lower is better.\n"
+            f"A score is the {self.score_meaning}: lower is better.\n"
             f"Best: {_label(self.best)}. {check}"
         )
 
@@ -98,12 +121,18 @@ def _label(settings: Mapping[str, Any]) -> str:
     return " ".join(f"{name}={value}" for name, value in shown.items())
 
 
+def _changed(default: Tunable, settings: Mapping[str, Any]) -> Tunable:
+    if isinstance(default, NamedSampler):
+        return default.changed(settings)
+    return make_algorithm(default, **settings)
+
+
 class _Scorer:
     """Runs settings on the same problems and seeds as the default, and keeps a row for each."""
 
     def __init__(
         self,
-        default: Algorithm[Any],
+        default: Tunable,
         protocol: Protocol,
         executor: Executor | None,
         archive: Archive,
@@ -111,41 +140,54 @@ class _Scorer:
     ) -> None:
         self.default, self.protocol, self.family = default, protocol, family
         self._executor, self._archive = executor, archive
-        self._errors: dict[tuple[str, int], Floats] = {}
+        self._losses: dict[tuple[str, int], Floats] = {}
         self.rows: list[dict[str, Any]] = []
 
-    def errors(self, settings: Mapping[str, Any], protocol: Protocol) -> Floats:
-        algorithm = make_algorithm(self.default, **settings)
-        key = (repr(algorithm), protocol.seed)
-        if key not in self._errors:
+    def losses(self, settings: Mapping[str, Any], protocol: Protocol) -> Floats:
+        """A row per problem of the runs' errors, or of their best values with lower as better."""
+        algorithm = _changed(self.default, settings)
+        key = (repr(algorithm.settings()), protocol.seed)
+        if key not in self._losses:
             planned = protocol.jobs({algorithm.name: algorithm})
             results = run_jobs(planned, self._executor, self._archive, progress_bar=False)
-            self._errors[key] = np.array([result.error for result in results])
-        return self._errors[key]
+            losses = np.array(
+                [SIGNS[r.direction] * r.best_value() if r.direction else r.error for r in results]
+            )
+            losses[np.isnan(losses)] = np.inf
+            self._losses[key] = losses.reshape(len(protocol.problems), -1)
+        return self._losses[key]
 
-    def ratios(self, settings: Mapping[str, Any], protocol: Protocol) -> Floats:
-        own, defaults = self.errors(settings, protocol), self.errors({}, protocol)
+    def gaps(self, settings: Mapping[str, Any], protocol: Protocol) -> Floats:
+        """How much worse than the default's each run is."""
+        own, defaults = self.losses(settings, protocol), self.losses({}, protocol)
+        if protocol.is_tuning:
+            return rank_gaps(own, defaults)
         return log_ratios(own, defaults, protocol.tolerance)
 
+    def params(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """Every setting as it takes effect, on the first problem."""
+        one_run = replace(self.protocol, problems=self.protocol.problems[:1], runs=1)
+        params = one_run.jobs({"": _changed(self.default, settings)})[0].settings()
+        params.pop("revision", None)
+        return params
+
     def score(self, settings: Mapping[str, Any]) -> float:
-        problems = self.protocol.problems
-        errors = self.errors(settings, self.protocol).reshape(len(problems), -1)
-        by_seed = self.ratios(settings, self.protocol).reshape(errors.shape).mean(axis=0)
+        losses = self.losses(settings, self.protocol)
+        by_seed = self.gaps(settings, self.protocol).mean(axis=0)
         figures = {
-            "score": float(by_seed.mean()),
+            "score": round(float(by_seed.mean()), 12) + 0.0,  # so that equal scores tie
             "score_se": float(stats.sem(by_seed)) if len(by_seed) > 1 else 0.0,
-            "success_rate": float((errors == 0).mean()),
-            **{
-                f"error/{p.name}": float(np.median(e))
-                for p, e in zip(problems, errors, strict=True)
-            },
         }
+        medians = zip(self.protocol.problems, np.median(losses, axis=1).tolist(), strict=True)
+        if self.protocol.is_tuning:
+            figures |= {f"best_value/{t.name}": SIGNS[t.direction] * loss for t, loss in medians}
+        else:
+            figures["success_rate"] = float((losses == 0).mean())
+            figures |= {f"error/{problem.name}": error for problem, error in medians}
         if (row := {**settings, **figures}) not in self.rows:
             self.rows.append(row)
         if self.family:
-            algorithm = make_algorithm(self.default, **settings).resolved(problems[0].dim)
-            params = {"algorithm": algorithm.name, "preset": "paper", **algorithm.settings()}
-            self.family.log_child(_label(settings), params, figures)
+            self.family.log_child(_label(settings), self.params(settings), figures)
         return figures["score"]
 
     def conclusion(self, tuned: list[str]) -> MetaTuning:
@@ -154,16 +196,16 @@ class _Scorer:
                 f"No tried setting of {', '.join(tuned)} was valid: narrow the ranges."
             )
         protocol = self.protocol
-        settings = self.default.resolved(protocol.problems[0].dim).settings()
+        settings = self.params({})
         default = {name: settings[name] for name in tuned}
         # Of equal scores the default wins.
         winner = min(self.rows, key=lambda row: (row["score"], not default.items() <= row.items()))
         best = {name: winner[name] for name in tuned}
         runs = max(protocol.runs, math.ceil(_FEWEST_PAIRS / len(protocol.problems)))
         fresh = replace(protocol, seed=protocol.seed + protocol.runs, runs=runs)
-        ratios = np.zeros(1) if best == default else self.ratios(best, fresh)
-        p_value = float(stats.wilcoxon(ratios).pvalue) if ratios.any() else 1.0
-        score = float(ratios.mean())
+        gaps = np.zeros(1) if best == default else self.gaps(best, fresh).ravel()
+        p_value = float(stats.wilcoxon(gaps).pvalue) if gaps.any() else 1.0
+        score = float(gaps.mean())
         if self.family:
             self.family.log_best(best)
             self.family.log_summary(
@@ -174,7 +216,7 @@ class _Scorer:
         return MetaTuning(table, tuned, best, default, score, p_value, p_value < ALPHA, run_id)
 
 
-def _grid(default: Algorithm[Any], sweep: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
+def _grid(default: Tunable, sweep: Mapping[str, Iterable[Any]]) -> list[dict[str, Any]]:
     axes = {}
     for name, values in sweep.items():
         if isinstance(values, str) or not isinstance(values, Iterable):
@@ -187,7 +229,7 @@ def _grid(default: Algorithm[Any], sweep: Mapping[str, Iterable[Any]]) -> list[d
         raise ValueError(f"The sweep has {count} settings, and must have 1 to {MAX_SETTINGS}.")
     grid = [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
     for settings in grid:
-        make_algorithm(default, **settings)  # a bad setting shows before anything has run
+        _changed(default, settings)  # a bad setting shows before anything has run
     return grid
 
 
@@ -198,7 +240,7 @@ def _search(
     for _ in tqdm(range(n_trials), unit="setting", disable=not progress_bar):
         trial = study.ask(dict(space))
         try:
-            make_algorithm(scorer.default, **trial.params)
+            _changed(scorer.default, trial.params)
         except ValueError:  # such as a k that this population_size cannot hold
             study.tell(trial, state=optuna.trial.TrialState.FAIL)
         else:
@@ -207,7 +249,7 @@ def _search(
 
 def meta_tune(
     algorithm: str | Algorithm[Any],
-    problems: Problem | Iterable[Problem],
+    problems: Problems,
     *,
     sweep: Mapping[str, Iterable[Any]] | None = None,
     search: Mapping[str, BaseDistribution] | None = None,
@@ -226,21 +268,27 @@ def meta_tune(
     The arguments from `max_evals` on are those of `bench`; `tracker` logs a run per setting.
 
     Args:
-        algorithm: A variant or its name. As given, it is the default to beat.
-        problems: From `optuna_de.benchmarks.suite`, or your own `Problem`s.
+        algorithm: A variant or its name. As given, it is the default to beat. On tuning tasks
+            it means its sampler, and the names of Optuna's samplers work too.
+        problems: From `optuna_de.benchmarks.suite`, or your own `Problem`s or `TuningTask`s.
         sweep: The values to try for each setting; every combination is run.
         search: Instead of `sweep`, an Optuna distribution per setting for `IMDESampler` to search.
         n_trials: The settings that `search` tries, 30 by default.
     """
     if bool(sweep) == bool(search):
         raise ValueError("Give either a sweep, such as k=1,2,4, or a search space, but not both.")
-    default, tuned = make_algorithm(algorithm), list(sweep or search or ())
-    check_setting_names(type(default), tuned)
+    protocol = Protocol(listed_problems(problems), max_evals, runs, seed, tolerance)
+    default, tuned = protocol.contender(algorithm), list(sweep or search or ())
+    if isinstance(default, NamedSampler):
+        default.check_setting_names(tuned)
+    elif isinstance(default, Algorithm):
+        check_setting_names(type(default), tuned)
+    else:
+        raise TypeError('A function has no settings to tune: name an algorithm, such as "imde".')
     check_integer("n_trials", n_trials, 1)
     if not all(isinstance(value, BaseDistribution) for value in (search or {}).values()):
         raise TypeError('search takes Optuna distributions, as in {"k": IntDistribution(1, 10)}.')
     grid = _grid(default, sweep) if sweep else []
-    protocol = Protocol(listed_problems(problems), max_evals, runs, seed, tolerance)
     tracker = tracker or autolog_hook.tracker()
 
     with ExitStack() as stack:

@@ -2,16 +2,24 @@
 
 from __future__ import annotations
 
+import itertools
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
 
-from optuna_de.algorithms.base import Algorithm
-from optuna_de.campaigns.job import Job, Solver
+from optuna_de.campaigns.contenders import as_optimizer, as_sampler_maker
+from optuna_de.campaigns.deep_fingerprint import DeepFingerprint
+from optuna_de.campaigns.job import Job
+from optuna_de.campaigns.study_job import StudyJob, sampler_key
 from optuna_de.core.checks import check_integer, check_number
 from optuna_de.problems.problem import Problem
+from optuna_de.problems.tuning_task import TuningTask
 
+AnyJob: TypeAlias = Job | StudyJob
+Problems: TypeAlias = Problem | TuningTask | Iterable[Problem] | Iterable[TuningTask]
+
+DEFAULT_TRIALS = 100
 MAX_RUNS = 100_000  # per algorithm and problem; every job is listed before the first starts
 
 
@@ -24,11 +32,17 @@ def check_distinct(kind: str, names: Iterable[str]) -> None:
         raise ValueError(f"The {kind} {name!r} is given twice: drop one, or name them differently.")
 
 
-def listed_problems(problems: Problem | Iterable[Problem]) -> list[Problem]:
-    listed = [problems] if isinstance(problems, Problem) else list(problems)
-    if not all(isinstance(problem, Problem) for problem in listed):
+def listed_problems(problems: Problems) -> list[Any]:
+    """Either problems or tuning tasks."""
+    listed: list[Any] = list(problems) if isinstance(problems, Iterable) else [problems]
+    if not all(isinstance(problem, Problem | TuningTask) for problem in listed):
         raise TypeError(
-            'problems must be Problem objects, such as suite("cec2014", [1, 2], dim=10).'
+            'problems must be Problem objects, such as suite("cec2014", [1, 2], dim=10), or '
+            'tuning tasks, such as TuningTask("my model", objective).'
+        )
+    if len({isinstance(problem, TuningTask) for problem in listed}) > 1:
+        raise ValueError(
+            "Problems are for optimizers and tuning tasks for samplers: run a campaign for each."
         )
     check_distinct("problem", (problem.name for problem in listed))
     return listed
@@ -38,11 +52,13 @@ def listed_problems(problems: Problem | Iterable[Problem]) -> list[Problem]:
 class Protocol:
     """Every algorithm runs on every problem with the seeds `seed` to `seed + runs - 1`."""
 
-    problems: list[Problem]
+    problems: list[Any]
     max_evals: int | None
     runs: int
     seed: int
     tolerance: float
+    # Taken once, since running an objective can change what it holds.
+    task_keys: dict[str, str] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.max_evals is not None:
@@ -52,26 +68,36 @@ class Protocol:
             raise ValueError(f"runs is over the limit of {MAX_RUNS:,}: ask for fewer.")
         check_integer("seed", self.seed, 0)
         check_number("tolerance", self.tolerance, 0)
+        if self.is_tuning and not self.task_keys:
+            self.task_keys.update({t.name: DeepFingerprint(t).digest for t in self.problems})
 
-    def jobs(self, algorithms: Mapping[str, Algorithm[Any] | Solver]) -> list[Job]:
-        return [
-            Job(
-                label,
-                algorithm,
-                problem,
-                self.max_evals or 10_000 * problem.dim,
-                seed,
-                self.tolerance,
-            )
-            for problem in self.problems
-            for label, algorithm in algorithms.items()
-            for seed in range(self.seed, self.seed + self.runs)
-        ]
+    @property
+    def is_tuning(self) -> bool:
+        return isinstance(self.problems[0], TuningTask)
+
+    def contender(self, given: object) -> Any:
+        """What the user's name, variant or function means on these problems."""
+        return as_sampler_maker(given) if self.is_tuning else as_optimizer(given)
+
+    def jobs(self, contenders: Mapping[str, Any]) -> list[AnyJob]:
+        keys = {label: sampler_key(c) for label, c in contenders.items() if self.is_tuning}
+
+        def job(problem: Any, label: str, seed: int) -> AnyJob:
+            if not self.is_tuning:
+                budget = self.max_evals or 10_000 * problem.dim
+                return Job(label, contenders[label], problem, budget, seed, self.tolerance)
+            budget = self.max_evals or DEFAULT_TRIALS
+            identity = self.task_keys[problem.name] + keys[label]
+            return StudyJob(label, contenders[label], problem, budget, seed, identity)
+
+        seeds = range(self.seed, self.seed + self.runs)
+        return [job(*each) for each in itertools.product(self.problems, contenders, seeds)]
 
     def params(self) -> dict[str, Any]:
+        default_budget = DEFAULT_TRIALS if self.is_tuning else "10000 per variable"
         return {
             "problems": ",".join(problem.name for problem in self.problems),
-            "max_evals": self.max_evals or "10000 per variable",
+            "max_evals": self.max_evals or default_budget,
             "runs": self.runs,
             "seed": self.seed,
         }

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
+from collections import defaultdict
 from html import escape
 from pathlib import Path
 
@@ -11,7 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from optuna_de import plots
-from optuna_de.campaigns.campaign import Campaign
+from optuna_de.campaigns.campaign import Campaign, number_format, verdict
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem }
@@ -28,8 +29,8 @@ def _image(figure: Figure, description: str) -> str:
     return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'
 
 
-def _html(table: pd.DataFrame) -> str:
-    return str(table.to_html(index=False, border=0, float_format="{:.3g}".format))
+def _html(table: pd.DataFrame, numbers: str = "{:.3g}") -> str:
+    return str(table.to_html(index=False, border=0, float_format=numbers.format))
 
 
 def _as_text(cell: object) -> object:
@@ -38,44 +39,77 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if is_formula else cell
 
 
-def write_report(campaign: Campaign, folder: Path) -> Path:
-    """Writes report.html and the CSV tables into `folder`, and returns the report's path."""
-    ranking = campaign.ranking()
+def _write_tables(campaign: Campaign, folder: Path) -> None:
     columns = ("algorithm", "problem", "seed", "error", "nfev", "seconds")
+    runs = pd.DataFrame({c: getattr(run, c) for c in columns} for run in campaign.runs)
+    if campaign.directions:
+        runs["best_value"] = [run.best_value() for run in campaign.runs]
     tables = {
-        "ranking": ranking.reset_index(),
+        "ranking": campaign.ranking().reset_index(),
         "summary": campaign.summary(),
         "rank_sum": campaign.compare().reset_index(),
         "chain_test": campaign.compare(test="chain").reset_index(),
-        "runs": pd.DataFrame({c: getattr(run, c) for c in columns} for run in campaign.runs),
+        "runs": runs,
     }
-    folder.mkdir(parents=True, exist_ok=True)
     words = {"+": "better", "=": "tied", "-": "worse"}
     for name, table in tables.items():
         safe = table.replace(words).map(_as_text).rename(columns=_as_text)
         safe.to_csv(folder / f"{name}.csv", index=False)
 
-    first = escape(campaign.algorithms[0])
-    signs = f"<p>+ where {first} is significantly better at 5%, - where it is worse.</p>"
+
+def _scope(campaign: Campaign) -> str:
+    """The problems by their dimension or direction, and the runs' length."""
+    groups: dict[str, list[str]] = defaultdict(list)
+    for problem in campaign.problems:
+        run = campaign.runs_of(campaign.algorithms[0], problem)[0]
+        kind = f"In {run.dim} dimension{'s' * (run.dim != 1)}" if run.dim else "Problems"
+        groups[f"To {run.direction}" if run.direction else kind].append(problem)
+    listed = " ".join(f"{kind}: {', '.join(names)}." for kind, names in groups.items())
+    longest = max(run.nfev for run in campaign.runs)
+    unit = "trials" if campaign.directions else "evaluations"
+    return f"{len(campaign.runs)} runs of up to {longest:,} {unit}. {listed}"
+
+
+def _sections(campaign: Campaign) -> dict[str, str]:
+    winner = campaign.ranking().index[0]
+    ranking, is_tuning = campaign.ranking(winner), bool(campaign.directions)
+    error = "distance from the best value that any run found" if is_tuning else "error"
     sections = {
-        "Ranking": f"<p>Friedman p = {ranking.attrs['friedman_p']:.3g}. Holm's p is against the "
-        f"best ranked. Wins, ties and losses are {first}'s against each row.</p>"
-        + _html(tables["ranking"])
+        "Ranking": f"<p>{escape(verdict(ranking))} Holm's p is against the best ranked.</p>"
+        + _html(ranking.reset_index())
         + _image(plots.mean_ranks(campaign), "Mean ranks"),
-        "Convergence": "<p>The median error, and the band between the quartiles.</p>"
+        "Convergence": f"<p>The median {error}, and the band between the quartiles.</p>"
         + _image(plots.convergence(campaign), "Convergence"),
-        "Final errors": _image(plots.box_plots(campaign), "Box plots") + _html(tables["summary"]),
-        "Wilcoxon rank-sum test": signs + _html(tables["rank_sum"]),
-        "Shapiro-Wilk, Levene, then ANOVA, Welch or Kruskal-Wallis": signs
-        + _html(tables["chain_test"]),
     }
+    if any("diversity" in record for run in campaign.runs for record in run.trace):
+        sections |= {
+            "Diversity": "<p>How far the members lie from their median, in the unit cube.</p>"
+            + _image(plots.diversity(campaign), "Diversity"),
+            "Gini index": "<p>How unequal the members' distances from the best value are.</p>"
+            + _image(plots.gini(campaign), "Gini index"),
+        }
+    signs = f"<p>+ where {escape(winner)} is significantly better at 5%, - where it is worse.</p>"
+    return sections | {
+        "Best values" if is_tuning else "Final errors": _image(
+            plots.box_plots(campaign), "Box plots"
+        )
+        + _html(campaign.summary(), number_format(campaign)),
+        "Wilcoxon rank-sum test": signs + _html(campaign.compare(winner).reset_index()),
+        "Shapiro-Wilk, Levene, then ANOVA, Welch or Kruskal-Wallis": signs
+        + _html(campaign.compare(winner, "chain").reset_index()),
+    }
+
+
+def write_report(campaign: Campaign, folder: Path) -> Path:
+    """Writes report.html and the CSV tables into `folder`, and returns the report's path."""
+    folder.mkdir(parents=True, exist_ok=True)
+    _write_tables(campaign, folder)
     title = escape(", ".join(campaign.algorithms))
-    body = "\n".join(f"<h2>{heading}</h2>\n{content}" for heading, content in sections.items())
+    body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in _sections(campaign).items())
     path = folder / "report.html"
     path.write_text(
         f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{title}</title>\n'
-        f"<style>{_STYLE}</style>\n<h1>{title}</h1>\n"
-        f"<p>{len(campaign.runs)} runs on {len(campaign.problems)} problems.</p>\n"
+        f"<style>{_STYLE}</style>\n<h1>{title}</h1>\n<p>{escape(_scope(campaign))}</p>\n"
         f"{body}\n</html>\n",
         encoding="utf-8",
     )

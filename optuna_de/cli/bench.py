@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import click
 
+from optuna_de.campaigns.spelling import parse_algorithms, spelt
 from optuna_de.cli import specs
 from optuna_de.cli.shared import (
     jobs_option,
@@ -20,14 +21,16 @@ from optuna_de.cli.shared import (
 
 _problem_options = options(
     click.option(
-        "--suite", default="classic", help="classic, cec2014, cec2017, bbob or engineering."
+        "--suite", default="classic", help="classic, cec2014, cec2017, bbob, engineering or hpo."
     ),
     click.option(
         "--functions", metavar="LIST", help="Names or numbers, as in 1,4:9.  [default: all]"
     ),
     click.option("--dim", type=int, default=30, help="The number of variables."),
     click.option(
-        "--max-evals", type=int, help="Each run's budget.  [default: 10,000 per variable]"
+        "--max-evals",
+        type=int,
+        help="Each run's budget.  [default: 10,000 per variable; for hpo, 100 trials]",
     ),
     click.option("--runs", type=int, default=10, help="Runs per algorithm and problem."),
     seed_option,
@@ -70,28 +73,61 @@ def _arguments(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
             raise
 
 
-@click.command()
+def _contender(name: str, given: dict[str, Any]) -> Any:
+    """Refuses a bad name or setting before a store or a cluster is opened."""
+    from optuna_de.campaigns.contenders import as_optimizer, as_sampler_maker
+
+    return as_sampler_maker(name) if given["suite"] == "hpo" else as_optimizer(name)
+
+
+class _ListingNames(click.Command):
+    """Ends its help with the names that it takes, which only then are loaded."""
+
+    def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
+        from optuna_de.algorithms.registry import ALGORITHMS, STANDALONE
+        from optuna_de.campaigns.contenders import OPTUNA_SAMPLERS
+        from optuna_de.problems.suites import FUNCTIONS
+
+        algorithms: dict[str, Iterable[str]] = {
+            "every suite": ALGORITHMS,
+            "hpo only": OPTUNA_SAMPLERS,
+            "all but hpo": [name for name in STANDALONE if name not in ALGORITHMS],
+        }
+        with formatter.section("Algorithms"):
+            formatter.write_dl([(where, ", ".join(names)) for where, names in algorithms.items()])
+        with formatter.section("Functions"):
+            formatter.write_dl([(suite, _listed(names)) for suite, names in FUNCTIONS.items()])
+
+
+def _listed(names: Sequence[Any]) -> str:
+    return f"{names[0]} to {names[-1]}" if isinstance(names, range) else ", ".join(names)
+
+
+@click.command(cls=_ListingNames)
 @click.option(
     "--algorithms",
     multiple=True,
     metavar="LIST",
-    help="Names with settings, as in imde:k=4,jade.  [default: all nine]",
+    help="Names with settings, as in imde:k=4,jade.  "
+    "[default: the nine of every suite; for hpo, imde,tpe,random]",
 )
 @_problem_options
 def bench(algorithms: tuple[str, ...], **given: Any) -> None:
-    """Compare algorithms on benchmark problems. Run it again to resume."""
+    """Compare optimizers on problems, or samplers on tuning tasks. Run it again to resume."""
     from optuna_de import benchmarks
-    from optuna_de.algorithms.registry import ALGORITHMS, make_algorithm
+    from optuna_de.algorithms.registry import ALGORITHMS
 
-    parsed = specs.parse_algorithms(",".join(algorithms or ALGORITHMS))
-    variants = [make_algorithm(name, **settings) for name, settings in parsed]
+    defaults = ["imde", "tpe", "random"] if given["suite"] == "hpo" else ALGORITHMS
+    names = [spelt(*each) for each in parse_algorithms(",".join(algorithms or defaults))]
+    for name in names:
+        _contender(name, given)
     with _arguments(given) as arguments:
-        campaign = benchmarks.bench(algorithms=variants, **arguments)
+        campaign = benchmarks.bench(algorithms=names, **arguments)
     click.echo(f"{campaign}\n\nReport: {campaign.report}")
     click.echo(where_to_look(campaign.run_id, given["tracking_uri"]))
 
 
-@click.command("meta-tune")
+@click.command("meta-tune", cls=_ListingNames)
 @click.argument("algorithm")
 @click.option(
     "--sweep", multiple=True, metavar="NAME=VALUES", help="A grid: k=1,2,4 or d_i=0:1:0.1."
@@ -107,12 +143,8 @@ def meta_tune(
     Repeat --sweep or --search for several settings; n is short for population_size.
     """
     from optuna_de import benchmarks
-    from optuna_de.algorithms.registry import make_algorithm
 
-    parsed = specs.parse_algorithms(algorithm)
-    if len(parsed) != 1:
-        raise ValueError("meta-tune takes one algorithm: run it once for each.")
-    default = make_algorithm(parsed[0][0], **parsed[0][1])
+    default = _contender(algorithm, given)
     grid = {name: specs.parse_values(text) for name, text in specs.parse_assignments(sweep).items()}
     space = {
         name: specs.parse_distribution(text, isinstance(default.settings().get(name), float))
@@ -120,6 +152,6 @@ def meta_tune(
     }
     with _arguments(given) as arguments:
         tuning = benchmarks.meta_tune(
-            default, sweep=grid, search=space, n_trials=trials, **arguments
+            algorithm, sweep=grid, search=space, n_trials=trials, **arguments
         )
     click.echo(f"{tuning}\n{where_to_look(tuning.run_id, given['tracking_uri'])}")

@@ -8,23 +8,14 @@ from collections.abc import Iterable
 from decimal import Decimal
 from typing import TYPE_CHECKING, Any
 
+from optuna_de.campaigns.spelling import parse_assignment, parse_value
+
 if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
 
 _NUMBER = r"(-?(?:\d+\.\d+|\.\d+|\d+)(?:e-?\d+)?)"
 _RANGE = re.compile(rf"{_NUMBER}(?::|\.\.|-){_NUMBER}(?::{_NUMBER})?")
 _LONGEST_RANGE = 10_000
-_ALIASES = {"n": "population_size"}
-
-
-def parse_value(text: str) -> Any:
-    """A number, true or false; anything else stays text."""
-    for kind in (int, float):
-        try:
-            return kind(text)
-        except ValueError:
-            continue
-    return {"true": True, "false": False}.get(text.lower(), text)
 
 
 def parse_values(text: str) -> list[Any]:
@@ -51,32 +42,11 @@ def parse_values(text: str) -> list[Any]:
     return values
 
 
-def parse_assignment(text: str) -> tuple[str, str]:
-    name, _, value = (part.strip() for part in text.partition("="))
-    if not (name and value):
-        raise ValueError(f"{text!r} must have the form NAME=VALUE, as in k=2.")
-    return _ALIASES.get(name.lower(), name.lower()), value
-
-
 def parse_assignments(texts: Iterable[str]) -> dict[str, str]:
     pairs = [parse_assignment(text) for text in texts]
     if len(dict(pairs)) < len(pairs):
         raise ValueError("A setting is given twice: list its values once, as in k=1,2,4.")
     return dict(pairs)
-
-
-def parse_algorithms(text: str) -> list[tuple[str, dict[str, Any]]]:
-    """`imde:k=4:n=60,jade` as names with settings. A comma before a setting works too."""
-    algorithms: list[tuple[str, dict[str, Any]]] = []
-    for part in filter(None, re.split(r"[,:\s]+", text)):
-        if "=" not in part:
-            algorithms.append((part, {}))
-        elif not algorithms:
-            raise ValueError(f"{part} must follow its algorithm, as in imde:{part}.")
-        else:
-            name, value = parse_assignment(part)
-            algorithms[-1][1][name] = parse_value(value)
-    return algorithms
 
 
 def parse_distribution(text: str, is_float: bool) -> BaseDistribution:

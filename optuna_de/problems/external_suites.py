@@ -20,7 +20,7 @@ _lock = threading.Lock()
 _last_cec_call: list[object] = [None, None]  # the thread, and the function
 
 
-def _library(name: str) -> Any:
+def library(name: str) -> Any:
     try:
         return import_module(name)
     except ImportError as error:
@@ -31,12 +31,12 @@ def _library(name: str) -> Any:
 
 @lru_cache(maxsize=64)
 def _minion(year: int, number: int, dim: int) -> Any:
-    return getattr(_library("minionpy"), f"CEC{year}Functions")(number, dim)
+    return getattr(library("minionpy"), f"CEC{year}Functions")(number, dim)
 
 
 @lru_cache(maxsize=64)
 def _ioh(number: int, instance: int, dim: int) -> Any:
-    return _library("ioh").get_problem(number, instance, dim)
+    return library("ioh").get_problem(number, instance, dim)
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from itertools import islice
+from typing import Any
 
 from optuna_de.core.checks import check_choice
-from optuna_de.problems import classic_suite, engineering_suite, external_suites
-from optuna_de.problems.problem import Problem
+from optuna_de.problems import classic_suite, engineering_suite, external_suites, hpo_suite
 
 _MOST_FUNCTIONS = 10_000
 _NUMBERED = {
@@ -15,17 +15,23 @@ _NUMBERED = {
     "cec2017": (external_suites.cec2017, external_suites.CEC_NUMBERS),
     "bbob": (external_suites.bbob, external_suites.BBOB_NUMBERS),
 }
+FUNCTIONS: dict[str, Sequence[Any]] = {
+    "classic": list(classic_suite.NAMES),
+    **{name: numbers for name, (_, numbers) in _NUMBERED.items()},
+    "engineering": list(engineering_suite.NAMES),
+    "hpo": hpo_suite.NAMES,
+}
 
 
-def suite(name: str, functions: Iterable[int | str] | None = None, dim: int = 30) -> list[Problem]:
-    """Problems of one suite.
+def suite(name: str, functions: Iterable[int | str] | None = None, dim: int = 30) -> list[Any]:
+    """The `Problem`s of one suite, or the `TuningTask`s of "hpo".
 
     Args:
-        name: "classic", "cec2014", "cec2017", "bbob" or "engineering".
+        name: "classic", "cec2014", "cec2017", "bbob", "engineering" or "hpo".
         functions: Their names, or their numbers for CEC and BBOB; all by default.
-        dim: The number of variables, 30 by default. Engineering problems have their own.
+        dim: The number of variables, 30 by default. The last two suites have their own.
     """
-    check_choice("suite", name, ["classic", *_NUMBERED, "engineering"])
+    check_choice("suite", name, FUNCTIONS)
     chosen = [functions] if isinstance(functions, str) else functions or ()
     labels = [str(function).lower() for function in islice(chosen, _MOST_FUNCTIONS + 1)]
     if len(labels) > _MOST_FUNCTIONS:
@@ -34,6 +40,8 @@ def suite(name: str, functions: Iterable[int | str] | None = None, dim: int = 30
         return [classic_suite.classic(label, dim) for label in labels or classic_suite.NAMES]
     if name == "engineering":
         return [engineering_suite.engineering(label) for label in labels or engineering_suite.NAMES]
+    if name == "hpo":
+        return [hpo_suite.hpo(label) for label in labels or hpo_suite.NAMES]
     make, numbers = _NUMBERED[name]
     labels = [label.removeprefix("f") for label in labels]
     for label in labels:

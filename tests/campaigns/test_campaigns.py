@@ -35,7 +35,8 @@ def test_a_campaign_in_mlflow(store):
 
     parent = store.client.get_run(campaign.run_id)
     page = store.artifact(parent, "report.html").read_text()
-    assert page.count("data:image/png") == 3
+    assert page.count("data:image/png") == 5
+    assert "In 3 dimensions: sphere, rastrigin." in page
     assert "<b>" not in page
     assert set(pd.read_csv(store.artifact(parent, "summary.csv"))["algorithm"]) == {
         "<b>imde</b>",

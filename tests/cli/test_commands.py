@@ -10,6 +10,7 @@ import pytest
 from click.testing import CliRunner
 from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 
+from optuna_de.campaigns.spelling import parse_algorithms
 from optuna_de.cli import main, specs
 from tests.helpers import run_python, start_python, wait_until
 
@@ -157,7 +158,7 @@ def test_meta_tune(store, options, settings):
 def test_the_small_languages():
     assert specs.parse_values("1,3-5,rand/1,1e-3,true") == [1, 3, 4, 5, "rand/1", 0.001, True]
     assert specs.parse_values("0:0.3:0.1") == [0, 0.1, 0.2, 0.3]
-    assert specs.parse_algorithms("imde:k=4,n=60,de-edm de:strategy=best/1") == [
+    assert parse_algorithms("imde:k=4,n=60,de-edm de:strategy=best/1") == [
         ("imde", {"k": 4, "population_size": 60}),
         ("de-edm", {}),
         ("de", {"strategy": "best/1"}),

@@ -1,0 +1,148 @@
+"""Who competes: optimizers on problems, and samplers on tuning tasks."""
+
+from __future__ import annotations
+
+import inspect
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property, partial
+from importlib.util import find_spec
+from typing import Any, Self, TypeAlias
+
+from optuna import samplers
+from optuna.samplers import BaseSampler
+
+from optuna_de.algorithms.base import Algorithm
+from optuna_de.algorithms.registry import canonical_name, make_algorithm
+from optuna_de.campaigns.spelling import parse_algorithm, spelt
+from optuna_de.core.checks import check_choice
+from optuna_de.samplers.plan import Plan
+from optuna_de.samplers.quiet import quiet_study
+from optuna_de.samplers.trace import StudyTrace
+from optuna_de.samplers.variants import SAMPLERS
+
+SamplerMaker: TypeAlias = Callable[..., BaseSampler]
+"""Takes the seed, by that name if it has it and otherwise as its first argument."""
+
+OPTUNA_SAMPLERS = {
+    "tpe": "TPESampler",
+    "random": "RandomSampler",
+    "cmaes": "CmaEsSampler",
+    "gp": "GPSampler",
+}
+_LIBRARY_NEEDED = {"cmaes": "cmaes", "gp": "torch"}
+
+
+@dataclass(frozen=True)
+class NamedSampler:
+    """One of our samplers or of Optuna's, with the settings that were `given`."""
+
+    name: str
+    given: Mapping[str, Any]
+
+    def __post_init__(self) -> None:
+        if (needed := _LIBRARY_NEEDED.get(self.name)) and not find_spec(needed):
+            raise ImportError(f"Optuna's {self.name} sampler needs {needed}: pip install {needed}.")
+        self.check_setting_names(self.given)
+        self(seed=0)  # a bad value shows before anything has run
+
+    @property
+    def kind(self) -> SamplerMaker:
+        return SAMPLERS.get(self.name) or getattr(samplers, OPTUNA_SAMPLERS[self.name])
+
+    def __call__(self, seed: int) -> BaseSampler:
+        return self.kind(seed=seed, **self.given)
+
+    def changed(self, settings: Mapping[str, Any]) -> Self:
+        return type(self)(self.name, {**self.given, **settings})
+
+    def check_setting_names(self, names: Iterable[str]) -> None:
+        for name in names:
+            check_choice(f"A setting of {self.name}", name, self._defaults())
+
+    def _defaults(self) -> dict[str, Any]:
+        parameters = inspect.signature(self.kind).parameters
+        return {name: each.default for name, each in parameters.items() if name != "seed"}
+
+    @cached_property
+    def plan(self) -> Plan | None:
+        """What one of ours makes of its preset and settings; `None` for one of Optuna's."""
+        study = quiet_study(self(seed=0), "minimize")
+        trace = StudyTrace(study)
+        trace.update(study)
+        return trace.plan
+
+    def settings(self) -> dict[str, Any]:
+        """Every setting as it takes effect."""
+        resolved = self.plan.algorithm.settings() if self.plan else {}
+        return {**self._defaults(), **self.given, **resolved}
+
+
+def as_optimizer(contender: Any) -> Any:
+    """A variant, or the user's solver."""
+    if isinstance(contender, str):
+        name, settings = parse_algorithm(contender)
+        if name.lower() in OPTUNA_SAMPLERS:
+            raise ValueError(f"{name} is a sampler: run it on a TuningTask, or on the hpo suite.")
+        return make_algorithm(name, **settings)
+    is_solver = callable(contender) and not isinstance(contender, type)
+    return contender if is_solver else make_algorithm(contender)
+
+
+def as_sampler_maker(contender: Any) -> SamplerMaker:
+    if isinstance(contender, str):
+        name, settings = parse_algorithm(contender)
+    elif isinstance(contender, Algorithm):
+        name, settings = contender.name, _changed_settings(contender)
+    elif callable(contender) and _takes_a_seed(contender):
+        maker: SamplerMaker = contender
+        return maker
+    else:
+        raise TypeError(
+            "Each run on a tuning task needs a new sampler. Give a name, or a function of the "
+            f"seed such as `lambda seed: TPESampler(seed=seed)`, not {_name_of(contender)}."
+        )
+    return NamedSampler(canonical_name(name, [*SAMPLERS, *OPTUNA_SAMPLERS]), settings)
+
+
+def _seed_call(maker: SamplerMaker, seed: int) -> inspect.BoundArguments:
+    signature = inspect.signature(maker)
+    named = signature.parameters.get("seed")
+    is_keyword = named is not None and named.kind != named.POSITIONAL_ONLY
+    return signature.bind(seed=seed) if is_keyword else signature.bind(seed)
+
+
+def _takes_a_seed(maker: SamplerMaker) -> bool:
+    try:
+        _seed_call(maker, 0)
+    except TypeError:
+        return False
+    return True
+
+
+def new_sampler(maker: SamplerMaker, seed: int) -> BaseSampler:
+    call = _seed_call(maker, seed)
+    sampler: object = maker(*call.args, **call.kwargs)
+    if not isinstance(sampler, BaseSampler):
+        raise TypeError(f"{_name_of(maker)} must return an Optuna sampler, not {sampler!r}.")
+    return sampler
+
+
+def _changed_settings(variant: Algorithm[Any]) -> dict[str, Any]:
+    settings = variant.settings()
+    return {f.name: settings[f.name] for f in fields(variant) if settings[f.name] != f.default}
+
+
+def _name_of(contender: object) -> str:
+    return str(getattr(contender, "__name__", type(contender).__name__))
+
+
+def label_of(contender: object) -> str:
+    """A name with the settings that were changed, or a function's name."""
+    if isinstance(contender, Algorithm):
+        return spelt(contender.name, _changed_settings(contender))
+    if isinstance(contender, NamedSampler):
+        return spelt(contender.name, contender.given)
+    if isinstance(contender, partial) and isinstance(contender.func, type):
+        return spelt(contender.func.__name__, contender.keywords)
+    return _name_of(contender)

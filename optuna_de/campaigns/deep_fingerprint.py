@@ -1,0 +1,202 @@
+"""Tells one objective or sampler from another, by all the code and data that it can reach."""
+
+from __future__ import annotations
+
+import hashlib
+import inspect
+import random
+import site
+import sys
+import sysconfig
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from functools import cache
+from importlib import import_module
+from importlib.util import find_spec
+from pathlib import Path, PurePath
+from types import CodeType, FunctionType, MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optuna_de.campaigns.bytecode import Usage, usage_of
+
+_DATA_SUFFIXES = (".arff", ".csv", ".feather", ".gz", ".npy", ".npz", ".parquet", ".tsv", ".xlsx")
+_READERS = ("read_", "load", "genfromtxt")
+# These change with every use, and say nothing of what an objective computes.
+_RUNNING_STATE = (Iterator, random.Random, np.random.Generator, np.random.RandomState)
+_PLAIN = (bool, int, float, complex, bytes, type(None), np.generic)
+
+
+@cache
+def _is_library(package: str) -> bool:
+    """Whether it is installed, as opposed to the user's own code."""
+    if package == "optuna_de" or package in sys.builtin_module_names:
+        return True
+    try:
+        spec = None if package == "__main__" else find_spec(package)
+    except (ImportError, ValueError):
+        return False
+    if spec is None:
+        return False
+    place = spec.origin or next(iter(spec.submodule_search_locations or ()), "")
+    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
+    return place == "frozen" or any(Path(place).is_relative_to(home) for home in homes)
+
+
+class DeepFingerprint:
+    """Follows the user's functions through their globals, closures, helpers and objects.
+
+    What the code itself assigns or appends to, such as a count of calls, is left out.
+
+    Attributes:
+        digest: The same in every process, while the code and the data are.
+        libraries: The installed packages that it met. Their code is known by its name alone.
+    """
+
+    def __init__(self, subject: object) -> None:
+        self.libraries: set[str] = set()
+        self._hash = hashlib.sha256()
+        self._met: dict[int, tuple[int, object]] = {}  # holds each object, so no id is reused
+        self._written: set[object] = set()
+        self._data_files: set[str] = set()
+        self._reads_files = False
+        self._add(subject)
+        for path in sorted(self._data_files) if self._reads_files else ():
+            with suppress(OSError, ValueError), Path(path).open("rb") as file:
+                self._note(hashlib.file_digest(file, "sha256").hexdigest())
+        self.digest = self._hash.hexdigest()
+
+    def _note(self, *parts: object) -> None:
+        self._hash.update(ascii(parts).encode())
+
+    def _add(self, value: Any) -> None:
+        if isinstance(value, str | PurePath):
+            self._note(str(value))
+            if str(value).lower().endswith(_DATA_SUFFIXES):
+                self._data_files.add(str(value))
+        elif isinstance(value, _PLAIN):
+            self._note(value)
+        elif type(value) is tuple:
+            self._add_all(value)
+        elif isinstance(value, set | frozenset):  # their order differs between processes
+            self._note(sorted(DeepFingerprint(member).digest for member in value))
+        elif isinstance(value, ModuleType):
+            self._is_installed(value.__name__)
+            self._note(value.__name__)
+        elif id(value) in self._met:
+            self._note("again", self._met[id(value)][0])
+        else:
+            self._met[id(value)] = (len(self._met), value)
+            self._add_object(value)
+
+    def _add_all(self, values: Any) -> None:
+        self._note(len(values))
+        for value in values:
+            self._add(value)
+
+    def _add_object(self, value: Any) -> None:
+        if type(value) is list:
+            self._add_all(value)
+        elif type(value) is dict:
+            self._add_all(list(value.items()))
+        elif isinstance(value, np.ndarray):
+            self._note(value.dtype, value.shape)
+            if value.dtype.hasobject:
+                self._add_all(value.ravel().tolist())
+            else:
+                self._hash.update(np.ascontiguousarray(value).reshape(-1).view(np.uint8).data)
+        elif isinstance(value, pd.DataFrame):
+            self._add_all([column for _, column in value.items()])
+        elif isinstance(value, pd.Series):
+            self._add((value.name, str(value.dtype), value.index.to_numpy(), value.to_numpy()))
+        elif isinstance(value, CodeType):
+            self._add((value.co_code, value.co_names, value.co_consts))
+        elif isinstance(value, MethodType):
+            self._add((value.__func__, value.__self__))
+        elif isinstance(value, type):
+            self._add_class(value)
+        elif isinstance(value, FunctionType):
+            self._add_function(value)
+        elif isinstance(value, property):
+            self._add(value.fget)
+        elif callable(wrapped := inspect.getattr_static(value, "__wrapped__", None)):
+            self._add(wrapped)  # a cached function
+        else:
+            self._add_instance(value)
+
+    def _is_installed(self, module: str | None) -> bool:
+        package = (module or "__main__").partition(".")[0]
+        if is_installed := _is_library(package):
+            self.libraries.add(package)
+        return is_installed
+
+    def _add_class(self, kind: type) -> None:
+        self._note(kind.__qualname__)
+        if self._is_installed(kind.__module__):
+            return
+        members = {
+            name: getattr(member, "__func__", member)
+            for name, member in sorted(vars(kind).items())
+            if name == "__call__" or not name.startswith(("__", "_abc_"))
+        }
+        self._add_all([*kind.__bases__, *members.items()])
+
+    def _add_function(self, function: FunctionType) -> None:
+        code, captured = function.__code__, {}
+        for name, cell in zip(code.co_freevars, function.__closure__ or (), strict=True):
+            with suppress(ValueError):  # not assigned yet
+                captured[name] = cell.cell_contents
+        if self._is_installed(function.__globals__.get("__name__")):
+            # A library's decorator holds the user's function.
+            self._add((function.__qualname__, getattr(function, "__wrapped__", None)))
+            return
+        usage = usage_of(code)
+        self._written |= usage.written
+        self._reads_files |= any(name.startswith(_READERS) for name in usage.names)
+        self._add((code, function.__defaults__, function.__kwdefaults__))
+        known = function.__globals__
+        read = {name: known[name] for name in sorted(usage.globals) if name in known} | captured
+        for name in sorted(usage.imports):
+            if not self._is_installed(name):
+                with suppress(Exception):  # the first trial meets the same fault, and reports it
+                    read[name] = import_module(name)
+        self._add_variables(read, usage, set())
+
+    def _add_variables(self, variables: Mapping[str, Any], usage: Usage, opened: set[str]) -> None:
+        for name, value in self._without_written(variables, usage.written).items():
+            self._add((name, value))
+            is_new_module = isinstance(value, ModuleType) and value.__name__ not in opened
+            if is_new_module and not self._is_installed(value.__name__):
+                opened.add(value.__name__)
+                used = {key: vars(value)[key] for key in sorted(usage.names & vars(value).keys())}
+                self._add_variables(used, usage, opened)
+
+    @staticmethod
+    def _without_written(variables: Mapping[str, Any], written: set[object]) -> dict[str, Any]:
+        keyed = {entry[0] for entry in written if isinstance(entry, tuple)}
+        return {
+            name: {key: part for key, part in value.items() if (name, key) not in written}
+            if name in keyed and isinstance(value, dict)
+            else value
+            for name, value in variables.items()
+            # `np.append(...)` writes to nothing.
+            if name not in written or isinstance(value, ModuleType) or callable(value)
+        }
+
+    def _add_instance(self, value: Any) -> None:
+        self._add(type(value))
+        if isinstance(value, _RUNNING_STATE):
+            return
+        try:
+            reduced = value.__reduce_ex__(4)  # what a pickle would hold
+        except Exception:  # such as a lock or a connection
+            return
+        if isinstance(reduced, str):
+            self._note(reduced)
+            return
+        _, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
+        if isinstance(state, dict) and not self._is_installed(type(value).__module__):
+            state = self._without_written(state, self._written)
+        self._add((arguments, state, list(items or ()), list(pairs or ())))

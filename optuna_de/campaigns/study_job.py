@@ -1,0 +1,84 @@
+"""One study of one sampler on one tuning task."""
+
+from __future__ import annotations
+
+import math
+import time
+from dataclasses import dataclass
+from functools import cache
+from importlib.metadata import packages_distributions, version
+from typing import Any
+
+import optuna
+from joblib import hash as digest
+
+from optuna_de.campaigns.contenders import NamedSampler, SamplerMaker, new_sampler
+from optuna_de.campaigns.deep_fingerprint import DeepFingerprint
+from optuna_de.campaigns.job import RunResult
+from optuna_de.core.records import autolog_hook
+from optuna_de.problems.tuning_task import TuningTask
+
+SAMPLER_REVISION = 1
+"""Raise it whenever a seeded sampler of ours picks other trials, so that runs are done again."""
+
+
+def sampler_key(maker: SamplerMaker) -> str:
+    """Equal for makers of samplers that pick the same trials."""
+    if not isinstance(maker, NamedSampler):
+        seen = DeepFingerprint(maker)
+        return str(digest([seen.digest, [_revision(name) for name in sorted(seen.libraries)]]))
+    plan = maker.plan
+    revision = [SAMPLER_REVISION, plan.algorithm.revision] if plan else optuna.__version__
+    return DeepFingerprint([maker.name, maker.settings(), revision]).digest
+
+
+def _revision(library: str) -> object:
+    if library == "optuna_de":
+        return SAMPLER_REVISION
+    return sorted({version(name) for name in _distributions().get(library, ())})
+
+
+_distributions = cache(packages_distributions)
+
+
+@dataclass(frozen=True)
+class StudyJob:
+    """A study that is yet to be run.
+
+    Attributes:
+        identity: Of the task and the sampler, taken before any run could change them.
+    """
+
+    label: str
+    algorithm: SamplerMaker
+    problem: TuningTask
+    max_evals: int
+    seed: int
+    identity: str
+
+    def settings(self) -> dict[str, Any]:
+        if not isinstance(self.algorithm, NamedSampler):
+            return {"algorithm": self.label}
+        return {"algorithm": self.algorithm.name, **self.algorithm.settings()}
+
+    def facts(self) -> dict[str, Any]:
+        return {"direction": self.problem.direction}
+
+    def key(self) -> str:
+        return str(digest(repr([self.identity, int(self.max_evals), int(self.seed)])))
+
+    def run(self) -> RunResult:
+        started = time.perf_counter()
+        with autolog_hook.paused():
+            sampler = new_sampler(self.algorithm, self.seed)
+            records = self.problem.run_study(sampler, self.max_evals, self.seed)
+        seconds = time.perf_counter() - started
+        # NumPy's numbers are not JSON.
+        trace = [
+            {name: value if type(value) is int else float(value) for name, value in record.items()}
+            for record in records
+        ]
+        nfev, error = int(trace[-1]["nfev"]), math.nan  # a `Campaign` knows the best of all runs
+        return RunResult(
+            self.label, self.problem.name, self.seed, error, nfev, seconds, trace, **self.facts()
+        )

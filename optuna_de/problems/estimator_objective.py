@@ -1,0 +1,58 @@
+"""A scikit-learn estimator's cross-validated score, as an Optuna objective."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+from optuna import Trial
+from optuna.samplers import RandomSampler
+from sklearn.base import clone, is_classifier
+from sklearn.exceptions import FitFailedWarning
+from sklearn.metrics import check_scoring
+from sklearn.model_selection import check_cv, cross_val_score
+from sklearn.utils import indexable
+
+from optuna_de.samplers.quiet import quiet_study
+from optuna_de.search.distributions import SearchSpace
+
+
+@dataclass(frozen=True, eq=False)
+class _CrossValidation:
+    estimator: Any
+    param_distributions: Any
+    X: Any
+    y: Any
+    scoring: Any
+    folds: list[Any]
+
+    def candidate(self, trial: Trial) -> Any:
+        params = SearchSpace(self.param_distributions).suggest(trial)
+        return clone(self.estimator).set_params(**clone(params, safe=False))
+
+    def __call__(self, trial: Trial) -> float:
+        model = self.candidate(trial)
+        try:
+            scores = cross_val_score(
+                model, self.X, self.y, scoring=self.scoring, cv=self.folds, error_score="raise"
+            )
+        except Exception as error:
+            warnings.warn(f"A fit failed, and so does its trial: {error}", FitFailedWarning, 1)
+            return math.nan
+        return float(scores.mean())
+
+
+def cross_validation(
+    estimator: Any, param_distributions: Any, X: Any, y: Any, scoring: Any, cv: Any, groups: Any
+) -> _CrossValidation:
+    """The objective, after the checks that need no fit."""
+    if isinstance(scoring, list | tuple | set | dict):
+        raise ValueError('A task has one metric: give scoring one, such as "accuracy".')
+    check_scoring(estimator, scoring)
+    X, y, groups = indexable(X, y, groups)
+    folds = list(check_cv(cv, y, classifier=is_classifier(estimator)).split(X, y, groups))
+    objective = _CrossValidation(clone(estimator), param_distributions, X, y, scoring, folds)
+    objective.candidate(quiet_study(RandomSampler(0), "maximize").ask())  # a misspelt name shows
+    return objective
