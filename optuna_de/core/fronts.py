@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from functools import cache
 
 import moocore
@@ -27,13 +28,18 @@ def joined_front(objectives: Floats, front: Indices, newcomers: Indices) -> Indi
     return rows[moocore.is_nondominated(objectives[rows], keep_weakly=True)] if len(rows) else rows
 
 
-def hypervolume(front: Floats, reference: Floats) -> float:
-    """What the points dominate, up to the `reference`; an estimate past four objectives."""
+def hypervolume(front: Floats, reference: Floats, units: Floats) -> float:
+    """What the points dominate, up to the `reference`.
+
+    Past four objectives it is an estimate, which needs `units` that make them alike in size.
+    """
     if not len(front := front[(front < reference).all(axis=1)]):
         return 0.0
     if len(reference) <= _MOST_EXACT + 1:
         return float(moocore.hypervolume(front, ref=reference))
-    return float(moocore.hv_approx(front, ref=reference, nsamples=2**12))
+    scaled = (front - reference) / units
+    share = moocore.hv_approx(scaled, ref=np.zeros(len(units)), nsamples=2**12)
+    return float(share) * math.prod(units.tolist())
 
 
 def front_ranks(objectives: Floats, needed: int) -> Floats:

@@ -12,6 +12,7 @@ from optuna_de.algorithms.base import State, common_metrics
 from optuna_de.core.population import Children
 from optuna_de.core.records import Record
 from optuna_de.samplers.evolution import Evolution, Stage
+from optuna_de.samplers.front_trace import FrontTrace
 from optuna_de.samplers.history import History
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.sampler import EvolutionSampler
@@ -29,6 +30,8 @@ class StudyTrace:
     def __init__(self, study: Study) -> None:
         self.history = History(study)
         self.plan: Plan | None = None
+        table = self.history.table
+        self.front = FrontTrace(table.signs) if table.has_front else None
         self._evolution: Evolution | None = None
         self._unrecorded: dict[int, Stage] = {}  # by their first trial
         self._recorded = 0  # the trial count of the last record
@@ -38,6 +41,8 @@ class StudyTrace:
         history = self.history
         known = len(history.finished)
         fresh = history.update(study)
+        if self.front:
+            self.front.see(history.finished[known:])
         sampler = study.sampler
         plan = sampler._plan if isinstance(sampler, EvolutionSampler) else None
         self.plan = self.plan or plan or Plan.from_json(history.plan[1])
@@ -54,6 +59,8 @@ class StudyTrace:
 
     def closing_records(self) -> list[Record]:
         """What `update` held back, and the generation under way."""
+        if self.front:
+            self.front.measure_next()
         history, evolution = self.history, self._evolution
         if evolution is None or not history.finished:
             return []
@@ -63,7 +70,7 @@ class StudyTrace:
             return records
         stage = evolution.stage_of(count)
         if stage is None:
-            so_far = history.table.members(history.table.finished_between(0, count))
+            so_far = history.table.ranked(history.table.finished_between(0, count), evolution.size)
             return [*records, self._record(0, count, State(so_far), None, is_started=False)]
         if stage.first < count:
             stage = evolution.folded(stage)
@@ -88,7 +95,7 @@ class StudyTrace:
         finished = self.history.table.finished_between(self._recorded, self.history.count)
         counts = (finished + 1).tolist()
         self._recorded = max(counts, default=self._recorded)
-        return [{"generation": n - 1, "nfev": n, "best_value": self._best_value(n)} for n in counts]
+        return [{"generation": n - 1, **self._results(n)} for n in counts]
 
     def _record(
         self,
@@ -101,11 +108,14 @@ class StudyTrace:
         assert self._evolution is not None
         return {
             "generation": generation,
-            "nfev": count,
-            "best_value": self._best_value(count),
+            **self._results(count),
             **common_metrics(state.population, bred),
             **(self._evolution.algorithm.metrics(state) if is_started else {}),
         }
+
+    def _results(self, count: int) -> Record:
+        front = self.front.metrics(count) if self.front else {}
+        return {"nfev": count, "best_value": self._best_value(count), **front}
 
     def _best_value(self, count: int) -> float:
         table = self.history.table

@@ -45,7 +45,8 @@ class HypervolumeImprovement:
 
     That gain is the integral, over what the `front` leaves undominated up to the `reference`, of
     the chance to dominate each place. Along the last objective it has a closed form. Across the
-    others it is summed over a fixed number of columns, whatever the size of the front.
+    others it is summed over a fixed number of columns, whatever the size of the front. It is
+    given as a share of the box between the reference and the best values.
     """
 
     def __init__(
@@ -55,9 +56,10 @@ class HypervolumeImprovement:
         count = _COLUMNS * min(across, 2)
         # A Latin hypercube, denser towards the best values, and reaching a little past them.
         draws = (rng.random((count, across)).argsort(axis=0) + rng.random((count, across))) / count
-        ideal = front.min(axis=0)[:-1]
-        places = ideal + (reference[:-1] - ideal) * (draws * (1 + _BEYOND) - _BEYOND) ** 3
-        self._widths = (3 * (draws * (1 + _BEYOND) - _BEYOND) ** 2).prod(axis=1)
+        roots, ideal = draws * (1 + _BEYOND) - _BEYOND, front.min(axis=0)
+        places = ideal[:-1] + (reference - ideal)[:-1] * roots**3
+        self._widths = (3 * (1 + _BEYOND) * roots**2).prod(axis=1) / count
+        self._widths *= models[-1].scale.unit / (reference - ideal)[-1]
         is_covered = np.ones((count, len(front)), dtype=bool)
         for axis in range(across):
             is_covered &= front[:, axis] <= places[:, axis, None]

@@ -1,4 +1,4 @@
-"""The posterior of a Gaussian process with a constant mean."""
+"""The posterior of a Gaussian process whose mean is a constant plus a multiple of one trend."""
 
 from __future__ import annotations
 
@@ -15,6 +15,7 @@ class GaussianProcess:
     Args:
         points: The known points, and then those under evaluation. These are taken to turn out as
             predicted, which leaves less to gain near them.
+        trend: At each point, scaled so that its multiple has the variance of the process.
         noise: For each point, as a share of the variance.
         warps: The known points' targets, with a column for each candidate transform.
         jacobians: Of the transforms, in logs.
@@ -30,10 +31,17 @@ class GaussianProcess:
     """
 
     def __init__(
-        self, points: Floats, noise: Floats, warps: Floats, jacobians: Floats, hopeful: bool
+        self,
+        points: Floats,
+        trend: Floats,
+        noise: Floats,
+        warps: Floats,
+        jacobians: Floats,
+        hopeful: bool,
     ) -> None:
         self._points, count = points, len(warps)
-        kernel = matern(points, points)
+        self._trend = trend
+        kernel = matern(points, points) + np.outer(trend, trend)
         self._factor = inverse_factor(kernel.copy(), noise)
         factor = self._factor[:count, :count]
         ones, whitened = factor.sum(axis=1), factor @ warps
@@ -49,10 +57,10 @@ class GaussianProcess:
         self._weights = residuals @ factor
         self.means: Floats = self._level + kernel[:, :count] @ self._weights
 
-    def predict(self, points: Floats) -> tuple[Floats, Floats]:
+    def predict(self, points: Floats, trend: Floats) -> tuple[Floats, Floats]:
         """The mean and the standard deviation at each point."""
-        kernel = matern(points, self._points)
+        kernel = matern(points, self._points) + np.outer(trend, self._trend)
         mean = self._level + kernel[:, : len(self._weights)] @ self._weights
         reach = blas.dtrmm(1.0, self._factor, kernel.T, lower=True, overwrite_b=True)
-        unexplained = np.maximum(1.0 - np.einsum("ij,ij->j", reach, reach), 1e-12)
+        unexplained = np.maximum(1.0 + trend * trend - np.einsum("ij,ij->j", reach, reach), 1e-12)
         return mean, np.sqrt(self.variance * unexplained)

@@ -11,25 +11,32 @@ import numpy as np
 from optuna_de.core.arrays import Floats, Indices, Mask
 from optuna_de.core.population import Population
 from optuna_de.screening.feasibility import Feasibility
-from optuna_de.screening.features import Features
+from optuna_de.screening.features import Features, remoteness
 from optuna_de.screening.gaussian_process import GaussianProcess
 from optuna_de.screening.hyperparameters import Fit, prior_vector, refitted
 from optuna_de.screening.targets import GapScale, failed_values, log_warps, outlier_weights
 from optuna_de.screening.training_set import RECENT_ROWS, informative_rows, telling_columns
 
 _FEWEST_ROWS = 4
+_ROWS_FOR_BOWL = 20  # with fewer, a good first step to a bound is mistaken for the trend
 _MAX_PENDING = 32
 
 
 @dataclass(frozen=True)
 class ModelParts:
-    """What the model is made of."""
+    """What the model is made of.
+
+    Attributes:
+        bowl: The weight of a trend from the centre outwards. Many parameters that each matter a
+            little share it, where the kernel alone would take each for a slope towards a bound.
+    """
 
     failures: Callable[[Floats], Mask] = failed_values
     outliers: Callable[[Floats], Floats] = outlier_weights
     offsets: tuple[float, ...] = (0.25, 1.0, 4.0, 30.0)
     classifier: Callable[[Floats, Mask], Feasibility] | None = Feasibility
     may_rotate: bool = True
+    bowl: float = 0.5
 
 
 class Surrogate:
@@ -73,19 +80,23 @@ class Surrogate:
         self._columns = telling_columns(past.genes[rows], warps[0][:, 0])
         genes, labels = past.genes[rows][:, self._columns], categorical[self._columns]
 
+        every, self._categorical = np.concatenate([past.genes[rows], pending]), categorical
+        self._bowl = parts.bowl if len(rows) >= _ROWS_FOR_BOWL else 0.0
+        trend = self._trend(every)
+
         def condition(vector: Floats, rotated: bool) -> None:
             self._features = Features(genes, labels, rotated)
             self._stretch = np.exp(-vector[self._features.owners])
-            points = self._features(np.concatenate([genes, pending[:, self._columns]]))
+            points = self._features(every[:, self._columns])
             noise = np.full(len(points), math.exp(vector[-2]))
             noise[: len(rows)] += math.exp(vector[-1]) * outliers
-            self._process = GaussianProcess(points * self._stretch, noise, *warps, hopeful)
+            self._process = GaussianProcess(points * self._stretch, trend, noise, *warps, hopeful)
 
         vector = np.append(fit.scales, fit.outlier_noise) if fit else prior_vector(past.genes[rows])
         entries, rotated = np.append(self._columns, [-2, -1]), bool(fit and fit.rotated)
         condition(vector[entries], rotated)
         if refit:
-            data = genes, labels, self._process.targets, outliers
+            data = genes, labels, self._process.targets, outliers, trend[: len(rows)]
             vector[entries], rotated = refitted((vector[entries], rotated), *data, parts.may_rotate)
             condition(vector[entries], rotated)
         self.fit = Fit(vector[:-1], rotated, float(vector[-1]))
@@ -105,6 +116,9 @@ class Surrogate:
     def _points(self, genes: Floats) -> Floats:
         return self._features(genes[:, self._columns])
 
+    def _trend(self, genes: Floats) -> Floats:
+        return self._bowl * remoteness(genes, self._categorical)
+
     def _log_feasibility(self, points: Floats) -> Floats:
         if self._feasibility is None:
             return np.zeros(len(points))
@@ -113,7 +127,9 @@ class Surrogate:
     def predict(self, genes: Floats) -> tuple[Floats, Floats, Floats]:
         """The mean and the deviation of each row's target, and the log of its chance to succeed."""
         points = self._points(genes)
-        return *self._process.predict(points * self._stretch), self._log_feasibility(points)
+        return *self._process.predict(
+            points * self._stretch, self._trend(genes)
+        ), self._log_feasibility(points)
 
     def predict_logs(self, genes: Floats) -> tuple[Floats, Floats, Floats]:
         """As `predict`, but for log(gap + offset) itself."""

@@ -19,10 +19,13 @@ from optuna_de.screening.targets import beyond_cliff
 
 _FIRST_RESULTS = 10  # that show what an ordinary trial scores
 _MOST_FRONT = 500  # points of a larger front, drawn anew each time
-_WEIGHT_SPREAD = 1.0  # of a weight's log
-_TURNS = "hssh"
-_QUANTILE = 0.6
-_AUG = 0.05
+_ORDINARY = 0.6  # the quantile of those
+# Most turns go to trade-offs that beat an ordinary trial in every objective. A far turn takes in
+# the whole front and a margin beyond it, so that its ends keep growing too.
+_TURNS = ("volume", "volume", "far volume", "volume", "scalar")
+_FAR_MARGIN = 0.5  # of the front's range
+_WEIGHT_SPREAD = 0.4  # of a weight's log
+_AUGMENTATION = 0.05  # of the scalar, so that no objective is ever free
 
 
 def diverged(objectives: Floats) -> Mask:
@@ -45,15 +48,15 @@ class TradeOff:
 
     Attributes:
         front: Its points, or a sample of them.
-        ideal: The best value of each objective.
-        reference: What an ordinary trial scores in each. Hypervolume is gained up to here.
-        weights: Of the objectives, per unit of each.
+        reference: The point up to which hypervolume is gained, and from which the scalar starts.
+        varying: The objectives in which the front is better than that.
+        weights: Of those objectives, per unit of each.
         by_volume: Whether this turn is the hypervolume's, and not the scalar's.
     """
 
     front: Floats
-    ideal: Floats
     reference: Floats
+    varying: Indices
     weights: Floats
     by_volume: bool
 
@@ -62,21 +65,22 @@ class TradeOff:
         """For evaluation `number`, after the feasible `results` in order of time."""
         first, ideal = results[: 4 * _FIRST_RESULTS], front.min(axis=0)
         first = first[~diverged(first)]
-        reference = np.quantile(first[:_FIRST_RESULTS], _QUANTILE, axis=0)
+        reference = np.quantile(first[:_FIRST_RESULTS], _ORDINARY, axis=0)
         reference = np.where(reference > ideal, reference, first.max(axis=0))
-        spans = np.where(reference > ideal, reference - ideal, np.inf)
-        weights = np.exp(_WEIGHT_SPREAD * rng.standard_normal(len(ideal))) / np.maximum(
-            spans, 1e-200
-        )
+        turn = _TURNS[number % len(_TURNS)]
+        if turn.startswith("far"):
+            reference = np.maximum(reference, ideal + (1 + _FAR_MARGIN) * np.ptp(front, axis=0))
+        varying = np.flatnonzero(reference - ideal > 1e-100)
+        spans = (reference - ideal)[varying]
+        weights = np.exp(_WEIGHT_SPREAD * rng.standard_normal(len(spans))) / spans
         if len(front) > _MOST_FRONT:
             front = front[rng.choice(len(front), _MOST_FRONT, replace=False)]
-        return cls(front, ideal, reference, weights, _TURNS[number % len(_TURNS)] == "h")
+        return cls(front, reference, varying, weights, turn.endswith("volume"))
 
     def scalars(self, objectives: Floats) -> Floats:
-        """The augmented Chebyshev distance from the ideal (Knowles, "ParEGO")."""
-        with np.errstate(over="ignore"):
-            gaps = ((objectives - self.ideal) * self.weights).clip(-1e200, 1e200)
-        scalars: Floats = gaps.max(axis=1) + _AUG * gaps.sum(axis=1)
+        """An augmented Chebyshev scalar, as in Knowles's "ParEGO"."""
+        gaps = (objectives - self.reference)[:, self.varying] * self.weights
+        scalars: Floats = gaps.max(axis=1, initial=-1e3) + _AUGMENTATION * gaps.sum(axis=1)
         return scalars
 
     def ranked(
@@ -95,8 +99,7 @@ class TradeOff:
         evidence = replace(evidence, past=replace(evidence.past, penalties=penalties))
         if self.by_volume:
             with one_blas_thread():
-                axes = np.flatnonzero(self.reference > self.ideal)
-                models, made = _models(screen, evidence, objectives, rng.permutation(axes))
+                models, made = _models(screen, evidence, objectives, rng.permutation(self.varying))
                 if len(models) > 1:
                     front, reference = self.front[:, list(models)], self.reference[list(models)]
                     front = np.vstack([front, _expected(list(models.values()), evidence.pending)])

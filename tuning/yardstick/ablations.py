@@ -56,5 +56,6 @@ ABLATIONS = {
     "imde-no-outliers": _model(outliers=np.zeros_like),
     "imde-one-warp": _model(offsets=(1.0,)),
     "imde-no-classifier": _model(classifier=None),
+    "imde-no-bowl": _model(bowl=0.0),
     "imde-no-rotation": _model(may_rotate=False),
 }

@@ -1,0 +1,76 @@
+"""The hypervolume and the size of a study's front, as it grows."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from operator import attrgetter
+
+import numpy as np
+from optuna.trial import FrozenTrial
+
+from optuna_de.core.arrays import Floats
+from optuna_de.core.fronts import hypervolume, joined_front
+from optuna_de.core.records import Record
+from optuna_de.samplers.table import outcome
+from optuna_de.screening.trade_offs import diverged
+
+_FIRST_RESULTS = 10  # that fix the reference point
+_MARGIN = 0.1  # beyond the worst of them, as a share of their range
+# The volume of a large front is measured again only once the study has grown by a share.
+_LARGE_FRONT, _GROWTH = 200, 1.02
+
+
+class FrontTrace:
+    """Follows the feasible results of a study with several objectives.
+
+    Attributes:
+        reference: In the objectives' own signs, or `None` until there are ten results. It comes
+            from the ten that ended first, so every worker and every resume finds the same.
+    """
+
+    def __init__(self, signs: Floats) -> None:
+        self.reference: Floats | None = None
+        self._signs, self._spans = signs, np.ones(len(signs))
+        self._first: list[FrozenTrial] = []
+        self._waiting: list[FrozenTrial] = []  # for a record to reach them; the earliest is last
+        self._front = np.empty((0, len(signs)))
+        self._measured = 0  # the trial count of the last hypervolume
+
+    def see(self, finished: Sequence[FrozenTrial]) -> None:
+        results = [trial for trial in finished if outcome(trial, 1.0)[1] == 0]
+        self._waiting = sorted(self._waiting + results, key=attrgetter("number"), reverse=True)
+        if self.reference is not None:
+            return
+        self._first += results
+        if len(self._first) >= _FIRST_RESULTS:
+            self._first.sort(key=attrgetter("datetime_complete", "number"))
+            first = self._signed(self._first[:_FIRST_RESULTS])
+            first, self._first = first[~diverged(first)], []
+            worst, spans = first.max(axis=0), np.ptp(first, axis=0)
+            spans = np.where(spans > 0, spans, np.where(worst != 0, np.abs(worst), 1.0))
+            self.reference, self._spans = self._signs * (worst + _MARGIN * spans), spans
+
+    def measure_next(self) -> None:
+        """Makes the next record have the hypervolume, however large the front."""
+        self._measured = 0
+
+    def metrics(self, count: int) -> Record:
+        """Of the first `count` trials."""
+        fresh = []
+        while self._waiting and self._waiting[-1].number < count:
+            fresh.append(self._waiting.pop())
+        points, size = np.vstack([self._front, self._signed(fresh)]), len(self._front)
+        self._front = points[joined_front(points, np.arange(size), np.arange(size, len(points)))]
+        record: Record = {"front_size": len(self._front)}
+        is_due = len(self._front) <= _LARGE_FRONT or count >= _GROWTH * self._measured
+        if self.reference is not None and is_due:
+            self._measured = count
+            record["hypervolume"] = hypervolume(
+                self._front, self._signs * self.reference, self._spans
+            )
+        return record
+
+    def _signed(self, trials: Sequence[FrozenTrial]) -> Floats:
+        values = np.reshape([trial.values for trial in trials], (len(trials), len(self._signs)))
+        signed: Floats = self._signs * values.clip(-1e300, 1e300)
+        return signed

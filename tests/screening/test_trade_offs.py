@@ -1,0 +1,51 @@
+import math
+
+import moocore
+import numpy as np
+import pytest
+
+from optuna_de.screening.acquisition import HypervolumeImprovement
+from optuna_de.screening.targets import GapScale
+from optuna_de.screening.trade_offs import diverged
+
+
+class LogNormal:
+    """A model whose value is log-normal about the row's own gene."""
+
+    scale, offset = GapScale(0.25, 1.0), 0.25
+
+    def __init__(self, axis, deviation):
+        self.axis, self.deviation = axis, deviation
+
+    def predict_logs(self, genes):
+        return np.log(genes[:, self.axis]), np.full(len(genes), self.deviation), 0 * genes[:, 0]
+
+
+def mean_gain(front, reference, point, deviation):
+    rng, models = np.random.default_rng(0), [LogNormal(i, deviation) for i in range(len(point))]
+    gains = [HypervolumeImprovement(models, front, reference, rng)(point[None]) for _ in range(50)]
+    return np.exp(gains).mean() * np.prod(reference - front.min(axis=0))
+
+
+def test_a_sure_gain_by_hand():
+    front, reference = np.array([[1.0, 3], [3, 1]]), np.array([4.0, 4])
+    assert mean_gain(front, reference, np.array([1.5, 2]), 1e-6) == pytest.approx(1.5, 0.01)
+    assert mean_gain(front, reference, np.array([3.5, 2]), 1e-6) < 1e-100
+
+
+def test_an_unsure_gain_against_sampling():
+    front, reference, point = 3 - 2 * np.eye(3), np.full(3, 4.0), np.array([2.0, 2.5, 2.0])
+    draws = point * np.exp(0.2 * np.random.default_rng(1).standard_normal((2000, 3)))
+    volumes = [moocore.hypervolume(np.vstack([front, draw]), ref=reference) for draw in draws]
+    expected = np.mean(volumes) - moocore.hypervolume(front, ref=reference)
+    assert math.isclose(mean_gain(front, reference, point, 0.2), expected, rel_tol=0.05)
+
+
+def test_a_cliff_is_a_failure_unless_it_buys_something():
+    usual = [[0.5 - 0.01 * i, 1 + i] for i in range(8)]
+    for others, is_failure in (
+        ([[1e9, 3], [1e7, 5]], True),
+        ([[999, 0], [999, 0]], True),  # a penalty, returned at once
+        ([[0.1, 900], [0.2, 700]], False),  # a slow kind of model, and a better one
+    ):
+        assert diverged(np.array(usual + others)).tolist() == [False] * 8 + [is_failure] * 2
