@@ -5,13 +5,15 @@ from __future__ import annotations
 import json
 import math
 import sys
+import time
 import warnings
-from contextlib import redirect_stdout
+from contextlib import nullcontext, redirect_stdout
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
+from click.core import ParameterSource
 
 from optuna_de.cli.reading import format_options, given_format, say
 from optuna_de.cli.shared import (
@@ -23,6 +25,7 @@ from optuna_de.cli.shared import (
 )
 
 if TYPE_CHECKING:
+    from optuna_de.core.records import Status
     from optuna_de.tables.dataset import Dataset
     from optuna_de.tables.task import TableTask
 
@@ -38,6 +41,13 @@ if TYPE_CHECKING:
 @click.option(
     "--trials", type=click.IntRange(1), default=60, metavar="N", help="In all, when resuming."
 )
+@click.option(
+    "--timeout",
+    type=click.FloatRange(0, min_open=True),
+    metavar="SECONDS",
+    help="Search for this long, cheap settings first. --trials then counts only if given.",
+)
+@click.option("--no-race", is_flag=True, help="Score even hopeless settings on every fold.")
 @seed_option
 @click.option("--json", "as_json", is_flag=True, help="Print one JSON object.")
 @click.option(
@@ -66,6 +76,11 @@ def tune(as_json: bool, dry_run: bool, **given: Any) -> None:
     DATA is a text, Excel or Parquet file of up to 200 MB, which may be compressed, or one of
     scikit-learn's datasets: iris, wine, digits, breast_cancer, diabetes.
     """
+    source = click.get_current_context().get_parameter_source("trials")
+    if given["timeout"] is not None and not math.isfinite(given["timeout"]):
+        raise click.BadParameter("give a finite number of seconds.", param_hint="--timeout")
+    if given["timeout"] and source == ParameterSource.DEFAULT:
+        given["trials"] = None
     with redirect_stdout(sys.stderr), warnings.catch_warnings():
         # A search tries settings that converge badly; their scores say so.
         warnings.filterwarnings("ignore", module="sklearn")
@@ -152,41 +167,49 @@ def _tune(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
 
 def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     from optuna_de.algorithms.registry import canonical_name
-    from optuna_de.samplers.quiet import quiet_study
     from optuna_de.samplers.variants import SAMPLERS
-    from optuna_de.tables.study import open_storage, run_trials, scored_trials
+    from optuna_de.search.storage import open_storage
+    from optuna_de.tables.study import search_table
 
+    started, timeout, storage = time.monotonic(), given["timeout"], given["storage"] or None
     sampler = SAMPLERS[canonical_name(given["algorithm"])](seed=given["seed"])
-    storage = open_storage(given["storage"]) if given["storage"] else None
+    with open_storage(storage, "--storage") if storage else nullcontext():
+        pass  # a bad one is refused before anything is fitted
     try:
         yardsticks = task.yardsticks()
     except AttributeError as error:  # the scorer needs a method that this model lacks
         raise ValueError(f"--scoring {task.scoring} does not suit this model: {error}") from None
-    # Other data or settings make another study, so a storage never mixes scores.
-    study = quiet_study(sampler, "maximize", storage, f"{given['model']}-{task.fingerprint[:12]}")
-    name, interrupted = f"{Path(given['data']).name} {given['model']}", False
+    name = f"{Path(given['data']).name} {given['model']}"
     with open_tracker(given, run_name=name, log_model=True) as tracker:
-        try:
-            run_trials(study, task, given["trials"], tracker)
-        except KeyboardInterrupt:
-            if not scored_trials(study):
-                raise
-            interrupted = True
-            click.echo("Interrupted: fitting the best so far. Ctrl-C again gives up.", err=True)
-        best = min(scored_trials(study), key=lambda trial: -trial.values[0])
-        model, test_score = task.fit(best.params)
-        scores = {"best_score": best.values[0], "test_score": test_score, **yardsticks}
-        params = facts | {name: given[name] for name in ("trials", "folds", "left_out")}
-        figures = scores | {"trials": len(scored_trials(study))}
-        tracker.end_search(
-            study, "interrupted" if interrupted else "finished", params, best.params, model, figures
+        found = search_table(
+            task,
+            storage,
+            tracker,
+            algorithm=sampler,
+            n_trials=given["trials"] or sys.maxsize,
+            race=not given["no_race"],
+            timeout=timeout and max(timeout - (time.monotonic() - started), 1e-9),
+            cost_aware=timeout is not None,
         )
+        if found.interrupted:
+            click.echo("Interrupted: fitting the best so far. Ctrl-C again gives up.", err=True)
+        winner = max(found.scored, key=lambda trial: trial.values[0])
+        best, best_score = winner.params, winner.values[0]
+        if is_untuned := yardsticks["untuned_score"] > best_score:
+            best, best_score = task.untuned_params(), yardsticks["untuned_score"]
+        model, test_score = task.fit(best)
+        scores = {"best_score": best_score, "test_score": test_score, **yardsticks}
+        params = facts | {name: given[name] for name in ("trials", "folds", "timeout", "left_out")}
+        status: Status = "interrupted" if found.interrupted else "finished"
+        figures = scores | {"trials": len(found.scored)}
+        tracker.end_search(found.study, status, params, best, model, figures)
     return {
-        "best_params": best.params,
+        "best_params": best,
         **scores,
         **facts,
-        "trials": len(scored_trials(study)),
-        "interrupted": interrupted,
+        "trials": len(found.scored),
+        "kept_untuned": is_untuned,
+        "interrupted": found.interrupted,
         "run_id": tracker.run_id,
         "model_uri": tracker.model_uri,
     }
@@ -195,6 +218,8 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
 def _summary(outcome: dict[str, Any], tracking_uri: str | None) -> str:
     width = max(len(outcome["scoring"]), len("baseline"))
     lines = [f"Best parameters of {outcome['trials']} trials:"]
+    if outcome["kept_untuned"]:
+        lines = [f"None of {outcome['trials']} trials beat the untuned model, so it is kept:"]
     for name, value in outcome["best_params"].items():
         lines.append(f"  {name} = {f'{value:.6g}' if isinstance(value, float) else value}")
     lines += ["", f"{outcome['scoring']:{width}}  {'cross-validated':>15}  {'test':>10}"]

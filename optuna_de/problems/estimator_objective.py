@@ -16,7 +16,7 @@ from sklearn.model_selection import check_cv, cross_val_score
 from sklearn.utils import indexable
 
 from optuna_de.samplers.quiet import quiet_study
-from optuna_de.search.distributions import SearchSpace
+from optuna_de.search.space import SearchSpace
 
 
 @dataclass(frozen=True, eq=False)

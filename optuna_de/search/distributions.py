@@ -1,15 +1,14 @@
-"""Turns scikit-learn's parameter distributions into an Optuna search space."""
+"""Turns what `RandomizedSearchCV` takes for one parameter into an Optuna distribution."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
 import numpy as np
-from optuna import Trial
 from optuna.distributions import (
     BaseDistribution,
     CategoricalDistribution,
@@ -17,20 +16,70 @@ from optuna.distributions import (
     IntDistribution,
 )
 
+from optuna_de.search.identity import digest
+
 _TAIL = 1e-3  # the share cut from an unbounded end of a SciPy distribution
 _DRAWS = 256  # that stand in for an object that can only be sampled
+NO_ANSWER = object()
 
 
 @dataclass(frozen=True)
-class _Axis:
+class Axis:
     """One parameter: what Optuna searches, and the estimator's value for each answer.
 
-    Where the two differ, `suffix` says in the study's parameter name what is stored.
+    The answer is the value itself, or an index into `listed`, or a quantile of `shaped`.
     """
 
     distribution: BaseDistribution
-    value_of: Callable[[Any], Any] = lambda answer: answer
-    suffix: str = ""
+    listed: Sequence[Any] | None = None
+    shaped: Any = None
+
+    @property
+    def suffix(self) -> str:
+        """Says in the study's parameter name what is stored."""
+        return " (index)" if self.listed else " (quantile)" if self.shaped else ""
+
+    def value_of(self, answer: Any) -> Any:
+        if self.listed:
+            return self.listed[answer]
+        if self.shaped:
+            return float(_quantile(self.shaped)(answer))
+        searched = self.distribution
+        if isinstance(searched, CategoricalDistribution):  # a storage gives back only an equal
+            return searched.choices[int(searched.to_internal_repr(answer))]
+        return answer
+
+    def nearest(self, value: Any) -> Any:
+        """The answer for `value`, or for the number closest to it; else `NO_ANSWER`."""
+        searched: Any = self.distribution
+        if isinstance(searched, CategoricalDistribution):
+            values = {index: self.value_of(each) for index, each in enumerate(searched.choices)}
+            same = [index for index, each in values.items() if _is_same(each, value)]
+            if _is_number(value):
+                same += [i for i, each in values.items() if _is_number(each) and each == value]
+            return searched.choices[same[0]] if same else NO_ANSWER
+        if not _is_number(value):
+            return NO_ANSWER
+        if self.listed:
+            distances = [
+                (x != value and abs(x - value), not _is_same(x, value)) for x in self.listed
+            ]
+            return distances.index(min(distances))
+        answer = float(self.shaped.cdf(value)) if self.shaped else value
+        answer = min(max(answer, searched.low), searched.high)
+        if searched.step:
+            answer = searched.low + round((answer - searched.low) / searched.step) * searched.step
+        return type(searched.low)(min(answer, searched.high))
+
+    def has(self, answer: Any, value: Any) -> bool:
+        """Whether `answer`, the nearest to `value`, gives just that."""
+        given = self.value_of(answer)
+        return not _is_number(given) or math.isclose(given, value, rel_tol=1e-6)
+
+    def signature(self) -> list[Any]:
+        """Equal for two axes that give the same values."""
+        shape = _quantile(self.shaped)(np.linspace(0.01, 0.99, 9)) if self.shaped else ()
+        return [repr(self.distribution), self.listed, [f"{value:.9g}" for value in shape]]
 
     def size(self) -> float:
         searched: Any = self.distribution
@@ -41,91 +90,107 @@ class _Axis:
         return float(round((searched.high - searched.low) / searched.step) + 1)
 
 
-def _listed(name: str, given: Iterable[Any]) -> _Axis:
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and value == value
+
+
+def _is_same(one: Any, other: Any) -> bool:
+    """For scikit-learn `max_features=1` and `max_features=1.0` differ, and so do 0 and False."""
+    if isinstance(one, float) and isinstance(other, float):
+        return math.isclose(one, other) or (math.isnan(one) and math.isnan(other))
+    return digest(one) == digest(other)
+
+
+def _quantile(frozen: Any) -> Any:
+    return frozen.ppf if hasattr(frozen, "ppf") else frozen.icdf
+
+
+def _plain(value: Any) -> Any:
+    is_plain = isinstance(value, np.integer | np.floating | np.bool_ | np.str_)
+    return value.item() if is_plain and not isinstance(value, np.timedelta64) else value
+
+
+def _listed(name: str, given: Iterable[Any]) -> Axis:
     if isinstance(given, range) and len(given) > 2:
         low, high = sorted((given[0], given[-1]))
-        return _Axis(IntDistribution(low, high, step=abs(given.step)))
-    values = [value.item() if isinstance(value, np.generic) else value for value in given]
+        return Axis(IntDistribution(low, high, step=abs(given.step)))
+    values = list(map(_plain, given))
     if not values:
         raise ValueError(f"The list for {name!r} is empty: give it at least one value.")
-    are_numbers = all(isinstance(v, Real) and not isinstance(v, bool) for v in values)
-    if are_numbers and len(values) > 2:  # neighbours do alike, which the search can use
-        ordered = sorted(values)
-        return _Axis(IntDistribution(0, len(ordered) - 1), ordered.__getitem__, " (index)")
+    if len(values) > 2 and all(map(_is_number, values)):  # the search can use their order
+        return Axis(IntDistribution(0, len(values) - 1), sorted(values))
     are_plain = all(isinstance(value, bool | int | float | str | None) for value in values)
     if are_plain and len(set(values)) == len(values):
-        return _Axis(CategoricalDistribution(values))
-    return _Axis(CategoricalDistribution(range(len(values))), values.__getitem__, " (index)")
+        return Axis(CategoricalDistribution(values))
+    return Axis(CategoricalDistribution(range(len(values))), values)
 
 
-def _from_scipy(name: str, frozen: Any) -> _Axis:
+def _from_scipy(name: str, frozen: Any) -> Axis:
     family = getattr(frozen, "dist", frozen)
-    if hasattr(family, "xk") and not getattr(frozen, "kwds", None):  # rv_discrete(values=...)
-        return _listed(name, family.xk[family.pk > 0])
-    quantile = frozen.ppf if hasattr(frozen, "ppf") else frozen.icdf
     low, high = map(float, frozen.support())
-    if math.isnan(low):
-        raise ValueError(f"The distribution for {name!r} has invalid arguments: check its range.")
+    if math.isnan(low):  # invalid, or a single value as in uniform(3, 0)
+        return _from_draws(name, frozen)
+    if hasattr(family, "xk"):  # rv_discrete(values=...), which may be shifted
+        return _listed(name, family.xk[family.pk > 0] + (frozen.support()[0] - family.xk[0]))
     first, last = (_TAIL if math.isinf(low) else 0.0), (1 - _TAIL if math.isinf(high) else 1.0)
     kind = getattr(family, "name", "")
     if hasattr(family, "pmf") and hasattr(frozen, "ppf"):
-        ends = (low, high) if kind == "randint" else quantile([_TAIL, 1 - _TAIL])
-        return _Axis(IntDistribution(int(ends[0]), int(ends[1])))
+        ends = (low, high) if kind == "randint" else frozen.ppf([_TAIL, 1 - _TAIL])
+        return Axis(IntDistribution(int(ends[0]), int(ends[1])))
     if kind == "uniform":
-        return _Axis(FloatDistribution(low, high))
+        return Axis(FloatDistribution(low, high))
     if kind in ("loguniform", "reciprocal") and low > 0:
-        return _Axis(FloatDistribution(low, high, log=True))
+        return Axis(FloatDistribution(low, high, log=True))
     # An end such as expon's 0 is never drawn, and is often no valid value.
     searched = FloatDistribution(max(first, 1e-6), min(last, 1 - 1e-6))
-    return _Axis(searched, lambda share: float(quantile(share)), " (quantile)")
+    return Axis(searched, shaped=frozen)
 
 
-def _axis(name: str, given: Any) -> _Axis:
+def _has_quantiles(given: Any) -> bool:
+    """Whether it is a distribution of single numbers, whose quantiles describe what it draws."""
+    if not (hasattr(given, "support") and (hasattr(given, "ppf") or hasattr(given, "icdf"))):
+        return False
+    draws = [getattr(given, "rvs", None), getattr(getattr(given, "dist", given), "_rvs", None)]
+    is_scipys = all(draw.__module__.startswith("scipy.") for draw in draws if draw)
+    return is_scipys and np.ndim(given.support()[0]) == 0
+
+
+def _from_draws(name: str, given: Any) -> Axis:
+    state = np.random.RandomState(0)
+    try:
+        draws = [_plain(given.rvs(random_state=state)) for _ in range(_DRAWS)]
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"The distribution for {name!r} has invalid arguments: check its range. {error}"
+        ) from error
+    different = list({digest(draw): draw for draw in draws}.values())
+    # Repeated numbers weigh their part of the range. Other repeats would only be fitted again.
+    return _listed(name, draws if len(different) > 2 and all(map(_is_number, draws)) else different)
+
+
+def _is_list(given: Any) -> bool:
+    """A text is none: its letters are never what was meant."""
+    is_indexed = hasattr(given, "__len__") and hasattr(given, "__getitem__")
+    return is_indexed and not isinstance(given, str) and getattr(given, "ndim", 1) > 0
+
+
+def axis_of(name: str, given: Any) -> Axis:
     if isinstance(given, BaseDistribution):
-        return _Axis(given)
-    if hasattr(given, "support") and (hasattr(given, "ppf") or hasattr(given, "icdf")):
+        return Axis(given)
+    try:
+        has_quantiles = _has_quantiles(given)
+    except TypeError:  # a family such as `loguniform`, given without its arguments
+        has_quantiles = False
+    if has_quantiles:
         return _from_scipy(name, given)
     if hasattr(given, "rvs"):
-        state = np.random.RandomState(0)
-        return _listed(name, [given.rvs(random_state=state) for _ in range(_DRAWS)])
-    if isinstance(given, Sequence | np.ndarray) and not isinstance(given, str):
+        return _from_draws(name, given)
+    if isinstance(given, Mapping):  # scikit-learn looks up 0, 1, 2...
+        if set(given) == set(range(len(given))):
+            return _listed(name, [given[index] for index in range(len(given))])
+    elif _is_list(given):
         return _listed(name, given)
     raise TypeError(
         f"The parameter {name!r} needs a list, or a SciPy or Optuna distribution. For one fixed "
         f"value, write [{given!r}]."
-    )
-
-
-class SearchSpace:
-    """A dict of distributions, or a list of them from which each trial first picks one."""
-
-    def __init__(self, given: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
-        dicts = [given] if isinstance(given, Mapping) else given
-        if not dicts or not all(isinstance(entry, Mapping) for entry in dicts):
-            raise TypeError("param_distributions must be a dict, or a list of one or more dicts.")
-        self._branches = [{name: _axis(name, entry[name]) for name in entry} for entry in dicts]
-
-    def size(self) -> float:
-        """The number of different candidates."""
-        return sum(math.prod(axis.size() for axis in axes.values()) for axes in self._branches)
-
-    def suggest(self, trial: Trial) -> dict[str, Any]:
-        branch, prefix = 0, ""
-        if len(self._branches) > 1:
-            branch = trial.suggest_categorical("space", list(range(len(self._branches))))
-            prefix = f"{branch}/"
-        return {
-            name: axis.value_of(_ask(trial, f"{prefix}{name}{axis.suffix}", axis.distribution))
-            for name, axis in self._branches[branch].items()
-        }
-
-
-def _ask(trial: Trial, name: str, distribution: Any) -> Any:
-    if isinstance(distribution, CategoricalDistribution):
-        return trial.suggest_categorical(name, distribution.choices)
-    suggest: Any = (
-        trial.suggest_int if isinstance(distribution, IntDistribution) else trial.suggest_float
-    )
-    return suggest(
-        name, distribution.low, distribution.high, step=distribution.step, log=distribution.log
     )

@@ -1,102 +1,135 @@
-"""Every candidate of a search and its scores, failed batches included."""
+"""A search's candidates, kept in step with its study."""
 
 from __future__ import annotations
 
 import math
-import time
-import warnings
-from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from sklearn.exceptions import FitFailedWarning
+from optuna import Study, Trial
+from optuna.exceptions import UpdateFinishedTrialError
+from optuna.storages import BaseStorage
+from optuna.trial import FrozenTrial, TrialState
 
-_ALL_FAILED = "fits failed.\nIt is very likely that your model is misconfigured"
-
-
-class _SameFolds:
-    """scikit-learn splits anew for each batch, which would give a shuffling splitter new folds."""
-
-    def __init__(self, splitter: Any) -> None:
-        self._splitter = splitter
-        self._folds: list[Any] | None = None
-
-    def split(self, *data: Any, **params: Any) -> Iterator[Any]:
-        if self._folds is None:
-            self._folds = list(self._splitter.split(*data, **params))
-        return iter(self._folds)
+from optuna_de.samplers.quiet import quiet_study
+from optuna_de.search.candidate import ERROR_ATTR, FITS_ATTR, Candidate, has_outcome
+from optuna_de.search.racing import Referee
+from optuna_de.search.space import SearchSpace
+from optuna_de.search.storage import uninterrupted
+from optuna_de.tracking.searches import describe_candidate
 
 
 class Ledger:
-    """Calls `BaseSearchCV`'s `evaluate_candidates`, which drops a batch in which every fit fails.
+    """Asks the study for candidates, and tells it their scores.
 
     Attributes:
-        candidates: The parameters of each candidate.
-        results: The dict that scikit-learn holds on to, and will make `cv_results_`.
+        settled: The candidates that have an outcome, by number.
+        waiting: The others, in order. A stored study's running trials are taken up again.
+        best_score: The highest value told so far.
     """
 
     def __init__(
-        self, evaluate: Callable[..., Any], splitter: Any, folds: int, error_score: Any
+        self,
+        study: Study,
+        storage: BaseStorage | None,
+        space: SearchSpace,
+        folds: int,
+        refit: object,
+        on_trial: Callable[[Study, FrozenTrial], None] | None,
     ) -> None:
-        self._evaluate, self._folds, self._error_score = evaluate, folds, error_score
-        self._splitter = _SameFolds(splitter)
-        self.candidates: list[dict[str, Any]] = []
-        self.results: dict[str, Any] = {}
-        self._fits: list[dict[str, Any]] = []
-        self._failures: Counter[str] = Counter()
+        self.study, self.folds, self.refit = study, folds, refit
+        self._database, self._space, self._on_trial = storage, space, on_trial
+        self.referee = Referee(folds)
+        self.settled: dict[int, Candidate] = {}
+        self.waiting: list[Candidate] = []
+        self.best_score = math.nan
+        self._open: dict[int, Trial] = {}
+        self.catch_up()
+        if storage is not None:
+            self._reopen(storage)
 
-    def score(self, candidates: list[dict[str, Any]], refit: object, context: Any) -> list[float]:
-        """Each candidate's mean test score, or NaN if a fit failed."""
-        count, started = len(candidates) * self._folds, time.perf_counter()
+    def __len__(self) -> int:
+        return len(self.settled) + len(self.waiting)
+
+    @uninterrupted()
+    def catch_up(self) -> None:
+        """Reads what an earlier fit, or one in another process, has stored."""
+        for trial in self.study.get_trials(deepcopy=False) if self._database else ():
+            is_known = trial.number in self.settled or trial.number in self._open
+            if not is_known and has_outcome(trial):
+                self._enter(Candidate.stored(trial, self._space.candidate(trial.params)))
+
+    def _reopen(self, storage: BaseStorage) -> None:
+        study_id = storage.get_study_id_from_name(self.study.study_name)
+        for stored in self.study.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
+            trial_id = storage.get_trial_id_from_study_id_trial_number(study_id, stored.number)
+            with suppress(UpdateFinishedTrialError):
+                trial = Trial(self.study, trial_id)
+                self.waiting.append(Candidate.stored(stored, self._space.suggest(trial)))
+                self._open[trial.number] = trial
+
+    @uninterrupted()
+    def ask(self) -> None:
+        trial = self.study.ask()
+        self.waiting.append(Candidate(trial.number, self._space.suggest(trial)))
+        self._open[trial.number] = trial
+
+    @uninterrupted()
+    def save(self, candidate: Candidate) -> None:
+        """Stores the fits of a waiting candidate."""
+        if self._database:
+            with suppress(UpdateFinishedTrialError):
+                self._open[candidate.number].set_user_attr(FITS_ATTR, candidate.to_json())
+
+    @uninterrupted()
+    def settle(self, count: int) -> None:
+        """Ends the first waiting candidate, of which the first `count` folds are to count."""
+        candidate = self.waiting[0]
+        candidate.fits = {fold: candidate.fits[fold] for fold in range(count)}
+        scores = candidate.scores(self.refit)
+        if count < self.folds:
+            candidate.stopped_by, value = self.referee.leader, self.referee.estimate(scores)
+        else:
+            with np.errstate(invalid="ignore"):
+                value = float(scores.mean())
         try:
-            self.results = self._evaluate(candidates, self._splitter, callback_ctx=context)
-            fits = self.results["fits"][-count:]
-        except ValueError as error:
-            if _ALL_FAILED not in str(error):
-                raise
-            details = str(error).partition("about the failures:\n")[2]
-            self._failures[details] += count
-            seconds = (time.perf_counter() - started) / count
-            fits = [{"fit_error": details, "fit_time": seconds, "score_time": 0.0}] * count
-        self.candidates += candidates
-        self._fits += fits
-        scores = np.array([_guiding_score(fit, refit) for fit in fits]).reshape(len(candidates), -1)
-        return [float(mean) for mean in scores.mean(axis=1)]
+            candidate.trial = self._tell(candidate, value)
+        except UpdateFinishedTrialError:  # another process has settled it
+            trial = next(t for t in self.study.get_trials(False) if t.number == candidate.number)
+            candidate = Candidate.stored(trial, candidate.params)
+        self._enter(candidate)
+        del self.waiting[0], self._open[candidate.number]
+        if self._on_trial and candidate.trial:
+            self._on_trial(self.study, candidate.trial)
 
-    def entry(self, number: int) -> tuple[dict[str, Any], list[dict[str, Any]]]:
-        """One candidate's parameters and fits."""
-        return self.candidates[number], self._fits[number * self._folds :][: self._folds]
+    def _tell(self, candidate: Candidate, value: float) -> FrozenTrial:
+        trial = self._open[candidate.number]
+        self.save(candidate)
+        describe_candidate(trial, candidate.params, list(candidate.fits.values()))
+        # The cost of all folds, since a gain is had only at that price. By the time that they
+        # really took, stopped candidates would make bad regions look cheap.
+        trial.set_user_attr("cost", self.folds * candidate.seconds("fit_time", "score_time"))
+        if candidate.stopped_by is not None:
+            trial.set_user_attr("stopped_after", len(candidate.fits))
+        outcome: dict[str, Any] = {"values": value}
+        if math.isnan(value):
+            trial.set_user_attr(ERROR_ATTR, candidate.error())
+            outcome = {"state": TrialState.FAIL}
+        return self.study.tell(trial, skip_if_finished=True, **outcome)
 
-    def fits(self) -> list[dict[str, Any]]:
-        """The outcome of each fit, with `error_score` for those of the failed batches."""
-        details = "\n".join(details for details, _ in self._failures.most_common(3))
-        if not self.results:
-            raise ValueError(
-                f"All the {len(self._fits)} fits failed. Check the estimator and the space, or set "
-                f"error_score='raise' to see the first error where it happens.\n{details}"
-            )
-        if self._failures:
-            message = f"{self._failures.total()} fits failed, and score {self._error_score}."
-            warnings.warn(f"{message}\n{details}", FitFailedWarning, stacklevel=2)
-        blank = dict(self.results["fits"][0])
-        for key in blank.keys() & {"test_scores", "train_scores"}:
-            is_many = isinstance(blank[key], dict)
-            blank[key] = (
-                dict.fromkeys(blank[key], self._error_score) if is_many else self._error_score
-            )
-        return [blank | fit for fit in self._fits]
+    def _enter(self, candidate: Candidate) -> None:
+        self.settled[candidate.number] = candidate
+        self.referee.enter(candidate.number, candidate.scores(self.refit))
+        if candidate.trial and candidate.trial.value is not None:
+            self.best_score = float(np.fmax(self.best_score, candidate.trial.value))
 
+    def in_order(self) -> list[Candidate]:
+        return [self.settled[number] for number in sorted(self.settled)]
 
-def _guiding_score(fit: dict[str, Any], refit: object) -> float:
-    """The metric that `refit` names, or else the first."""
-    if fit["fit_error"] is not None:
-        return math.nan
-    scores = fit["test_scores"]
-    if isinstance(scores, dict):
-        scores = (
-            scores[refit]
-            if isinstance(refit, str) and refit in scores
-            else next(iter(scores.values()))
-        )
-    return float(scores)
+    def snapshot(self) -> Study:
+        """The settled trials as a study in memory, which holds no connection and no password."""
+        study = quiet_study(self.study.sampler, "maximize", name=self.study.study_name)
+        study.add_trials(candidate.trial for candidate in self.in_order() if candidate.trial)
+        return study

@@ -3,27 +3,38 @@
 from __future__ import annotations
 
 import math
+import os
 import time
 from collections.abc import Callable
+from contextlib import ExitStack
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from optuna import Study
 from optuna.samplers import BaseSampler
-from optuna.trial import FrozenTrial, TrialState
+from optuna.storages import BaseStorage
+from sklearn.base import _fit_context, clone
+from sklearn.metrics._scorer import _MultimetricScorer
 from sklearn.model_selection._search import BaseSearchCV
-from sklearn.utils import check_random_state, get_tags
-from sklearn.utils._param_validation import Interval
+from sklearn.utils import check_random_state, get_tags, indexable
+from sklearn.utils._param_validation import Hidden, Interval
+from sklearn.utils.validation import _check_method_params
 
+from optuna_de.algorithms.registry import canonical_name
 from optuna_de.core.records import status_after
 from optuna_de.samplers.quiet import quiet_study
 from optuna_de.samplers.sampler import seeded_copy
-from optuna_de.samplers.stamp import read_stamp
 from optuna_de.samplers.variants import sampler_for_budget
-from optuna_de.search.distributions import SearchSpace
+from optuna_de.search.folds import Folds
+from optuna_de.search.identity import digest
 from optuna_de.search.ledger import Ledger
-from optuna_de.tracking.searches import best_scores, describe_candidate, search_tracker
+from optuna_de.search.loop import Loop, Schedule
+from optuna_de.search.results import Results, rows_of
+from optuna_de.search.space import SearchSpace
+from optuna_de.search.storage import NamedStudy, guarded, open_storage
+from optuna_de.search.workers import open_workers
+from optuna_de.tracking.searches import best_scores, search_tracker
 
 if TYPE_CHECKING:
     from optuna_de.tracking.tracker import MLflowTracker
@@ -32,9 +43,9 @@ if TYPE_CHECKING:
 class DESearchCV(BaseSearchCV):  # type: ignore[misc]
     """A drop-in for `RandomizedSearchCV` that learns from the candidates it has scored.
 
-    `scoring`, `n_jobs`, `refit`, `cv`, `verbose`, `pre_dispatch`, `error_score` and
-    `return_train_score`, and the fitted attributes, are as in `RandomizedSearchCV`. With several
-    metrics, the one that `refit` names guides the search, or else the first.
+    `scoring`, `n_jobs`, `refit`, `cv`, `pre_dispatch`, `error_score` and `return_train_score`,
+    and the fitted attributes, are as in `RandomizedSearchCV`. With several metrics, the one that
+    `refit` names guides the search, or else the first.
 
     Args:
         estimator: The estimator to tune.
@@ -44,12 +55,20 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
         algorithm: A variant's name, "imde" by default, or any Optuna sampler, which is copied.
         batch_size: The candidates scored at a time, 4 by default, so `batch_size` times the
             folds can run in parallel. Smaller batches search a little better.
-        timeout: Start no batch after this many seconds; no limit by default.
+        timeout: Seconds for all of `fit`, which it keeps to within about one fit of the
+            estimator, once a candidate has a score. No limit by default.
+        race: Stop a candidate after the folds that show it to be hopeless.
+        cost_aware: Try cheap settings first, and costly ones once they pay. Measured times then
+            steer the search, so it is not repeatable. With this or `race`, the estimator's own
+            settings are the first candidate.
+        storage: A SQLite file, a journal (.log) or a database URL. The same `fit` then resumes.
+        verbose: 1 shows a progress bar, and more prints a line for each fit.
         random_state: Seeds the search, whose result does not depend on `n_jobs`.
         tracker: An `MLflowTracker` to record the search; `autolog()` does so too.
 
     Attributes:
-        study_: The Optuna study. Trial i is row i of `cv_results_`, which also has `generation`.
+        study_: The Optuna study, in memory. Trial i is row i of `cv_results_`, which also has
+            `generation`, and in a race `n_folds`.
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
@@ -59,9 +78,16 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
         "algorithm": [str, BaseSampler],
         "batch_size": [Interval(Integral, 1, None, closed="left")],
         "timeout": [Interval(Real, 0, None, closed="neither"), None],
+        "race": ["boolean"],
+        "cost_aware": ["boolean"],
+        "storage": [str, os.PathLike, Hidden(NamedStudy), None],
         "random_state": ["random_state"],
         "tracker": [callable, None],
     }
+
+    # Searches pickled by version 0.1 have none of these.
+    race = cost_aware = False
+    storage: str | os.PathLike[str] | NamedStudy | None = None
 
     def __init__(
         self,
@@ -72,6 +98,9 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
         algorithm: str | BaseSampler = "imde",
         batch_size: int = 4,
         timeout: float | None = None,
+        race: bool = False,
+        cost_aware: bool = False,
+        storage: str | os.PathLike[str] | NamedStudy | None = None,
         scoring: Any = None,
         n_jobs: int | None = None,
         refit: bool | str | Callable[[dict[str, Any]], int] = True,
@@ -88,6 +117,9 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
         self.algorithm = algorithm
         self.batch_size = batch_size
         self.timeout = timeout
+        self.race = race
+        self.cost_aware = cost_aware
+        self.storage = storage
         self.random_state = random_state
         self.tracker = tracker
         super().__init__(
@@ -107,37 +139,78 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
         tags.target_tags.multi_output = get_tags(self.estimator).target_tags.multi_output
         return tags
 
+    def __setattr__(self, name: str, value: Any) -> None:
+        super().__setattr__(name, guarded(value) if name == "storage" else value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        if isinstance(self.storage, str):
+            state["storage"] = str(self.storage)  # without its credentials
+        return state
+
+    @_fit_context(prefer_skip_nested_validation=False)  # type: ignore[untyped-decorator]
     def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
         """Runs the search. `params`, such as `groups`, are routed as in `RandomizedSearchCV`.
 
         If it is interrupted, `study_` holds the candidates scored so far.
         """
-        self.__dict__.pop("study_", None)  # each fit's worker would be sent a copy
-        failure = None
-        try:
-            with search_tracker(self, self.tracker) as self._tracker:
-                super().fit(X, y, **params)
-        except BaseException as error:
-            failure = error
-            raise
-        finally:
-            tracker = self.__dict__.pop("_tracker", None)
-            if tracker is not None and hasattr(self, "study_"):
-                self._end_tracking(tracker, failure, X)
+        # `BaseSearchCV.fit` runs every fold of every candidate, so this one takes its place.
+        deadline = time.monotonic() + (self.timeout or math.inf)
+        self.__dict__.pop("study_", None)
+        scorer, _ = self._get_scorers()
+        X, y = indexable(X, y)
+        routed = self._get_routed_params_for_fit(_check_method_params(X, params=params))
+        space, folds = SearchSpace(self.param_distributions), Folds(self, X, y, routed, scorer)
+        self.n_splits_ = len(folds.splits)
+        budget = int(min(self.n_trials, space.size()))
+        schedule = Schedule(
+            budget, self.batch_size, self.race, not self.cost_aware, deadline, bool(self.refit)
+        )
+        weights = params.get("sample_weight")
+        metadata = None if weights is None else {"sample_weight": weights}
+        task = {"estimator": self, "X": X, "y": y, "metadata": metadata}
+
+        with ExitStack() as stack:
+            tracker = stack.enter_context(search_tracker(self, self.tracker))
+            study, storage = self._open_study(space, folds, budget, stack)
+            ledger = Ledger(study, storage, space, self.n_splits_, self.refit, tracker)
+            if tracker is not None:
+                stack.push(lambda _, failure, __: self._end_tracking(tracker, study, failure, X))
+            context = self._init_callback_context(max_subtasks=1 + (self.refit is not False))
+            context.call_on_fit_task_begin(**task)
+            try:
+                with open_workers(self.n_jobs, self.pre_dispatch) as workers:
+                    Loop(schedule, ledger, folds, workers).run(self, context, self.verbose == 1)
+            finally:
+                self.study_ = ledger.snapshot()
+            self._publish(Results(ledger.in_order(), self.n_splits_, self.error_score), scorer)
+            if self.refit:
+                self._refit(folds.estimator, routed.estimator.fit, context, task)
+            context.call_on_fit_task_end(**task)
         return self
 
-    def _end_tracking(self, tracker: MLflowTracker, failure: BaseException | None, X: Any) -> None:
-        fitted = {} if failure else vars(self)
-        settings = {"estimator": self.estimator, "scoring": self.scoring, "folds": self.n_splits_}
-        tracker.end_search(
-            self.study_,
-            status_after(failure),
-            settings | {"batch_size": self.batch_size},
-            fitted.get("best_params_"),
-            fitted.get("best_estimator_"),
-            best_scores(fitted),
-            X,
-        )
+    def _open_study(
+        self, space: SearchSpace, folds: Folds, budget: int, stack: ExitStack
+    ) -> tuple[Study, BaseStorage | None]:
+        sampler, location, name = self._sampler(budget), self.storage, None
+        if isinstance(location, NamedStudy):
+            name, location = location.name, location.location
+        elif location is not None:
+            name = f"{type(self.estimator).__name__}-{self._identity(space, folds)[:16]}"
+        storage = None if location is None else stack.enter_context(open_storage(location))
+        study = quiet_study(sampler, "maximize", storage, name)
+        is_wanted = (self.race or self.cost_aware) and not study.get_trials(deepcopy=False)
+        if is_wanted and (own := space.answers_near(folds.estimator.get_params())):
+            study.enqueue_trial(own)
+        return study, storage
+
+    def _identity(self, space: SearchSpace, folds: Folds) -> str:
+        """Of what is searched, and by which search. How far it goes, and how fast, may change."""
+        is_named = isinstance(self.algorithm, str)
+        algorithm = canonical_name(self.algorithm) if is_named else type(self.algorithm).__name__
+        seed = self.random_state if isinstance(self.random_state, Integral) else None
+        guide = self.refit if isinstance(self.refit, str) else None
+        return digest([space.signature(), folds.signature(), guide, algorithm, seed, self.race])
 
     def _sampler(self, budget: int) -> BaseSampler:
         given = self.random_state
@@ -145,59 +218,53 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
             given if isinstance(given, int) else int(check_random_state(given).randint(2**31 - 1))
         )
         if isinstance(self.algorithm, str):
-            return sampler_for_budget(self.algorithm, seed, budget)
-        return seeded_copy(self.algorithm, seed)
+            return sampler_for_budget(self.algorithm, seed, budget, self.cost_aware)
+        return seeded_copy(self.algorithm, seed, self.cost_aware)
 
-    def _run_search(self, evaluate_candidates: Callable[..., Any], *, callback_ctx: Any) -> None:
-        space = SearchSpace(self.param_distributions)
-        budget = int(min(self.n_trials, space.size()))
-        starts = range(0, budget, self.batch_size)
-        deadline = time.monotonic() + (self.timeout or math.inf)
-        study = quiet_study(self._sampler(budget), "maximize")
-        ledger = Ledger(
-            evaluate_candidates, self._checked_cv_orig, self.n_splits_, self.error_score
-        )
-        search = callback_ctx.subcontext(task_name="search", max_subtasks=len(starts))
-        search.call_on_fit_task_begin(estimator=self)
-        try:
-            for done in starts:
-                size = min(self.batch_size, budget - done)
-                batch = search.subcontext(
-                    task_name="batch", max_subtasks=size * self.n_splits_, sequential_subtasks=False
-                ).call_on_fit_task_begin(estimator=self)
-                self._run_batch(study, space, size, ledger, batch)
-                if batch.call_on_fit_task_end(estimator=self) or time.monotonic() > deadline:
-                    break
-        finally:
-            self.study_ = study
-        search.call_on_fit_task_end(estimator=self)
+    def _publish(self, results: Results, scorer: Any) -> None:
+        sides = ("test", "train") if self.return_train_score else ("test",)
+        self.cv_results_ = table = results.table(self._format_results, sides, self.race)
+        self.scorer_ = scorer._scorers if isinstance(scorer, _MultimetricScorer) else scorer
+        self.multimetric_ = results.metrics is not None
+        if self.multimetric_:  # what a callable scorer returns is known only now
+            self._check_refit_for_multimetric(results.metrics)
+            if not self.refit:
+                return
+        metric = self.refit if self.multimetric_ else "score"
+        # A callable `refit` is shown only the whole candidates, so it cannot choose another.
+        rows = np.flatnonzero(results.is_whole)
+        whole = table if results.is_whole.all() else rows_of(table, rows)
+        self.best_index_ = rows[self._select_best_index(self.refit, metric, whole)]
+        self.best_params_ = table["params"][self.best_index_]
+        if not callable(self.refit):
+            self.best_score_ = table[f"mean_test_{metric}"][self.best_index_]
 
-        generations = {"generation": [_generation(trial) for trial in study.get_trials(False)]}
-        table = super()._format_results(
-            ledger.candidates, self.n_splits_, ledger.fits(), generations
-        )
-        ledger.results.clear()
-        ledger.results.update(table)
+    def _refit(self, estimator: Any, params: Any, context: Any, task: dict[str, Any]) -> None:
+        best = clone(estimator).set_params(**clone(self.best_params_, safe=False))
+        context = context.subcontext(task_name="refit-with-best-params")
+        with context.propagate_callback_context(best):
+            context.call_on_fit_task_begin(**task)
+            data = [task["X"]] if task["y"] is None else [task["X"], task["y"]]
+            started = time.perf_counter()
+            best.fit(*data, **params)
+            self.best_estimator_, self.refit_time_ = best, time.perf_counter() - started
+        if hasattr(best, "feature_names_in_"):
+            self.feature_names_in_ = best.feature_names_in_
+        context.call_on_fit_task_end(**task)
 
-    def _run_batch(
-        self, study: Study, space: SearchSpace, size: int, ledger: Ledger, context: Any
+    def _end_tracking(
+        self, tracker: MLflowTracker, study: Study, failure: BaseException | None, X: Any
     ) -> None:
-        trials, candidates = [], []
-        for _ in range(size):
-            trials.append(study.ask())
-            candidates.append(space.suggest(trials[-1]))
-        for trial, score in zip(trials, ledger.score(candidates, self.refit, context), strict=True):
-            describe_candidate(trial, *ledger.entry(trial.number))
-            failed = math.isnan(score)
-            told = study.tell(trial, state=TrialState.FAIL) if failed else study.tell(trial, score)
-            if self._tracker is not None:
-                self._tracker(study, told)
-
-    def _format_results(self, candidates: Any, folds: int, fits: Any, more: Any = None) -> Any:
-        """Called after each batch. The table is built once, at the end of `_run_search`."""
-        return {"fits": fits}
-
-
-def _generation(trial: FrozenTrial) -> int:
-    stamp = read_stamp(trial)
-    return stamp.generation if stamp else 0
+        if not any(trial.datetime_start for trial in study.get_trials(deepcopy=False)):
+            return
+        fitted = {} if failure else vars(self)
+        settings = {"estimator": self.estimator, "scoring": self.scoring, "folds": self.n_splits_}
+        tracker.end_search(
+            study,
+            status_after(failure),
+            settings | {"batch_size": self.batch_size, "race": self.race},
+            fitted.get("best_params_"),
+            fitted.get("best_estimator_"),
+            best_scores(fitted),
+            X,
+        )

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import asdict
-from typing import Any
+from typing import Any, Self
 
 import joblib
 import numpy as np
@@ -55,6 +55,20 @@ def _baseline(task: str) -> Any:
     return DummyClassifier() if task == "classification" else DummyRegressor()
 
 
+class _Tunable(Pipeline):  # type: ignore[misc]
+    """Has its model's parameters under their plain names, as stored studies and MLflow do."""
+
+    def _model(self) -> Any:
+        return getattr(self["model"], "regressor", self["model"])
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        return dict(self._model().get_params() if deep else {}, **super().get_params(deep=False))
+
+    def set_params(self, **params: Any) -> Self:
+        self._model().set_params(**params)
+        return self
+
+
 class TableTask:
     """Scores settings of `model` by cross-validation, on rows apart from the test split."""
 
@@ -82,45 +96,54 @@ class TableTask:
         if scoring:
             check_scoring(scoring, task, y)
         is_test = held_out(y, task, test_size, folds, seed)
-        self._train, self._test = (x[~is_test], y[~is_test]), (x[is_test], y[is_test])
+        self.train, self._test = (x[~is_test], y[~is_test]), (x[is_test], y[is_test])
         self.sizes = {"train_rows": int((~is_test).sum()), "test_rows": int(is_test.sum())}
-        self._folds = (StratifiedKFold if classify else KFold)(
+        self.folds = (StratifiedKFold if classify else KFold)(
             folds, shuffle=True, random_state=seed
         )
-        self._jobs = jobs
-        # Stored studies are named by this, so the same reading must always give the same hash.
+        self.jobs = jobs
+        # Other data or settings make another study, so a storage never mixes scores. The same
+        # reading must always give the same name.
         rows = pd.concat([x, pd.Series(y, dtype=y.dtype)], axis=1)
         content = pd.util.hash_pandas_object(rows, index=False).to_numpy()
         self.fingerprint = str(
             joblib.hash([content, model, task, self.scoring, folds, test_size, seed])
         )
+        self.study_name = f"{model}-{self.fingerprint[:12]}"
 
     def _pipeline(self, params: Mapping[str, Any]) -> Pipeline:
         estimator = clone(self._estimator).set_params(**params)
         return preprocessed(estimator, self._reader.numeric, self._reader.categorical)
 
-    def cross_validate(self, params: Mapping[str, Any]) -> float:
+    def tunable(self) -> Pipeline:
+        return _Tunable(self._pipeline({}).steps)
+
+    def untuned_params(self) -> dict[str, Any]:
+        own = self._estimator.get_params()
+        return {name: own[name] for name in self.space}
+
+    def _untuned_score(self) -> float:
         scores = cross_val_score(
-            self._pipeline(params),
-            *self._train,
+            self._pipeline({}),
+            *self.train,
             scoring=self.scoring,
-            cv=self._folds,
-            n_jobs=self._jobs,
+            cv=self.folds,
+            n_jobs=self.jobs,
             error_score="raise",
         )
         return float(scores.mean())
 
     def fit(self, params: Mapping[str, Any]) -> tuple[Pipeline, float]:
         """The model, fitted on the training rows and taking raw ones, and its test score."""
-        fitted = self._pipeline(params).fit(*self._train)
+        fitted = self._pipeline(params).fit(*self.train)
         score = float(get_scorer(self.scoring)(fitted, *self._test))
         return Pipeline([("read", self._reader), *fitted.steps]), score
 
     def yardsticks(self) -> dict[str, float]:
         """The scores of the untuned model, and of always guessing the commonest class or mean."""
-        untuned = {"untuned_score": self.cross_validate({}), "untuned_test_score": self.fit({})[1]}
-        x, y = self._train[0][[]], self._train[1]
-        scores = cross_val_score(self._baseline, x, y, scoring=self.scoring, cv=self._folds)
+        untuned = {"untuned_score": self._untuned_score(), "untuned_test_score": self.fit({})[1]}
+        x, y = self.train[0][[]], self.train[1]
+        scores = cross_val_score(self._baseline, x, y, scoring=self.scoring, cv=self.folds)
         test_score = get_scorer(self.scoring)(clone(self._baseline).fit(x, y), *self._test)
         return untuned | {
             "baseline_score": float(scores.mean()),

@@ -1,10 +1,11 @@
 import pickle
-import time
+from collections import deque
 
 import joblib
 import mlflow
 import numpy as np
 import optuna
+import pandas as pd
 import pytest
 import sklearn
 from numpy.testing import assert_array_equal
@@ -14,7 +15,13 @@ from sklearn.base import BaseEstimator, clone
 from sklearn.datasets import load_diabetes, load_iris
 from sklearn.exceptions import FitFailedWarning
 from sklearn.linear_model import LogisticRegression, Ridge
-from sklearn.model_selection import GroupKFold, KFold, RandomizedSearchCV, cross_val_score
+from sklearn.model_selection import (
+    GroupKFold,
+    KFold,
+    ParameterSampler,
+    RandomizedSearchCV,
+    cross_val_score,
+)
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 from sklearn.svm import SVC
@@ -29,11 +36,10 @@ SVM_SPACE = {"C": stats.loguniform(1e-2, 1e2), "kernel": ["rbf", "linear"]}
 class Probe(BaseEstimator):
     """Scores -(a - 3)², and fails where a is over `limit`."""
 
-    def __init__(self, a=0.0, b=None, limit=np.inf, seconds=0):
-        self.a, self.b, self.limit, self.seconds = a, b, limit, seconds
+    def __init__(self, a=0.0, b=None, limit=np.inf):
+        self.a, self.b, self.limit = a, b, limit
 
     def fit(self, X, y=None):
-        time.sleep(self.seconds)
         if self.a > self.limit:
             raise OverflowError("a is too large")
         self.rows_ = X.sum()
@@ -43,6 +49,16 @@ class Probe(BaseEstimator):
         return -((self.a - 3) ** 2)
 
 
+class Rounded:
+    """Has the quantiles of another distribution, which are not those of its draws."""
+
+    def __init__(self, inner):
+        self.support, self.ppf, self.inner = inner.support, inner.ppf, inner
+
+    def rvs(self, random_state):
+        return 3 * round(self.inner.rvs(random_state=random_state) / 3)
+
+
 def search(estimator, space, **options):
     return DESearchCV(estimator, space, **{"n_trials": 14, "cv": 2, "random_state": 0} | options)
 
@@ -50,7 +66,7 @@ def search(estimator, space, **options):
 @parametrize_with_checks(
     [
         search(LogisticRegression(), {"C": [0.5, 1.0]}, error_score="raise"),
-        search(Ridge(), {"alpha": [0.5, 1.0]}, error_score="raise"),
+        search(Ridge(), {"alpha": [0.5, 1.0]}, error_score="raise", race=True),
     ]
 )
 @pytest.mark.filterwarnings("ignore")
@@ -90,6 +106,13 @@ def test_it_replaces_randomized_search():
         range(99, 0, -3),
         np.linspace(0, 30, 61),
         [3.0, 9],
+        pd.Index([9, 3, 1]),
+        pd.Series([9, 3, 1], index=[5, 6, 7]),
+        deque([9, 3]),
+        {0: 9, 1: 3},
+        stats.uniform(3, 0),
+        stats.rv_discrete(values=([1, 50], [0.5, 0.5]))(2),
+        Rounded(stats.uniform(0, 10)),
     ],
     ids=lambda values: type(values).__name__,
 )
@@ -97,6 +120,30 @@ def test_every_kind_of_space_is_searched(values):
     assert search(Probe(), {"a": values}, n_trials=32).fit(X).best_params_["a"] == pytest.approx(
         3, abs=0.05
     )
+
+
+@pytest.mark.parametrize(
+    ("space", "count"),
+    [
+        ({}, 1),
+        ([{}, {"a": [1, 2]}], 3),
+        ({"b": [np.nan, 0, 1]}, 3),
+        ({"b": np.eye(3), "a": stats.randint(0, 1)}, 3),
+        ({"b": np.array(["2020-01-01", "2021-01-01"], dtype="M8[ns]")}, 2),
+        ({"b": stats.dirichlet([1, 1])}, 14),
+        ({"b": stats.uniform([0, 5], [1, 1])}, 14),
+        ({"b": stats.multinomial(1, [0.5, 0.5])}, 2),
+        ({"b": stats.norm}, 14),
+    ],
+)
+def test_odd_spaces_give_the_kinds_of_value_that_randomized_search_does(space, count):
+    def kinds(candidates):
+        values = [np.asarray(value) for each in candidates for value in each.values()]
+        return {(value.dtype.kind, value.shape) for value in values}
+
+    ours = search(Probe(), space, race=True).fit(X).cv_results_["params"]
+    assert len(set(map(repr, ours))) == len(ours) == count
+    assert kinds(ours) == kinds(ParameterSampler(space, count, random_state=0))
 
 
 def test_objects_and_lists_of_dicts_are_tried_once_each():
@@ -115,6 +162,8 @@ def test_objects_and_lists_of_dicts_are_tried_once_each():
     [
         ({"a": 3}, r"write \[3\]"),
         ({"a": "abc"}, "needs a list"),
+        ({"a": stats.loguniform}, "invalid arguments"),
+        ({"a": stats.uniform(3, -1)}, "invalid arguments"),
         ({"a": []}, "is empty"),
         ([], "one or more"),
     ],
@@ -150,10 +199,9 @@ def test_a_search_in_which_all_fail_says_why():
         search(Probe(limit=-1), {"a": stats.uniform()}, error_score="raise").fit(X)
 
 
-def test_a_callable_refit_a_time_limit_and_other_samplers():
+def test_a_callable_refit_and_other_samplers():
     space = {"a": stats.uniform()}
     assert search(Probe(), space, refit=lambda results: 5).fit(X).best_index_ == 5
-    assert len(search(Probe(seconds=0.01), space, timeout=1e-3).fit(X).study_.trials) == 4
     for algorithm in ("mide", JADESampler(), optuna.samplers.TPESampler(seed=0)):
         first, second = (search(Probe(), space, algorithm=algorithm).fit(X) for _ in range(2))
         assert first.cv_results_["params"] == second.cv_results_["params"]
@@ -202,7 +250,7 @@ def test_scikit_learns_callbacks_see_each_fit_and_can_stop_the_search():
 
 def test_the_result_does_not_depend_on_where_fits_run(dask_client):
     def scores(**options):
-        results = search(SVC(), SVM_SPACE, n_trials=20, **options).fit(X, Y).cv_results_
+        results = search(SVC(), SVM_SPACE, race=True, cv=3, **options).fit(X, Y).cv_results_
         return results["params"], results["mean_test_score"].tolist()
 
     assert scores(n_jobs=2) == scores()

@@ -3,6 +3,7 @@ import os
 import pickle
 import socket
 import traceback
+from contextlib import ExitStack
 
 import optuna
 import pytest
@@ -10,7 +11,7 @@ from click.testing import CliRunner
 
 from optuna_de import MLflowTracker, log_study, minimize
 from optuna_de.cli import main
-from optuna_de.tables.study import open_storage
+from optuna_de.search.storage import open_storage
 from optuna_de.tracking.credentials import masked, redact, without_credentials
 from optuna_de.tracking.store import open_stores
 from tests.helpers import sphere
@@ -106,8 +107,8 @@ def test_a_run_holds_no_password(store):
 
 
 def test_a_storage_that_cannot_be_opened_shows_no_password():
-    with pytest.raises(ValueError, match="Cannot open --storage") as caught:
-        open_storage("postgresql://me:SECRET")  # the password is read as a port
+    with pytest.raises(ValueError, match="Cannot open storage") as caught:
+        ExitStack().enter_context(open_storage("postgresql://me:SECRET"))  # read as a port
     assert "SECRET" not in str(caught.value)
 
 

@@ -1,0 +1,75 @@
+"""A search's data and folds, and the call that scores a candidate on one fold."""
+
+from __future__ import annotations
+
+import copy
+from numbers import Integral
+from typing import Any
+
+from sklearn.base import clone, is_classifier
+from sklearn.model_selection import check_cv
+from sklearn.model_selection._validation import _fit_and_score
+
+from optuna_de.search.candidate import Candidate
+from optuna_de.search.workers import Call
+
+
+class Folds:
+    """Splits once, so that even an unseeded splitter gives every candidate the same folds."""
+
+    def __init__(self, search: Any, X: Any, y: Any, routed: Any, scorer: Any) -> None:
+        self._search, self._data = search, (X, y)
+        self.estimator = clone(search.estimator)
+        splitter = check_cv(search.cv, y, classifier=is_classifier(search.estimator))
+        if search.storage is not None:
+            splitter = _seeded(splitter, search.random_state)
+        self.splits = list(splitter.split(X, y, **routed.splitter.split))
+        expected = splitter.get_n_splits(X, y, **routed.splitter.split)
+        if not self.splits or len(self.splits) != expected:
+            raise ValueError(
+                f"cv gave {len(self.splits)} splits and its get_n_splits says {expected}: the two "
+                "must agree, and be at least 1. A generator of splits can be used only once."
+            )
+        self._options = {
+            "scorer": scorer,
+            "fit_params": routed.estimator.fit,
+            "score_params": routed.scorer.score,
+            "return_train_score": search.return_train_score,
+            "return_times": True,
+            "error_score": search.error_score,
+            "verbose": search.verbose,
+        }
+        # A callback's context holds the whole tree of tasks, which each worker would be sent.
+        parts = [search, *search.get_params().values()]
+        self._has_callbacks = any(getattr(part, "_skl_callbacks", None) for part in parts)
+
+    def signature(self) -> list[Any]:
+        """All that a candidate's scores depend on, besides its parameters."""
+        options = self._options
+        # Without `scoring`, the scorer is the estimator's own.
+        given = [options[name] for name in ("fit_params", "score_params", "return_train_score")]
+        return [self.estimator, self._search.scoring, self._data, self.splits, given]
+
+    def call(self, candidate: Candidate, fold: int, budget: int, batch: Any, place: int) -> Call:
+        """The fit is task `place` in the callback context `batch`."""
+        train, test = self.splits[fold]
+        options = self._options | {
+            "train": train,
+            "test": test,
+            "parameters": candidate.params,
+            "split_progress": (fold, len(self.splits)),
+            "candidate_progress": (candidate.number, budget),
+        }
+        if self._has_callbacks:
+            context = batch.subcontext(task_name="candidate-split-evaluation", task_id=place)
+            options |= {"caller": self._search, "callback_ctx": context}
+        return _fit_and_score, (clone(self.estimator), *self._data), options
+
+
+def _seeded(splitter: Any, seed: Any) -> Any:
+    """A stored search needs the same folds when it resumes."""
+    if isinstance(getattr(splitter, "random_state", 0), Integral):
+        return splitter
+    splitter = copy.copy(splitter)
+    splitter.random_state = seed if isinstance(seed, Integral) else 0
+    return splitter

@@ -1,0 +1,62 @@
+"""Decides after how many folds a candidate is hopeless."""
+
+from __future__ import annotations
+
+from collections import deque
+
+import numpy as np
+
+from optuna_de.core.arrays import Floats
+
+_MARGIN = 1.0  # standard errors
+_RIVALS = 8  # the latest whole candidates, from which the noise is estimated
+
+
+class Referee:
+    """Compares a candidate with the leader, fold by fold.
+
+    Attributes:
+        leader: The number of the best candidate that was scored on every fold.
+    """
+
+    def __init__(self, folds: int) -> None:
+        self._folds = folds
+        self.leader: int | None = None
+        self._best = np.empty(0)
+        self._rivals: deque[Floats] = deque(maxlen=_RIVALS)
+        self._noise: float | None = None
+
+    def enter(self, number: int, scores: Floats) -> None:
+        """Takes note of a settled candidate."""
+        if len(scores) < self._folds or not np.isfinite(scores).all():
+            return
+        if self.leader is None:
+            self.leader, self._best = number, scores
+            self._noise = _deviation(scores)
+            return
+        if scores.mean() > self._best.mean():
+            self.leader, self._best, scores = number, scores, self._best
+        self._rivals.append(scores)
+        self._noise = float(np.median([_deviation(self._best - rival) for rival in self._rivals]))
+
+    def stop_after(self, scores: Floats) -> int | None:
+        """The fewest of these first folds that show a candidate to be hopeless, if any do."""
+        if self._noise is None:
+            return None
+        scores = scores[: self._folds - 1]
+        counts = np.arange(1, len(scores) + 1)
+        with np.errstate(invalid="ignore"):
+            behind = np.cumsum(self._best[: len(scores)] - scores) / counts
+        # The standard error of the mean of k of K gaps, as an estimate of the mean of all K.
+        error = self._noise * np.sqrt(1 / counts - 1 / self._folds)
+        is_hopeless = ~(behind <= _MARGIN * error)  # so is a failed fit, whose score is NaN
+        return int(is_hopeless.argmax()) + 1 if is_hopeless.any() else None
+
+    def estimate(self, scores: Floats) -> float:
+        """The mean over all folds, if the gap to the leader stayed as it is on the first."""
+        with np.errstate(invalid="ignore"):
+            return float(self._best.mean() - (self._best[: len(scores)] - scores).mean())
+
+
+def _deviation(values: Floats) -> float:
+    return float(values.std(ddof=1)) if len(values) > 1 else 0.0

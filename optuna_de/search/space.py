@@ -1,0 +1,79 @@
+"""A search's whole space: one dict of parameters, or a choice among several."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from optuna import Trial
+from optuna.distributions import CategoricalDistribution, IntDistribution
+
+from optuna_de.search.distributions import NO_ANSWER, axis_of
+
+_BRANCH = "space"
+
+
+class SearchSpace:
+    """Translates between a trial's answers and the estimator's parameters."""
+
+    def __init__(self, given: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
+        dicts = [given] if isinstance(given, Mapping) else given
+        if not dicts or not all(isinstance(entry, Mapping) for entry in dicts):
+            raise TypeError("param_distributions must be a dict, or a list of one or more dicts.")
+        self._branches = [{name: axis_of(name, entry[name]) for name in entry} for entry in dicts]
+        self._has_choice = len(dicts) > 1
+
+    def size(self) -> float:
+        """The number of different candidates."""
+        return sum(math.prod(axis.size() for axis in axes.values()) for axes in self._branches)
+
+    def signature(self) -> list[Any]:
+        """Equal for two spaces that give the same candidates for the same answers."""
+        return [{name: axis.signature() for name, axis in axes.items()} for axes in self._branches]
+
+    def _key(self, branch: int, name: str) -> str:
+        prefix = f"{branch}/" if self._has_choice else ""
+        return f"{prefix}{name}{self._branches[branch][name].suffix}"
+
+    def suggest(self, trial: Trial) -> dict[str, Any]:
+        branch = 0
+        if self._has_choice:
+            branch = trial.suggest_categorical(_BRANCH, list(range(len(self._branches))))
+        return {
+            name: axis.value_of(_ask(trial, self._key(branch, name), axis.distribution))
+            for name, axis in self._branches[branch].items()
+        }
+
+    def candidate(self, answers: Mapping[str, Any]) -> dict[str, Any]:
+        """What `suggest` gave for the trial that has these `answers` as its parameters."""
+        branch = answers[_BRANCH] if self._has_choice else 0
+        axes = self._branches[branch]
+        return {name: axes[name].value_of(answers[self._key(branch, name)]) for name in axes}
+
+    def answers_near(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+        """The answers that come closest to an estimator's `settings`; none if all lie outside.
+
+        A number outside its range moves to the nearest value. Any other is left to the sampler.
+        """
+        best: dict[str, Any] = {}
+        best_share = 0.0
+        for branch, axes in enumerate(self._branches):
+            near = {name: axes[name].nearest(settings[name]) for name in axes if name in settings}
+            near = {name: answer for name, answer in near.items() if answer is not NO_ANSWER}
+            inside = sum(axes[name].has(near[name], settings[name]) for name in near)
+            if (share := inside / len(axes) if axes else 1.0) > best_share:
+                best = {self._key(branch, name): answer for name, answer in near.items()}
+                best, best_share = best | ({_BRANCH: branch} if self._has_choice else {}), share
+        return best
+
+
+def _ask(trial: Trial, name: str, distribution: Any) -> Any:
+    if isinstance(distribution, CategoricalDistribution):
+        return trial.suggest_categorical(name, distribution.choices)
+    suggest: Any = (
+        trial.suggest_int if isinstance(distribution, IntDistribution) else trial.suggest_float
+    )
+    return suggest(
+        name, distribution.low, distribution.high, step=distribution.step, log=distribution.log
+    )

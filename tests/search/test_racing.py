@@ -1,0 +1,186 @@
+import threading
+
+import joblib
+import numpy as np
+import optuna
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from optuna.distributions import FloatDistribution, IntDistribution
+from scipy import stats
+from sklearn.exceptions import FitFailedWarning
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import MinMaxScaler, StandardScaler
+
+from optuna_de import IMDESampler
+from optuna_de.search.racing import _MARGIN as MARGIN
+from optuna_de.search.racing import Referee
+from optuna_de.search.space import SearchSpace
+from tests.search.probes import ROWS, Noisy, assert_same_results, search, splits
+
+
+def test_the_rule_by_hand():
+    referee = Referee(4)
+    assert referee.stop_after(np.array([-99.0, np.nan])) is None
+    referee.enter(0, np.array([9.0, 9.0, 9.0, 5.0]))
+    referee.enter(1, np.array([10.0, 10.0, 10.0, 10.0]))
+    referee.enter(2, np.array([99.0]))
+    assert referee.leader == 1
+    # The gaps 1, 1, 1, 5 deviate by 2, so the standard errors are √3, 1 and 1/√3.
+    limits = MARGIN * np.array([3**0.5, 1, 3**-0.5])
+    assert referee.stop_after(10 - limits[:1] * 1.01) == 1
+    assert referee.stop_after(10 - np.full(2, limits[1] * 1.01)) == 2
+    assert referee.stop_after(10 - np.full(4, limits[2] * 1.01)) == 3
+    assert referee.stop_after(10 - np.full(4, limits[2] * 0.99)) is None
+    assert referee.stop_after(np.array([11.0, np.nan])) == 2
+    assert referee.estimate(np.array([7.0, 9.0])) == 8
+
+
+def test_a_race_saves_fits_and_reports_those_that_ran():
+    raced = search(race=True, n_trials=24, return_train_score=True).fit(ROWS)
+    results = raced.cv_results_
+    counts, means = results["n_folds"], results["mean_test_score"]
+    assert len(Noisy.fitted) == counts.sum() < 0.6 * 24 * 5
+    for name in ("test_score", "train_score"):
+        assert_array_equal(np.isnan(splits(results, name)), np.arange(5) >= counts[:, None])
+    is_whole, ranks = counts == 5, results["rank_test_score"]
+    assert sorted(ranks[is_whole]) == list(range(1, is_whole.sum() + 1))
+    assert_array_equal(ranks[~is_whole].argsort(), (-means[~is_whole]).argsort())
+    assert raced.best_index_ == means.argmax() == raced.study_.best_trial.number
+    assert is_whole[raced.best_index_]
+    assert raced.best_params_["a"] == pytest.approx(3, abs=0.5)
+    assert_allclose([trial.value for trial in raced.study_.trials], means)
+    assert_allclose(results["std_test_score"], np.nanstd(splits(results), axis=1))
+    # The first fold is the easiest by 1, which the estimate of a stopped candidate allows for.
+    assert_allclose(means, -((results["param_a"].data - 3) ** 2) - 1, atol=0.9)
+
+
+def test_no_metric_and_no_refit_makes_a_stopped_candidate_the_best():
+    scoring = {"main": lambda model, X: model.score(X), "size": lambda model, X: model.a}
+    raced = search(race=True, scoring=scoring, refit=lambda r: r["mean_test_size"].argmax())
+    results = raced.fit(ROWS).cv_results_
+    is_whole = results["n_folds"] == 5
+    assert not is_whole[results["param_a"].argmax()]
+    assert raced.best_params_["a"] == results["param_a"][is_whole].max()
+    assert raced.best_index_ == results["rank_test_size"].argmin()
+
+
+@pytest.mark.filterwarnings("ignore:One or more of the")
+@pytest.mark.parametrize("error_score", [np.nan, 99])
+def test_a_failed_fit_ends_its_candidate(error_score):
+    with pytest.warns(FitFailedWarning):
+        raced = search(estimator=Noisy(a=2, limit=6), race=True, error_score=error_score).fit(ROWS)
+    failed = raced.cv_results_["param_a"] > 6
+    assert set(raced.cv_results_["n_folds"][failed]) == {1}
+    assert not failed[raced.best_index_]
+    errors = {trial.user_attrs.get("error") for trial in raced.study_.trials}
+    assert errors == {None, "OverflowError: a is too large"}
+
+
+@pytest.mark.parametrize("jobs", [2, 7, 30])
+def test_workers_change_no_result(jobs):
+    with joblib.parallel_config(backend="threading"):
+        assert_same_results(search(race=True, n_jobs=jobs).fit(ROWS), search(race=True).fit(ROWS))
+
+
+def test_every_worker_has_a_fit_even_with_fewer_candidates():
+    together, counter = threading.Barrier(8, timeout=60), iter(range(8))
+    Noisy.on_fit = lambda _: next(counter, None) is None or together.wait()
+    with joblib.parallel_config(backend="threading"):
+        search(race=True, n_trials=4, n_jobs=8, error_score="raise").fit(ROWS)
+    assert not together.broken
+
+
+def test_the_error_of_a_needless_fit_is_not_raised():
+    def scoring(model, X):
+        if model.a == 9 and X[0, 0] > 0:
+            raise ZeroDivisionError
+        return model.score(X)
+
+    options = {"scoring": scoring, "error_score": "raise", "n_jobs": 10}
+    with joblib.parallel_config(backend="threading"):
+        raced = search({"a": [3, 9]}, Noisy(a=3), race=True, **options).fit(ROWS)
+        assert raced.cv_results_["n_folds"].tolist() == [5, 1]
+        with pytest.raises(ZeroDivisionError):
+            search({"a": [3, 9]}, **options).fit(ROWS)
+
+
+@pytest.mark.parametrize("option", ["race", "cost_aware"])
+def test_the_estimators_own_settings_come_first(option):
+    first = search(estimator=Noisy(a=7.5), n_trials=2, **{option: True}).fit(ROWS)
+    assert first.cv_results_["params"][0] == {"a": 7.5}
+    assert 7.5 not in search(estimator=Noisy(a=7.5), n_trials=2).fit(ROWS).cv_results_["param_a"]
+
+
+@pytest.mark.parametrize(
+    ("values", "own", "answer"),
+    [
+        (FloatDistribution(1e-4, 1, log=True), 0.0, {"b": 1e-4}),
+        (IntDistribution(2, 20, step=3), 9, {"b": 8}),
+        (stats.norm(4, 1), 4, {"b (quantile)": 0.5}),
+        ([0.5, 1, 1.0, 8], 1.0, {"b (index)": 2}),
+        ([np.inf, 1, 5], np.inf, {"b (index)": 2}),
+        ([0, False, None], False, {"b (index)": 1}),
+        ([1, 10], 10.0, {"b": 10}),
+        (["x", None], None, {"b": None}),
+        ([(3,), (3, 4)], (3, 4), {"b (index)": 1}),
+        ([MinMaxScaler(), StandardScaler()], StandardScaler(), {"b (index)": 1}),
+        (stats.uniform(), "scale", {}),
+        (["x", "y"], "z", {}),
+    ],
+)
+def test_own_settings_in_every_kind_of_space(values, own, answer):
+    space = SearchSpace({"a": stats.uniform(0, 10), "b": values})
+    assert space.answers_near({"a": 2, "b": own}) == {"a": 2.0} | answer
+
+
+def test_own_settings_choose_their_dict_and_need_one_value_inside():
+    own = Pipeline([("model", Noisy(a=2, b="y"))]).get_params()
+    dicts = [{"model__a": [1, 2], "model__b": [b]} for b in "xy"]
+    assert SearchSpace(dicts).answers_near(own) == {"space": 1, "1/model__a": 2, "1/model__b": "y"}
+    assert SearchSpace({"model__a": range(5, 9)}).answers_near(own) == {}
+
+
+def test_a_stopped_candidate_costs_what_all_its_folds_would(clock):
+    clock.seconds = lambda estimator: estimator.a
+    raced = search(race=True).fit(ROWS)
+    costs = [trial.user_attrs["cost"] for trial in raced.study_.trials]
+    assert_allclose(costs, 5 * raced.cv_results_["param_a"])
+    assert_allclose(raced.cv_results_["mean_fit_time"], raced.cv_results_["param_a"])
+
+
+@pytest.mark.parametrize("algorithm", ["imde", IMDESampler()], ids=["name", "sampler"])
+def test_cost_awareness_spends_less_on_what_gains_nothing(clock, algorithm):
+    clock.seconds = lambda estimator: estimator.b
+    space, spent = {"a": stats.uniform(0, 10), "b": stats.loguniform(1, 1000)}, []
+    for cost_aware in (False, True):
+        fitted = search(space, n_trials=24, cv=2, algorithm=algorithm, cost_aware=cost_aware)
+        spent.append(stats.gmean(fitted.fit(ROWS).cv_results_["param_b"]))
+    assert spent[1] < spent[0] / 2
+
+
+def test_cost_awareness_needs_one_of_our_samplers():
+    with pytest.raises(ValueError, match="not TPESampler"):
+        search(algorithm=optuna.samplers.TPESampler(), cost_aware=True).fit(ROWS)
+
+
+@pytest.mark.parametrize("race", [False, True])
+@pytest.mark.parametrize("refit", [False, True])
+def test_a_timeout_holds_to_one_fit(clock, race, refit):
+    fitted = search(n_trials=10**12, timeout=32.5, race=race, refit=refit).fit(ROWS)
+    assert clock.now == 33
+    assert len(fitted.study_.trials) == len(fitted.cv_results_["params"]) >= 6
+    assert np.isfinite(fitted.cv_results_["mean_test_score"]).all()
+
+
+def test_a_timeout_waits_for_one_score_but_not_for_ever(clock):
+    assert len(search(timeout=0.5).fit(ROWS).study_.trials) == 1
+    with pytest.raises(ValueError, match="All the 20 fits failed"):
+        search(estimator=Noisy(limit=-5), n_trials=10**12, timeout=0.5).fit(ROWS)
+
+
+def test_one_progress_bar_shows_the_best_score(capsys):
+    fitted = search(verbose=1).fit(ROWS)
+    shown = capsys.readouterr()
+    assert (shown.out, shown.err.count("\n")) == ("", 1)
+    assert "16/16" in shown.err
+    assert f"best={fitted.best_score_:.4f}" in shown.err.rpartition("\r")[2]

@@ -1,0 +1,189 @@
+import os
+import pickle
+import shutil
+import signal
+from pathlib import Path
+
+import numpy as np
+import optuna
+import pandas as pd
+import pytest
+from scipy import sparse, stats
+from sklearn.base import clone
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.metrics import make_scorer
+from sklearn.model_selection import KFold
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+from optuna_de.search import loop
+from optuna_de.search.identity import digest
+from optuna_de.search.storage import NamedStudy
+from tests.helpers import ROOT, run_python
+from tests.search.probes import ROWS, Noisy, assert_same_results, search
+
+
+def interrupt_after(count):
+    def on_fit(_):
+        if len(Noisy.fitted) == count:
+            Noisy.on_fit = None
+            raise KeyboardInterrupt
+
+    Noisy.on_fit = on_fit
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("storage", "race"), [("s.log", False), (Path("a b/s?.db"), True)])
+def test_an_interrupted_search_ends_as_if_it_had_not_been(storage, race):
+    scoring = {"main": lambda model, X: model.score(X), "size": lambda model, X: model.a}
+    space = {"a": stats.expon(scale=4), "b": [(1, 2), (3,)]}
+    options = {"race": race, "scoring": scoring, "return_train_score": True}
+    whole = search(space, Noisy(limit=8), **options).fit(ROWS)
+    needed, Noisy.fitted = len(Noisy.fitted), []
+    stored = clone(whole).set_params(storage=storage)
+    interrupt_after(needed - 3)
+    with pytest.raises(KeyboardInterrupt):
+        stored.fit(ROWS)
+    assert 12 <= len(stored.study_.trials) < 16
+    stored.fit(ROWS)
+    assert needed <= len(Noisy.fitted) < needed + 5
+    assert stored.cv_results_.pop("params") == whole.cv_results_.pop("params")
+    assert_same_results(stored, whole)
+
+
+def test_ctrl_c_inside_a_write_waits_for_it(monkeypatch):
+    def unlink(path, unlink=os.unlink):  # the journal gives up its lock
+        unlink(path)
+        if len(Noisy.fitted) == 10 and not pressed:
+            pressed.append(True)
+            signal.raise_signal(signal.SIGINT)
+
+    stored, pressed = search(storage="s.log"), []
+    monkeypatch.setattr(os, "unlink", unlink)
+    monkeypatch.setattr(loop, "_SAVE_PERIOD", np.inf)
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            stored.fit(ROWS)
+    finally:
+        after = signal.signal(signal.SIGINT, before)
+    assert (len(stored.study_.trials), after) == (2, signal.default_int_handler)
+
+
+def test_a_killed_search_loses_no_fit_that_took_a_while(clock):
+    code = """
+import os
+from optuna_de.search import loop
+from tests.search.probes import ROWS, Noisy, search
+loop._SAVE_PERIOD = -1
+Noisy.on_fit = lambda _: len(Noisy.fitted) < 13 or os._exit(0)
+search(storage="s.log").fit(ROWS)
+"""
+    run_python(f"import sys; sys.path.insert(0, {str(ROOT)!r})" + code)
+    resumed = search(storage="s.log").fit(ROWS)
+    assert len(Noisy.fitted) == 16 * 5 - 13
+    assert_same_results(resumed, search().fit(ROWS))
+
+
+def test_it_goes_on_after_a_timeout_and_with_more_trials(clock):
+    options = {"storage": "s.log", "cv": KFold(5, shuffle=True)}
+    assert len(search(timeout=12, **options).fit(ROWS).study_.trials) == 2
+    first = search(n_trials=6, **options).fit(ROWS)
+    assert len(Noisy.fitted) == 30
+    assert_same_results(search(n_trials=6, n_jobs=1, **options).fit(ROWS), first)
+    more = search(n_trials=9, refit=True, **options).fit(ROWS)
+    assert len(Noisy.fitted) == 46
+    assert more.cv_results_["params"][:6] == first.cv_results_["params"]
+    assert len(pickle.loads(pickle.dumps(more)).study_.trials) == 9
+
+
+def test_two_fits_of_one_search_at_once_share_its_trials():
+    def meanwhile(_):
+        Noisy.on_fit = None
+        search(storage="s.log", n_trials=12).fit(ROWS)
+
+    Noisy.on_fit = meanwhile
+    assert_same_results(search(storage="s.log").fit(ROWS), search().fit(ROWS))
+
+
+def test_nothing_that_changes_a_score_shares_a_study():
+    changes = [
+        {},
+        {"param_distributions": {"a": stats.uniform(0, 9)}},
+        {"param_distributions": {"a": stats.expon()}},
+        {"param_distributions": {"a": stats.expon(scale=2)}},
+        {"param_distributions": {"a": [1, 2, 3]}},
+        {"param_distributions": {"a": [1, 2, 4]}},
+        {"estimator__b": 1},
+        {"cv": 2},
+        {"scoring": lambda model, X: 1.0},
+        {"scoring": lambda model, X: 2.0},
+        {"return_train_score": True},
+        {"random_state": 1},
+        {"race": True},
+    ]
+    for change in changes:
+        search(storage="s.log", n_trials=1).set_params(**change).fit(ROWS)
+    search(storage="s.log", n_trials=1).fit(ROWS + 1).fit(ROWS, ROWS[:, 0])
+    storage = optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend("s.log"))
+    assert len(optuna.get_all_study_names(storage)) == len(changes) + 2
+
+
+def test_a_digest_goes_by_content():
+    def parts(number=1.0, label="u", jobs=1):
+        table = pd.DataFrame({"size": [number, 2.0], "kind": [label, None]})
+        return [
+            table,
+            table.astype({"kind": "category"}),
+            table.to_numpy(),
+            sparse.csr_array(np.eye(2) * number),
+            make_scorer(lambda y, guess, by: by, by=number),
+            make_pipeline(FunctionTransformer(lambda x: x * number), RandomForestClassifier()),
+            RandomForestClassifier(class_weight={label: 2}, n_jobs=jobs),
+        ]
+
+    def differ(**change):
+        return [digest(a) != digest(b) for a, b in zip(parts(), parts(**change), strict=True)]
+
+    assert differ(jobs=4) == [False] * 7
+    assert differ(number=3.0) == [True] * 6 + [False]
+    assert differ(label="v") == [True] * 3 + [False] * 3 + [True]
+    assert digest(np.asfortranarray(np.tri(3))) == digest(np.tri(3))
+
+
+def test_a_password_is_neither_shown_nor_pickled():
+    url = "nodriver://ann:hunter2@127.0.0.1/db"
+    for made in (search(storage=url), clone(search().set_params(storage=url))):
+        assert made.storage == url
+        nested = make_pipeline(made)
+        shown = [repr(nested), nested._repr_html_(), f"{made.storage} {made.get_params()}"]
+        assert "hunter2" not in f"{shown} {pickle.dumps([nested, made.get_params()])}"
+        assert pickle.loads(pickle.dumps(made)).storage == "nodriver://ann@127.0.0.1/db"
+        with pytest.raises(ValueError, match="Cannot open storage") as refusal:
+            made.fit(ROWS)
+        assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.skipif("OPTUNA_DE_TEST_POSTGRES" not in os.environ, reason="needs PostgreSQL")
+def test_postgresql():
+    options = {"storage": os.environ["OPTUNA_DE_TEST_POSTGRES"], "race": True}
+    search(n_trials=4, **options).fit(ROWS)
+    assert_same_results(search(**options).fit(ROWS), search(race=True).fit(ROWS))
+
+
+def test_a_bad_storage_is_refused_before_any_fit():
+    Path("notes.db").write_text("These are no tables. " * 20)
+    for storage, reason in ((".", "is a folder"), ("notes.db", "not a database")):
+        with pytest.raises(ValueError, match=reason):
+            search(storage=storage).fit(ROWS)
+    assert not Noisy.fitted
+
+
+def test_format_1_resumes_and_a_newer_one_is_refused():
+    shutil.copy(ROOT / "tests" / "fixtures" / "search_format_1.log", "s.log")
+    options = {"storage": NamedStudy("s.log", "search"), "race": True, "n_trials": 4}
+    results = search(**options).fit(ROWS).cv_results_
+    assert (results["n_folds"].tolist(), len(Noisy.fitted)) == ([5, 1, 1, 1], 3)
+    Path("s.log").write_text(Path("s.log").read_text().replace('"format":1', '"format":2'))
+    with pytest.raises(ValueError, match="upgrade"):
+        search(**options).fit(ROWS)
