@@ -15,13 +15,17 @@ def main() -> None:
 
 
 @main.command()
+@click.argument("names", nargs=-1, type=click.Choice(list(benchmark.CONTENDERS)))
 @click.option("--budget", "budgets", multiple=True, type=click.Choice(benchmark.BUDGETS))
 @click.option("--dim", "dims", multiple=True, type=click.Choice(benchmark.DIMS))
 @click.option("--runs", default=benchmark.RUNS, help="Stop at this many runs.")
 @jobs_option
-def run(budgets: tuple[int, ...], dims: tuple[int, ...], runs: int, jobs: int) -> None:
-    """Do the report runs that are missing. After a change to "auto", delete its rows first."""
-    benchmark.run_missing(budgets or benchmark.BUDGETS, dims or benchmark.DIMS, runs, jobs)
+def run(
+    names: tuple[str, ...], budgets: tuple[int, ...], dims: tuple[int, ...], runs: int, jobs: int
+) -> None:
+    """Do the missing runs of the named contenders, or all. If "auto" changed, delete auto.csv."""
+    names = names or tuple(benchmark.CONTENDERS)
+    benchmark.run_missing(names, budgets or benchmark.BUDGETS, dims or benchmark.DIMS, runs, jobs)
 
 
 @main.command()

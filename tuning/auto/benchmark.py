@@ -1,6 +1,6 @@
 """The report benchmark: CEC 2017, BBOB instance 2 and the engineering problems.
 
-`errors.csv` has a row per contender, budget, dimension and suite. Its last column holds a run per
+Each contender's file has a row per budget, dimension and suite. Its last column holds a run per
 seed, parted by "|", and each run an error per problem, to four digits.
 """
 
@@ -9,7 +9,7 @@ from __future__ import annotations
 import csv
 import itertools
 from collections import defaultdict
-from collections.abc import Iterable
+from collections.abc import Sequence
 
 import numpy as np
 from scipy.stats import rankdata
@@ -27,9 +27,8 @@ CONTENDERS = {
     **RESTARTING_PEERS,
     "SciPy": PEERS["SciPy"],
 }
-ERRORS = RESULTS / "errors.csv"
 
-Stored = dict[tuple[str, int, int, str], list[list[float]]]
+Stored = dict[tuple[int, int, str], list[list[float]]]
 
 
 def suites(dim: int) -> dict[str, list[Problem]]:
@@ -41,12 +40,13 @@ def suites(dim: int) -> dict[str, list[Problem]]:
     }
 
 
-def _read() -> Stored:
+def _read(name: str) -> Stored:
     stored: Stored = defaultdict(list)
-    rows = list(csv.reader(ERRORS.read_text().splitlines()))[1:] if ERRORS.exists() else []
-    for name, budget, dim, group, runs in rows:
+    path = RESULTS / f"{name}.csv"
+    rows = list(csv.reader(path.read_text().splitlines()))[1:] if path.exists() else []
+    for budget, dim, group, runs in rows:
         errors = [[float(error) for error in run.split()] for run in runs.split("|")]
-        stored[name, int(budget), int(dim), group] = errors
+        stored[int(budget), int(dim), group] = errors
     return stored
 
 
@@ -54,16 +54,16 @@ def _short(error: float) -> str:
     return f"{error:.4g}".replace("e+0", "e").replace("e-0", "e-").removeprefix("0") or "0"
 
 
-def _write(stored: Stored) -> None:
-    lines = ["algorithm,budget,dim,suite,errors"]
+def _write(name: str, stored: Stored) -> None:
+    lines = ["budget,dim,suite,errors"]
     for key, runs in sorted(stored.items()):
         if runs:
             errors = "|".join(" ".join(map(_short, run)) for run in runs)
             lines.append(",".join([*map(str, key), errors]))
     RESULTS.mkdir(exist_ok=True)
-    draft = ERRORS.with_suffix(".tmp")
+    draft = RESULTS / f"{name}.tmp"
     draft.write_text("\n".join(lines) + "\n")
-    draft.replace(ERRORS)
+    draft.replace(RESULTS / f"{name}.csv")
 
 
 def _errors(name: str, problems: list[Problem], budget: int, seed: int, jobs: int) -> list[float]:
@@ -85,30 +85,32 @@ def _errors(name: str, problems: list[Problem], budget: int, seed: int, jobs: in
     return errors
 
 
-def run_missing(budgets: Iterable[int], dims: Iterable[int], runs: int, jobs: int) -> None:
+def run_missing(
+    names: Sequence[str], budgets: Sequence[int], dims: Sequence[int], runs: int, jobs: int
+) -> None:
     """Goes seed by seed, so that an unfinished benchmark is a fair one of fewer runs."""
-    stored = _read()
     for seed, dim, budget in itertools.product(range(runs), dims, budgets):
-        for (group, problems), name in itertools.product(suites(dim).items(), CONTENDERS):
-            if len(done := stored[name, budget, dim, group]) == seed:
+        for (group, problems), name in itertools.product(suites(dim).items(), names):
+            stored = _read(name)
+            if len(done := stored[budget, dim, group]) == seed:
                 done.append(_errors(name, problems, budget, seed, jobs))
-                _write(stored)
+                _write(name, stored)
                 print(f"{name}, {group}, {dim}-D, {budget} D, seed {seed}", flush=True)
 
 
 def tables() -> str:
     """Each contender's mean rank by mean error, in all and by suite."""
-    stored = _read()
+    stored = {name: _read(name) for name in CONTENDERS}
     lines = [["budget", "problems", "runs", *CONTENDERS], ["---"] * (3 + len(CONTENDERS))]
     for budget, dim in itertools.product(BUDGETS, DIMS):
         groups = list(suites(dim))
-        runs = min(len(stored[name, budget, dim, g]) for name in CONTENDERS for g in groups)
+        runs = min(len(stored[name][budget, dim, g]) for name in CONTENDERS for g in groups)
         if not runs:
             lines.append([f"{budget:,} D", f"{dim}-D", "0", *[""] * len(CONTENDERS)])
             continue
         ranks = {}
         for group in groups:
-            means = [np.mean(stored[name, budget, dim, group][:runs], 0) for name in CONTENDERS]
+            means = [np.mean(stored[name][budget, dim, group][:runs], 0) for name in CONTENDERS]
             ranks[group] = rankdata(means, axis=0)
         for label, table in {f"**all in {dim}-D**": np.hstack([*ranks.values()]), **ranks}.items():
             best = (mean := table.mean(axis=1)).min()
