@@ -10,9 +10,13 @@ from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, Future
 from contextlib import contextmanager
 from dataclasses import dataclass
+from functools import partial
+from itertools import islice
+from multiprocessing.pool import Pool
 from queue import SimpleQueue
 from typing import Any, TypeAlias, TypeVar
 
+import cloudpickle
 from joblib import cpu_count, effective_n_jobs
 from joblib.externals.loky import ProcessPoolExecutor
 
@@ -49,6 +53,43 @@ class _Pool(ProcessPoolExecutor):  # type: ignore[misc]
 @dataclass
 class _Mapper(Executor):
     apply: MapLike
+    _max_workers: int | None = None
+
+
+def _pool_map(
+    pool: Any, function: Callable[[Item], Outcome], items: Sequence[Item]
+) -> Iterator[Outcome]:
+    """A `multiprocessing` pool cannot drop queued calls, so it gets only those it can start."""
+    ended: SimpleQueue[Any] = SimpleQueue()
+    waiting = iter(items)
+    starts = pool._processes
+    for _ in items:
+        for item in islice(waiting, starts):
+            pool.apply_async(function, (item,), callback=ended.put, error_callback=ended.put)
+        if isinstance(outcome := ended.get(), BaseException):
+            raise outcome
+        starts = 1
+        yield outcome
+
+
+def _numbered(
+    function: Callable[[Item], Outcome], home: int, call: tuple[int, Item]
+) -> tuple[int, Outcome]:
+    """The outcome with its item's index, which a map that loses the order cannot part from it."""
+    try:
+        return call[0], function(call[1])
+    except (Exception, SystemExit) as error:
+        if os.getpid() == home or _can_travel(error):
+            raise
+        raise RuntimeError(f"A worker raised {type(error).__name__}: {error}") from error
+
+
+def _can_travel(error: BaseException) -> bool:
+    """Whether it can be sent home. One that cannot breaks a pool, or hangs it."""
+    try:
+        return isinstance(cloudpickle.loads(cloudpickle.dumps(error)), Exception)
+    except Exception:
+        return False
 
 
 def _dask_client(executor: object) -> Any:
@@ -59,16 +100,18 @@ def _dask_client(executor: object) -> Any:
 @contextmanager
 def open_executor(workers: Any, name: str = "workers") -> Iterator[Executor | None]:
     """The user's executor, a pool that lasts for the block, or `None` for this process."""
-    if getattr(workers, "__name__", None) == "map":
+    if getattr(workers, "__name__", None) in ("map", "imap", "imap_unordered"):
         # A pool's `map` hides finished calls, and errors, behind slow ones; the pool does not.
         pool = getattr(workers, "__self__", None)
-        workers = pool if hasattr(pool, "submit") else getattr(pool, "imap", workers)
+        workers = pool if hasattr(pool, "submit") or isinstance(pool, Pool) else workers
     if hasattr(workers, "get_executor"):  # a Dask client
         yield workers.get_executor(pure=False)
     elif client := _dask_client(workers):  # a copy, so that shutting it down spares the user's
         yield client.get_executor(**workers._kwargs | {"pure": False})
     elif hasattr(workers, "submit"):
         yield workers
+    elif isinstance(workers, Pool):
+        yield _Mapper(partial(_pool_map, workers), vars(workers)["_processes"])
     elif callable(workers):
         yield _Mapper(workers)
     elif workers == 1:
@@ -90,8 +133,6 @@ def width(executor: Executor) -> int:
     """How many calls the executor runs at a time; this machine's cores if it does not say."""
     if client := _dask_client(executor):
         count = sum(client.nthreads().values())
-    elif isinstance(executor, _Mapper):
-        count = getattr(getattr(executor.apply, "__self__", None), "_processes", None)
     else:
         count = getattr(executor, "_max_workers", None)
     return int(count or cpu_count())
@@ -107,24 +148,31 @@ def map_unordered(
 
     An error loses no finished call and drops the others. The executor is then of no more use.
     """
+    task, calls = partial(_numbered, function, os.getpid()), list(enumerate(items))
     if isinstance(executor, _Mapper):
-        for index, outcome in zip(range(len(items)), executor.apply(function, items), strict=True):
+        missing = set(range(len(calls)))
+        for index, outcome in executor.apply(task, calls):
+            missing.remove(index)
             keep(index, outcome)
+        if missing:
+            raise ValueError(
+                f"The map function must return a result for each of {len(calls)} items."
+            )
         return
-    futures: dict[Future[Outcome], int] = {}
-    ended: SimpleQueue[Future[Outcome]] = SimpleQueue()  # `as_completed` misses cancelled ones
+    futures: set[Future[tuple[int, Outcome]]] = set()
+    ended: SimpleQueue[Future[Any]] = SimpleQueue()  # `as_completed` misses cancelled ones
     try:
-        for index, item in enumerate(items):
-            futures[future := executor.submit(function, item)] = index
+        for call in calls:
+            futures.add(future := executor.submit(task, call))
             future.add_done_callback(ended.put)
         while futures:
-            outcome = (future := ended.get()).result()
-            keep(futures.pop(future), outcome)
+            futures.remove(future := ended.get())
+            keep(*future.result())
     except BaseException:
         _abandon(executor, futures)
-        for future, index in futures.items():
+        for future in futures:
             if future.done() and not future.cancelled() and future.exception() is None:
-                keep(index, future.result())
+                keep(*future.result())
         raise
 
 

@@ -26,16 +26,20 @@ def cluster():
 
     options = {"n_workers": 1, "threads_per_worker": 7, "dashboard_address": None}
     options |= {"host": "127.0.0.1", "protocol": "tcp://"}
+    options |= {"scheduler_kwargs": {"dashboard": False, "dashboard_address": "127.0.0.1:0"}}
     with Client(processes=False, set_as_default=False, **options) as client:
         yield client
 
 
-@pytest.fixture(params=["threads", "executor.map", "pool.map", "dask", "dask executor", "map"])
+@pytest.fixture(
+    params=["threads", "executor.map", "pool", "pool.map", "dask", "dask executor", "map"]
+)
 def workers(request, cluster):
     with ThreadPoolExecutor(2) as threads, ThreadPool(2) as pool:
         yield {
             "threads": threads,
             "executor.map": threads.map,
+            "pool": pool,
             "pool.map": pool.map,
             "dask": cluster,
             "dask executor": cluster.get_executor(),
@@ -58,6 +62,48 @@ def test_an_error_surfaces_and_keeps_finished_work_and_the_workers_stay_usable(w
         dict(minimize(sphere, BOX, workers=workers, **options)),
         dict(minimize(sphere, BOX, **options)),
     )
+
+
+def test_a_map_may_lose_the_order_but_no_result():
+    def run(workers):
+        return dict(minimize(sphere, BOX, max_evals=200, seed=0, workers=workers))
+
+    assert_equal(run(lambda function, items: map(function, items[::-1])), run(1))
+    with pytest.raises(ValueError, match="a result for each of 50"):
+        run(lambda function, items: map(function, items[1:]))
+
+
+def test_on_a_pool_an_error_overtakes_slow_calls_and_no_more_start():
+    started, release = [], threading.Event()
+
+    def objective(x):
+        started.append(x)
+        if x.tolist() == BAD:
+            raise ZeroDivisionError
+        assert release.wait(60)
+        return 0.0
+
+    with ThreadPool(2) as pool:
+        with pytest.raises(ZeroDivisionError):
+            minimize(objective, BOX, x0=[GOOD, BAD], workers=pool.map)
+        release.set()
+        pool.close()
+        pool.join()
+    assert len(started) == 2
+
+
+def test_an_error_that_cannot_be_unpickled_still_comes_home():
+    class SolverError(Exception):
+        def __init__(self, code, reason):
+            super().__init__(f"{reason} ({code})")
+
+    def objective(x):
+        raise SolverError(3, "no mesh")
+
+    with pytest.raises(RuntimeError, match=r"raised SolverError: no mesh \(3\)"):
+        minimize(objective, BOX, workers=2)
+    with pytest.raises(SolverError):
+        minimize(objective, BOX, workers=map)
 
 
 def test_an_error_kills_our_processes_quietly(monkeypatch):
