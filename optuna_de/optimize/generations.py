@@ -15,7 +15,7 @@ from optuna_de.core.records import Record
 from optuna_de.optimize.box import Box
 from optuna_de.optimize.convergence import has_converged
 from optuna_de.optimize.polish import Polish
-from optuna_de.optimize.projection import Residuals, projected
+from optuna_de.optimize.projection import Offsets, projected
 from optuna_de.optimize.screening import Memory, remembered, screened_brood
 
 
@@ -84,7 +84,7 @@ class GenerationLoop:
         self.algorithm, self.box, self.guesses = algorithm, box, guesses
         self.max_evals, self.screening, self.rng = max_evals, screening, rng
         self.tol, self.polish_evals = tol, polish_evals
-        self.equalities: Residuals | None = None
+        self.equalities: Offsets | None = None
         self.keeps_feasible = False
         self.progress = Progress(Best(np.full(box.dim, np.nan), math.inf, math.inf))
 

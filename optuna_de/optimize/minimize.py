@@ -15,12 +15,7 @@ from optuna_de.algorithms.base import Algorithm
 from optuna_de.core.records import Callback
 from optuna_de.executors import MapLike, open_executor
 from optuna_de.optimize.box import BoundsLike
-from optuna_de.optimize.constraints import (
-    Constraint,
-    checked_constraints,
-    has_equality,
-    residuals_of,
-)
+from optuna_de.optimize.constraints import Constraint, checked_constraints, offsets_of
 from optuna_de.optimize.objective import Objective, evaluate
 from optuna_de.optimize.optimizer import Optimizer
 from optuna_de.optimize.result import Result
@@ -72,7 +67,8 @@ def minimize(
             are the best so far. Returning True stops the run.
         progress_bar: Whether to show one; False by default.
         workers: A number of processes (-1 for all cores), a `concurrent.futures` executor, a
-            Dask client or a function like `map`; 1 by default. It does not affect the result.
+            Dask client, a `multiprocessing` pool or a function like `map`; 1 by default. It does
+            not affect the result.
         screening: Let a model of past evaluations pick each child from many. It costs
             milliseconds per point, so it suits costly objectives; False by default.
         checkpoint: A file to save the run to, and to resume from if it exists.
@@ -88,7 +84,7 @@ def minimize(
     if not callable(fun):
         raise TypeError(f"fun must be a function, not {fun!r:.80}: call minimize(fun, bounds).")
     arguments = args if isinstance(args, tuple) else (args,)
-    objective = Objective(fun, arguments, checked_constraints(constraints), vectorized)
+    objective = Objective(fun, arguments, checked_constraints(constraints, vectorized), vectorized)
     with open_executor(workers) as executor:
         optimizer = Optimizer(
             bounds,
@@ -122,8 +118,8 @@ def _spend_budget(
 ) -> None:
     loop = optimizer._loop
     loop.keeps_feasible = objective.keeps_feasible
-    if equalities := list(filter(has_equality, objective.constraints)):
-        loop.equalities = partial(residuals_of, equalities, vectorized=objective.vectorized)
+    if narrow := [limits for limits in objective.constraints if limits.is_narrow.any()]:
+        loop.equalities = partial(offsets_of, narrow)
     with tqdm(
         total=loop.max_evals, initial=loop.progress.nfev, unit="eval", disable=not progress_bar
     ) as bar:

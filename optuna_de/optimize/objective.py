@@ -12,7 +12,7 @@ import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.executors import map_unordered, width
-from optuna_de.optimize.constraints import Constraint, keeps_feasible, violations_of
+from optuna_de.optimize.constraints import Limits
 from optuna_de.optimize.scores import checked_value, checked_values
 
 Take: TypeAlias = Callable[[Indices, Floats, Floats | None], None]
@@ -26,7 +26,7 @@ class Objective:
 
     function: Callable[..., Any]
     args: tuple[Any, ...]
-    constraints: Sequence[Constraint]
+    constraints: Sequence[Limits]
     vectorized: bool
 
     def __call__(self, points: Floats) -> tuple[Floats, Floats | None]:
@@ -42,7 +42,7 @@ class Objective:
     @property
     def keeps_feasible(self) -> bool:
         """Whether the function must not be called at infeasible points."""
-        return any(map(keeps_feasible, self.constraints))
+        return any(limits.keeps_feasible for limits in self.constraints)
 
     def values(self, points: Floats) -> Floats:
         if self.vectorized:
@@ -53,9 +53,9 @@ class Objective:
         return checked_value(self.function(point, *self.args))
 
     def violations(self, points: Floats) -> Floats | None:
-        return (
-            violations_of(self.constraints, points, self.vectorized) if self.constraints else None
-        )
+        if not self.constraints:
+            return None
+        return sum((limits.violations(points) for limits in self.constraints), np.zeros(1))
 
 
 def evaluate(

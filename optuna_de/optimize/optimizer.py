@@ -231,10 +231,11 @@ class Optimizer:
             self._close(None)
 
     def _call_back(self, record: Record) -> None:
-        best = self._loop.progress.best
+        now = self._loop.progress
         for callback in self._callbacks:
             snapshot = Snapshot(record)
-            snapshot.x, snapshot.fun = best.x.copy(), best.value
+            snapshot.x, snapshot.fun = now.best.x.copy(), now.best.value
+            snapshot.nfev, snapshot.nit = now.nfev - now.skipped, now.generation
             answer = callback(snapshot)
             if isinstance(answer, bool | np.bool_) and answer:
                 self._message = self._message or "A callback stopped the run."

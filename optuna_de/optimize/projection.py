@@ -1,4 +1,4 @@
-"""Moves points onto equality constraints, which no random step would hit or stay on."""
+"""Moves points onto equalities and into narrow ranges, which no random step would stay in."""
 
 from __future__ import annotations
 
@@ -10,8 +10,9 @@ import numpy as np
 from optuna_de.core.arrays import Floats
 from optuna_de.optimize.box import Box
 
-Residuals: TypeAlias = Callable[[Floats], Floats]
-"""Takes (n, D) points, and gives their (n, m) residuals in units of the tolerance."""
+Offsets: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
+"""Takes (n, D) points, and gives their (n, m) offsets from the middles of m ranges, and the ranges'
+half widths. The unit is the tolerance."""
 
 _EXACT = 1e-8  # far inside the tolerance, so that the polish's tiny steps are projected too
 _STEP = 1e-7  # of the finite differences, as a share of the range
@@ -19,14 +20,16 @@ _MOST_STEPS = 40
 _MOST_SETBACKS = 4
 
 
-def projected(points: Floats, residuals_at: Residuals, box: Box) -> Floats:
+def projected(points: Floats, offsets_at: Offsets, box: Box) -> Floats:
     """The `points` after Gauss-Newton steps within the box. Integer variables do not move.
 
     A point that finds no way onto the constraints is left where it got to, and is infeasible.
     """
     if not len(box.continuous):
         return points
-    points, residuals = points.copy(), residuals_at(points)
+    offsets, slack = offsets_at(points)
+    goals = offsets.clip(-slack, slack)
+    points, residuals = points.copy(), offsets - goals
     errors = np.abs(residuals).max(axis=1)
     jacobians = np.empty((*residuals.shape, len(box.continuous)))
     is_stale, setbacks = np.ones(len(points), bool), np.zeros(len(points), int)
@@ -35,9 +38,11 @@ def projected(points: Floats, residuals_at: Residuals, box: Box) -> Floats:
         if not len(rows := is_open.nonzero()[0]):
             break
         if len(stale := (is_open & is_stale).nonzero()[0]):
-            jacobians[stale] = _jacobians(points[stale], residuals[stale], residuals_at, box)
+            jacobians[stale] = _jacobians(
+                points[stale], (goals + residuals)[stale], offsets_at, box
+            )
         points[rows] = _stepped(points[rows], residuals[rows], jacobians[rows], box)
-        residuals[rows] = residuals_at(points[rows])
+        residuals[rows] = offsets_at(points[rows])[0] - goals[rows]
         before, errors = errors, np.abs(residuals).max(axis=1)
         # A Jacobian costs a call per variable, so it is kept for as long as it serves.
         is_stale = errors > 0.1 * before
@@ -46,7 +51,7 @@ def projected(points: Floats, residuals_at: Residuals, box: Box) -> Floats:
     return points
 
 
-def _jacobians(points: Floats, residuals: Floats, residuals_at: Residuals, box: Box) -> Floats:
+def _jacobians(points: Floats, offsets: Floats, offsets_at: Offsets, box: Box) -> Floats:
     """The slopes per whole range of each continuous variable, of shape (n, m, variables)."""
     slopes = []
     for column in box.continuous:
@@ -54,7 +59,7 @@ def _jacobians(points: Floats, residuals: Floats, residuals_at: Residuals, box: 
         inwards = np.where(points[:, column] < (low + high) / 2, _STEP, -_STEP)
         nudged = points.copy()
         nudged[:, column] += inwards * (high - low)
-        slopes.append((residuals_at(nudged) - residuals) / inwards[:, None])
+        slopes.append((offsets_at(nudged)[0] - offsets) / inwards[:, None])
     return np.nan_to_num(np.stack(slopes, axis=-1), posinf=0.0, neginf=0.0)
 
 

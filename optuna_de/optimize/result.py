@@ -33,11 +33,13 @@ class Result(OptimizeResult):  # type: ignore[misc]
 
 
 class Snapshot(dict[str, float]):
-    """A generation's record, with the best point so far and its value as attributes."""
+    """A generation's record, with the attributes that SciPy's callbacks read."""
 
-    __slots__ = ("fun", "x")
+    __slots__ = ("fun", "nfev", "nit", "x")
     x: Floats
     fun: float
+    nfev: int
+    nit: int
 
 
 class History:

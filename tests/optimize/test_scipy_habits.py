@@ -8,7 +8,7 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
 from optuna_de import DE, Optimizer, minimize
 from optuna_de.algorithms.registry import STANDALONE, make_algorithm
 from optuna_de.optimize.box import Box
-from optuna_de.optimize.constraints import violations_of
+from optuna_de.optimize.constraints import Limits
 from optuna_de.optimize.projection import projected
 from tests.helpers import sphere
 
@@ -31,6 +31,54 @@ def test_weights_that_sum_to_one(name):
     assert (result.x.sum(), result.fun) == (pytest.approx(1), pytest.approx(12 / 25, abs=0.01))
 
 
+@pytest.mark.parametrize("gap", [1e-16, 1e-12, 1e-6, 1e-3])
+def test_a_narrow_range_is_met_like_an_equality_and_its_room_is_used(gap):
+    total = LinearConstraint(np.ones(3), 1 - gap, 1 + gap)
+    options = {"max_evals": 1500, "seed": 0, "vectorized": True, "constraints": total}
+    result = minimize(lambda x: x**2 @ [1, 2, 3], [(0, 1)] * 3, small("imde"), **options)
+    assert result.success
+    assert result.fun == pytest.approx(6 / 11 * (1 - gap) ** 2, abs=1e-4)
+
+
+def test_an_equality_of_huge_terms_is_met_as_far_as_rounding_allows():
+    balance = LinearConstraint([0.3, 0.7, -1.1], 0, 0)
+    options = {"max_evals": 400, "seed": 0, "vectorized": True, "constraints": balance}
+    result = minimize(lambda x: sphere(x / 1e11 - [3, 1, 2]), [(0, 1e12)] * 3, "auto", **options)
+    assert result.fun == pytest.approx(0.6**2 / 1.79, abs=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("constraint", "message"),
+    [
+        (LinearConstraint([1, 1], 0, 1), "2 columns: give it one for each of the 3"),
+        (NonlinearConstraint(np.abs, [0, 0], [1, 1]), "2 limits for 3 values"),
+        (NonlinearConstraint(np.abs, [0, 0], [1, 1, 1]), "lb <= ub"),
+        (NonlinearConstraint(sphere, 2, 1), "lb <= ub"),
+        (NonlinearConstraint(sphere, None, 1), "-np.inf or np.inf for an open side"),
+        (NonlinearConstraint(sphere, 0, np.nan), "lb <= ub"),
+        (lambda x: None, "real numbers, not None"),
+    ],
+)
+def test_a_bad_constraint_is_named(constraint, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        minimize(sphere, BOX, constraints=constraint, max_evals=60)
+
+
+def test_an_infinite_value_lies_within_an_open_side_and_nan_within_none():
+    points = np.array([[-np.inf], [np.inf], [np.nan]])
+    below = Limits(NonlinearConstraint(lambda x: x, -np.inf, 1), False)
+    assert below.violations(points).tolist() == [0, np.inf, np.inf]
+
+
+def test_keep_feasible_holds_in_whatever_order_the_objective_adds():
+    limit = Limits(LinearConstraint(np.ones(3), -np.inf, 0.9, keep_feasible=True), False)
+    x = np.random.default_rng(0).dirichlet(np.ones(3), 200) * 0.9
+    is_past = (0.9 - x[:, 2] - x[:, 1] - x[:, 0] < 0) & (x.sum(axis=1) <= 0.9)
+    assert is_past.any()
+    assert limit.violations(x[is_past]).all()
+    assert not limit.violations(np.array([[0.5, 0.4, 0.0], *(x * (1 - 1e-14))])).any()
+
+
 def test_a_curved_equality_beside_an_inequality_and_an_integer():
     both = NonlinearConstraint(lambda x: [x @ x, x[2]], [6, -1], [6, np.inf])
     options = {"integrality": [0, 0, 1], "max_evals": 800, "seed": 0}
@@ -41,14 +89,15 @@ def test_a_curved_equality_beside_an_inequality_and_an_integer():
 
 def test_projection_takes_the_shortest_way_within_the_bounds():
     points = np.array([[0.5, 0.4, 0.4], [0.9, 0.7, 0.0]])
-    moved = projected(points, lambda x: 1e6 * (x.sum(1, keepdims=True) - 1), Box([(0, 1)] * 3))
+    total = Limits(LinearConstraint(np.ones(3), 1, 1), False)
+    moved = projected(points, total.offsets, Box([(0, 1)] * 3))
     assert_allclose(moved, [[0.4, 0.3, 0.3], [0.6, 0.4, 0.0]], atol=1e-8)
 
 
 def test_only_equalities_have_a_tolerance_and_it_grows_with_their_size():
     limits = Bounds([0, 1000, -np.inf], [0, 1000, 0])
     points = np.array([[9e-7, 1000.0009, 0], [2e-6, 1000, 0], [0, 1000.002, 0], [0, 1000, 1e-9]])
-    assert_allclose(violations_of([limits], points, False), [0, 2e-6, 2e-3, 1e-9])
+    assert_allclose(Limits(limits, False).violations(points), [0, 2e-6, 2e-3, 1e-9])
 
 
 @pytest.mark.parametrize("function", [lambda x: x @ x, lambda x: np.nan, lambda x: 1.0])
@@ -135,4 +184,4 @@ def test_callbacks_see_the_best_point():
     seen = []
     result = minimize(sphere, BOX, max_evals=300, seed=0, callbacks=seen.append)
     assert all(sphere(record.x) == record.fun == record["best_value"] for record in seen)
-    assert_equal(seen[-1].x, result.x)
+    assert_equal([seen[-1].x, seen[-1].nit, seen[-1].nfev], [result.x, result.nit, 300])
