@@ -107,7 +107,7 @@ def peers() -> None:
 
 
 def auto() -> None:
-    for dim, budget in itertools.product((10, 30), (200, 10_000)):
+    for dim, budget in itertools.product((10, 30), (200, 5_000, 10_000)):
         contenders = {"RDEx": partial(minion, "RDEX", dim, budget * dim)}
         contenders |= {n: partial(ours, n, None, dim, budget * dim) for n in ("auto", "lsrtde")}
         times = microseconds(contenders, 3)

@@ -53,7 +53,7 @@ def _shape_of(genes: Floats) -> Floats:
 
 @dataclass(frozen=True, kw_only=True)
 class Auto(Algorithm[AutoState]):
-    """Runs L-SRTDE, refines its result by CMA-ES, redraws single variables, then restarts CMA-ES.
+    """Runs L-SRTDE, moves single variables, refines the result by CMA-ES, then restarts CMA-ES.
 
     It sizes each stage to the budget, and the driver ends with its polish.
 
@@ -61,20 +61,20 @@ class Auto(Algorithm[AutoState]):
         population_size: The engine's first size. By default ARRDE's rule sets it from the budget.
         horizon: The evaluations that sizes are chosen for; the run's budget by default.
         engine_share: The engine's share of a budget of 1,500 evaluations per variable or more,
-            0.7 by default. It has 0.05 of a shorter one.
+            0.9 by default. It has 0.05 of a shorter one.
         polish_share: The largest share that is kept for the polish, 0.4 by default.
-        ordered_from: As in `LSRTDE`, 0.6 by default.
-        jitter: As in `LSRTDE`, 0.2 by default.
+        ordered_from: As in `LSRTDE`, 0.7 by default.
+        jitter: As in `LSRTDE`, 0.4 by default.
     """
 
     name = "auto"
     scheduled = True
 
     horizon: int | None = None
-    engine_share: float = 0.7
+    engine_share: float = 0.9
     polish_share: float = 0.4
-    ordered_from: float = 0.6
-    jitter: float = 0.2
+    ordered_from: float = 0.7
+    jitter: float = 0.4
 
     def check(self) -> None:
         if self.horizon is not None:
@@ -106,7 +106,8 @@ class Auto(Algorithm[AutoState]):
         return self.engine_share if self._is_long(dim) else _SHORT_SHARE
 
     @cached_property
-    def _engine(self) -> LSRTDE:
+    def engine(self) -> LSRTDE:
+        """The first stage."""
         assert self.population_size, "the driver calls planned() first"
         return LSRTDE(
             population_size=self.population_size,
@@ -117,33 +118,36 @@ class Auto(Algorithm[AutoState]):
         )
 
     def start(self, population: Population, rng: Rng) -> AutoState:
-        engine = self._engine.start(population, rng)
+        engine = self.engine.start(population, rng)
         return AutoState(engine.population, engine.population.take(np.arange(1)), engine)
 
     def propose(self, state: AutoState, targets: Indices, progress: float, rng: Rng) -> Brood:
         """A generation of the size that the stage needs, whatever the `targets`."""
         dim = state.best.genes.shape[1]
         if state.engine:
-            return self._engine.propose(state.engine, targets, progress / self._share(dim), rng)
+            return self.engine.propose(state.engine, targets, progress / self._share(dim), rng)
         if state.gaussian:
-            return Brood.unbred(state.gaussian.sample(rng))
+            return Brood.unbred(state.gaussian.genes.copy())
         # Variables that barely interact have their best basins found one at a time.
         genes = state.best.genes.repeat(count := _SWEEP_SIZE * dim, 0)
-        genes[np.arange(count), draw_below(dim, count, rng)] = rng.random(count)
+        rows, columns = np.arange(count), draw_below(dim, count, rng)
+        draws = rng.uniform(-1.0, 1.0, count)
+        # The next basin may lie at any scale, so steps are 0.001 to 1 times the range.
+        genes[rows, columns] = (genes[rows, columns] + np.copysign(1e-3**draws**2, draws)) % 1.0
         return Brood.unbred(genes)
 
     def select(self, state: AutoState, children: Children, progress: float, rng: Rng) -> AutoState:
         if state.engine:
             return self._after_engine(state.engine, children, progress, rng)
-        row, best, dim = children.best(), state.best, children.genes.shape[1]
+        row, best = children.best(), state.best
         if (children.penalties[row], children.values[row]) < (best.penalties[0], best.values[0]):
             best = children.take(np.array([row]))
         if state.gaussian is None:
             idle = state.idle_sweeps + 1 if best is state.best else 0
             if idle < _SWEEP_PATIENCE:
                 return AutoState(state.population, best, idle_sweeps=idle)
-            return self._restarted(replace(state, best=best), progress, rng)
-        if len(children) < state.gaussian.size:  # the budget cut it short
+            return self._refining(state.population, best, progress, rng)
+        if len(children) < len(state.gaussian.genes):  # the budget cut it short
             return replace(state, best=best)
 
         sample = Population(children.genes, children.values, children.penalties)
@@ -151,32 +155,39 @@ class Auto(Algorithm[AutoState]):
         # A run ends when its values agree, and a restart also when they settle far above the best.
         lag = lowest - best.values.item() if state.restarts else 0.0
         is_over = _spread(sample) <= max(1e-13 * abs(lowest), 1e-3 * lag)
-        gaussian = None if is_over else state.gaussian.updated(sample)
+        gaussian = None if is_over else state.gaussian.updated(sample, rng)
         state = AutoState(sample, best, None, gaussian, state.restarts)
-        if gaussian or (state.restarts == 0 and self._is_long(dim)):
-            return state
-        return self._restarted(state, progress, rng)
+        return state if gaussian else self._restarted(state, progress, rng)
 
     def _after_engine(
         self, engine: LSRTDEState, children: Children, progress: float, rng: Rng
     ) -> AutoState:
         dim = children.genes.shape[1]
-        engine = self._engine.select(engine, children, progress / self._share(dim), rng)
+        engine = self.engine.select(engine, children, progress / self._share(dim), rng)
         top = engine.population
         best = Population(top.genes[:1], top.values[:1], top.penalties[:1])
         is_flat = _spread(top) <= 1e-9 * abs(top.values.item(0))
         is_one_point = np.abs(top.genes[0] - top.genes[-1]).max() < 1e-9
         if progress < self._share(dim) and not (is_flat or is_one_point):
             return AutoState(top, best, engine)
+        if self._is_long(dim):
+            return AutoState(top, best)
+        return self._refining(top, best, progress, rng)
+
+    def _refining(self, top: Population, best: Population, progress: float, rng: Rng) -> AutoState:
+        """CMA-ES from the engine's last population, moved as the sweep has moved its best."""
+        dim = top.genes.shape[1]
         size = sample_size(dim, (1 - progress) * self._evaluations(dim) / 3)
-        mean = top.genes[: len(top) // 2].mean(axis=0)
-        return AutoState(top, best, None, Gaussian.around(mean, _shape_of(top.genes), size))
+        mean = (top.genes[: len(top) // 2].mean(axis=0) + best.genes[0] - top.genes[0]).clip(0, 1)
+        return AutoState(top, best, None, Gaussian.around(mean, _shape_of(top.genes), size, rng))
 
     def _restarted(self, state: AutoState, progress: float, rng: Rng) -> AutoState:
         """CMA-ES from a random place, with as large a sample as the budget left can carry."""
         dim = state.best.genes.shape[1]
         size = sample_size(dim, (1 - progress) * self._evaluations(dim))
-        gaussian = Gaussian.around(np.asarray(rng.uniform(0.2, 0.8, dim)), 0.2 * np.eye(dim), size)
+        gaussian = Gaussian.around(
+            np.asarray(rng.uniform(0.2, 0.8, dim)), 0.2 * np.eye(dim), size, rng
+        )
         return AutoState(state.population, state.best, None, gaussian, state.restarts + 1)
 
     def metrics(self, state: AutoState) -> dict[str, float]:

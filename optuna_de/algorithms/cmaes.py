@@ -15,9 +15,11 @@ import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
 
 from optuna_de.core.arrays import Floats, Rng
+from optuna_de.core.measures import lengths
 from optuna_de.core.population import Population
 
 _NARROWEST = 1e-13  # genes have few digits left below this
+_WIDEST = 2.0  # the mirror images then blur every slope
 
 
 class _Rates(NamedTuple):
@@ -27,6 +29,7 @@ class _Rates(NamedTuple):
     c_path: float
     c_one: float
     c_mu: float
+    decay: float  # of the old covariance
 
 
 @lru_cache(maxsize=32)
@@ -40,7 +43,7 @@ def _rates(size: int, dim: int) -> _Rates:
     c_mu = min(1 - c_one, 2 * (mass - 1.75 + 1 / mass) / ((dim + 2) ** 2 + mass))
     against = min(1 + c_one / c_mu, 1 + 2 * bad_mass / (mass + 2), (1 - c_one - c_mu) / dim / c_mu)
     weights = np.concatenate([good / good.sum(), -against * bad / bad.sum()])
-    return _Rates(weights, c_sigma, damping, c_path, c_one, c_mu)
+    return _Rates(weights, c_sigma, damping, c_path, c_one, c_mu, 1 - c_one - c_mu * weights.sum())
 
 
 def sample_size(dim: int, evaluations: float) -> int:
@@ -48,11 +51,20 @@ def sample_size(dim: int, evaluations: float) -> int:
     return 2 * (max(4 + int(3 * math.log(dim)), int(evaluations / (100 + 10 * dim))) // 2)
 
 
+def _reflected(points: Floats) -> Floats:
+    """The cube's image of points in a space that mirrors it at every wall."""
+    genes: Floats = np.abs(points - 2.0 * np.rint(0.5 * points))
+    return genes
+
+
 @dataclass(slots=True)
 class Gaussian:
-    """The search distribution: `mean + sigma * factor @ z`, for a standard normal z."""
+    """The search distribution `mean + sigma * factor @ z`, and its next generation.
 
-    size: int
+    It learns from the steps as drawn. Reflected ones lean inwards, and would shrink it before it
+    reaches a minimum on a wall.
+    """
+
     mean: Floats
     sigma: float
     factor: Floats
@@ -60,56 +72,73 @@ class Gaussian:
     sigma_path: Floats
     age: int
     milestone: Floats  # the median point's penalty and value, when progress was last checked
+    z: Floats
+    genes: Floats
 
     @classmethod
-    def around(cls, mean: Floats, factor: Floats, size: int) -> Gaussian:
-        still = np.zeros(len(mean))
-        return cls(size, mean, 1.0, factor, still, still, 0, np.full(2, np.inf))
+    def around(cls, mean: Floats, factor: Floats, size: int, rng: Rng) -> Gaussian:
+        still, drawn = np.zeros(len(mean)), _drawn(mean, 1.0, factor, size, rng)
+        return cls(mean, 1.0, factor, still, still, 0, np.full(2, np.inf), *drawn)
 
-    def sample(self, rng: Rng) -> Floats:
-        """A generation, reflected into the cube at its walls."""
-        steps = rng.standard_normal((self.size // 2, len(self.mean))) @ (self.sigma * self.factor.T)
-        genes = np.abs(np.concatenate([steps, -steps]) + self.mean)
-        return np.maximum(np.minimum(genes, 2.0 - genes), 0.0)
-
-    def updated(self, sample: Population) -> Gaussian | None:
-        """The distribution after its evaluated `sample`; `None` once it collapses or stagnates."""
-        dim, half, order = len(self.mean), self.size // 2, sample.order()
+    def updated(self, sample: Population, rng: Rng) -> Gaussian | None:
+        """The distribution after its evaluated `genes`; `None` once it collapses or stagnates."""
+        (size, dim), half, order = self.z.shape, len(self.z) // 2, sample.order()
         milestone = self.milestone
-        if (self.age + 1) % (50 + 30 * dim // self.size) == 0:
+        if (self.age + 1) % (50 + 30 * dim // size) == 0:
             milestone = np.array([sample.penalties[order[half]], sample.values[order[half]]])
             if milestone.tolist() >= self.milestone.tolist():
                 return None
 
-        weights, c_sigma, damping, c_path, c_one, c_mu = _rates(self.size, dim)
-        y = (sample.genes.take(order, 0) - self.mean) / self.sigma
-        z = y @ dtrtri(self.factor, lower=True)[0].T
-        squares = np.einsum("ij,ij->i", z, z) + 1e-30
-        # A bound or a constraint can move a point far from where it was drawn.
-        trust = np.minimum((math.sqrt(dim) + 3) ** 2 / squares[:half], 1.0)
-        pulls = weights[:half] * np.sqrt(trust)
-        step = pulls @ y[:half]
+        weights, c_sigma, damping, c_path, c_one, c_mu, decay = _rates(size, dim)
+        z = self._normals(sample.genes).take(order, 0)
+        y = z.dot(self.factor.T)
+        step = weights[:half].dot(y[:half])
         # Mirrored points cancel, which would pass for a step size that is too large.
-        by_row = np.zeros(self.size)
+        by_row = np.zeros(size)
         by_row[order[:half]] = weights[:half]
         net = by_row[:half] - by_row[half:]
-        mass = 1 / float(net @ net)
+        mass = 1 / float(net.dot(net))
 
-        sigma_path = math.sqrt(c_sigma * (2 - c_sigma) * mass) * (pulls @ z[:half])
+        sigma_path = math.sqrt(c_sigma * (2 - c_sigma) * mass) * weights[:half].dot(z[:half])
         sigma_path += (1 - c_sigma) * self.sigma_path
-        length = math.sqrt(sigma_path @ sigma_path / dim) / (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+        expected = math.sqrt(dim) * (1 - 1 / (4 * dim) + 1 / (21 * dim**2))
+        length = math.sqrt(sigma_path.dot(sigma_path)) / expected
         sigma = self.sigma * math.exp(min(1.0, c_sigma / damping * (length - 1)))
         path = (1 - c_path) * self.path
         if length < 1.4 + 2 / (dim + 1):
             path += math.sqrt(c_path * (2 - c_path) * mass) * step
 
-        shares = c_mu * weights * np.concatenate([trust, dim / squares[half:]])
-        covariance = (1 - c_one - c_mu * weights.sum()) * (self.factor @ self.factor.T)
-        covariance += c_one * path * path[:, None] + (y.T * shares) @ y
-        factor, is_singular = dpotrf(covariance, lower=True)
-        if is_singular or not _NARROWEST < sigma * math.sqrt(covariance.trace() / dim) < 10:
+        shares = c_mu * weights
+        shares[half:] *= dim / (np.add.reduce(z[half:] ** 2, 1) + 1e-30)
+        covariance = (decay * self.factor).dot(self.factor.T)
+        covariance += (y.T * shares).dot(y)
+        covariance += c_one * path * path[:, None]
+        width = sigma * math.sqrt(max(sum(covariance.diagonal().tolist()), 0.0) / dim)
+        # The transpose is in row order, as a checkpoint gives it back, so products round alike.
+        upper, is_singular = dpotrf(covariance)
+        if is_singular or not _NARROWEST < width < _WIDEST:
             return None
-        mean = self.mean + self.sigma * step
-        # In row order, as a checkpoint gives it back, so that products round alike.
-        factor = np.ascontiguousarray(factor)
-        return Gaussian(self.size, mean, sigma, factor, path, sigma_path, self.age + 1, milestone)
+        factor, mean = upper.T, self.mean + self.sigma * step
+        if np.count_nonzero(sides := np.floor(mean)):  # it turns into its mirror image in the cube
+            signs = 1.0 - 2.0 * (sides % 2)
+            mean, factor = _reflected(mean), factor * signs * signs[:, None]
+            path, sigma_path = signs * path, signs * sigma_path
+        drawn = _drawn(mean, sigma, factor, size, rng)
+        return Gaussian(mean, sigma, factor, path, sigma_path, self.age + 1, milestone, *drawn)
+
+    def _normals(self, genes: Floats) -> Floats:
+        """`z`, unless a projection onto equalities has moved the points."""
+        if genes.tobytes() == self.genes.tobytes():
+            return self.z
+        z: Floats = (genes - self.mean) / self.sigma @ dtrtri(self.factor, lower=True)[0].T
+        longest = math.sqrt(len(self.mean)) + 3
+        z *= longest / np.maximum(lengths(z), longest)[:, None]
+        return z
+
+
+def _drawn(
+    mean: Floats, sigma: float, factor: Floats, size: int, rng: Rng
+) -> tuple[Floats, Floats]:
+    z = rng.standard_normal((size // 2, len(mean)))
+    z = np.concatenate([z, -z])
+    return z, _reflected(z.dot(sigma * factor.T) + mean)

@@ -62,6 +62,24 @@ def test_cma_es_solves_a_rotated_ridge_that_has_no_gradient():
     assert minimize(ridge, BOX, "auto", max_evals=4000, polish=False, **QUICK).fun < 1e-7
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_cma_es_reaches_a_corner_without_the_polish(seed):
+    slopes, options = np.array([1, -1] * 5), {"max_evals": 2000, "polish": False, "seed": seed}
+    result = minimize(lambda x: x @ slopes, [(0, 1)] * 10, "auto", vectorized=True, **options)
+    assert result.fun < -5 + 1e-3
+
+
+def test_the_sweep_finds_a_better_basin_at_any_scale():
+    def fine_and_coarse(x):
+        return rastrigin(x * [1, 1, 30, 30])
+
+    # The engine has one generation, so the best point stays x0, a basin off in each variable.
+    start, options = [0.995, -0.995, 0.995 / 30, -0.995 / 30], {"polish": False, **QUICK}
+    algorithm = Auto(engine_share=0.01, population_size=40)
+    result = minimize(fine_and_coarse, BOX, algorithm, x0=start, max_evals=6000, **options)
+    assert result.fun < 0.9
+
+
 def test_a_long_run_finds_the_best_basin_and_spends_the_rest_on_restarts():
     result = minimize(lambda x: 1 + rastrigin(x - 1), BOX, "auto", max_evals=20_000, **QUICK)
     assert result.fun == pytest.approx(1, abs=1e-10)

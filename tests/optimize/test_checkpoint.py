@@ -45,12 +45,14 @@ def test_a_resumed_run_ends_as_one_never_stopped_and_repeats_nothing(name, scree
     assert_equal(dict(finished), dict(resumed))
 
 
-@pytest.mark.parametrize("name", ["auto", "de"])
-def test_every_stage_resumes_and_so_do_skipped_and_projected_points(name):
+# The horizon makes "auto" sweep, as in a long run. Without one it goes on to CMA-ES.
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [("auto", {"horizon": 4_500, "engine_share": 0.1}), ("auto", {}), ("de", {})],
+)
+def test_every_stage_resumes_and_so_do_skipped_and_projected_points(name, settings):
     limits = LinearConstraint([[1, 1, 1], [1, 0, 0]], [1, -1], [1, 9], keep_feasible=True)
     options = {"max_evals": 400, "seed": 0, "polish": True, "constraints": limits}
-    # The horizon makes "auto" go through the stages of a long run.
-    settings = {"horizon": 4_500, "engine_share": 0.1} if name == "auto" else {}
     algorithm = make_algorithm(name, population_size=8, **settings)
 
     def run(objective, **more):
