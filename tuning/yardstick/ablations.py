@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -42,9 +41,12 @@ def _model(**parts: Any) -> Callable[..., BaseSampler]:
 
 
 ABLATIONS = {
-    "imde-k1": partial(IMDESampler, k=1),
+    "imde-k1": "imde:k=1",
+    "imde-k3": "imde:k=3",
+    "de-edm-near": "de-edm:d_i=0",
+    "de-edm-far": "de-edm:d_i=0.9",
     "imde-wide-turns": _screening(turn=lambda *_: Turn("wide")),
-    "imde-50-members": partial(IMDESampler, population_size=50),
+    "imde-50-members": "imde:population_size=50",
     "imde-repeating": _preset(tried=_Forgetful),
     "imde-unscreened": _screening(model=None),
     "imde-uniform-children": _screening(redraw=_uniform),

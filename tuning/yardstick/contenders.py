@@ -2,31 +2,31 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from optuna import samplers
+from optuna.samplers import BaseSampler, NSGAIISampler
 
-from optuna_de import IMDESampler
-from optuna_de.samplers.variants import SAMPLERS
 from tuning.yardstick import tasks
 from tuning.yardstick.ablations import ABLATIONS
 from tuning.yardstick.other_tuners import HeboSampler, SmacSampler
 
-_OPTUNA = {
-    "tpe": samplers.TPESampler,
-    "cmaes": samplers.CmaEsSampler,
-    "gp": samplers.GPSampler,
-    "random": samplers.RandomSampler,
+PEERS = ["tpe", "cmaes", "gp", "random", "nsgaii", "hebo", "smac"]
+OTHER_TUNERS = {"hebo": HeboSampler, "smac": SmacSampler}
+_OTHERS = {
+    "nsgaii": NSGAIISampler,
+    "imde-paper": "imde:preset=paper",
+    "imde-cost-aware": "imde:cost_aware=true",
 }
-_OTHER_TUNERS = {"hebo": HeboSampler, "smac": SmacSampler}
-PEERS = [*_OPTUNA, *_OTHER_TUNERS]
 
 
-def make_sampler(
-    name: str, seed: int, task: str, trials: int, yahpo: Path | None
-) -> samplers.BaseSampler:
-    if name in _OTHER_TUNERS:
-        return _OTHER_TUNERS[name](tasks.load(task, yahpo), seed, trials)
-    if name == "imde-paper":
-        return IMDESampler(seed=seed, preset="paper")
-    return (_OPTUNA | SAMPLERS | ABLATIONS)[name](seed=seed)
+def contender(name: str, task: str, trials: int, yahpo: Path) -> str | Callable[..., BaseSampler]:
+    """As `bench` takes it."""
+    if name in OTHER_TUNERS:
+        return partial(_other_tuner, name, task, trials, yahpo)
+    return (_OTHERS | ABLATIONS).get(name, name)
+
+
+def _other_tuner(name: str, task: str, trials: int, yahpo: Path, seed: int) -> BaseSampler:
+    return OTHER_TUNERS[name](tasks.load(task, yahpo), seed, trials)

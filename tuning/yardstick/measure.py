@@ -20,12 +20,14 @@ def is_awkward(task: str) -> bool:
 
 
 def losses(runs: str, task: str, budget: int) -> Floats:
-    """For each seed of the `runs` ("tpe.plain"), the error on BBOB and otherwise the regret."""
+    """For each seed of the `runs` ("tpe.plain"), the regret, BBOB's error or the missed volume."""
     values = np.array(stored(runs)[task].get(str(budget), ()))
     if not len(values):
         raise LookupError(f"{runs} has no run of {budget} on {task}.")
     if task.startswith("bbob/"):
         return values
+    if ":" in task:
+        return 1 - values / stored(store.BEST_FOUND)[task]["best"][0]
     typical = np.median(stored("random.plain")[task]["median"])
     best = 0.0 if task.startswith("awkward/") else stored(store.BEST_FOUND)[task]["best"][0]
     # A study with no result yet is as far as a typical trial.
@@ -55,7 +57,11 @@ def log_losses(runs: str, tasks: list[str], budget: int, seed: int = 0) -> Float
 def log_ratios(runs: str, peer: str, tasks: list[str], budget: int) -> Floats:
     """Rows like those of `log_losses`, for the ratio to the `peer`'s runs."""
     logs = log_losses(runs, tasks, budget) - log_losses(peer, tasks, budget, seed=1)
-    return np.maximum(logs, np.log(RATIO_FLOOR)) if is_awkward(tasks[0]) else logs
+    return (
+        np.maximum(logs, np.log(RATIO_FLOOR))
+        if is_awkward(tasks[0]) and peer.startswith("tpe")
+        else logs
+    )
 
 
 def geometric_mean(logs: Floats) -> tuple[float, float, float]:

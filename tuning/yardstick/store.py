@@ -1,7 +1,7 @@
 """The committed results: only the figures that the tables and the picture read.
 
 A file per sampler and condition has a line per task and measure, with a number per seed. A measure
-is a budget, whose numbers are the best values within it, or else `median` or `test`.
+is a budget, whose numbers are the best values within it, or else `median`.
 """
 
 from __future__ import annotations
@@ -22,9 +22,9 @@ Figures = dict[str, dict[str, list[float]]]
 BEST_FOUND = "best-found"
 
 
-def read(name: str, folder: Path = RESULTS) -> Figures:
+def read(name: str) -> Figures:
     figures: Figures = defaultdict(dict)
-    path = folder / f"{name}.csv"
+    path = RESULTS / f"{name}.csv"
     for task, measure, numbers in csv.reader(
         path.read_text().splitlines() if path.exists() else []
     ):
@@ -32,15 +32,15 @@ def read(name: str, folder: Path = RESULTS) -> Figures:
     return figures
 
 
-def write(name: str, figures: Figures, folder: Path = RESULTS) -> None:
+def write(name: str, figures: Figures) -> None:
     lines = [
         f"{task},{measure},{' '.join(f'{number:.{_digits(task)}g}' for number in numbers)}\n"
         for task in sorted(figures)
         for measure, numbers in figures[task].items()
     ]
-    draft = folder / f"{name}.tmp"
+    draft = RESULTS / f"{name}.tmp"
     draft.write_text("".join(lines))
-    draft.replace(folder / f"{name}.csv")
+    draft.replace(RESULTS / f"{name}.csv")
 
 
 def _digits(task: str) -> int:
@@ -48,17 +48,14 @@ def _digits(task: str) -> int:
     return 3 if task.startswith(("bbob/", "awkward/")) else 6
 
 
-def add(
-    name: str, task: str, seed: int, run: Mapping[str, float], best: float, folder: Path = RESULTS
-) -> None:
+def add(name: str, task: str, seed: int, run: Mapping[str, float], best: float) -> None:
     """Enters one run. Those of a task must come in the order of their seeds."""
     SCRATCH.mkdir(exist_ok=True)
-    folder.mkdir(exist_ok=True)
     with FileLock(SCRATCH / "yardstick.lock"):
-        figures, found = read(name, folder), read(BEST_FOUND, folder)
+        figures, found = read(name), read(BEST_FOUND)
         for measure, value in run.items():
             figures[task].setdefault(measure, [])[seed : seed + 1] = [value]
-        write(name, figures, folder)
+        write(name, figures)
         if _digits(task) > 3 and best < found[task].get("best", [float("inf")])[0]:
             found[task]["best"] = [best]
-            write(BEST_FOUND, found, folder)
+            write(BEST_FOUND, found)

@@ -29,7 +29,7 @@ _FORMULAS = {
 }
 
 
-def names(split: str) -> list[str]:
+def _names(split: str) -> list[str]:
     """The tuning tasks against one or two of their costs, and then the formulas."""
     measures = [_MEASURES[task.split("/")[0]] for task in GROUPS[f"{split}-tuning"]]
     real = [
@@ -102,3 +102,8 @@ def load(name: str, yahpo: Path) -> Objectives:
         return [measured[measure] for measure in measures]
 
     return objectives
+
+
+def group(split: str, kind: str) -> list[str]:
+    """The tasks of any kind, with one objective or several."""
+    return _names(split) if kind == "fronts" else GROUPS[f"{split}-{kind}"]

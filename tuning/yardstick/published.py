@@ -1,22 +1,21 @@
-"""The yardstick's tables, picture and MLflow runs."""
+"""The comparisons that the docs publish, from the stored figures."""
 
 from __future__ import annotations
 
+import re
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib import hash as digest
 from matplotlib.figure import Figure
 
-from optuna_de import MLflowTracker
 from tuning.yardstick.ablations import ABLATIONS
 from tuning.yardstick.awkward import SHAPES
-from tuning.yardstick.measure import geometric_mean, log_losses, log_ratios, losses, stored
-from tuning.yardstick.store import RESULTS
-from tuning.yardstick.studies import EPOCHS, PRUNERS, TRIALS
-from tuning.yardstick.tasks import GROUPS
+from tuning.yardstick.conditions import CLOCK, EPOCHS, PRUNERS, TRIALS
+from tuning.yardstick.measure import geometric_mean, log_losses, log_ratios, losses
+from tuning.yardstick.trade_offs import group
 
 PICTURE = Path(__file__).parents[2] / "docs" / "images" / "regret.png"
 CURVES = {"imde": "IMDESampler", "tpe": "TPE", "gp": "GP", "cmaes": "CMA-ES", "random": "random"}
@@ -26,23 +25,31 @@ _SHAPES = [*SHAPES, "sgd", "svm"]
 COMPARISONS = [
     *(
         (tasks, trials, f"{sampler}.plain", "tpe.plain")
-        for tasks in ("tuning", "bbob", "bbob without f5", "sklearn", "awkward")
+        for tasks in ("tuning", "bbob", "bbob without f5", "awkward")
         for trials in (30, 100, 300, 1000)
         for sampler in ("imde", "gp", "hebo", "smac", "cmaes", "random")
     ),
     *((f"awkward {shape}", 100, "imde.plain", "tpe.plain") for shape in _SHAPES),
     *((tasks, 1000, "imde.plain", "cmaes.plain") for tasks in ("bbob", "bbob without f5")),
     *(
-        (tasks, trials, "imde.plain", f"{peer}.plain")
-        for tasks in ("tuning", "sklearn")
+        ("tuning", trials, "imde.plain", f"{peer}.plain")
         for trials in (30, 100)
         for peer in ("gp", "hebo", "smac")
     ),
     *(("tuning", 100, f"imde.{c}", f"tpe.{c}") for c in ("flight8", "flight32", "noisy")),
     *(("tuning", 100, f"imde.{c}", "tpe.plain") for c in ("flight8", "flight32")),
     *(("lcbench", epochs, f"imde.{p}", f"tpe.{p}") for p in PRUNERS for epochs in EPOCHS),
+    *(("yahpo", t, "imde-cost-aware.clock", f"{p}.clock") for p in ("imde", "tpe") for t in CLOCK),
     *(
-        (tasks, 100, f"{name}.plain", "tpe.plain")
+        (tasks, trials, f"{sampler}.fronts", "tpe.fronts")
+        for tasks in ("fronts", "fronts formula")
+        for trials in (100, 1000)
+        for sampler in ("imde", "gp", "nsgaii", "random")
+    ),
+    *(("fronts", n, "imde.fronts", f"{p}.fronts") for p in ("gp", "nsgaii") for n in (100, 1000)),
+    *(("fronts", 100, f"{name}.fronts", "tpe.fronts") for name in _VARIANTS),
+    *(
+        (tasks, 100, f"{name}.plain", "imde.plain")
         for tasks in ("tuning", "awkward", "bbob without f5")
         for name in _VARIANTS
     ),
@@ -50,19 +57,18 @@ COMPARISONS = [
 
 
 def _tasks(split: str, kind: str) -> list[str]:
-    group, _, detail = kind.partition(" ")
-    tasks = GROUPS.get(f"{split}-{group}", [])
+    kind, _, detail = kind.partition(" ")
+    tasks = group(split, kind)
     if detail == "without f5":  # the linear slope, where an exact hit gives an extreme ratio
         return [task for task in tasks if not task.startswith("bbob/5-")]
-    return [task for task in tasks if not detail or f"/{detail}-" in task]
+    return [task for task in tasks if not detail or detail in re.split("[/-]", task)]
 
 
 def ratios(split: str) -> pd.DataFrame:
     """Every comparison whose runs are all there."""
     rows = []
     for kind, budget, runs, peer in COMPARISONS:
-        if not (tasks := _tasks(split, kind)):
-            continue
+        tasks = _tasks(split, kind)
         try:
             logs = log_ratios(runs, peer, tasks, budget)
         except LookupError:
@@ -71,21 +77,19 @@ def ratios(split: str) -> pd.DataFrame:
             {"tasks": kind, "budget": budget, "runs": runs, "against": peer}
             | dict(zip(("ratio", "low", "high"), geometric_mean(logs), strict=True))
             | {"ahead": int((logs[:, 0] < 0).sum()), "behind": int((logs[:, 0] > 0).sum())}
+            | {"worst": np.exp(logs[:, 0].max())}
             | {"seeds": min(len(losses(runs, task, budget)) for task in tasks)}
         )
     return pd.DataFrame(rows)
 
 
-def held_out_scores() -> pd.DataFrame:
-    rows = []
-    for task in GROUPS["report-sklearn"]:
-        for sampler in CURVES:
-            if scores := stored(f"{sampler}.plain")[task].get("test"):
-                error = np.std(scores, ddof=1) / np.sqrt(len(scores))
-                rows.append(
-                    {"task": task, "sampler": sampler, "test": np.mean(scores), "se": error}
-                )
-    return pd.DataFrame(rows)
+def regrets(split: str) -> pd.DataFrame:
+    """By epochs spent on lcbench, under each pruner."""
+    rows, tasks = {}, _tasks(split, "lcbench")
+    for runs in (f"{sampler}.{pruner}" for pruner in PRUNERS for sampler in ("imde", "tpe")):
+        with suppress(LookupError):
+            rows[runs] = {n: geometric_mean(log_losses(runs, tasks, n))[0] for n in EPOCHS}
+    return pd.DataFrame(rows).T
 
 
 def curve(sampler: str, tasks: list[str]) -> dict[int, tuple[float, float, float]]:
@@ -101,7 +105,10 @@ def curve(sampler: str, tasks: list[str]) -> dict[int, tuple[float, float, float
 
 def draw(curves: dict[str, dict[str, Any]]) -> Figure:
     figure = Figure((10, 3.8), layout="constrained")
-    labels = {"tuning": ("Tuning tasks", "regret + 0.001"), "bbob": ("BBOB", "median error")}
+    labels = {
+        "tuning": ("Tuning tasks", "regret + 0.001"),
+        "bbob": ("BBOB without its linear slope", "median error"),
+    }
     for axes, (kind, by_sampler) in zip(figure.subplots(1, 2), curves.items(), strict=True):
         for index, (sampler, points) in enumerate(by_sampler.items()):
             if points:
@@ -125,30 +132,10 @@ def draw(curves: dict[str, dict[str, Any]]) -> Figure:
     return figure
 
 
-def _log(split: str, table: pd.DataFrame, curves: dict[str, dict[str, Any]]) -> None:
-    tracker = MLflowTracker("yardstick")
-    with tracker.open_family(f"yardstick {split}", digest(table), {"split": split}) as family:
-        for (kind, runs, against), rows in table.groupby(["tasks", "runs", "against"]):
-            sampler, condition = runs.split(".")
-            points = curves.get(kind, {}).get(sampler, {}) if condition == "plain" else {}
-            family.log_child(
-                f"{sampler} {condition} on {kind} against {against}",
-                {"sampler": sampler, "condition": condition, "tasks": kind, "against": against},
-                {f"ratio_at_{row.budget}": row.ratio for row in rows.itertuples()},
-                [{"nfev": trials, "loss": loss} for trials, (loss, _, _) in points.items()],
-            )
-        family.log_folder(RESULTS)
-
-
-def publish(split: str, track: bool) -> None:
-    table = ratios(split)
-    curves = {
-        kind: {s: curve(s, _tasks(split, kind)) for s in CURVES} for kind in ("tuning", "bbob")
-    }
-    print(table.to_string(index=False, float_format="{:.3g}".format))
+def publish(split: str) -> None:
+    print(ratios(split).to_string(index=False, float_format="{:.3g}".format))
+    print(regrets(split).to_string(float_format="{:.3g}".format))
     if split == "report":
-        print(held_out_scores().to_string(index=False, float_format="{:.4f}".format))
-        PICTURE.parent.mkdir(exist_ok=True)
+        kinds = {"tuning": _tasks(split, "tuning"), "bbob": _tasks(split, "bbob without f5")}
+        curves = {kind: {s: curve(s, tasks) for s in CURVES} for kind, tasks in kinds.items()}
         draw(curves).savefig(PICTURE, dpi=100)
-    if track:
-        _log(split, table, curves)
