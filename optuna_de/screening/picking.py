@@ -27,7 +27,7 @@ from optuna_de.screening.surrogate import ModelParts, Surrogate
 _REFIT_PERIOD = 10  # evaluations; shorter while each is still a tenth of all that is known
 _LOCAL_ROWS, _LOCAL_ROWS_PER_PARAMETER = 15, 3
 WIDE_REDRAWS, _LOCAL_REDRAWS = 0.6, 0.15  # shares of the children
-_THRIFT = 1.0
+_THRIFT = 0.7  # the power of the cost; at 1, settings that are worth their cost come too late
 _TRESPASS = 100.0  # what a child's score loses for being a whole distance off its limit
 
 
@@ -75,7 +75,7 @@ class Evidence:
     cost: CostModel | None = None
 
     def per_cost(self, scores: Floats, shown: Floats) -> Floats:
-        """Logs of gains, as logs of gains per unit of cost."""
+        """Logs of gains, weighed against the cost."""
         return scores - _THRIFT * self.cost.log_cost(shown) if self.cost else scores
 
 
