@@ -1,12 +1,13 @@
 """Time per trial beside the peers, and the cost of resuming. Run it on an idle machine.
 
-python -m tuning.sampler_cost [peers] [flat] [resume]
+python -m tuning.sampler_cost [peers] [flat] [fronts] [resume]
 """
 
 from __future__ import annotations
 
 import sys
 import time
+from functools import partial
 
 import numpy as np
 import optuna
@@ -22,9 +23,15 @@ def rastrigin(trial: optuna.Trial) -> float:
     return float((x * x + 10 * (1 - np.cos(2 * np.pi * x))).sum())
 
 
+def distances(trial: optuna.Trial, count: int) -> list[float]:
+    """To `count` places. All that lies between them is on the front, which so keeps growing."""
+    x = np.array([trial.suggest_float(f"x{i}", -5, 5) for i in range(10)])
+    return [float(square) for square in ((x - 4 * np.eye(count, 10) + 1) ** 2).sum(axis=1)]
+
+
 def milliseconds(study: optuna.Study, trials: int) -> float:
-    started = time.perf_counter()
-    study.optimize(rastrigin, trials)
+    count, started = len(study.directions), time.perf_counter()
+    study.optimize(rastrigin if count == 1 else partial(distances, count=count), trials)
     return (time.perf_counter() - started) / trials * 1000
 
 
@@ -47,6 +54,18 @@ def flat() -> None:
         study = optuna.create_study(sampler=IMDESampler(seed=0, preset=preset))
         costs = [milliseconds(study, trials) for trials in [1000] * 11]
         print(f"{preset}, ms per trial in each 1,000:", *(f"{cost:.2f}" for cost in costs))
+
+
+def fronts() -> None:
+    for count in (2, 3, 6):
+        ours, tpe = (
+            optuna.create_study(sampler=kind(seed=0), directions=["minimize"] * count)
+            for kind in (IMDESampler, TPESampler)
+        )
+        first, theirs = milliseconds(ours, 300), milliseconds(tpe, 300)
+        print(f"{count} objectives, 300 trials: {first:.1f} ms, TPE {theirs:.1f} ms")
+        costs = [milliseconds(ours, trials) for trials in (700, 1000, 1000, 1000, 1000)]
+        print("  then in each 1,000:", *(f"{cost:.1f}" for cost in costs))
 
 
 def resume(count: int = 50_000) -> None:
@@ -72,5 +91,5 @@ def resume(count: int = 50_000) -> None:
 
 if __name__ == "__main__":
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    for part in sys.argv[1:] or ["peers", "flat", "resume"]:
-        {"peers": peers, "flat": flat, "resume": resume}[part]()
+    for part in sys.argv[1:] or ["peers", "flat", "fronts", "resume"]:
+        {"peers": peers, "flat": flat, "fronts": fronts, "resume": resume}[part]()

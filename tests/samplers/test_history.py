@@ -206,10 +206,12 @@ def test_presets_and_overrides():
             IMDESampler(**bad)
 
 
-def test_a_version_1_study_opens_whole():
-    """The fixture is 30 trials of `eventful` under IMDESampler(seed=0)."""
-    storage = JournalStorage(JournalFileBackend(str(shutil.copy(FIXTURES / "study_v1.log", "."))))
-    study = optuna.load_study(study_name="v1", storage=storage)
+@pytest.mark.parametrize("version", ["v1", "v2"])
+def test_a_stored_study_opens_whole(version):
+    """Each is of `eventful` under IMDESampler(seed=0); the second ends with `late` held fixed."""
+    path = shutil.copy(FIXTURES / f"study_{version}.log", ".")
+    storage = JournalStorage(JournalFileBackend(str(path)))
+    study = optuna.load_study(study_name=version, storage=storage)
     for trial in study.trials:
         assert (
             json.loads(json.dumps(read_stamp(trial).to_json())) == trial.system_attrs["optuna_de"]
