@@ -9,29 +9,35 @@ from scipy.linalg import LinAlgError, lapack
 from scipy.special import expit, log_expit
 
 from optuna_de.core.arrays import Floats, Mask
-from optuna_de.screening.kernel import matern
+from optuna_de.screening.kernel import matern, squared_distances
 
 # Lengths per √coordinates, with amplitudes from a vague edge to a sharp one. An edge such as a
 # memory limit is nearly flat; the short length is for a narrow region of success.
 _KERNELS = ((2.0, (1e2, 1e4, 1e6)), (0.3, (10.0,)))
 _NEWTON_STEPS = 12
+_DOUBT = (
+    12.0  # nats, against chance as the cause when all fail: bad luck seldom strikes most trials
+)
+_SHUNNED = 0.7  # of the distance to the nearest success
 _HOPELESS = 3.0  # nats of evidence behind chance, past which no sharper edge is tried
 
 
 class Feasibility:
     """Learns from `points` of which some, but not all, have `failed`.
 
-    Failures that strike at random say nothing of their neighbours. So the classifier is used only
-    if its evidence beats that of a constant rate.
+    Failures that strike at random say little of their neighbours. So the classifier is used only
+    if its evidence beats that of a constant rate. But a point that is much nearer to a failure than
+    to any success is always doubted, or else a failure, which gives the model no value, would be
+    tried again and again.
     """
 
     def __init__(self, points: Floats, failed: Mask) -> None:
-        self._points, self._stretch = points, 1.0
+        self._points, self._failed, self._stretch = points, failed, 1.0
+        self._origin = points[-1]  # keeps the digits of near points
         self._weights: Floats | None = None
         count, rate = len(points), float(failed.mean())
-        best = (
-            count * (rate * math.log(rate) + (1 - rate) * math.log1p(-rate)) - math.log(count) / 2
-        )
+        best = count * (rate * math.log(rate) + (1 - rate) * math.log1p(-rate))
+        best -= math.log(count) / 2 + _DOUBT * rate**2
         signs = np.where(failed, -1.0, 1.0)
         for length, amplitudes in _KERNELS:
             stretch = 1 / (length * math.sqrt(points.shape[1]))
@@ -47,10 +53,12 @@ class Feasibility:
 
     def log_probability(self, points: Floats) -> Floats:
         """Of success at each point, up to a constant."""
-        if self._weights is None:
-            return np.zeros(len(points))
-        kernel = matern(points * self._stretch, self._points * self._stretch)
-        logs: Floats = log_expit(kernel @ self._weights)
+        squares = squared_distances(points - self._origin, self._points - self._origin)
+        nearest = [squares[:, rows].min(axis=1) + 1e-100 for rows in (self._failed, ~self._failed)]
+        logs: Floats = np.minimum(np.log(nearest[0] / nearest[1] / _SHUNNED**2), 0.0)
+        if self._weights is not None:
+            logits = matern(points * self._stretch, self._points * self._stretch) @ self._weights
+            logs = np.minimum(logs, log_expit(logits))
         return logs
 
 

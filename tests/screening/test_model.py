@@ -60,7 +60,9 @@ def test_a_choice_never_tried_is_as_far_as_any_other():
 def test_failures_count_only_where_they_cluster():
     rng = np.random.default_rng(0)
     points, probes = rng.random((80, 2)), np.array([[0.5, 0.5], [0.95, 0.95]])
-    assert not Feasibility(points, rng.random(80) < 0.3).log_probability(probes).any()
+    unlucky = rng.random(80) < 0.3
+    chances = np.exp(Feasibility(points, unlucky).log_probability(points + 1e-4))
+    assert chances[~unlucky].min() == 1 > 0.01 > chances[unlucky].max()
     for failed in (points.sum(axis=1) > 1.4, np.abs(points - 0.5).max(axis=1) > 0.15):
         inside, outside = np.exp(Feasibility(points, failed).log_probability(probes))
         assert inside > 0.7 > 0.1 > outside
