@@ -15,9 +15,7 @@ from optuna_de.screening.kernel import matern, squared_distances
 # memory limit is nearly flat; the short length is for a narrow region of success.
 _KERNELS = ((2.0, (1e2, 1e4, 1e6)), (0.3, (10.0,)))
 _NEWTON_STEPS = 12
-_DOUBT = (
-    12.0  # nats, against chance as the cause when all fail: bad luck seldom strikes most trials
-)
+_DOUBT = 12.0  # nats against chance if all were to fail, as bad luck seldom strikes most trials
 _SHUNNED = 0.7  # of the distance to the nearest success
 _HOPELESS = 3.0  # nats of evidence behind chance, past which no sharper edge is tried
 
