@@ -11,9 +11,9 @@ DIM = 10
 RUNS = 2
 # Each setting's values, and the evaluations per variable at which it matters.
 SWEEPS = {
-    "engine_share": ([0.5, 0.7, 0.9], 5_000),
+    "engine_share": ([0.5, 0.7, 0.9, 1.0], 5_000),
     "ordered_from": ([0.4, 0.7, 1.0], 5_000),
-    "jitter": ([0.0, 0.2, 0.4], 5_000),
+    "jitter": ([0.0, 0.2, 0.4, 0.6], 5_000),
     "polish_share": ([0.0, 0.25, 0.4, 0.55], 200),
     "d_i": ([0.0, 0.1], 5_000),
 }
