@@ -39,6 +39,9 @@ def _pieces(value: Any, within: tuple[int, ...]) -> Iterator[str | bytes]:
     else:
         parts = _parts(value)
         yield f"{type(value).__name__} of {len(parts)}"
+        if set(map(type, parts)) <= {str, int, float, type(None)}:  # such as a column of labels
+            yield repr(parts)
+            return
         for part in parts:
             yield from _pieces(part, (*within, id(value)))
 
@@ -51,7 +54,7 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, set | frozenset):
         return sorted(map(digest, value))
     if isinstance(value, np.ndarray):
-        return [value.shape, *value.ravel().tolist()]
+        return [str(value.shape), *value.ravel().tolist()]
     if sparse.issparse(value):
         rows = value.tocsr().sorted_indices()
         return [rows.shape, rows.data, rows.indices.astype(np.int64), rows.indptr.astype(np.int64)]

@@ -56,9 +56,10 @@ class Ledger:
     @uninterrupted()
     def catch_up(self) -> None:
         """Reads what an earlier fit, or one in another process, has stored."""
-        for trial in self.study.get_trials(deepcopy=False) if self._database else ():
-            is_known = trial.number in self.settled or trial.number in self._open
-            if not is_known and has_outcome(trial):
+        if self._database is None or self.waiting:
+            return
+        for trial in self.study.get_trials(deepcopy=False):
+            if trial.number not in self.settled and has_outcome(trial):
                 self._enter(Candidate.stored(trial, self._space.candidate(trial.params)))
 
     def _reopen(self, storage: BaseStorage) -> None:

@@ -8,7 +8,8 @@ import numpy as np
 
 from optuna_de.core.arrays import Floats
 
-_MARGIN = 1.0  # standard errors
+_MARGIN = 0.5  # standard errors; a wider one rarely saves a winner, and costs many fits
+_EARLY_SHARE = 0.2  # of the folds
 _RIVALS = 8  # the latest whole candidates, from which the noise is estimated
 
 
@@ -49,7 +50,9 @@ class Referee:
             behind = np.cumsum(self._best[: len(scores)] - scores) / counts
         # The standard error of the mean of k of K gaps, as an estimate of the mean of all K.
         error = self._noise * np.sqrt(1 / counts - 1 / self._folds)
-        is_hopeless = ~(behind <= _MARGIN * error)  # so is a failed fit, whose score is NaN
+        # Many small folds give many chances to stop by bad luck, so the first need a wider margin.
+        margin = _MARGIN * np.maximum(_EARLY_SHARE * self._folds / counts, 1)
+        is_hopeless = ~(behind <= margin * error)  # so is a failed fit, whose score is NaN
         return int(is_hopeless.argmax()) + 1 if is_hopeless.any() else None
 
     def estimate(self, scores: Floats) -> float:

@@ -35,6 +35,13 @@ def test_the_rule_by_hand():
     assert referee.estimate(np.array([7.0, 9.0])) == 8
 
 
+def test_one_of_many_folds_stops_only_a_far_worse_candidate():
+    referee, best = Referee(50), np.tile([-1.0, 1.0], 25)  # the first standard error is 1
+    referee.enter(0, best)
+    assert referee.stop_after(best[:1] - 9.9 * MARGIN) is None
+    assert referee.stop_after(best[:1] - 10.1 * MARGIN) == 1
+
+
 def test_a_race_saves_fits_and_reports_those_that_ran():
     raced = search(race=True, n_trials=24, return_train_score=True).fit(ROWS)
     results = raced.cv_results_
