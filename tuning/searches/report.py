@@ -1,0 +1,89 @@
+"""The benchmark's tables and its picture."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+
+from tuning.searches.runs import CHECKPOINTS, read
+
+NAMES = {
+    "ours": "`DESearchCV`, raced and cost aware",
+    "race-only": "`DESearchCV`, raced",
+    "cost-only": "`DESearchCV`, cost aware",
+    "neither": "`DESearchCV`, with neither",
+    "random": "`RandomizedSearchCV`",
+    "halving": "`HalvingRandomSearchCV`",
+    "tpe": "TPE",
+    "flaml": "FLAML's CFO",
+}
+_RESAMPLES = 2000
+
+
+def log_ratios(methods: Sequence[str], tables: Collection[str], folder: Path) -> pd.DataFrame:
+    """Of each held-out loss to random search's at T, on the runs that all `methods` have."""
+    runs = {method: read(method, folder)[list(CHECKPOINTS)] for method in ["random", *methods]}
+    losses = pd.concat(runs, axis=1, join="inner").astype(float)
+    losses = losses[losses.index.get_level_values("table").isin(tables)]
+    # A held-out set without a single error must not decide the mean.
+    logs = np.log(losses.clip(lower=1e-4))
+    return logs.sub(logs["random", "T"], axis=0)
+
+
+def summary(logs: pd.Series) -> tuple[float, float, float]:
+    """The geometric mean over tasks, and its 95% interval from resampling each task's seeds."""
+    rng = np.random.default_rng(0)
+    tasks = [seeds.to_numpy() for _, seeds in logs.groupby(["table", "model"])]
+    draws = np.mean([rng.choice(s, (_RESAMPLES, len(s))).mean(axis=1) for s in tasks], axis=0)
+    mean = np.mean([seeds.mean() for seeds in tasks])
+    low, high = np.quantile(draws, [0.025, 0.975])
+    return float(np.exp(mean)), float(np.exp(low)), float(np.exp(high))
+
+
+def _cell(logs: pd.Series) -> str:
+    mean, low, high = summary(logs)
+    has_seeds = logs.groupby(["table", "model"]).size().min() > 1
+    return f"{mean:.3f} [{low:.3f}, {high:.3f}]" if has_seeds else f"{mean:.3f}"
+
+
+def _markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
+
+
+def tables(logs: pd.DataFrame, methods: Sequence[str]) -> str:
+    shown = ("T/4", "T/2", "T")
+    overall = [[NAMES[method], *(_cell(logs[method, at]) for at in shown)] for method in methods]
+    parts = [_markdown(["search", *(f"at {at}" for at in shown)], overall)]
+    for level in ("model", "table"):
+        rows = [
+            [name, str(len(runs))]
+            + [
+                " / ".join(f"{summary(runs[method, at])[0]:.3f}" for at in ("T/4", "T"))
+                for method in methods
+            ]
+            for name, runs in logs.groupby(level)
+        ]
+        parts.append(_markdown([f"{level}, at T/4 / at T", "runs", *methods], rows))
+    return "\n\n".join(parts)
+
+
+def draw(logs: pd.DataFrame, methods: Sequence[str], path: Path) -> None:
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    axes, shares = figure.subplots(), list(CHECKPOINTS.values())
+    for method in methods:
+        mean, low, high = np.transpose([summary(logs[method, at]) for at in CHECKPOINTS])
+        (line,) = axes.plot(shares, mean, marker="o", label=NAMES[method].replace("`", ""))
+        axes.fill_between(shares, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
+    axes.axhline(1, color="grey", linewidth=0.8)
+    axes.set(xscale="log", yscale="log", ylabel="held-out loss over random search's at T")
+    axes.set_xlabel("processor time, where 60 random candidates take T")
+    axes.set_xticks(shares, list(CHECKPOINTS))
+    axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("{x:g}")
+    axes.legend(frameon=False)
+    figure.savefig(path, dpi=110)
