@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, field
+from itertools import takewhile
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -25,6 +26,7 @@ class Candidate:
     """Trial `number`.
 
     Attributes:
+        order: The folds, in the order in which they count.
         fits: By fold. Once the candidate is settled, only those that count.
         stopped_by: The number of the leader against which it was stopped.
         trial: The finished trial, once the candidate is settled.
@@ -32,16 +34,15 @@ class Candidate:
 
     number: int
     params: dict[str, Any]
+    order: list[int]
     fits: dict[int, FoldResult] = field(default_factory=dict)
     stopped_by: int | None = None
     trial: FrozenTrial | None = None
 
     def scores(self, refit: object) -> Floats:
-        """The guiding scores of the first folds, up to the first that has not been fitted."""
-        scores: list[float] = []
-        while len(scores) in self.fits:
-            scores.append(_guiding_score(self.fits[len(scores)], refit))
-        return np.array(scores)
+        """The guiding scores in `order`, up to the first fold that has not been fitted."""
+        fitted = takewhile(self.fits.__contains__, self.order)
+        return np.array([_guiding_score(self.fits[fold], refit) for fold in fitted])
 
     def seconds(self, *kinds: str) -> float:
         """The mean per fold of "fit_time", "score_time" or their sum."""
@@ -61,15 +62,15 @@ class Candidate:
         return {"format": _FORMAT, "fits": fits, "stopped_by": self.stopped_by}
 
     @classmethod
-    def stored(cls, trial: FrozenTrial, params: dict[str, Any]) -> Candidate:
+    def stored(cls, trial: FrozenTrial, params: dict[str, Any], order: list[int]) -> Candidate:
         """A trial of `optuna-de tune` 0.1 has its score but no fits."""
         kept = trial.user_attrs.get(FITS_ATTR, {"format": _FORMAT, "fits": {}, "stopped_by": None})
         if kept["format"] > _FORMAT:
             raise ValueError("A newer optuna-de stored this search: upgrade to resume it.")
         fits = {int(fold): fit for fold, fit in kept["fits"].items()}
         if trial.state == TrialState.RUNNING:
-            return cls(trial.number, params, fits)
-        return cls(trial.number, params, fits, kept["stopped_by"], trial)
+            return cls(trial.number, params, order, fits)
+        return cls(trial.number, params, order, fits, kept["stopped_by"], trial)
 
 
 def has_outcome(trial: FrozenTrial) -> bool:

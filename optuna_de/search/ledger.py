@@ -37,9 +37,10 @@ class Ledger:
         space: SearchSpace,
         folds: int,
         refit: object,
+        race: bool,
         on_trial: Callable[[Study, FrozenTrial], None] | None,
     ) -> None:
-        self.study, self.folds, self.refit = study, folds, refit
+        self.study, self.folds, self.refit, self.race = study, folds, refit, race
         self._database, self._space, self._on_trial = storage, space, on_trial
         self.referee = Referee(folds)
         self.settled: dict[int, Candidate] = {}
@@ -60,7 +61,15 @@ class Ledger:
             return
         for trial in self.study.get_trials(deepcopy=False):
             if trial.number not in self.settled and has_outcome(trial):
-                self._enter(Candidate.stored(trial, self._space.candidate(trial.params)))
+                self._enter(self._stored(trial, self._space.candidate(trial.params)))
+
+    def _order(self, number: int) -> list[int]:
+        """Each racer starts on another fold, or the sampler would learn the first fold alone."""
+        first = number if self.race else 0
+        return [(first + step) % self.folds for step in range(self.folds)]
+
+    def _stored(self, trial: FrozenTrial, params: dict[str, Any]) -> Candidate:
+        return Candidate.stored(trial, params, self._order(trial.number))
 
     def _reopen(self, storage: BaseStorage) -> None:
         study_id = storage.get_study_id_from_name(self.study.study_name)
@@ -68,13 +77,14 @@ class Ledger:
             trial_id = storage.get_trial_id_from_study_id_trial_number(study_id, stored.number)
             with suppress(UpdateFinishedTrialError):
                 trial = Trial(self.study, trial_id)
-                self.waiting.append(Candidate.stored(stored, self._space.suggest(trial)))
+                self.waiting.append(self._stored(stored, self._space.suggest(trial)))
                 self._open[trial.number] = trial
 
     @uninterrupted()
     def ask(self) -> None:
         trial = self.study.ask()
-        self.waiting.append(Candidate(trial.number, self._space.suggest(trial)))
+        params = self._space.suggest(trial)
+        self.waiting.append(Candidate(trial.number, params, self._order(trial.number)))
         self._open[trial.number] = trial
 
     @uninterrupted()
@@ -88,18 +98,19 @@ class Ledger:
     def settle(self, count: int) -> None:
         """Ends the first waiting candidate, of which the first `count` folds are to count."""
         candidate = self.waiting[0]
-        candidate.fits = {fold: candidate.fits[fold] for fold in range(count)}
+        candidate.fits = {fold: candidate.fits[fold] for fold in candidate.order[:count]}
         scores = candidate.scores(self.refit)
         if count < self.folds:
-            candidate.stopped_by, value = self.referee.leader, self.referee.estimate(scores)
+            candidate.stopped_by = self.referee.leader
+            value = self.referee.estimate(scores, candidate.order)
         else:
             with np.errstate(invalid="ignore"):
-                value = float(scores.mean())
+                value = float(scores[np.argsort(candidate.order)].mean())
         try:
             candidate.trial = self._tell(candidate, value)
         except UpdateFinishedTrialError:  # another process has settled it
             trial = next(t for t in self.study.get_trials(False) if t.number == candidate.number)
-            candidate = Candidate.stored(trial, candidate.params)
+            candidate = self._stored(trial, candidate.params)
         self._enter(candidate)
         del self.waiting[0], self._open[candidate.number]
         if self._on_trial and candidate.trial:
@@ -122,7 +133,7 @@ class Ledger:
 
     def _enter(self, candidate: Candidate) -> None:
         self.settled[candidate.number] = candidate
-        self.referee.enter(candidate.number, candidate.scores(self.refit))
+        self.referee.enter(candidate.number, candidate.scores(self.refit), candidate.order)
         if candidate.trial and candidate.trial.value is not None:
             self.best_score = float(np.fmax(self.best_score, candidate.trial.value))
 

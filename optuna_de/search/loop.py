@@ -30,7 +30,6 @@ class Schedule:
 
     budget: int
     batch_size: int
-    race: bool
     is_repeatable: bool
     deadline: float
     leaves_time_to_refit: bool
@@ -126,14 +125,15 @@ class Loop:
 
     def _raise_needed_error(self, first: Candidate) -> None:
         """An error counts once its fit does, since one worker might never have run that."""
-        if error := self._errors.get((first.number, len(first.scores(self._ledger.refit)))):
+        fold = next(fold for fold in first.order if fold not in first.fits)
+        if error := self._errors.get((first.number, fold)):
             raise error
 
     def _folds_that_count(self, candidate: Candidate) -> int | None:
         """How many folds settle it against the present leader; `None` if it needs more."""
         ledger = self._ledger
         scores = candidate.scores(ledger.refit)
-        count = ledger.referee.stop_after(scores) if self._schedule.race else None
+        count = ledger.referee.stop_after(scores, candidate.order) if ledger.race else None
         return count or (ledger.folds if len(scores) == ledger.folds else None)
 
     def _next_fit(self) -> tuple[Candidate, int] | None:
@@ -142,12 +142,12 @@ class Loop:
         for place, candidate in enumerate(ledger.waiting):
             if self._folds_that_count(candidate):
                 continue
-            missing = (fold for fold in range(ledger.folds) if fold not in candidate.fits)
+            missing = (fold for fold in candidate.order if fold not in candidate.fits)
             for verdicts, fold in enumerate(missing):
                 if (key := (candidate.number, fold)) in self._errors:
                     break
                 if key not in self._workers.running:
-                    can_stop = self._schedule.race and (place or ledger.referee.leader is not None)
+                    can_stop = ledger.race and (place or ledger.referee.leader is not None)
                     if not (can_stop and verdicts):
                         return candidate, fold
                     options.append((verdicts, place, fold))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections import deque
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -27,10 +28,11 @@ class Referee:
         self._rivals: deque[Floats] = deque(maxlen=_RIVALS)
         self._noise: float | None = None
 
-    def enter(self, number: int, scores: Floats) -> None:
-        """Takes note of a settled candidate."""
+    def enter(self, number: int, scores: Floats, order: Sequence[int]) -> None:
+        """Takes note of a settled candidate, which has `scores` on the first folds in `order`."""
         if len(scores) < self._folds or not np.isfinite(scores).all():
             return
+        scores = scores[np.argsort(order)]
         if self.leader is None:
             self.leader, self._best = number, scores
             self._noise = _deviation(scores)
@@ -40,14 +42,14 @@ class Referee:
         self._rivals.append(scores)
         self._noise = float(np.median([_deviation(self._best - rival) for rival in self._rivals]))
 
-    def stop_after(self, scores: Floats) -> int | None:
+    def stop_after(self, scores: Floats, order: Sequence[int]) -> int | None:
         """The fewest of these first folds that show a candidate to be hopeless, if any do."""
         if self._noise is None:
             return None
         scores = scores[: self._folds - 1]
         counts = np.arange(1, len(scores) + 1)
         with np.errstate(invalid="ignore"):
-            behind = np.cumsum(self._best[: len(scores)] - scores) / counts
+            behind = np.cumsum(self._best[list(order[: len(scores)])] - scores) / counts
         # The standard error of the mean of k of K gaps, as an estimate of the mean of all K.
         error = self._noise * np.sqrt(1 / counts - 1 / self._folds)
         # Many small folds give many chances to stop by bad luck, so the first need a wider margin.
@@ -55,10 +57,12 @@ class Referee:
         is_hopeless = ~(behind <= margin * error)  # so is a failed fit, whose score is NaN
         return int(is_hopeless.argmax()) + 1 if is_hopeless.any() else None
 
-    def estimate(self, scores: Floats) -> float:
+    def estimate(self, scores: Floats, order: Sequence[int]) -> float:
         """The mean over all folds, if the gap to the leader stayed as it is on the first."""
         with np.errstate(invalid="ignore"):
-            return float(self._best.mean() - (self._best[: len(scores)] - scores).mean())
+            return float(
+                self._best.mean() - (self._best[list(order[: len(scores)])] - scores).mean()
+            )
 
 
 def _deviation(values: Floats) -> float:

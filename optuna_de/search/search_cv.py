@@ -164,7 +164,7 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
         self.n_splits_ = len(folds.splits)
         budget = int(min(self.n_trials, space.size()))
         schedule = Schedule(
-            budget, self.batch_size, self.race, not self.cost_aware, deadline, bool(self.refit)
+            budget, self.batch_size, not self.cost_aware, deadline, bool(self.refit)
         )
         weights = params.get("sample_weight")
         metadata = None if weights is None else {"sample_weight": weights}
@@ -173,7 +173,7 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
         with ExitStack() as stack:
             tracker = stack.enter_context(search_tracker(self, self.tracker))
             study, storage = self._open_study(space, folds, budget, stack)
-            ledger = Ledger(study, storage, space, self.n_splits_, self.refit, tracker)
+            ledger = Ledger(study, storage, space, self.n_splits_, self.refit, self.race, tracker)
             if tracker is not None:
                 stack.push(lambda _, failure, __: self._end_tracking(tracker, study, failure, X))
             context = self._init_callback_context(max_subtasks=1 + (self.refit is not False))

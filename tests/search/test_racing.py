@@ -19,27 +19,26 @@ from tests.search.probes import ROWS, Noisy, assert_same_results, search, splits
 
 
 def test_the_rule_by_hand():
-    referee = Referee(4)
-    assert referee.stop_after(np.array([-99.0, np.nan])) is None
-    referee.enter(0, np.array([9.0, 9.0, 9.0, 5.0]))
-    referee.enter(1, np.array([10.0, 10.0, 10.0, 10.0]))
-    referee.enter(2, np.array([99.0]))
+    referee, order = Referee(4), [2, 3, 0, 1]
+    assert referee.stop_after(np.array([-99.0, np.nan]), order) is None
+    referee.enter(0, np.array([9.0, 19.0, 29.0, 35.0]), range(4))
+    best = np.array([30.0, 40.0, 10.0, 20.0])
+    referee.enter(1, best, order)
+    referee.enter(2, np.array([99.0]), order)
     assert referee.leader == 1
     # The gaps 1, 1, 1, 5 deviate by 2, so the standard errors are √3, 1 and 1/√3.
-    limits = MARGIN * np.array([3**0.5, 1, 3**-0.5])
-    assert referee.stop_after(10 - limits[:1] * 1.01) == 1
-    assert referee.stop_after(10 - np.full(2, limits[1] * 1.01)) == 2
-    assert referee.stop_after(10 - np.full(4, limits[2] * 1.01)) == 3
-    assert referee.stop_after(10 - np.full(4, limits[2] * 0.99)) is None
-    assert referee.stop_after(np.array([11.0, np.nan])) == 2
-    assert referee.estimate(np.array([7.0, 9.0])) == 8
+    for count, error in enumerate([3**0.5, 1, 3**-0.5], 1):
+        assert referee.stop_after(best - MARGIN * error * 1.01, order) == count
+    assert referee.stop_after(best - MARGIN * 3**-0.5 * 0.99, order) is None
+    assert referee.stop_after(np.array([31.0, np.nan]), order) == 2
+    assert referee.estimate(np.array([27.0, 39.0]), order) == 23
 
 
 def test_one_of_many_folds_stops_only_a_far_worse_candidate():
     referee, best = Referee(50), np.tile([-1.0, 1.0], 25)  # the first standard error is 1
-    referee.enter(0, best)
-    assert referee.stop_after(best[:1] - 9.9 * MARGIN) is None
-    assert referee.stop_after(best[:1] - 10.1 * MARGIN) == 1
+    referee.enter(0, best, range(50))
+    assert referee.stop_after(best[:1] - 9.9 * MARGIN, range(50)) is None
+    assert referee.stop_after(best[:1] - 10.1 * MARGIN, range(50)) == 1
 
 
 def test_a_race_saves_fits_and_reports_those_that_ran():
@@ -47,8 +46,9 @@ def test_a_race_saves_fits_and_reports_those_that_ran():
     results = raced.cv_results_
     counts, means = results["n_folds"], results["mean_test_score"]
     assert len(Noisy.fitted) == counts.sum() < 0.6 * 24 * 5
+    turns = (np.arange(5) - np.arange(24)[:, None]) % 5  # candidate i starts on fold i
     for name in ("test_score", "train_score"):
-        assert_array_equal(np.isnan(splits(results, name)), np.arange(5) >= counts[:, None])
+        assert_array_equal(np.isnan(splits(results, name)), turns >= counts[:, None])
     is_whole, ranks = counts == 5, results["rank_test_score"]
     assert sorted(ranks[is_whole]) == list(range(1, is_whole.sum() + 1))
     assert_array_equal(ranks[~is_whole].argsort(), (-means[~is_whole]).argsort())
@@ -57,7 +57,7 @@ def test_a_race_saves_fits_and_reports_those_that_ran():
     assert raced.best_params_["a"] == pytest.approx(3, abs=0.5)
     assert_allclose([trial.value for trial in raced.study_.trials], means)
     assert_allclose(results["std_test_score"], np.nanstd(splits(results), axis=1))
-    # The first fold is the easiest by 1, which the estimate of a stopped candidate allows for.
+    # The folds differ by up to 2, which the estimate of a stopped candidate allows for.
     assert_allclose(means, -((results["param_a"].data - 3) ** 2) - 1, atol=0.9)
 
 
@@ -99,7 +99,7 @@ def test_every_worker_has_a_fit_even_with_fewer_candidates():
 
 def test_the_error_of_a_needless_fit_is_not_raised():
     def scoring(model, X):
-        if model.a == 9 and X[0, 0] > 0:
+        if model.a == 9 and X[0, 0] != 2:
             raise ZeroDivisionError
         return model.score(X)
 
