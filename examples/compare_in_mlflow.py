@@ -11,13 +11,8 @@ def alpine(x):
 
 
 problems = [classic("rastrigin", dim=10), Problem("alpine", alpine, [(-10, 10)] * 10, optimum=0)]
-campaign = bench(
-    problems,
-    [IMDE(k=2), "mide", "lshade"],
-    max_evals=20_000,
-    runs=5,
-    tracker=MLflowTracker(experiment="comparison"),
-)
+tracker = MLflowTracker(experiment="comparison")
+campaign = bench(problems, [IMDE(k=2), "mide", "lshade"], max_evals=20_000, runs=5, tracker=tracker)
 print(campaign)
 print(f"Best ranked: {campaign.ranking().index[0]}. The report is {campaign.report}")
-print("Run `optuna-de ui`, open the experiment, expand the campaign and switch to the chart view.")
+print(f"Start `optuna-de ui`, and see the curves overlaid at:\n{tracker.link}")

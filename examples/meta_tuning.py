@@ -6,7 +6,8 @@ from optuna_de import MLflowTracker, meta_tune, plots
 from optuna_de.benchmarks import suite
 
 problems = suite("classic", ["shifted_rastrigin", "shifted_ackley"], dim=5)
-options = {"max_evals": 4000, "runs": 5, "tracker": MLflowTracker(experiment="meta-tuning")}
+tracker = MLflowTracker(experiment="meta-tuning")
+options = {"max_evals": 4000, "runs": 5, "tracker": tracker}
 
 sweep = meta_tune("imde", problems, sweep={"k": [1, 2, 4, 8]}, **options)
 print(sweep)
@@ -14,3 +15,4 @@ plots.sensitivity(sweep).savefig("mlruns/sensitivity.png")  # mlruns/ holds the 
 
 space = {"d_i": FloatDistribution(0, 0.6), "population_size": IntDistribution(30, 250, log=True)}
 print(meta_tune("de-edm", problems, search=space, n_trials=12, **options))
+print(f"Start `optuna-de ui`, and compare the settings at:\n{tracker.link}")

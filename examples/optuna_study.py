@@ -35,4 +35,4 @@ for label, model in (("tuned", SVC(**study.best_params)), ("untuned", SVC())):
     )
     print(f"{label:>8}: {validated:.4f} cross-validated, {test:.4f} on the test rows")
 command = Path(sysconfig.get_path("scripts"), "optuna-de")  # works without activating the venv
-print(f"See the diversity and Gini curves with: {command} ui")
+print(f"Start `{command} ui`, and see the diversity and Gini curves at:\n{tracker.link}")

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
+from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from optuna import Study
 
@@ -43,8 +44,9 @@ _Curve = Callable[[Sequence[Record]], Floats]
 _STRONG_THEN_PALE = [*range(0, 20, 2), *range(1, 20, 2)]
 
 
-def _colour(index: int) -> Any:
-    return colormaps["tab20"](_STRONG_THEN_PALE[index % 20])
+def colour(index: int) -> str:
+    """An algorithm's, here and in MLflow; not part of the public interface."""
+    return to_hex(colormaps["tab20"](_STRONG_THEN_PALE[index % 20]))
 
 
 def _literal(text: object) -> str:
@@ -175,14 +177,14 @@ def _over_time(
                 groups.append((algorithm, traces, curves))
         for index, (group, traces, drawn) in enumerate(groups):
             for kind, (name, curve) in enumerate(drawn.items()):
-                colour = _colour(index if group else kind)
+                shade = colour(index if group else kind)
                 label = _literal(f"{group} {name}".strip())
                 _draw_band(
                     axes,
                     traces,
                     curve,
                     is_tuning,
-                    color=colour,
+                    color=shade,
                     linestyle=["-", "--"][kind],
                     label=label,
                 )
@@ -257,6 +259,25 @@ def gini_and_cr(source: Any) -> Figure:
     return _over_time(source, curves, "Gini index and CR", per_settlement=per_settlement)
 
 
+def overview(title: str, curves: Mapping[str, Sequence[tuple[float, float]]], unit: str) -> Figure:
+    """A panel for each of a tracked run's `curves`; not part of the public interface."""
+    figure, panels = _panels(list(curves))
+    figure.suptitle(_literal(title))
+    # Every tracked run waits for this picture, and fitted margins and minor ticks are slow.
+    figure.set_layout_engine(None)
+    figure.subplots_adjust(
+        left=0.9 / figure.get_figwidth(), right=0.98, bottom=0.14, top=0.82, wspace=0.28, hspace=0.4
+    )
+    for axes, points in zip(panels, curves.values(), strict=True):
+        spent, values = np.transpose(points)
+        axes.step(spent, values, where="post", marker="." if len(points) < 30 else None)
+        axes.set_xlabel(unit)
+        axes.locator_params(axis="x", nbins=5, integer=True)
+        _scale_to_fit(axes, values)
+        axes.minorticks_off()
+    return figure
+
+
 def _settlement_scatter(source: Any, x: str, y: str, **looks: Any) -> Figure:
     problems = _traces(source)
     figure, panels = _panels(list(problems))
@@ -267,7 +288,7 @@ def _settlement_scatter(source: Any, x: str, y: str, **looks: Any) -> Figure:
             raise ValueError("Only IMDE has settlements: draw a run or a study that used it.")
         for index in settlements:
             xs, ys = (_metric(f"settlement_{index}/{name}")(records) for name in (x, y))
-            axes.scatter(xs, ys, s=10, alpha=0.6, color=_colour(index), label=f"settlement {index}")
+            axes.scatter(xs, ys, s=10, alpha=0.6, color=colour(index), label=f"settlement {index}")
         axes.set(**looks)
     return _with_legend(figure)
 
@@ -307,7 +328,7 @@ def box_plots(campaign: Any) -> Figure:
         finite = [sample[np.isfinite(sample)] for sample in samples]
         boxes = axes.boxplot(finite, patch_artist=True, medianprops={"color": "black"})["boxes"]
         for index, box in enumerate(boxes):
-            box.set_facecolor(_colour(index))
+            box.set_facecolor(colour(index))
         labels = [_literal(algorithm) for algorithm in campaign.algorithms]
         axes.set_xticks(range(1, len(labels) + 1), labels, rotation=40, ha="right")
         axes.set_ylabel(f"best value ({direction})" if direction else "final error")
@@ -321,7 +342,7 @@ def mean_ranks(campaign: Any) -> Figure:
     ranking = campaign.ranking()
     title = f"Friedman p = {ranking.attrs['friedman_p']:.2g}; grey: behind the best (Holm, 5%)"
     figure, (axes,) = _panels([title], height=0.3 * len(ranking) + 0.6)
-    colours = ["0.7" if p < 0.05 else _colour(0) for p in ranking["holm_p"]]
+    colours = ["0.7" if p < 0.05 else colour(0) for p in ranking["holm_p"]]
     bars = axes.barh(
         [_literal(label) for label in ranking.index], ranking["mean_rank"], color=colours
     )
@@ -341,7 +362,7 @@ def success_rates(campaign: Any) -> Figure:
         raise ValueError("Tuning tasks have no known optimum to reach: draw box_plots instead.")
     rates = campaign.summary().groupby("algorithm", sort=False)["success_rate"].mean()
     figure, (axes,) = _panels([""])
-    bars = axes.bar(range(len(rates)), rates, color=_colour(0))
+    bars = axes.bar(range(len(rates)), rates, color=colour(0))
     axes.bar_label(bars, fmt="%.2f", padding=3)
     labels = [_literal(label) for label in rates.index]
     axes.set_xticks(range(len(labels)), labels, rotation=40, ha="right")

@@ -87,9 +87,9 @@ def bench(
         if tracker:
             directory = directory or stack.enter_context(TemporaryDirectory())  # for the report
             params = {"algorithms": ",".join(contenders), **protocol.params()}
-            name = f"campaign {identity[:8]}"
+            name = f"{', '.join(contenders)} (campaign {identity[:8]})"
             family = stack.enter_context(tracker.open_family(name, identity, params))
-        on_result = partial(_log_run, family) if family else None
+        on_result = partial(_log_run, family, list(contenders)) if family else None
         campaign = Campaign(run_jobs(planned, executor, archive, progress_bar, on_result))
         if report and directory:
             from optuna_de.campaigns.report import write_report  # loads matplotlib
@@ -101,11 +101,27 @@ def bench(
         if family:
             ranks = campaign.ranking()["mean_rank"]
             family.log_summary({f"mean_rank/{label}": rank for label, rank in ranks.items()})
+            _save_view(family, campaign)
     campaign.run_id = family.run_id if family else None
     return campaign
 
 
-def _log_run(family: Family, job: AnyJob, result: RunResult) -> None:
+def _save_view(family: Family, campaign: Campaign) -> None:
+    """Curves of different problems have different scales, so it shows the first problem's."""
+    from optuna_de.tracking.links import line_chart  # loads MLflow
+
+    problem = campaign.problems[0]
+    progress = line_chart("error", log=True)
+    if direction := campaign.directions.get(problem):
+        # A loss that falls towards 0 shows its last gains only on a log scale.
+        is_positive = not any(r.best_value() <= 0 for r in campaign.runs if r.problem == problem)
+        progress = line_chart("best_value", log=direction == "minimize" and is_positive)
+    family.save_view([progress, line_chart("diversity"), line_chart("gini")], {"problem": problem})
+
+
+def _log_run(family: Family, labels: list[str], job: AnyJob, result: RunResult) -> None:
+    from optuna_de.plots import colour  # loads matplotlib
+
     problem = {"problem": job.problem.name, **job.facts()}
     params = {**job.settings(), "label": job.label, **problem, "seed": job.seed}
     final = {"final_value": result.best_value()} if result.direction else {}
@@ -114,4 +130,5 @@ def _log_run(family: Family, job: AnyJob, result: RunResult) -> None:
         params | {"max_evals": job.max_evals},
         (final or {"final_error": result.error}) | {"seconds": result.seconds},
         result.trace,
+        colour(labels.index(job.label)),
     )

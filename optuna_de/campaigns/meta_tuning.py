@@ -247,6 +247,12 @@ def _search(
             study.tell(trial, scorer.score(trial.params))
 
 
+def _save_view(family: Family, tuned: list[str]) -> None:
+    from optuna_de.tracking.links import bar_chart, parallel_chart  # loads MLflow
+
+    family.save_view([bar_chart("score"), parallel_chart(tuned, "score")])
+
+
 def meta_tune(
     algorithm: str | Algorithm[Any],
     problems: Problems,
@@ -298,8 +304,9 @@ def meta_tune(
             keys = [job.key() for job in protocol.jobs({default.name: default})]
             identity = str(digest(repr([keys, grid, search, n_trials])))
             params = {"algorithm": default.name, "tuned": ",".join(tuned), **protocol.params()}
-            name = f"meta-tune {default.name} {','.join(tuned)}"
+            name = f"meta-tune {default.name} {','.join(tuned)} {identity[:8]}"
             family = stack.enter_context(tracker.open_family(name, identity, params))
+            _save_view(family, tuned)
         stack.enter_context(autolog_hook.paused())
         scorer = _Scorer(default, protocol, executor, Archive(directory), family)
         if search:

@@ -124,7 +124,7 @@ def bench(algorithms: tuple[str, ...], **given: Any) -> None:
     with _arguments(given) as arguments:
         campaign = benchmarks.bench(algorithms=names, **arguments)
     click.echo(f"{campaign}\n\nReport: {campaign.report}")
-    click.echo(where_to_look(campaign.run_id, given["tracking_uri"]))
+    click.echo(where_to_look(campaign.run_id, arguments["tracker"].link, given["tracking_uri"]))
 
 
 @click.command("meta-tune", cls=_ListingNames)
@@ -154,4 +154,5 @@ def meta_tune(
         tuning = benchmarks.meta_tune(
             algorithm, sweep=grid, search=space, n_trials=trials, **arguments
         )
-    click.echo(f"{tuning}\n{where_to_look(tuning.run_id, given['tracking_uri'])}")
+    click.echo(f"{tuning}\n")
+    click.echo(where_to_look(tuning.run_id, arguments["tracker"].link, given["tracking_uri"]))

@@ -51,10 +51,13 @@ def open_tracker(given: Mapping[str, Any], **settings: Any) -> MLflowTracker:
     return MLflowTracker(**chosen, **settings)
 
 
-def where_to_look(run_id: str | None, tracking_uri: str | None) -> str:
+def where_to_look(run_id: str | None, link: str | None, tracking_uri: str | None) -> str:
     if run_id is None:
         return "The run could not be written to MLflow."
     from optuna_de.tracking.credentials import masked
+    from optuna_de.tracking.uris import is_server, resolve_uri
 
+    if is_server(resolve_uri(tracking_uri)):
+        return f"MLflow run {run_id}. See it at:\n{link}"
     store = f" --tracking-uri {shlex.quote(masked(tracking_uri))}" if tracking_uri else ""
-    return f"MLflow run {run_id}. See it with: optuna-de ui{store}"
+    return f"MLflow run {run_id}. Start `optuna-de ui{store}`, and see it at:\n{link}"

@@ -179,7 +179,7 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
         yardsticks = task.yardsticks()
     except AttributeError as error:  # the scorer needs a method that this model lacks
         raise ValueError(f"--scoring {task.scoring} does not suit this model: {error}") from None
-    name = f"{Path(given['data']).name} {given['model']}"
+    name = f"{Path(given['data']).name} {given['model']} {given['algorithm']} seed {given['seed']}"
     with open_tracker(given, run_name=name, log_model=True) as tracker:
         found = search_table(
             task,
@@ -212,6 +212,7 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
         "interrupted": found.interrupted,
         "run_id": tracker.run_id,
         "model_uri": tracker.model_uri,
+        "link": tracker.link,
     }
 
 
@@ -233,9 +234,10 @@ def _summary(outcome: dict[str, Any], tracking_uri: str | None) -> str:
     ]
     guess = "commonest class" if outcome["task"] == "classification" else "mean"
     lines[-1] += f"  (always the {guess})"
-    lines += ["", where_to_look(outcome["run_id"], tracking_uri)]
+    lines.append("")
     if outcome["model_uri"]:
         lines.append(f"Model: {outcome['model_uri']}")
+    lines.append(where_to_look(outcome["run_id"], outcome["link"], tracking_uri))
     return "\n".join(lines)
 
 

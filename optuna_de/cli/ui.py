@@ -2,42 +2,124 @@
 
 from __future__ import annotations
 
+import http.client
 import os
+import signal
 import socket
+import subprocess
 import sys
+import tempfile
+import threading
+import time
+import webbrowser
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
+from typing import IO
 
 import click
 
 from optuna_de.cli.shared import tracking_uri_option
+
+_LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}  # to listen on, but not to connect to
+_SHUTDOWN_SECONDS = 10
 
 
 @click.command()
 @tracking_uri_option
 @click.option("--host", default="127.0.0.1", help="The address to listen on.")
 @click.option("--port", type=click.IntRange(1, 65535), default=5000)
-def ui(tracking_uri: str | None, host: str, port: int) -> None:
-    """Open the MLflow UI on the store that runs are logged to."""
-    from optuna_de.tracking.credentials import masked, without_credentials
+@click.option("--no-browser", is_flag=True, help="Only print the link.")
+def ui(tracking_uri: str | None, host: str, port: int, no_browser: bool) -> None:
+    """Open the MLflow UI on the runs of the latest experiment."""
+    from optuna_de.tracking.credentials import redact
+    from optuna_de.tracking.links import runs_link, ui_of
     from optuna_de.tracking.uris import is_server, resolve_uri, sqlite_path
 
     uri = resolve_uri(tracking_uri)
     if is_server(uri):
-        link = masked(without_credentials(uri))
-        click.echo(f"The store is a server, which has its own UI: open {link}")
+        click.echo("The store is a server, which has its own UI.", err=True)
+        # The browser may have a login that we lack.
+        _show(runs_link(ui_of(uri), _latest_experiment(uri, must_open=False)), no_browser)
         return
     if (path := sqlite_path(uri)) and not path.is_file():
         raise ValueError(f"There is no store at {path}: track a run first, or pass --tracking-uri.")
+    _check_port(host, port)
+    click.echo("Starting the MLflow UI (Ctrl-C stops it).", err=True)
+    # MLflow would try a database that is down for over a minute. A file may only be read-only.
+    experiment_id = _latest_experiment(uri, must_open=path is None)
+    with tempfile.TemporaryFile() as log, _server(uri, host, port, log) as server:
+        host = _LOOPBACK_FOR.get(host, host)
+        while server.poll() is None and not _answers(host, port):
+            time.sleep(0.2)
+        if server.poll() is None:
+            address = f"[{host}]" if ":" in host else host
+            _show(runs_link(f"http://{address}:{port}", experiment_id), no_browser)
+        if server.wait():
+            log.seek(0)
+            last_lines = log.read().decode(errors="replace").strip().splitlines()[-3:]
+            raise ValueError(f"The MLflow server stopped: {redact(' '.join(last_lines), uri)}")
+
+
+def _check_port(host: str, port: int) -> None:
     try:
         socket.create_server((host, port), family=socket.getaddrinfo(host, port)[0][0]).close()
     except OSError as error:
         raise ValueError(
             f"Cannot listen on {host}:{port} ({error.strerror}): change --port."
         ) from None
-    click.echo(f"Starting the MLflow UI at http://{host}:{port} (Ctrl-C stops it).")
-    click.echo('There, choose "Model training" at the top left, then an experiment and a run.')
+
+
+def _latest_experiment(uri: str, *, must_open: bool) -> str | None:
+    """`None` if the store has no run, or does not say."""
+    from optuna_de.tracking.links import latest_experiment
+    from optuna_de.tracking.store import store_at
+
+    store, found = store_at(uri), []
+    try:
+        store.check(lambda: found.append(latest_experiment(store.client)))
+    except ValueError:
+        if must_open:
+            raise
+    return found[0] if found else None
+
+
+@contextmanager
+def _server(uri: str, host: str, port: int, log: IO[bytes]) -> Iterator[subprocess.Popen[bytes]]:
     # Browsing runs needs neither several workers nor MLflow's background jobs.
     environment = {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false", **os.environ}
     environment["MLFLOW_BACKEND_STORE_URI"] = uri  # every user can read a command line
-    server = ["server", "--host", host, "--port", str(port), "--workers", "1"]
-    # MLflow takes over this process, so signals reach it directly.
-    os.execve(sys.executable, [sys.executable, "-m", "mlflow", *server], environment)
+    command = [sys.executable, "-m", "mlflow", "server", "--host", host, "--port", str(port)]
+    server = subprocess.Popen([*command, "--workers", "1"], env=environment, stdout=log, stderr=log)
+    # By default this signal would end us at once, and leave the server running.
+    before = signal.signal(signal.SIGTERM, lambda number, frame: sys.exit(128 + number))
+    try:
+        yield server
+    finally:
+        signal.signal(signal.SIGTERM, before)
+        server.terminate()
+        try:
+            server.wait(_SHUTDOWN_SECONDS)
+        except subprocess.TimeoutExpired:
+            server.kill()
+
+
+def _answers(host: str, port: int) -> bool:
+    """Asks directly, since a configured proxy cannot reach this machine's loopback."""
+    with closing(http.client.HTTPConnection(host, port, timeout=2)) as connection:
+        try:
+            connection.request("GET", "/health")
+            return connection.getresponse().status < 500
+        except (OSError, http.client.HTTPException):
+            return False
+
+
+def _show(link: str, no_browser: bool) -> None:
+    click.echo(link)
+    # With no screen, `webbrowser` would start a text browser in this terminal.
+    has_screen = sys.platform != "linux" or any(
+        os.environ.get(name) for name in ("BROWSER", "DISPLAY", "WAYLAND_DISPLAY")
+    )
+    if has_screen and not no_browser:
+        opening = threading.Thread(target=webbrowser.open, args=[link], daemon=True)
+        opening.start()
+        opening.join(5)  # some browsers return only once they are closed

@@ -77,7 +77,9 @@ def metrics_of(
 
 
 def record_metrics(record: Record, timestamp: int | None = None) -> list[Metric]:
-    values = {key: value for key, value in record.items() if key != "nfev"}
+    # The UI compares runs by the metric that was written first.
+    keys = sorted(record, key=lambda key: key != "best_value")
+    values = {key: record[key] for key in keys if key != "nfev"}
     return metrics_of(values, int(record["nfev"]), timestamp)
 
 

@@ -10,10 +10,12 @@ from typing import Any, Self
 from optuna_de.core.records import Record, status_after
 from optuna_de.tracking.children import Child, Children
 from optuna_de.tracking.entities import as_text, metrics_of, record_metrics, storable, version_tags
+from optuna_de.tracking.links import VIEW_TAG, Chart, saved_view
 from optuna_de.tracking.losses import read_files
 from optuna_de.tracking.writer import RunWriter
 
 _CHILD_TAG = "optuna_de.child"
+_COLOUR_TAG = "mlflow.runColor"
 
 
 class Family:
@@ -35,14 +37,27 @@ class Family:
         params: Mapping[str, Any],
         summary: Mapping[str, float],
         trace: Sequence[Record] = (),
+        colour: str | None = None,
     ) -> None:
         if name not in self._logged:
             self._logged.add(name)
             metrics = [metric for record in trace for metric in record_metrics(record)]
             metrics += metrics_of(summary, int(trace[-1]["nfev"]) if trace else 0)
             label = storable(name)
-            self._children.log(Child(label, label, as_text(params), metrics, version_tags()))
+            tags = version_tags() | ({_COLOUR_TAG: colour} if colour else {})
+            self._children.log(Child(label, label, as_text(params), metrics, tags))
             self._log.report_trouble()
+
+    def save_view(self, charts: Sequence[Chart], params: Mapping[str, str] | None = None) -> None:
+        """Makes the run's link open `charts` of its children, or of those with these `params`."""
+        log = self._log
+        log.view = key = log.identity.key[:12]
+
+        def write(run_id: str) -> None:
+            view = saved_view(log.name, run_id, as_text(params or {}), charts)
+            log.client.set_experiment_tag(str(log.destination.experiment.id), VIEW_TAG + key, view)
+
+        log.submit("the view of its children", write)
 
     def log_summary(self, values: Mapping[str, float]) -> None:
         self._log.log_summary(values, 0)

@@ -54,7 +54,8 @@ class MLflowTracker:
         experiment_id: The id of an existing experiment, in place of its name.
         tracking_uri: The store. By default the user's configured one, else
             `sqlite:///mlruns/mlflow.db`.
-        run_name: By default the name of the study or the algorithm.
+        run_name: By default the study's name, else the algorithm with its seed and the settings
+            that you changed.
         tags: Tags for each run; none by default.
         trial_runs: Whether each trial gets a nested run of its own; False by default.
         log_model: Whether to store the model that a `DESearchCV` refits; False by default.
@@ -63,6 +64,8 @@ class MLflowTracker:
 
     Attributes:
         run_id: The id of the latest MLflow run, or `None` before the first.
+        link: The address of that run's curves, or of a campaign's comparison, in the UI of the
+            server or of `optuna-de ui`.
         model_uri: Where the latest run's model is: in the run, or in a local folder if the store
             did not take it. `None` if no model was saved.
         tracking_uri: The store in use. A pickle holds it without its credentials.
@@ -132,6 +135,10 @@ class MLflowTracker:
     @property
     def run_id(self) -> str | None:
         return self._latest.run_id if self._latest else None
+
+    @property
+    def link(self) -> str | None:
+        return self._latest.link if self._latest else None
 
     @property
     def model_uri(self) -> str | None:

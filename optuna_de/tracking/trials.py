@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections import deque
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import groupby
@@ -12,6 +13,7 @@ from typing import Any
 from mlflow.entities import Metric, Run, RunTag
 from optuna.trial import FrozenTrial, TrialState
 
+from optuna_de.samplers.table import outcome
 from optuna_de.tracking.children import Child
 from optuna_de.tracking.entities import BATCH_SIZE, as_json, as_text, metrics_of
 from optuna_de.tracking.failures import may_pass
@@ -21,12 +23,19 @@ from optuna_de.tracking.writer import RunWriter
 TRIAL_TAG = "optuna_de.trial"
 _LOGGED_TAG = "optuna_de.logged_trials"  # as in "0-499,501-620"
 _LONGEST_TAG = 5000
+_BEST = "best_so_far"
 
 
 def shown_params(trial: FrozenTrial) -> Mapping[str, Any]:
     """A search's trial holds indices and quantiles, and beside them the estimator's values."""
     candidate = trial.user_attrs.get(CANDIDATE_ATTR)
     return candidate if isinstance(candidate, dict) else trial.params
+
+
+def feasible_loss(trial: FrozenTrial, sign: float) -> float:
+    """The value with lower as better; infinite unless the trial is complete and feasible."""
+    loss, penalty = outcome(trial, sign)
+    return math.inf if penalty else loss
 
 
 def _values(trial: FrozenTrial) -> dict[str, float]:
@@ -85,8 +94,8 @@ class ValueLog:
     A tag lists the trials that are written, so that nobody has to read their values back.
     """
 
-    def __init__(self, log: RunWriter, objectives: int) -> None:
-        self._log = log
+    def __init__(self, log: RunWriter, objectives: int, sign: float) -> None:
+        self._log, self._sign = log, sign
         self._keys = ["value"] if objectives == 1 else [f"value_{i}" for i in range(objectives)]
         self._news: deque[Sequence[FrozenTrial]] = deque()
         self._unsent: list[FrozenTrial] = []
@@ -97,16 +106,17 @@ class ValueLog:
             self._log.submit("the trials' values", self._write, key=self, batched=True)
 
     def _write(self, run_id: str) -> None:
-        log, size = self._log, max(1, (BATCH_SIZE - 1) // len(self._keys))
+        log, size = self._log, max(1, (BATCH_SIZE - 1) // max(len(self._keys), 2))
         for _ in range(len(self._news)):
             self._unsent += self._news.popleft()
         while self._unsent:
             with log.destination.store.lock(log.identity.key):
-                logged = self._logged(log.client.get_run(run_id))
+                logged = self._logged(run := log.client.get_run(run_id))
                 self._unsent = [trial for trial in self._unsent if trial.number not in logged]
                 if not (batch := self._unsent[:size]):
                     return
-                metrics = [metric for trial in batch for metric in _value_metrics(trial)]
+                metrics = self._improvements(run, batch, len(logged))
+                metrics += [metric for trial in batch for metric in _value_metrics(trial)]
                 listed = as_ranges(logged.union(trial.number for trial in batch))
                 tag = RunTag(_LOGGED_TAG, listed if len(listed) <= _LONGEST_TAG else "")
                 try:
@@ -116,6 +126,20 @@ class ValueLog:
                         raise
                     log.losses.add("some of the trials' values", error)
             del self._unsent[:size]
+
+    def _improvements(self, run: Run, batch: Sequence[FrozenTrial], logged: int) -> list[Metric]:
+        """The UI compares runs by their first metric, which must not be the last trial's value."""
+        latest = run.data.metrics
+        if len(self._keys) > 1:
+            return []
+        # A run of version 0.1 has only `best_value`, which its last record brought up to date.
+        known = latest.get(_BEST, latest.get("best_value") if "value" in latest else None)
+        best, metrics = math.inf if known is None else self._sign * known, []
+        for count, trial in enumerate(batch, start=logged + 1):
+            if (loss := feasible_loss(trial, self._sign)) < best:
+                best = loss
+                metrics += metrics_of({_BEST: self._sign * loss}, count, _end_ms(trial))
+        return metrics
 
     def _logged(self, run: Run) -> set[int]:
         if listed := run.data.tags.get(_LOGGED_TAG):
@@ -131,8 +155,11 @@ def _value_metrics(trial: FrozenTrial) -> list[Metric]:
     """With the trial's own time, the store sees a value that is sent twice as one."""
     if trial.state != TrialState.COMPLETE:
         return []
-    when = int(trial.datetime_complete.timestamp() * 1000) if trial.datetime_complete else None
-    return metrics_of(_values(trial), trial.number + 1, when)
+    return metrics_of(_values(trial), trial.number + 1, _end_ms(trial))
+
+
+def _end_ms(trial: FrozenTrial) -> int | None:
+    return int(trial.datetime_complete.timestamp() * 1000) if trial.datetime_complete else None
 
 
 def as_ranges(numbers: Iterable[int]) -> str:

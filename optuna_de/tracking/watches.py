@@ -16,6 +16,8 @@ from optuna_de.samplers.trace import StudyTrace
 from optuna_de.tracking.children import Children
 from optuna_de.tracking.entities import setup_params
 from optuna_de.tracking.identity import Identity
+from optuna_de.tracking.names import run_name, study_name
+from optuna_de.tracking.picture import best_by_trial, log_picture
 from optuna_de.tracking.runs import Destination
 from optuna_de.tracking.trials import (
     TRIAL_TAG,
@@ -34,18 +36,19 @@ class RunWatch:
     """Logs a standalone run, spreading at most `max_points` generations over its budget."""
 
     def __init__(self, destination: Destination, setup: Setup, max_points: int) -> None:
-        self.log = RunWriter(destination, setup.algorithm, Identity.unique())
+        self.log = RunWriter(destination, run_name(setup), Identity.unique())
         self.log.log_params(setup_params(setup, "max_evals"))
         self.has_ended = False
         self._points_per_evaluation = (max_points - 2) / (setup.budget or 1)
-        self._points = 0
+        self._kept: list[Record] = []
         self._skipped: Record | None = None
 
     def __call__(self, record: Record) -> None:
         self._skipped = record
-        if self._points <= self._points_per_evaluation * record["nfev"]:
+        if len(self._kept) <= self._points_per_evaluation * record["nfev"]:
             self.log.log_record(record)
-            self._points, self._skipped = self._points + 1, None
+            self._kept.append(record)
+            self._skipped = None
             self.log.report_trouble()
 
     def end(self, best: Mapping[str, float], status: Status) -> None:
@@ -57,7 +60,9 @@ class RunWatch:
         self.has_ended = True
         if self._skipped:
             self.log.log_record(self._skipped)
+            self._kept.append(self._skipped)
         self.log.log_best({name: x for name, x in best.items() if not math.isnan(x)})
+        log_picture(self.log, self._kept, "evaluations")
         self.log.end(status)
 
 
@@ -86,12 +91,15 @@ class StudyWatch:
         self._lock = threading.Lock()
         self._skipped: Record | None = None
         self._has_params = False
-        is_named = not study.study_name.startswith("no-name-")
-        name = study.study_name if is_named else type(study.sampler).__name__
+        self._kept: dict[float, Record] = {}  # by their trial count
+        trials, records = self._trace.update(study)
+        name = study_name(study, self._trace.plan)
         self.log = RunWriter(destination, name, Identity.of_study(study))
-        self._values = ValueLog(self.log, len(study.directions))
+        self._values = ValueLog(self.log, len(study.directions), self._trace.history.sign)
         self._children = Children(self.log, TRIAL_TAG, may_exist=False)
         self._begun: set[int] = set()  # the trials whose runs the objective has opened
+        self._values.add(trials)
+        self._log_records(records)
 
     def update(self, told: FrozenTrial | None = None) -> None:
         """Logs what is new in the study. `told` is a trial that this process has just finished."""
@@ -121,7 +129,7 @@ class StudyWatch:
         with self._lock:
             self._log_records(self._trace.closing_records())
             if self._skipped:
-                self.log.log_record(self._skipped)
+                self._log_record(self._skipped)
             self._log_params()
         # Optuna calls no callback for a trial whose exception ends the study.
         for trial in self.study.get_trials(deepcopy=False) if self._begun else ():
@@ -134,7 +142,19 @@ class StudyWatch:
             winner = min(complete, key=lambda trial: outcome(trial, history.sign)[::-1])
             self.log.log_best(shown_params(winner) if best is None else best)
         log_table(self.log, trials)
+        self._log_picture(trials)
         self.log.end(status)
+
+    def _log_picture(self, trials: list[FrozenTrial]) -> None:
+        records = list(self._kept.values())
+        if len(self.study.directions) == 1:  # a generation's record is too coarse for the best
+            records = [record | {"best_value": math.nan} for record in records]
+            records += best_by_trial(trials, self._trace.history.sign)
+        log_picture(self.log, records, "trials")
+
+    def _log_record(self, record: Record) -> None:
+        self.log.log_record(record)
+        self._kept[record["nfev"]] = record
 
     def _log_records(self, records: list[Record]) -> None:
         if len(self.study.directions) > 1:
@@ -143,7 +163,7 @@ class StudyWatch:
             self._log_params()
             self._skipped = record
             if is_kept(int(record["generation"]), self._max_points):
-                self.log.log_record(record)
+                self._log_record(record)
                 self._skipped = None
 
     def _log_params(self) -> None:

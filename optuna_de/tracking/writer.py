@@ -29,6 +29,7 @@ from optuna_de.tracking.entities import (
 )
 from optuna_de.tracking.failures import may_pass
 from optuna_de.tracking.identity import KEY_TAG, Identity
+from optuna_de.tracking.links import curves_link, ui_of, view_link
 from optuna_de.tracking.losses import Files, Losses, write_files
 from optuna_de.tracking.runs import Destination, fill
 from optuna_de.tracking.store import Store
@@ -50,8 +51,10 @@ class RunWriter:
         self._queue.start()
         self._uploads.start()
         self._name, self._start_ms = name, now_ms()
-        self.losses = Losses(destination.store.uri, storable(destination.name or name))
+        self.name = storable(destination.name or name)
+        self.losses = Losses(destination.store.uri, self.name)
         self._run_id: str | None = None
+        self.view: str | None = None  # the key of a saved view, for the link to open
         self._may_exist = identity.is_shared
         self._records: deque[tuple[Record, int]] = deque()
         self._unsent_files: dict[str, Files] = {}
@@ -69,6 +72,17 @@ class RunWriter:
         """`None` if the store has not opened the run within a few seconds."""
         self.wait_for(lambda: self._run_id)
         return self._run_id
+
+    @property
+    def link(self) -> str | None:
+        """The run's curves in the UI, or its saved view; `None` like `run_id`."""
+        run_id, experiment_id = self.run_id, self.destination.experiment.id
+        if run_id is None or experiment_id is None:
+            return None
+        ui = ui_of(self.destination.store.uri)
+        if self.view:
+            return view_link(ui, experiment_id, self.view)
+        return curves_link(ui, experiment_id, run_id)
 
     @property
     def model_uri(self) -> str | None:

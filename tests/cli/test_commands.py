@@ -1,4 +1,5 @@
 import json
+import re
 import signal
 import subprocess
 from pathlib import Path
@@ -71,6 +72,7 @@ def test_tune_resumes_a_regression_exactly(store):
     assert resumed["best_params"] == whole["best_params"]
     assert len(store.runs()) == 2
     text = invoke("tune diabetes --model logistic --trials 13 --storage tune.db").stdout
+    assert re.search(r"/#/experiments/1/runs/\w{32}/model-metrics\S*$", text)
     assert all(
         part in text
         for part in (
@@ -141,6 +143,37 @@ def test_bench(store):
     assert "imde:k=3" in output
     assert Path(output.split("Report: ")[1].splitlines()[0]).is_file()
     assert len(store.runs()) == 1 + 8
+    view = saved_view(store, output)
+    shown = store.client.search_runs(["1"], view["searchFilter"], order_by=[view["orderByKey"]])
+    assert [run.info.run_name for run in shown] == [
+        f"{label} sphere seed {seed}" for label in ("imde:k=3", "jade") for seed in (0, 1)
+    ]
+    assert len({run.data.tags["mlflow.runColor"] for run in shown}) == 2
+    assert view["compareRunCharts"][0]["metricKey"] == "error"
+
+
+def saved_view(store, output):
+    """What the link on the last line opens."""
+    link = r"http://127.0.0.1:5000/#/experiments/(\d+)/runs\?.*viewStateShareKey=(\w+)"
+    experiment, key = re.fullmatch(link, output.splitlines()[-1]).groups()
+    tag = store.client.get_experiment(experiment).tags[f"mlflow.sharedViewState.{key}"]
+    return json.loads(json.loads(tag)["state"])
+
+
+def test_bench_and_meta_tune_on_tuning_tasks(store):
+    options = "--suite hpo --functions cifar10 --max-evals 3 --runs 1"
+    assert "cifar10 (maximize)" in invoke(f"bench --algorithms imde:k=1,tpe {options}").stdout
+    output = invoke(f"meta-tune de-edm --sweep d_i=0,0.3 {options}").stdout
+    shown = store.client.search_runs(["1"], saved_view(store, output)["searchFilter"])
+    assert {(run.data.params["d_i"], run.data.params["preset"]) for run in shown} == {
+        ("0", "tuning"),
+        ("0.3", "tuning"),
+    }
+
+
+def test_help_lists_the_algorithms_and_the_functions():
+    words = set(re.split(r"[,\s]+", invoke("bench --help").stdout))
+    assert {"empade", "auto", "gp", "shifted_sum2", "welded_beam", "credit_g"} <= words
 
 
 @pytest.mark.parametrize(

@@ -21,7 +21,7 @@ class Server:
             self.port = probe.getsockname()[1]
         self.uri, self.store = f"http://127.0.0.1:{self.port}", StoreReader(Path(path))
 
-    def start(self, command="optuna_de ui --tracking-uri"):
+    def start(self, command="optuna_de ui --no-browser --tracking-uri"):
         self.process = subprocess.Popen(
             [sys.executable, "-m", *command.split(), self.store.uri, "--port", str(self.port)],
             cwd=self.store.path.parent,

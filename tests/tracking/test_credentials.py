@@ -1,5 +1,4 @@
 import base64
-import os
 import pickle
 import socket
 import traceback
@@ -112,13 +111,10 @@ def test_a_storage_that_cannot_be_opened_shows_no_password():
     assert "SECRET" not in str(caught.value)
 
 
-def test_the_ui_has_no_password_on_its_command_line(monkeypatch):
-    started = []
-    monkeypatch.setattr(os, "execve", lambda *call: started.extend(call))
+def test_the_ui_refuses_a_database_that_is_down_and_shows_no_password(impatient):
     with socket.create_server(("127.0.0.1", 0)) as probe:
         port = probe.getsockname()[1]
-    uri = f"postgresql://me:SECRET@127.0.0.1:{port}/x"
+    uri = f"postgresql+psycopg2://me:SECRET@127.0.0.1:{port}/x"
     result = CliRunner().invoke(main, f"ui --port {port} --tracking-uri {uri}")
-    _, command, environment = started
-    assert "SECRET" not in result.output + " ".join(command)
-    assert environment["MLFLOW_BACKEND_STORE_URI"] == uri
+    assert "Cannot use the MLflow store" in result.output
+    assert "SECRET" not in result.output
