@@ -7,8 +7,8 @@ from collections.abc import Iterator
 from types import CodeType
 from typing import NamedTuple
 
-_NAME_LOADS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF", "LOAD_ATTR", "LOAD_METHOD")
-_NAME_STORES = ("STORE_GLOBAL", "STORE_DEREF", "STORE_ATTR")
+_VARIABLE_LOADS = ("LOAD_GLOBAL", "LOAD_NAME", "LOAD_DEREF")
+_ATTRIBUTE_LOADS = ("LOAD_ATTR", "LOAD_METHOD")
 _GROWING_METHODS = ("add", "append", "extend")
 
 
@@ -19,14 +19,16 @@ class Usage(NamedTuple):
         globals: The global names that it reads.
         names: Those, and the names of attributes.
         imports: The modules that it imports by their full names.
-        written: The variables and attributes that it assigns or appends to, and for an
+        written_variables: The global and captured ones that it assigns or appends to, and for an
             assignment to `name["key"]` the pair of both.
+        written_attributes: Likewise, of any object.
     """
 
     globals: set[str]
     names: set[str]
     imports: set[str]
-    written: set[object]
+    written_variables: set[object]
+    written_attributes: set[object]
 
 
 def _with_nested(code: CodeType) -> Iterator[CodeType]:
@@ -37,27 +39,32 @@ def _with_nested(code: CodeType) -> Iterator[CodeType]:
 
 
 def usage_of(function_code: CodeType) -> Usage:
-    usage = Usage(set(), set(), set(), set())
+    usage = Usage(set(), set(), set(), set(), set())
     for code in _with_nested(function_code):
         usage.names.update(code.co_names)
         # `a.b`, `a.b.append` and `a.b[0]` start at one place in the source, which links them.
-        last_loaded: dict[object, tuple[str, object]] = {}
+        last_loaded: dict[object, tuple[set[object], str, object]] = {}
         steps = list(dis.get_instructions(code))
         for step, following in zip(steps, [*steps[1:], steps[-1]], strict=True):
             start = step.positions and (step.positions.lineno, step.positions.col_offset)
-            owner, key = last_loaded.get(start, (None, None))
-            if step.opname in ("LOAD_GLOBAL", "LOAD_NAME"):
-                usage.globals.add(step.argval)
-            if step.opname == "IMPORT_NAME":
-                usage.imports.add(step.argval)
-            elif step.opname in _NAME_STORES:
-                if step.opname != "STORE_DEREF" or step.argval in function_code.co_freevars:
-                    usage.written.add(step.argval)
-            elif step.opname == "STORE_SUBSCR" and owner:
-                usage.written.add((owner, key) if isinstance(key, str) else owner)
-            elif step.opname in _NAME_LOADS:
-                if owner and step.argval in _GROWING_METHODS:
-                    usage.written.add(owner)
-                constant = following.argval if following.opname == "LOAD_CONST" else None
-                last_loaded[start] = (step.argval, constant)
+            written, owner, key = last_loaded.get(start, (set(), "", None))
+            action, name = step.opname, step.argval
+            is_captured = action == "STORE_DEREF" and name in function_code.co_freevars
+            if action == "IMPORT_NAME":
+                usage.imports.add(name)
+            elif action == "STORE_GLOBAL" or is_captured:
+                usage.written_variables.add(name)
+            elif action == "STORE_ATTR":
+                usage.written_attributes.add(name)
+            elif action == "STORE_SUBSCR":
+                written.add((owner, key) if isinstance(key, str) else owner)
+            elif action in _ATTRIBUTE_LOADS and name in _GROWING_METHODS:
+                written.add(owner)
+            elif action in _VARIABLE_LOADS + _ATTRIBUTE_LOADS:
+                is_variable = action in _VARIABLE_LOADS
+                if is_variable and action != "LOAD_DEREF":
+                    usage.globals.add(name)
+                written = usage.written_variables if is_variable else usage.written_attributes
+                key = following.argval if following.opname == "LOAD_CONST" else None
+                last_loaded[start] = (written, name, key)
     return usage

@@ -8,6 +8,7 @@ import random
 import site
 import sys
 import sysconfig
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import cache
@@ -27,6 +28,7 @@ _READERS = ("read_", "load", "genfromtxt")
 # These change with every use, and say nothing of what an objective computes.
 _RUNNING_STATE = (Iterator, random.Random, np.random.Generator, np.random.RandomState)
 _PLAIN = (bool, int, float, complex, bytes, type(None), np.generic)
+_DEEPEST = 100  # objects within objects; Python's own limit is on the calls that follow them
 
 
 @cache
@@ -45,6 +47,20 @@ def _is_library(package: str) -> bool:
     return place == "frozen" or any(Path(place).is_relative_to(home) for home in homes)
 
 
+def _without(written: set[object], variables: Mapping[str, Any]) -> dict[str, Any]:
+    """Leaves out counters and logs. Data stays even if it is written to, as does `np` in
+    `np.append(...)`."""
+    keyed = {entry[0] for entry in written if isinstance(entry, tuple)}
+    lasting = (ModuleType, np.ndarray, pd.DataFrame, pd.Series)
+    return {
+        name: {key: part for key, part in value.items() if (name, key) not in written}
+        if name in keyed and isinstance(value, dict)
+        else value
+        for name, value in variables.items()
+        if name not in written or isinstance(value, lasting) or callable(value)
+    }
+
+
 class DeepFingerprint:
     """Follows the user's functions through their globals, closures, helpers and objects.
 
@@ -55,11 +71,14 @@ class DeepFingerprint:
         libraries: The installed packages that it met. Their code is known by its name alone.
     """
 
-    def __init__(self, subject: object) -> None:
+    def __init__(self, subject: object, outer: DeepFingerprint | None = None) -> None:
         self.libraries: set[str] = set()
         self._hash = hashlib.sha256()
-        self._met: dict[int, tuple[int, object]] = {}  # holds each object, so no id is reused
-        self._written: set[object] = set()
+        # It holds each object, so that no id is reused.
+        self._met: dict[int, tuple[int, object]] = dict(outer._met) if outer else {}
+        self._depth: int = outer._depth if outer else 0
+        self._usages: dict[str, list[Usage]] = defaultdict(list)  # by the functions' names
+        self._called = {"__call__"}
         self._data_files: set[str] = set()
         self._reads_files = False
         self._add(subject)
@@ -80,16 +99,20 @@ class DeepFingerprint:
             self._note(value)
         elif type(value) is tuple:
             self._add_all(value)
-        elif isinstance(value, set | frozenset):  # their order differs between processes
-            self._note(sorted(DeepFingerprint(member).digest for member in value))
         elif isinstance(value, ModuleType):
             self._is_installed(value.__name__)
             self._note(value.__name__)
         elif id(value) in self._met:
             self._note("again", self._met[id(value)][0])
-        else:
+        elif self._depth < _DEEPEST:
             self._met[id(value)] = (len(self._met), value)
+            self._depth += 1
             self._add_object(value)
+            self._depth -= 1
+
+    def _digest_of(self, member: object) -> str:
+        is_plain = isinstance(member, (str, *_PLAIN))
+        return ascii(member) if is_plain else DeepFingerprint(member, self).digest
 
     def _add_all(self, values: Any) -> None:
         self._note(len(values))
@@ -101,6 +124,10 @@ class DeepFingerprint:
             self._add_all(value)
         elif type(value) is dict:
             self._add_all(list(value.items()))
+        elif isinstance(value, set | frozenset):  # their order differs between processes
+            self._note(sorted(self._digest_of(member) for member in value))
+        elif isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
+            self._add(value.detach().cpu().double().numpy())  # its pickle holds an address
         elif isinstance(value, np.ndarray):
             self._note(value.dtype, value.shape)
             if value.dtype.hasobject:
@@ -114,6 +141,7 @@ class DeepFingerprint:
         elif isinstance(value, CodeType):
             self._add((value.co_code, value.co_names, value.co_consts))
         elif isinstance(value, MethodType):
+            self._called.add(value.__name__)
             self._add((value.__func__, value.__self__))
         elif isinstance(value, type):
             self._add_class(value)
@@ -153,7 +181,12 @@ class DeepFingerprint:
             self._add((function.__qualname__, getattr(function, "__wrapped__", None)))
             return
         usage = usage_of(code)
-        self._written |= usage.written
+        self._usages[function.__name__].append(usage)
+        if (
+            function.__qualname__.rpartition(".")[0].endswith("<locals>")
+            or "." not in function.__qualname__
+        ):
+            self._called.add(function.__name__)  # it is no method, so it was met where it is used
         self._reads_files |= any(name.startswith(_READERS) for name in usage.names)
         self._add((code, function.__defaults__, function.__kwdefaults__))
         known = function.__globals__
@@ -162,28 +195,26 @@ class DeepFingerprint:
             if not self._is_installed(name):
                 with suppress(Exception):  # the first trial meets the same fault, and reports it
                     read[name] = import_module(name)
-        self._add_variables(read, usage, set())
+        self._add_variables(_without(usage.written_variables, read), usage, set())
 
     def _add_variables(self, variables: Mapping[str, Any], usage: Usage, opened: set[str]) -> None:
-        for name, value in self._without_written(variables, usage.written).items():
+        for name, value in variables.items():
             self._add((name, value))
             is_new_module = isinstance(value, ModuleType) and value.__name__ not in opened
             if is_new_module and not self._is_installed(value.__name__):
                 opened.add(value.__name__)
                 used = {key: vars(value)[key] for key in sorted(usage.names & vars(value).keys())}
-                self._add_variables(used, usage, opened)
+                self._add_variables(_without(usage.written_attributes, used), usage, opened)
 
-    @staticmethod
-    def _without_written(variables: Mapping[str, Any], written: set[object]) -> dict[str, Any]:
-        keyed = {entry[0] for entry in written if isinstance(entry, tuple)}
-        return {
-            name: {key: part for key, part in value.items() if (name, key) not in written}
-            if name in keyed and isinstance(value, dict)
-            else value
-            for name, value in variables.items()
-            # `np.append(...)` writes to nothing.
-            if name not in written or isinstance(value, ModuleType) or callable(value)
-        }
+    def _written_attributes(self) -> set[object]:
+        """Those that a run can change. A method that only sets an object up is not called."""
+        called, usages = set[str](), list[Usage]()
+        waiting = set(self._called)
+        while waiting:
+            called |= waiting
+            usages += [usage for name in waiting for usage in self._usages.get(name, ())]
+            waiting = {name for usage in usages for name in usage.names} - called
+        return {name for usage in usages for name in usage.written_attributes}
 
     def _add_instance(self, value: Any) -> None:
         self._add(type(value))
@@ -198,5 +229,5 @@ class DeepFingerprint:
             return
         _, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
         if isinstance(state, dict) and not self._is_installed(type(value).__module__):
-            state = self._without_written(state, self._written)
+            state = _without(self._written_attributes(), state)
         self._add((arguments, state, list(items or ()), list(pairs or ())))

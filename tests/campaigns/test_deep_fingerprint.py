@@ -30,9 +30,12 @@ def helper(n):
 class Model:
     floor = 12
     def __init__(self, width):
+        self.set_up(width)
+    def set_up(self, width):
         self.width, self.fits = width, 0
     def score(self):
         self.fits += 1
+        self.LIMIT = None
         return self.width + self.floor + 13
 
 def make(model, weights):
@@ -41,6 +44,7 @@ def make(model, weights):
         import late_module
         count += 1
         tally[0] += 1
+        model.LIMIT, ARRAY[0] = LIMIT, 0
         calls.append(next(ticks))
         PARAMS["rate"] = rng.random()
         with lock:
@@ -98,3 +102,17 @@ def test_neither_a_call_nor_a_comment_nor_another_process_changes_the_key(load):
     assert DeepFingerprint(objective).digest == before
     program = f"{PROGRAM}from {DeepFingerprint.__module__} import DeepFingerprint\n"
     assert run_python(program + "print(DeepFingerprint(objective).digest)").strip() == before
+
+
+def test_cycles_and_long_chains_end():
+    class Node:
+        pass
+
+    def chain(length, weight):
+        first = node = Node()
+        first.weight, first.all = weight, {first}
+        for _ in range(length):
+            node.next = node = Node()
+        return DeepFingerprint(first).digest
+
+    assert chain(5000, 1) == chain(5000, 1) != chain(5000, 2)
