@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 import textwrap
 from collections.abc import Callable, Mapping, Sequence
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from matplotlib.colors import to_hex
 from matplotlib.figure import Figure
 from optuna import Study
 
-from optuna_de.core.arrays import Floats
+from optuna_de.core.arrays import Floats, Indices
 from optuna_de.core.measures import exploration_percentages
 from optuna_de.core.records import Record
 from optuna_de.samplers.trace import study_records
@@ -203,8 +204,13 @@ def _over_time(
 
 
 def convergence(source: Any) -> Figure:
-    """The best value of the `source`, or a campaign's error, against the evaluations spent."""
+    """The best value of the `source`, or a campaign's error, against the evaluations spent.
+
+    A study with several objectives shows its hypervolume.
+    """
     name = "error" if _is_campaign(source) else "best_value"
+    if isinstance(source, Study) and len(source.directions) > 1:
+        name = "hypervolume"
     is_relative = _is_campaign(source) and source.directions
     label = "distance from the best found" if is_relative else name.replace("_", " ")
     return _over_time(source, {"": _metric(name)}, label, log=True)
@@ -275,6 +281,27 @@ def overview(title: str, curves: Mapping[str, Sequence[tuple[float, float]]], un
         axes.locator_params(axis="x", nbins=5, integer=True)
         _scale_to_fit(axes, values)
         axes.minorticks_off()
+    return figure
+
+
+def front(title: str, values: Floats, rows: Indices, labels: Sequence[str]) -> Figure:
+    """The `values`, of which the `rows` are the front; not part of the public interface."""
+    count = len(labels)
+    pairs = list(combinations(range(count), 2)) if count <= 3 else [(0, y) for y in range(1, count)]
+    figure, panels = _panels([""] * len(pairs))
+    figure.suptitle(_literal(title))
+    # A trial that diverged would squeeze the front into a corner.
+    low, high = values[rows].min(axis=0), values[rows].max(axis=0)
+    is_near = ((values >= 2 * low - high) & (values <= 2 * high - low)) | (low == high)
+    others = values[is_near.all(axis=1)]
+    for axes, pair in zip(panels, pairs, strict=True):
+        axes.scatter(*others[:, pair].T, s=8, color="0.75", label="other trials")
+        axes.scatter(*values[rows][:, pair].T, s=20, color="C0", label="front")
+        for axis, name in zip(pair, "xy", strict=True):
+            is_wide = others[:, axis].min() > 0 and high[axis] > 30 * low[axis]
+            scale = "log" if is_wide else "linear"
+            axes.set(**{f"{name}label": _literal(labels[axis]), f"{name}scale": scale})
+    panels[0].legend(frameon=False)
     return figure
 
 

@@ -24,7 +24,7 @@ _PATIENCE = 10
 class StudyTrace:
     """Follows a study apart from its sampler, so it also serves one that was loaded without it.
 
-    A study that no sampler of ours has run gets a record of `best_value` per trial.
+    A study that no sampler of ours has run gets a record of its results alone, per trial.
     """
 
     def __init__(self, study: Study) -> None:
@@ -114,8 +114,9 @@ class StudyTrace:
         }
 
     def _results(self, count: int) -> Record:
-        front = self.front.metrics(count) if self.front else {}
-        return {"nfev": count, "best_value": self._best_value(count), **front}
+        if self.front:
+            return {"nfev": count, **self.front.metrics(count)}
+        return {"nfev": count, "best_value": self._best_value(count)}
 
     def _best_value(self, count: int) -> float:
         table = self.history.table

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import io
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from types import ModuleType
+from typing import TYPE_CHECKING
 
 from optuna.trial import FrozenTrial
 
@@ -12,10 +14,14 @@ from optuna_de.core.records import Record
 from optuna_de.tracking.trials import feasible_loss
 from optuna_de.tracking.writer import RunWriter
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
 PICTURE = "overview.png"
 # A panel for each of these metrics that the records hold.
 _PANELS: Mapping[str, str] = {
     "best_value": "Best value",
+    "hypervolume": "Hypervolume",
     "diversity": "Diversity",
     "gini": "Gini index",
 }
@@ -41,17 +47,21 @@ def log_picture(log: RunWriter, records: Sequence[Record], unit: str) -> None:
         for metric, title in _PANELS.items()
         if (points := [(r["nfev"], r[metric]) for r in ordered if _is_finite(r, metric)])
     }
-    if not curves:
-        return
+    if curves:
+        log_figure(log, PICTURE, lambda plots: plots.overview(log.name, curves, unit))
+
+
+def log_figure(log: RunWriter, name: str, draw: Callable[[ModuleType], Figure]) -> None:
+    """`draw` is handed the `plots` module, which is loaded late as matplotlib is slow to import."""
     try:
-        from optuna_de.plots import overview  # loads matplotlib
+        from optuna_de import plots
 
         png = io.BytesIO()
-        overview(log.name, curves, unit).savefig(png, format="png", dpi=90)
+        draw(plots).savefig(png, format="png", dpi=90)
     except Exception as error:  # the run's other results must still be written
-        log.losses.add(f"{PICTURE}, which cannot be drawn", error)
+        log.losses.add(f"{name}, which cannot be drawn", error)
     else:
-        log.log_files(PICTURE, {PICTURE: png.getvalue()})
+        log.log_files(name, {name: png.getvalue()})
 
 
 def _is_finite(record: Record, metric: str) -> bool:

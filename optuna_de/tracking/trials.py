@@ -69,13 +69,16 @@ def as_child(trial: FrozenTrial) -> Child:
     )
 
 
-def log_table(log: RunWriter, trials: Sequence[FrozenTrial]) -> None:
-    """MLflow's table format. Its own `log_table` would append to a resumed run's table."""
-    rows = [_row(trial) for trial in trials]
-    columns = list({column: None for row in rows for column in row})
-    table = {"columns": columns, "data": [[row.get(c) for c in columns] for row in rows]}
-    listing = {"mlflow.loggedArtifacts": json.dumps([{"path": "trials.json", "type": "table"}])}
-    log.log_files("trials.json", {"trials.json": json.dumps(table).encode()}, listing)
+def log_tables(log: RunWriter, tables: Mapping[str, Sequence[FrozenTrial]]) -> None:
+    """In MLflow's table format. Its own `log_table` would append to a resumed run's table."""
+    files = {}
+    for name, trials in tables.items():
+        rows = [_row(trial) for trial in trials]
+        columns = list({column: None for row in rows for column in row})
+        table = {"columns": columns, "data": [[row.get(c) for c in columns] for row in rows]}
+        files[name] = json.dumps(table).encode()
+    listing = json.dumps([{"path": name, "type": "table"} for name in tables])
+    log.log_files(" and ".join(tables), files, {"mlflow.loggedArtifacts": listing})
 
 
 def _row(trial: FrozenTrial) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from optuna_de.samplers.table import outcome
 from optuna_de.samplers.trace import StudyTrace
 from optuna_de.tracking.children import Children
 from optuna_de.tracking.entities import setup_params
+from optuna_de.tracking.fronts import log_front
 from optuna_de.tracking.identity import Identity
 from optuna_de.tracking.names import run_name, study_name
 from optuna_de.tracking.picture import best_by_trial, log_picture
@@ -23,7 +24,7 @@ from optuna_de.tracking.trials import (
     TRIAL_TAG,
     ValueLog,
     as_child,
-    log_table,
+    log_tables,
     shown_params,
     trial_name,
 )
@@ -90,7 +91,7 @@ class StudyWatch:
         self._max_points, self._trial_runs = max_points, trial_runs
         self._lock = threading.Lock()
         self._skipped: Record | None = None
-        self._has_params = False
+        self._has_params = self._has_reference = False
         self._kept: dict[float, Record] = {}  # by their trial count
         trials, records = self._trace.update(study)
         name = study_name(study, self._trace.plan)
@@ -141,7 +142,10 @@ class StudyWatch:
         if complete and len(self.study.directions) == 1:
             winner = min(complete, key=lambda trial: outcome(trial, history.sign)[::-1])
             self.log.log_best(shown_params(winner) if best is None else best)
-        log_table(self.log, trials)
+        if self._trace.front:
+            log_front(self.log, self.study, trials, history.table.signs)
+        else:
+            log_tables(self.log, {"trials.json": trials})
         self._log_picture(trials)
         self.log.end(status)
 
@@ -157,8 +161,10 @@ class StudyWatch:
         self._kept[record["nfev"]] = record
 
     def _log_records(self, records: list[Record]) -> None:
-        if len(self.study.directions) > 1:
-            records = []
+        front = self._trace.front
+        if front and front.reference is not None and not self._has_reference:
+            self._has_reference = True
+            self.log.log_params({"hypervolume_reference": front.reference.tolist()})
         for record in records:
             self._log_params()
             self._skipped = record
