@@ -67,12 +67,12 @@ def _panels(titles: Sequence[str], height: float = 3.2) -> tuple[Figure, list[Ax
     return figure, panels
 
 
-def _with_legend(figure: Figure) -> Figure:
+def _with_legend(figure: Figure, fewest: int = 2) -> Figure:
     handles: dict[str, Any] = {}
     for axes in figure.axes:
         found, labels = axes.get_legend_handles_labels()
         handles.update(zip(labels, found, strict=True))
-    if len(handles) > 1:
+    if len(handles) >= fewest:
         columns = min(len(handles), int(figure.get_figwidth() // 2.5))
         figure.legend(
             handles.values(), handles, loc="outside upper center", ncols=columns, frameon=False
@@ -200,7 +200,8 @@ def _over_time(
         raise ValueError(f"Only {only_from} records its {y_label}: draw a source that used it.")
     if is_empty and not _is_campaign(source):
         raise ValueError(f"The source has no {y_label} to draw: a study needs one of our samplers.")
-    return _with_legend(figure)
+    # In a campaign, a lone curve may be that of any of its algorithms.
+    return _with_legend(figure, 1 if _is_campaign(source) else 2)
 
 
 def convergence(source: Any) -> Figure:
@@ -294,10 +295,10 @@ def front(title: str, values: Floats, rows: Indices, labels: Sequence[str]) -> F
     low, high = values[rows].min(axis=0), values[rows].max(axis=0)
     is_near = ((values >= 2 * low - high) & (values <= 2 * high - low)) | (low == high)
     others = values[is_near.all(axis=1)]
-    for axes, pair in zip(panels, pairs, strict=True):
-        axes.scatter(*others[:, pair].T, s=8, color="0.75", label="other trials")
-        axes.scatter(*values[rows][:, pair].T, s=20, color="C0", label="front")
-        for axis, name in zip(pair, "xy", strict=True):
+    for axes, (x, y) in zip(panels, pairs, strict=True):
+        axes.scatter(others[:, x], others[:, y], s=8, color="0.75", label="other trials")
+        axes.scatter(values[rows, x], values[rows, y], s=20, color="C0", label="front")
+        for axis, name in ((x, "x"), (y, "y")):
             is_wide = others[:, axis].min() > 0 and high[axis] > 30 * low[axis]
             scale = "log" if is_wide else "linear"
             axes.set(**{f"{name}label": _literal(labels[axis]), f"{name}scale": scale})

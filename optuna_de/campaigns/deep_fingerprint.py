@@ -47,6 +47,10 @@ def _is_library(package: str) -> bool:
     return place == "frozen" or any(Path(place).is_relative_to(home) for home in homes)
 
 
+def _is_tensor(value: object) -> bool:
+    return isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ()))
+
+
 def _without(written: set[object], variables: Mapping[str, Any]) -> dict[str, Any]:
     """Leaves out counters and logs. Data stays even if it is written to, as does `np` in
     `np.append(...)`."""
@@ -126,7 +130,7 @@ class DeepFingerprint:
             self._add_all(list(value.items()))
         elif isinstance(value, set | frozenset):  # their order differs between processes
             self._note(sorted(self._digest_of(member) for member in value))
-        elif isinstance(value, getattr(sys.modules.get("torch"), "Tensor", ())):
+        elif _is_tensor(value):
             self._add(value.detach().cpu().double().numpy())  # its pickle holds an address
         elif isinstance(value, np.ndarray):
             self._note(value.dtype, value.shape)
