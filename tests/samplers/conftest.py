@@ -12,24 +12,25 @@ def _maker(name, preset):
     )
 
 
-@pytest.fixture(params=SAMPLERS)
-def name(request):
-    return request.param
-
-
 @pytest.fixture(params=["tuning", "paper"])
 def preset(request):
     return request.param
 
 
-@pytest.fixture
-def make(name, preset):
-    return _maker(name, preset)
+@pytest.fixture(params=SAMPLERS)
+def make_each(request, preset):
+    return _maker(request.param, preset)
 
 
-@pytest.fixture
-def make_tuning(name):
-    return _maker(name, "tuning")
+@pytest.fixture(params=["imde", "mide", "de-edm"])
+def make(request, preset):
+    """For what the shared adapter decides: one with groups, one that shrinks, one with an elite."""
+    return _maker(request.param, preset)
+
+
+@pytest.fixture(params=["imde", "mide"])
+def make_tuning(request):
+    return _maker(request.param, "tuning")
 
 
 @pytest.fixture

@@ -55,21 +55,21 @@ def test_it_starts_from_the_best_of_another_sampler(make, tpe_trials):
     assert values == sorted(trial.value for trial in tpe_trials)[: len(values)]
 
 
-def test_a_new_sampler_at_every_trial_gives_the_same_study(make):
-    whole, pieces = run(make(), eventful, 45), optuna.create_study()
+def test_a_new_sampler_at_every_trial_gives_the_same_study(make_each):
+    whole, pieces = run(make_each(), eventful, 45), optuna.create_study()
     for _ in range(45):
-        pieces.sampler = make()
+        pieces.sampler = make_each()
         pieces.optimize(eventful, 1)
     assert [(t.params, t.system_attrs) for t in pieces.trials] == [
         (t.params, t.system_attrs) for t in whole.trials
     ]
 
 
-def test_resuming_is_exact_when_trials_end_out_of_order(make):
+def test_resuming_is_exact_when_trials_end_out_of_order(make_each):
     def trials(forgetful):
-        study, rng, running = optuna.create_study(sampler=make()), np.random.default_rng(0), []
+        study, rng, running = optuna.create_study(sampler=make_each()), np.random.default_rng(0), []
         for _ in range(55):
-            study.sampler = make() if forgetful else study.sampler
+            study.sampler = make_each() if forgetful else study.sampler
             running.append((trial := study.ask(), mixed(trial)))
             if len(running) == 6:
                 study.tell(*running.pop(rng.integers(6)))

@@ -26,14 +26,14 @@ def missed(study):
     return 1 - moocore.hypervolume(points, ref=[1, 1]) * 1.5
 
 
-def test_every_sampler_finds_the_front_in_mixed_directions(make, preset):
+def test_every_sampler_finds_the_front_in_mixed_directions(make_each, preset):
     def objective(trial):
         first, second = curve(trial)
         trial.set_user_attr("true", [first, second])
         return 1e-9 * first, -1e9 * second
 
     count = 45 if preset == "tuning" else 360
-    study = run(make(n_trials=count), objective, count, directions=["minimize", "maximize"])
+    study = run(make_each(n_trials=count), objective, count, directions=["minimize", "maximize"])
     assert missed(study) < 0.2
 
 

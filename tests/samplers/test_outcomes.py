@@ -49,7 +49,7 @@ def test_a_pruned_trial_is_estimated_from_the_complete_ones():
     assert with_estimates(history.table, rows).values.tolist() == [1, 3, 2, 5, math.inf]
 
 
-def test_it_converges_with_a_third_of_the_trials_failing(make, budget):
+def test_it_converges_with_a_third_of_the_trials_failing(make_each, budget):
     rng = np.random.default_rng(0)
 
     def objective(trial):
@@ -60,7 +60,7 @@ def test_it_converges_with_a_third_of_the_trials_failing(make, budget):
             raise optuna.TrialPruned
         return math.nan if draw < 0.25 else math.inf if draw < 0.33 else value
 
-    study = optuna.create_study(sampler=make(n_trials=budget * 3 // 2))
+    study = optuna.create_study(sampler=make_each(n_trials=budget * 3 // 2))
     study.optimize(objective, budget * 3 // 2, catch=KeyError)
     assert study.best_value < 0.02
     assert not members(study).has_penalties()

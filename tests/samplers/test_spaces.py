@@ -100,7 +100,7 @@ def test_ranges_that_depend_on_other_parameters(make, budget):
     assert study.best_value < 2e-3
 
 
-def test_single_values_and_odd_choices(make):
+def test_single_values_and_odd_choices(make_each):
     choices, seen = [None, "0", 0, False, 0.5, float("nan")], []
 
     def objective(trial):
@@ -111,7 +111,7 @@ def test_single_values_and_odd_choices(make):
         seen.append(trial.suggest_categorical("odd", choices))
         return bowl(trial) + 100 * (seen[-1] is not None)
 
-    assert run(make(), objective, 40).best_params["odd"] is None
+    assert run(make_each(), objective, 40).best_params["odd"] is None
     assert len(set(map(repr, seen))) >= 5
 
 

@@ -47,8 +47,8 @@ def test_threads_repeat_nothing_in_a_small_space(make_tuning):
     assert len(set(configurations(study))) == 40
 
 
-def test_large_batches_told_in_any_order(make):
-    study, rng = optuna.create_study(sampler=make()), np.random.default_rng(0)
+def test_large_batches_told_in_any_order(make_each):
+    study, rng = optuna.create_study(sampler=make_each()), np.random.default_rng(0)
     for _ in range(3):
         trials = [study.ask() for _ in range(26)]
         values = [wide(trial) for trial in trials]
