@@ -28,6 +28,7 @@ from optuna_de.core.records import (
 from optuna_de.optimize.box import BoundsLike, Box
 from optuna_de.optimize.checkpoint import Checkpoint
 from optuna_de.optimize.generations import GenerationLoop
+from optuna_de.optimize.old_pickles import upgraded
 from optuna_de.optimize.result import History, Result, Snapshot
 from optuna_de.optimize.scores import checked_values, summed_violations
 
@@ -144,6 +145,9 @@ class Optimizer:
                 watch(record)
         if self.done:
             self._close(None)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(upgraded(state))
 
     @property
     def done(self) -> bool:

@@ -11,7 +11,8 @@ from sklearn.base import clone
 
 import optuna_de
 from optuna_de import benchmarks, plots
-from tests.release import programs
+from tests.helpers import FIXTURES
+from tests.release import optimizers, programs
 from tests.release.contents import assert_holds, contents
 from tests.release.programs import PRESETS, SUITES, VARIANTS
 
@@ -112,3 +113,14 @@ def test_a_problem_keeps_its_values_and_is_solved(released, name):
     assert problem(np.mean(problem.bounds, axis=1) + 0.1) == pytest.approx(stored["value"])
     campaign = benchmarks.bench(problem, "de", max_evals=200, runs=1, directory=None)
     assert campaign.runs_of("de", problem.name)[0].nfev == 200
+
+
+@pytest.mark.parametrize("case", optimizers.CASES)
+def test_an_optimizer_goes_on_from_halfway(case):
+    stored = pickle.loads((FIXTURES / "release_0.1.0" / "optimizers.pickle").read_bytes())[case]
+    halfway = stored.result
+    result = optimizers.advanced(stored).result
+    assert halfway.nfev < result.nfev == 80
+    assert result.fun <= halfway.fun
+    if case != "screened":  # whose model has changed; the checkpointed one resumes from its file
+        assert result.fun == pytest.approx(optimizers.advanced(optimizers.make(case)).result.fun)
