@@ -175,12 +175,13 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
     sampler = SAMPLERS[canonical_name(given["algorithm"])](seed=given["seed"])
     with open_storage(storage, "--storage") if storage else nullcontext():
         pass  # a bad one is refused before anything is fitted
+    name = f"{Path(given['data']).name} {given['model']} {given['algorithm']} seed {given['seed']}"
+    tracker = open_tracker(given, run_name=name, log_model=True)  # and so is a bad experiment
     try:
         yardsticks = task.yardsticks()
     except AttributeError as error:  # the scorer needs a method that this model lacks
         raise ValueError(f"--scoring {task.scoring} does not suit this model: {error}") from None
-    name = f"{Path(given['data']).name} {given['model']} {given['algorithm']} seed {given['seed']}"
-    with open_tracker(given, run_name=name, log_model=True) as tracker:
+    with tracker:
         found = search_table(
             task,
             storage,

@@ -245,6 +245,12 @@ def test_a_model_that_cannot_be_saved_costs_only_itself(store):
     assert tracker.model_uri is None
 
 
+def test_tune_refuses_an_unknown_experiment_before_any_fit(store, monkeypatch):
+    monkeypatch.delattr("optuna_de.tables.task.TableTask.yardsticks")
+    outcome = CliRunner().invoke(main, "tune iris --experiment-id 999")
+    assert "no experiment with the id '999'" in outcome.output
+
+
 def test_tune_keeps_its_model_in_an_experiment_made_through_the_ui(store):
     wanted = store.client.create_experiment("clicked", "mlflow-artifacts:/1")
     command = f"tune iris --model logistic --trials 2 --folds 2 --json --experiment-id {wanted}"
