@@ -30,6 +30,8 @@ class History:
         table: The finished trials. A new table takes its place when the space changes, or
             a parameter is frozen or thawed.
         count: The number of trials, finished or not.
+        finished: The finished trials in the order of reading, on which no choice may depend.
+        latest: The one of them with the highest number.
         running: The running trials, with their stamps.
         bred: The sorted numbers of the trials that we bred.
         fits: The last fit of each screening model.
@@ -41,6 +43,7 @@ class History:
         self.table, self.sign = Table(Space({}), signs, {}), float(signs[0])
         self.count = 0
         self.finished: list[FrozenTrial] = []
+        self.latest: FrozenTrial | None = None
         self.running: list[tuple[FrozenTrial, Stamp | None]] = []
         self.bred: list[int] = []
         self.fits: dict[Scope, Fit] = {}
@@ -61,6 +64,7 @@ class History:
         self._open = sorted({*self._open, *range(self.count, count)} - set(map(_number, fresh)))
         self.count = count
         self.finished += fresh
+        self.latest = max(filter(None, [self.latest, *fresh]), key=_number, default=None)
         running = [trial for trial in present if trial.state == TrialState.RUNNING]
         self.running = [(trial, self._note(trial)) for trial in running]
 

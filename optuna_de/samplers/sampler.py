@@ -94,9 +94,9 @@ class EvolutionSampler(BaseSampler):
             self._check_budget(proposer)
             fixed = optuna_private.fixed_params(trial) | trial.params
             withheld = set()
-            if is_same_space and proposer.history.finished:
+            if is_same_space and proposer.history.latest:
                 # What a wrapper such as PartialFixedSampler keeps from us, it holds constant.
-                last = proposer.history.finished[-1].params
+                last = proposer.history.latest.params
                 withheld = proposer.space.distributions.keys() - search_space.keys()
                 fixed = {name: last[name] for name in withheld if name in last} | fixed
             made = proposer.propose(trial.number, fixed)._replace(held=sorted(withheld) or None)

@@ -71,6 +71,24 @@ def test_resuming_is_exact_across_a_freeze_and_a_thaw():
     assert trials(forgetful=True) == trials(forgetful=False)
 
 
+@pytest.mark.filterwarnings("ignore:PartialFixedSampler")
+def test_resuming_is_exact_when_a_straggler_ends_before_a_freeze():
+    def trials(forgetful):
+        sampler = IMDESampler(seed=0)
+        study = run(sampler, coupled, 15)
+        straggler = study.ask()
+        value = coupled(straggler)
+        study.optimize(coupled, 1)
+        coupled(study.ask())  # reads the later trial before the straggler
+        study.tell(straggler, value)
+        sampler = IMDESampler(seed=0) if forgetful else sampler
+        study.sampler = optuna.samplers.PartialFixedSampler({"y": 2.0}, sampler)
+        study.optimize(coupled, 3)
+        return configurations(study)
+
+    assert trials(forgetful=True) == trials(forgetful=False)
+
+
 @pytest.mark.parametrize("unused", ["scale", None, [1, 2], float("nan"), -1, 10**400, True])
 def test_an_enqueued_value_that_is_never_asked_for(unused, preset):
     def objective(trial):
