@@ -18,7 +18,7 @@ from optuna_de.campaigns.job import RunResult
 from optuna_de.core.records import autolog_hook
 from optuna_de.problems.tuning_task import TuningTask
 
-SAMPLER_REVISION = 2
+SAMPLER_REVISION = 3
 """Raise it whenever a seeded sampler of ours picks other trials, so that runs are done again."""
 
 

@@ -1,54 +1,31 @@
-"""What pruned trials would have scored, for the screening model.
+"""What pruned trials tell the screening model.
 
-Selection puts a pruned trial behind every complete one. To a model that would be a cliff between
-neighbours that differ only in luck, or in their Hyperband bracket.
+An early value says little of the final one, and the best settings are often slow starters. So the
+model takes a pruned trial for a failure, but for a cheap one, which is worth risking again nearby.
 """
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
-
 import numpy as np
 
-from optuna_de.core.arrays import Floats, Indices
+from optuna_de.core.arrays import Indices
 from optuna_de.core.population import Population
-from optuna_de.samplers.table import Table
+from optuna_de.samplers.table import Table, is_pruned
+
+_FEWEST_COMPLETE = 4
+_STAKE = 1 / 3  # what a pruned trial wastes, where a crash wastes 1
 
 
-def _matched(values: Floats, then: Floats, finally_: Floats) -> Floats:
-    """Maps values to the same quantiles of `finally_` as they have in `then`, and on beyond."""
-    then, finally_ = np.sort(then), np.sort(finally_)
-    with np.errstate(all="ignore"):
-        slope = (finally_[-1] - finally_[0]) / (then[-1] - then[0])
-        estimates: Floats = np.interp(values, then, finally_) + slope * np.maximum(
-            values - then[-1], 0
-        )
-    return estimates
-
-
-def with_estimates(table: Table, rows: Indices) -> Population:
-    """The `rows` as shown, each pruned one scored like the complete ones it matched when it ended.
-
-    Without such a match it counts as failed.
-    """
+def past_and_stake(table: Table, rows: Indices) -> tuple[Population, float]:
+    """The `rows` as the model reads them, and what a failure among them wastes on average."""
     past = table.members(rows, table.shown)
-    by_step = defaultdict(list)
-    for place, row in enumerate(rows.tolist()):
-        if row in table.pruned_at:
-            by_step[table.pruned_at[row]].append(place)
-    if not by_step:
-        return past
-    curves = [
-        (table.curves[row], table.values[row]) for row in rows.tolist() if row in table.curves
-    ]
-    for step, places in by_step.items():
-        pairs = [(table.sign * curve[step], end) for curve, end in curves if step in curve]
-        pairs = [pair for pair in pairs if math.isfinite(pair[0])]
-        estimates = (
-            _matched(past.values[places], *np.transpose(pairs)) if len(pairs) > 1 else np.nan
-        )
-        is_known = np.isfinite(estimates)
-        past.values[places] = np.where(is_known, estimates, np.inf)
-        past.penalties[places] = np.where(is_known, 0.0, np.inf)
-    return past
+    pruned, sound = is_pruned(past.penalties), past.penalties < np.inf
+    if not pruned.any():
+        return past, 1.0
+    if np.count_nonzero(sound & ~pruned) < _FEWEST_COMPLETE and not table.has_front:
+        # Too few values for a model, so it learns how far trials get, and how well.
+        _, ranks = np.unique(np.c_[past.penalties, past.values][sound], axis=0, return_inverse=True)
+        past.values[sound], past.penalties[pruned] = ranks.ravel(), 0.0
+        return past, 1.0
+    past.values[pruned] = past.penalties[pruned] = np.inf
+    return past, float(np.where(pruned, _STAKE, 1.0)[past.penalties > 0].mean())

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
-from optuna_de.core.arrays import Floats, Indices
+from optuna_de.core.arrays import Floats, Indices, Mask
 from optuna_de.core.fronts import front_ranks, joined_front
 from optuna_de.core.population import Population
 from optuna_de.samplers.optuna_private import fixed_params
@@ -39,6 +39,10 @@ def outcome(trial: FrozenTrial, sign: float) -> tuple[float, float]:
         return _FAILED
     violation = sum(max(margin, 0.0) for margin in trial.constraints.values())
     return sign * trial.values[0], math.log1p(min(violation, 1e308))
+
+
+def is_pruned(penalties: Floats) -> Mask:
+    return (penalties > _PRUNED / 2) & (penalties < np.inf)
 
 
 def stated_cost(trial: FrozenTrial) -> float:
@@ -81,8 +85,6 @@ class Table:
         self.groups = np.empty(0, dtype=np.intp)
         self.finished, self.retired = np.empty((2, 0), dtype=bool)
         self.missed: dict[int, Floats] = {}
-        self.pruned_at: dict[int, int | None] = {}  # the last step of each pruned trial
-        self.curves: dict[int, dict[int, float]] = {}  # what complete trials reported on the way
 
     def reserve(self, count: int) -> None:
         """Makes room for `count` trials."""
@@ -116,11 +118,6 @@ class Table:
         self.finished[rows], self.costs[rows] = True, [_cost(trial) for trial in trials]
         if self.has_front:
             self._add_objectives(rows, trials)
-        for trial, penalty in zip(trials, outcomes[:, 1].tolist(), strict=True):
-            if penalty < math.inf and trial.state == TrialState.PRUNED:
-                self.pruned_at[trial.number] = trial.last_step
-            elif penalty < math.inf and trial.intermediate_values:
-                self.curves[trial.number] = trial.intermediate_values
         return rows
 
     def _add_objectives(self, rows: Indices, trials: Sequence[FrozenTrial]) -> None:

@@ -16,7 +16,7 @@ from optuna_de.samplers.breeder import Breeder
 from optuna_de.samplers.conditions import Conditions
 from optuna_de.samplers.evolution import Stage
 from optuna_de.samplers.novelty import Tried
-from optuna_de.samplers.pruned import with_estimates
+from optuna_de.samplers.pruned import past_and_stake
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.stamp import Stamp
 from optuna_de.samplers.table import Table
@@ -97,7 +97,7 @@ class TuningPreset:
         trade_off = None
         if table.has_front and len(table.front):
             trade_off, rows = self._trade_off(number, rng)
-        past = with_estimates(table, rows)
+        past, stake = past_and_stake(table, rows)
         if trade_off:
             past.values = trade_off.scalars(table.objectives[rows])
         evidence = Evidence(
@@ -111,6 +111,7 @@ class TuningPreset:
             pinned,
             lambda genes: conditions.masked(space.snap(genes)),
             self._cost_model(),
+            stake,
         )
         parents = self._breeder.evolution.parents(stage, eager=True)
 

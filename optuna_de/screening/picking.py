@@ -61,6 +61,7 @@ class Evidence:
         pinned: The genes that are settled already, and NaN for the rest.
         show: Gives genes as an evaluation would show them: on their grid, and NaN where inactive.
         cost: The model of an evaluation's cost, if gains are to be weighed against it.
+        stake: What a failure wastes, where a whole evaluation is 1.
     """
 
     number: int
@@ -73,6 +74,7 @@ class Evidence:
     pinned: Floats
     show: Callable[[Floats], Floats]
     cost: CostModel | None = None
+    stake: float = 1.0
 
     def per_cost(self, scores: Floats, shown: Floats) -> Floats:
         """Logs of gains, weighed against the cost."""
@@ -209,6 +211,7 @@ class Screen:
                 self.parts.model,
                 refit=refit,
                 hopeful=scope == "wide" and number < self.parts.hopeful_turns and number % 3 == 0,
+                stake=evidence.stake,
             )
         except ValueError:
             return None, {}

@@ -18,6 +18,7 @@ from optuna_de.screening.targets import GapScale, failed_values, log_warps, outl
 from optuna_de.screening.training_set import RECENT_ROWS, informative_rows, telling_columns
 
 _FEWEST_ROWS = 4
+_FEWEST_FEASIBLE = 4  # with fewer, the classifier cannot find a small feasible region again
 _ROWS_FOR_BOWL = 20  # with fewer, a good first step to a bound is mistaken for the trend
 _MAX_PENDING = 32
 
@@ -50,6 +51,7 @@ class Surrogate:
         parts: The transforms and the classifier.
         refit: Whether to improve on `fit`.
         hopeful: As for `GaussianProcess`.
+        stake: The power of the chance to succeed; below 1, failures are risked more readily.
 
     Attributes:
         fit: The fit in use.
@@ -72,6 +74,7 @@ class Surrogate:
         *,
         refit: bool,
         hopeful: bool = False,
+        stake: float = 1.0,
     ) -> None:
         values, rows, failed = _outcomes(past, parts.failures)
         self.scale = GapScale.of(values[rows])
@@ -106,7 +109,7 @@ class Surrogate:
         self.noise = math.sqrt(self._process.variance * math.exp(self.fit.scales[-1]))
 
         failed, lost = failed[-RECENT_ROWS:], failed[rows]
-        self._feasibility = None
+        self._feasibility, self._stake = None, stake
         if parts.classifier and failed.any() and not failed.all():
             self._feasibility = parts.classifier(self._points(past.genes[-RECENT_ROWS:]), failed)
         # A pending point may count as the best only if it is expected to succeed.
@@ -127,9 +130,8 @@ class Surrogate:
     def predict(self, genes: Floats) -> tuple[Floats, Floats, Floats]:
         """The mean and the deviation of each row's target, and the log of its chance to succeed."""
         points = self._points(genes)
-        return *self._process.predict(
-            points * self._stretch, self._trend(genes)
-        ), self._log_feasibility(points)
+        mean, deviation = self._process.predict(points * self._stretch, self._trend(genes))
+        return mean, deviation, self._stake * self._log_feasibility(points)
 
     def predict_logs(self, genes: Floats) -> tuple[Floats, Floats, Floats]:
         """As `predict`, but for log(gap + offset) itself."""
@@ -141,12 +143,16 @@ def _outcomes(past: Population, failures: Callable[[Floats], Mask]) -> tuple[Flo
     """The values to model, the rows to read them from, and the rows that count as failures.
 
     An infeasible point fails but keeps its value, so the model has no kink at a constraint's edge,
-    where the optimum often lies. Until a point is feasible, the violations are the values.
+    where the optimum often lies. Until a few points are feasible, the violations are the values.
     """
     sound = np.flatnonzero(past.penalties < np.inf)
     if len(sound) < _FEWEST_ROWS:
         raise ValueError("There are too few values.")
-    has_feasible = not past.penalties.all()
+    # Where the infeasible points all miss by the same amount, their violations lead nowhere.
+    violations = past.penalties[sound]
+    has_feasible = np.count_nonzero(violations == 0) >= (
+        _FEWEST_FEASIBLE if len(np.unique(violations)) > 2 else 1
+    )
     values = np.full(len(past), np.inf)
     scores = Population(past.genes[:0], past.values[sound], np.zeros(len(sound)))
     values[sound] = (

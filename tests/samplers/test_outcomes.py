@@ -8,7 +8,7 @@ from optuna.trial import TrialState
 
 from optuna_de import IMDESampler
 from optuna_de.samplers.history import History
-from optuna_de.samplers.pruned import with_estimates
+from optuna_de.samplers.pruned import past_and_stake
 from optuna_de.samplers.table import outcome
 from tests.samplers.objectives import bowl, configurations, members, run
 
@@ -37,16 +37,39 @@ def test_the_ranking_of_outcomes():
     assert ranks == sorted(set(ranks))
 
 
-def test_a_pruned_trial_is_estimated_from_the_complete_ones():
+def _as_the_model_reads(complete, pruned, failed=0):
     study = optuna.create_study()
-    for early, final in ((10, 1), (20, 3), (15, None), (30, None), (math.nan, None)):
-        state = TrialState.PRUNED if final is None else TrialState.COMPLETE
-        study.add_trial(
-            optuna.create_trial(state=state, value=final, intermediate_values={0: early})
-        )
+    study.add_trials([optuna.create_trial(value=value) for value in complete])
+    for curve in pruned:
+        study.add_trial(optuna.create_trial(state=TrialState.PRUNED, intermediate_values=curve))
+    study.add_trials([optuna.create_trial(state=TrialState.FAIL) for _ in range(failed)])
     history = History(study)
     rows = history.update(study)
-    assert with_estimates(history.table, rows).values.tolist() == [1, 3, 2, 5, math.inf]
+    past, stake = past_and_stake(history.table, rows)
+    return past.values.tolist(), past.penalties.tolist(), stake
+
+
+def test_a_pruned_trial_is_a_cheap_failure():
+    values, penalties, stake = _as_the_model_reads([4, 3, 2, 1], [{0: -9}, {}, {3: 0}], failed=1)
+    assert values == [4, 3, 2, 1] + [math.inf] * 4
+    assert penalties == [0] * 4 + [math.inf] * 4
+    assert stake == pytest.approx((3 / 3 + 1) / 4)
+
+
+def test_until_four_trials_are_complete_the_model_reads_ranks():
+    pruned = [{0: 5}, {0: 1}, {0: 0, 1: 99}, {0: math.nan}, {}]
+    values, penalties, stake = _as_the_model_reads([70, 60], pruned, failed=1)
+    assert values == [1, 0, 4, 3, 2, 5, 5, math.inf]
+    assert (penalties, stake) == ([0] * 7 + [math.inf], 1)
+
+
+def test_it_finds_a_small_feasible_region_again():
+    def objective(trial):
+        x = np.array([trial.suggest_float(f"x{i}", 0, 1) for i in range(4)])
+        trial.set_constraint("ball", float(np.linalg.norm(x - 0.4)) - 0.25)
+        return float(x.sum())  # 1.6 at the ball's centre, and 1.1 at its best
+
+    assert run(IMDESampler(seed=0), objective, 60).best_value < 1.2
 
 
 def test_it_converges_with_a_third_of_the_trials_failing(make_each, budget):

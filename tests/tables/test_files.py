@@ -247,7 +247,7 @@ def test_western_text_is_assumed_and_shown():
         ('a,sold\n1,x\n"5 inch,y\n2,x\n"7 inch,y\n', "Line 3 opens a quote"),
         (CLEAN.encode() + b"B\xe2le,1,2,no\n", "Line 5 .*'Bâle,1,2,no' as cp1252.*retype"),
         (b"PK\x03\x04 cut short", "cannot be unpacked"),
-        (gzip.compress(CLEAN.encode())[:-9], "cannot be unpacked"),
+        (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot be unpacked"),
         (zipped(a_csv=CLEAN, b_csv=CLEAN), "one table, and has 'a.csv', 'b.csv'"),
         (b"\xd0\xcf\x11\xe0 an old workbook", "save it as CSV"),
         (b"PAR1\x15 cut short", "not a whole Parquet"),
