@@ -18,6 +18,7 @@ _FIRST_RESULTS = 10  # that fix the reference point
 _MARGIN = 0.1  # beyond the worst of them, as a share of their range
 # The volume of a large front is measured again only once the study has grown by a share.
 _LARGE_FRONT, _GROWTH = 200, 1.02
+_MOST_OBJECTIVES = 31  # of which moocore can measure a volume
 
 
 class FrontTrace:
@@ -30,11 +31,11 @@ class FrontTrace:
 
     def __init__(self, signs: Floats) -> None:
         self.reference: Floats | None = None
-        self._signs, self._spans = signs, np.ones(len(signs))
+        self._signs = signs
         self._first: list[FrozenTrial] = []
         self._waiting: list[FrozenTrial] = []  # for a record to reach them; the earliest is last
         self._front = np.empty((0, len(signs)))
-        self._measured = 0  # the trial count of the last hypervolume
+        self._volume, self._measured = 0.0, 0  # the last hypervolume, and its trial count
 
     def see(self, finished: Sequence[FrozenTrial]) -> None:
         results = [trial for trial in finished if outcome(trial, 1.0)[1] == 0]
@@ -48,10 +49,10 @@ class FrontTrace:
             first, self._first = first[~diverged(first)], []
             worst, spans = first.max(axis=0), np.ptp(first, axis=0)
             spans = np.where(spans > 0, spans, np.where(worst != 0, np.abs(worst), 1.0))
-            self.reference, self._spans = self._signs * (worst + _MARGIN * spans), spans
+            self.reference = self._signs * (worst + _MARGIN * spans)
 
     def measure_next(self) -> None:
-        """Makes the next record have the hypervolume, however large the front."""
+        """Makes the next record measure the hypervolume anew, however large the front."""
         self._measured = 0
 
     def metrics(self, count: int) -> Record:
@@ -62,13 +63,16 @@ class FrontTrace:
         points, size = np.vstack([self._front, self._signed(fresh)]), len(self._front)
         self._front = points[joined_front(points, np.arange(size), np.arange(size, len(points)))]
         record: Record = {"front_size": len(self._front)}
-        is_due = len(self._front) <= _LARGE_FRONT or count >= _GROWTH * self._measured
-        if self.reference is not None and is_due:
-            self._measured = count
-            record["hypervolume"] = hypervolume(
-                self._front, self._signs * self.reference, self._spans
-            )
-        return record
+        if self.reference is None or len(self._signs) > _MOST_OBJECTIVES:
+            return record
+        if len(self._front) <= _LARGE_FRONT or count >= _GROWTH * self._measured:
+            reference = self._signs * self.reference
+            inside = self._front[(self._front < reference).all(axis=1)]
+            # An estimate is good only in a box that the front fills, however far it has moved.
+            units = (reference - inside).max(axis=0, initial=0.0)
+            self._volume, self._measured = hypervolume(inside, reference, units), count
+        # Every record has it, since a tracker keeps only some of them.
+        return record | {"hypervolume": self._volume}
 
     def _signed(self, trials: Sequence[FrozenTrial]) -> Floats:
         values = np.reshape([trial.values for trial in trials], (len(trials), len(self._signs)))

@@ -135,3 +135,31 @@ def test_the_traces_of_a_front():
     assert volumes == sorted(volumes)
     assert volumes[-1] == pytest.approx(moocore.hypervolume(front, ref=reference))
     assert records[-1]["front_size"] == len(front)
+
+
+def _records_of(results):
+    study = optuna.create_study(directions=["minimize"] * len(results[0]))
+    study.add_trials([optuna.create_trial(values=values) for values in results])
+    return study_records(study)
+
+
+def test_the_volume_of_a_front_that_leaves_its_first_results_far_behind():
+    first = [[0.0] * 5, [1.0] * 5] * 5  # the reference is 1.1 throughout
+    volume = _records_of([*first, [-500.0, 0, 0, 0, 0]])[-1]["hypervolume"]
+    assert volume == pytest.approx(501.1 * 1.1**4, rel=0.01)
+
+
+def test_every_record_of_a_large_front_has_a_recent_volume():
+    line = [[x, 1 - x] for x in np.linspace(0, 1, 300).tolist()]
+    records = _records_of([[0.0, 2.0], [1.0, 1.0]] * 5 + line)
+    volumes = [record["hypervolume"] for record in records]
+    earlier, final = (moocore.hypervolume(line[:n], ref=[1.1, 2.1]) for n in (293, 300))
+    assert earlier <= volumes[-1] <= final
+
+
+def test_a_front_of_too_many_objectives_for_a_volume_keeps_its_size():
+    assert _records_of(np.eye(32)[:12].tolist())[-1] == {
+        "generation": 11,
+        "nfev": 12,
+        "front_size": 12,
+    }
