@@ -1,0 +1,37 @@
+"""Pictures of results, studies and campaigns. Each function returns a matplotlib `Figure`.
+
+A *source* is a `Result`, an Optuna study that one of our samplers ran, or a `Campaign`. A campaign
+gets a panel per problem, with each algorithm's median and the band between its quartiles.
+"""
+
+from optuna_de.plots.canvas import colour as colour
+from optuna_de.plots.comparisons import box_plots, mean_ranks, sensitivity, success_rates
+from optuna_de.plots.traces import (
+    closest_neighbour_distance,
+    convergence,
+    cr_against_gini,
+    diversity,
+    exploration,
+    f_against_diversity,
+    gini,
+    gini_and_cr,
+    population_diversity,
+)
+from optuna_de.plots.tracked import front as front
+from optuna_de.plots.tracked import overview as overview
+
+__all__ = [
+    "box_plots",
+    "closest_neighbour_distance",
+    "convergence",
+    "cr_against_gini",
+    "diversity",
+    "exploration",
+    "f_against_diversity",
+    "gini",
+    "gini_and_cr",
+    "mean_ranks",
+    "population_diversity",
+    "sensitivity",
+    "success_rates",
+]

@@ -1,0 +1,230 @@
+"""What runs recorded as they went: convergence, diversity and the variants' own measures."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from optuna import Study
+
+from optuna_de.core.arrays import Floats
+from optuna_de.core.measures import exploration_percentages
+from optuna_de.core.records import Record
+from optuna_de.plots.canvas import (
+    colour,
+    is_campaign,
+    literal,
+    new_panels,
+    scale_to_fit,
+    with_legend,
+)
+from optuna_de.samplers.trace import study_records
+
+_Traces = Sequence[Sequence[Record]]
+_Curve = Callable[[Sequence[Record]], Floats]
+
+
+def _traces(source: Any) -> dict[str, dict[str, _Traces]]:
+    """The runs' records, by problem and algorithm."""
+    if is_campaign(source):
+        return {
+            problem: {
+                a: [run.trace for run in source.runs_of(a, problem)] for a in source.algorithms
+            }
+            for problem in source.problems
+        }
+    if isinstance(source, Study):
+        records = study_records(source)
+    elif isinstance(source, Mapping) and "history" in source:
+        records = source["history"]
+    else:
+        raise TypeError(f"Expected a Result, a study or a Campaign, not {type(source).__name__}.")
+    if not records:
+        raise ValueError("There is nothing to draw yet: run the optimization first.")
+    return {"": {"": [records]}}
+
+
+def _metric(name: str) -> _Curve:
+    return lambda records: np.array([record.get(name, math.nan) for record in records])
+
+
+def _draw_band(axes: Axes, traces: _Traces, curve: _Curve, exact: bool, **style: Any) -> None:
+    """`exact` is for traces that have a record of every change."""
+    spent, values = [], []
+    for trace in traces:
+        steps, own = _metric("nfev")(trace), curve(trace)
+        # A study has its best value at more trials than it has a generation's measures.
+        if (is_known := ~np.isnan(own)).any():
+            spent.append(steps[is_known])
+            values.append(own[is_known])
+    if not spent:
+        return
+    grid = np.unique(np.concatenate(spent)) if exact else max(spent, key=lambda steps: steps[-1])
+    # A run that ended early keeps its last value.
+    rows = [
+        own[np.maximum(steps.searchsorted(grid, side="right") - 1, 0)]
+        for own, steps in zip(values, spent, strict=True)
+    ]
+    ranked = np.sort(rows, axis=0)  # order statistics, which unlike percentiles bear infinity
+    quarter, half = (len(rows) - 1) // 4, (len(rows) - 1) // 2
+    median = (ranked[half] + ranked[-1 - half]) / 2
+    if np.isfinite(median).any():
+        axes.plot(grid, median, marker="o" if len(grid) == 1 else None, **style)
+        low, high = ranked[quarter], ranked[-1 - quarter]
+        axes.fill_between(grid, low, high, color=style["color"], alpha=0.15, linewidth=0)
+
+
+def _settlements(traces: _Traces) -> range:
+    """The numbers of IMDE's settlements; none for another variant."""
+    names = {name for trace in traces for name in trace[-1]}
+    return range(sum(name.startswith("settlement_") and name.endswith("/f") for name in names))
+
+
+def _over_time(
+    source: Any,
+    curves: Mapping[str, _Curve],
+    y_label: str,
+    *,
+    log: bool = False,
+    per_settlement: Mapping[str, str] | None = None,
+    only_from: str | None = None,
+) -> Figure:
+    """`per_settlement` names the metrics that replace `curves` in IMDE's runs."""
+    problems = _traces(source)
+    is_tuning = isinstance(source, Study) or bool(getattr(source, "directions", None))
+    figure, panels = new_panels(list(problems))
+    for axes, algorithms in zip(panels, problems.values(), strict=True):
+        groups: list[tuple[str, _Traces, Mapping[str, _Curve]]] = []  # each has a colour
+        for algorithm, traces in algorithms.items():
+            if per_settlement and (settlements := _settlements(traces)):
+                for i in settlements:
+                    own = {k: _metric(f"settlement_{i}/{v}") for k, v in per_settlement.items()}
+                    groups.append((f"{algorithm} settlement {i}", traces, own))
+            else:
+                groups.append((algorithm, traces, curves))
+        for index, (group, traces, drawn) in enumerate(groups):
+            for kind, (name, curve) in enumerate(drawn.items()):
+                shade = colour(index if group else kind)
+                label = literal(f"{group} {name}".strip())
+                _draw_band(
+                    axes,
+                    traces,
+                    curve,
+                    is_tuning,
+                    color=shade,
+                    linestyle=["-", "--"][kind],
+                    label=label,
+                )
+        axes.set(xlabel="trials" if is_tuning else "evaluations", ylabel=y_label)
+        axes.locator_params(axis="x", nbins=5)
+        if log and axes.lines:
+            scale_to_fit(
+                axes, np.concatenate([np.asarray(line.get_ydata()) for line in axes.lines])
+            )
+    is_empty = not any(axes.lines for axes in panels)
+    if is_empty and only_from:
+        raise ValueError(f"Only {only_from} records its {y_label}: draw a source that used it.")
+    if is_empty and not is_campaign(source):
+        raise ValueError(f"The source has no {y_label} to draw: a study needs one of our samplers.")
+    # In a campaign, a lone curve may be that of any of its algorithms.
+    return with_legend(figure, 1 if is_campaign(source) else 2)
+
+
+def convergence(source: Any) -> Figure:
+    """The best value of the `source`, or a campaign's error, against the evaluations spent.
+
+    A study with several objectives shows its hypervolume.
+    """
+    name = "error" if is_campaign(source) else "best_value"
+    if isinstance(source, Study) and len(source.directions) > 1:
+        name = "hypervolume"
+    is_relative = is_campaign(source) and source.directions
+    label = "distance from the best found" if is_relative else name.replace("_", " ")
+    return _over_time(source, {"": _metric(name)}, label, log=True)
+
+
+def diversity(source: Any) -> Figure:
+    """The dimension-wise diversity of the `source`'s population, in the unit cube."""
+    return _over_time(source, {"": _metric("diversity")}, "diversity", log=True)
+
+
+def gini(source: Any) -> Figure:
+    """The Gini index of the `source`'s population, taken on the values above its best."""
+    return _over_time(source, {"": _metric("gini")}, "Gini index")
+
+
+def exploration(source: Any) -> Figure:
+    """The `source`'s exploration against its exploitation, in per cent."""
+
+    def share(which: int) -> _Curve:
+        def curve(records: Sequence[Record]) -> Floats:
+            values = _metric("diversity")(records)
+            if (is_known := ~np.isnan(values)).any():
+                values[is_known] = exploration_percentages(values[is_known])[which]
+            return values
+
+        return curve
+
+    return _over_time(source, {"exploration": share(0), "exploitation": share(1)}, "per cent")
+
+
+def population_diversity(source: Any) -> Figure:
+    """P_D, the population's spread over its width, in the `source`'s MIDE runs (its Fig. 3).
+
+    It is measured at the start of each piece of `g_l` generations.
+    """
+    return _over_time(source, {"": _metric("p_d")}, "P_D", only_from="MIDE")
+
+
+def closest_neighbour_distance(source: Any) -> Figure:
+    """That distance, and its threshold D_t, in the `source`'s DE-EDM runs (its paper's Fig. 2)."""
+    curves = {"mean": _metric("dcn"), "D_t": _metric("d_t")}
+    return _over_time(source, curves, "distance to closest neighbour", only_from="DE-EDM")
+
+
+def gini_and_cr(source: Any) -> Figure:
+    """Each IMDE settlement's Gini index, and the CR that it sets, in the `source`.
+
+    Other variants get the population's index, which sets nothing, and their mean CR.
+    """
+    curves = {"Gini": _metric("gini"), "CR": _metric("mean_cr")}
+    per_settlement = {"Gini": "gini", "CR": "cr"}
+    return _over_time(source, curves, "Gini index and CR", per_settlement=per_settlement)
+
+
+def _settlement_scatter(source: Any, x: str, y: str, **looks: Any) -> Figure:
+    problems = _traces(source)
+    figure, panels = new_panels(list(problems))
+    for axes, algorithms in zip(panels, problems.values(), strict=True):
+        traces = [trace for traces in algorithms.values() for trace in traces]
+        records = [record for trace in traces for record in trace]
+        if not (settlements := _settlements(traces)):
+            raise ValueError("Only IMDE has settlements: draw a run or a study that used it.")
+        for index in settlements:
+            xs, ys = (_metric(f"settlement_{index}/{name}")(records) for name in (x, y))
+            axes.scatter(xs, ys, s=10, alpha=0.6, color=colour(index), label=f"settlement {index}")
+        axes.set(**looks)
+    return with_legend(figure)
+
+
+def f_against_diversity(source: Any) -> Figure:
+    """F against diversity for each settlement of the `source`'s IMDE runs (its paper's Fig. 2)."""
+    looks = {"xlabel": "diversity", "ylabel": "F", "ylim": (0, 1.03)}
+    return _settlement_scatter(source, "diversity", "f", **looks)
+
+
+def cr_against_gini(source: Any) -> Figure:
+    """CR against the Gini index for each settlement of the `source`'s IMDE runs (its Fig. 3)."""
+    figure = _settlement_scatter(
+        source, "gini", "cr", xlabel="Gini index", ylabel="CR", ylim=(-0.03, 1.03)
+    )
+    for axes in figure.axes:
+        low, high = axes.get_xlim()
+        if low < -2 or high > 2:  # the index has no bound where the values' sum crosses 0
+            axes.set_xscale("symlog", linthresh=1)
+            axes.autoscale(axis="x")
+    return figure
