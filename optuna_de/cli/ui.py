@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import errno
 import http.client
 import os
 import signal
@@ -32,7 +33,7 @@ _SHUTDOWN_SECONDS = 10
 def ui(tracking_uri: str | None, host: str, port: int, no_browser: bool) -> None:
     """Open the MLflow UI on the runs of the latest experiment."""
     from optuna_de.tracking.credentials import redact
-    from optuna_de.tracking.links import runs_link, ui_of
+    from optuna_de.tracking.links import LOCAL_UI, runs_link, ui_of
     from optuna_de.tracking.uris import is_server, resolve_uri, sqlite_path
 
     uri = resolve_uri(tracking_uri)
@@ -53,7 +54,9 @@ def ui(tracking_uri: str | None, host: str, port: int, no_browser: bool) -> None
             time.sleep(0.2)
         if server.poll() is None:
             address = f"[{host}]" if ":" in host else host
-            _show(runs_link(f"http://{address}:{port}", experiment_id), no_browser)
+            if (home := f"http://{address}:{port}") != LOCAL_UI:
+                click.echo(f"In other commands' links, put {home} for {LOCAL_UI}.", err=True)
+            _show(runs_link(home, experiment_id), no_browser)
         if server.wait():
             log.seek(0)
             last_lines = log.read().decode(errors="replace").strip().splitlines()[-3:]
@@ -64,9 +67,11 @@ def _check_port(host: str, port: int) -> None:
     try:
         socket.create_server((host, port), family=socket.getaddrinfo(host, port)[0][0]).close()
     except OSError as error:
-        raise ValueError(
-            f"Cannot listen on {host}:{port} ({error.strerror}): change --port."
-        ) from None
+        advice = "change --host or --port"
+        if error.errno == errno.EADDRINUSE:
+            advice = "if that is this store's UI, it has the new runs too; otherwise change --port"
+        reason = str(error.strerror).partition(" (while")[0]
+        raise ValueError(f"Cannot listen on {host}:{port} ({reason}): {advice}.") from None
 
 
 def _latest_experiment(uri: str, *, must_open: bool) -> str | None:

@@ -7,8 +7,14 @@ from pathlib import Path
 import pytest
 import requests
 
-from tests.cli.test_commands import MAIN
+from tests.cli.test_commands import MAIN, invoke
 from tests.helpers import start_python, wait_until
+
+
+def test_a_busy_port_may_be_the_ui_itself(store):
+    with socket.create_server(("127.0.0.1", 0)) as taken:
+        refusal = invoke(f"ui --port {taken.getsockname()[1]}", exit_code=1).stderr
+    assert "if that is this store's UI, it has the new runs too" in refusal
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="It reads /proc, and its browser is a script.")
@@ -38,6 +44,10 @@ def test_the_ui_opens_the_latest_experiment_once_it_answers(store, monkeypatch):
     finally:
         process.terminate()
         rest, notes = process.communicate(timeout=60)
-    assert (rest, notes) == ("", "Starting the MLflow UI (Ctrl-C stops it).\n")
+    assert not rest
+    assert notes.splitlines() == [
+        "Starting the MLflow UI (Ctrl-C stops it).",
+        f"In other commands' links, put {home} for http://127.0.0.1:5000.",
+    ]
     with pytest.raises(requests.ConnectionError):
         requests.get(home)
