@@ -21,6 +21,9 @@ _TESTS: dict[str, Callable[[Floats, Floats], statistics.Verdict]] = {
     "rank-sum": statistics.rank_sum,
     "chain": statistics.chain_test,
 }
+_FINDINGS = {"+": "better than", "=": "not significantly different from", "-": "worse than"}
+_ROUNDING = 1e-13  # relative differences this small are not worth their digits
+NO_RESULT = "found no value that counts: every evaluation failed, or was pruned or infeasible"
 
 
 def _with_errors(runs: Sequence[RunResult]) -> list[RunResult]:
@@ -141,7 +144,7 @@ class Campaign:
                 the first by default.
         """
         means, signs = self.mean_errors().to_numpy(), self.compare(algorithm)
-        friedman = statistics.friedman(means)
+        friedman = statistics.friedman([self._places(problem) for problem in self.problems])
         tallies = {rival: "{+}/{=}/{-}".format_map(Counter(signs[rival])) for rival in signs}
         table = pd.DataFrame(
             {
@@ -155,33 +158,81 @@ class Campaign:
         table.attrs["friedman_p"] = friedman.p_value
         return table
 
+    def _places(self, problem: str) -> list[int]:
+        """The algorithms' order by mean error, where fewer runs without a result come first.
+
+        One such run makes a mean infinite, and infinite means would all tie.
+        """
+        samples = [self.errors(algorithm, problem) for algorithm in self.algorithms]
+        keys = [
+            (-np.isfinite(errors).mean(), np.where(np.isfinite(errors), errors, 0).mean())
+            for errors in samples
+        ]
+        return [sorted(keys).index(key) for key in keys]
+
     def __str__(self) -> str:
-        winner, runs = self.ranking().index[0], min(map(len, self._cells.values()))
-        ranking = self.ranking(winner)
+        ranking, runs = winners_ranking(self), min(map(len, self._cells.values()))
         if directions := self.directions:
             title, means = "Mean best value", self._means(self.best_values)
             means = means.rename(index=lambda task: f"{task} ({directions[task]})")
         else:
             title, means = "Mean error", self.mean_errors()
         shown = means[ranking.index].to_string(float_format=number_format(self).format)
-        caveat = "\nWith fewer than 4 runs no difference can be significant." if runs < 4 else ""
-        return (
-            f"{title} over {runs} runs\n{shown}\n\n"
-            f"{ranking.to_string(float_format='{:.3g}'.format)}\n{verdict(ranking)}{caveat}"
-        )
+        table = ranking.to_string(float_format="{:.3g}".format)
+        lines = [f"{title} over {runs} run{'s' * (runs != 1)}", shown, "", table]
+        return "\n".join([*lines, *verdict(self, ranking)])
 
 
 def number_format(campaign: Campaign) -> str:
-    """Best values, unlike errors, share their leading digits."""
-    return "{:.6g}" if campaign.directions else "{:.3g}"
+    """Best values, unlike errors, share their leading digits: it has enough to tell them apart."""
+    if not campaign.directions:
+        return "{:.3g}"
+    digits = 6
+    for task in campaign.problems:
+        values = np.concatenate([campaign.best_values(a, task) for a in campaign.algorithms])
+        values = values[np.isfinite(values)]
+        if len(values) and (spread := np.ptp(values) / (np.abs(values).max() or 1)) > _ROUNDING:
+            digits = max(digits, 2 - math.floor(math.log10(spread)))
+    return f"{{:.{digits}g}}"
 
 
-def verdict(ranking: pd.DataFrame) -> str:
-    """Says who leads a ranking whose tallies are its first row's."""
+def winners_ranking(campaign: Campaign) -> pd.DataFrame:
+    """The ranking from its first row's side. Holm's p would not depend on one problem's runs."""
+    ranking = campaign.ranking(campaign.ranking().index[0])
+    return ranking if len(campaign.problems) > 1 else ranking.drop(columns="holm_p")
+
+
+def verdict(campaign: Campaign, ranking: pd.DataFrame) -> list[str]:
+    """Lines that say who leads the `winners_ranking`, and how far that can be trusted."""
+    cells = {(a, p): campaign.runs_of(a, p) for p in campaign.problems for a in campaign.algorithms}
+    lines = []
+    if len(ranking) > 1:
+        lines.append(_lead(campaign, ranking))
+        if min(map(len, cells.values())) < 4:
+            lines.append("Fewer than 4 runs are too few for that test.")
+    for problem in campaign.problems:
+        counts = [
+            f"{empty} of {a}'s {len(cells[a, problem])}"
+            for a in campaign.algorithms
+            if (empty := sum(math.isnan(run.best_value()) for run in cells[a, problem]))
+        ]
+        if counts:
+            lines.append(f"On {problem}, {' and '.join(counts)} runs {NO_RESULT}.")
+    return lines
+
+
+def _lead(campaign: Campaign, ranking: pd.DataFrame) -> str:
     ranks = ranking["mean_rank"]
     leaders = list(ranks.index[ranks == ranks.iloc[0]])
     lead = f"{' and '.join(leaders)} {'share the first rank' if leaders[1:] else 'ranks first'}"
-    return (
-        f"{lead} (Friedman p = {ranking.attrs['friedman_p']:.3g}). Wins, ties and losses are "
-        f"{leaders[0]}'s against each row, by the rank-sum test at 5%."
-    )
+    if len(campaign.problems) > 1:
+        return (
+            f"{lead} (Friedman p = {ranking.attrs['friedman_p']:.3g}). Wins, ties and losses are "
+            f"{leaders[0]}'s against each row, by the rank-sum test at 5%."
+        )
+    # Friedman's test counts problems, so on one its p is the same whatever the runs gave.
+    winner, *rivals = ranking.index
+    errors = {a: campaign.errors(a, campaign.problems[0]) for a in ranking.index}
+    tests = {rival: statistics.rank_sum(errors[winner], errors[rival]) for rival in rivals}
+    findings = [f"{_FINDINGS[t.sign]} {rival} (p = {t.p_value:.3g})" for rival, t in tests.items()]
+    return f"{lead}. By the rank-sum test at 5%, {winner} is {', and '.join(findings)}."

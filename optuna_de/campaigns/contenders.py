@@ -31,6 +31,7 @@ OPTUNA_SAMPLERS = {
     "gp": "GPSampler",
 }
 _LIBRARY_NEEDED = {"cmaes": "cmaes", "gp": "torch"}
+_FITTING_TYPES = {bool: {"bool"}, int: {"int", "float"}, float: {"float"}, str: {"str"}}
 
 
 @dataclass(frozen=True)
@@ -44,7 +45,21 @@ class NamedSampler:
         if (needed := _LIBRARY_NEEDED.get(self.name)) and not find_spec(needed):
             raise ImportError(f"Optuna's {self.name} sampler needs {needed}: pip install {needed}.")
         self.check_setting_names(self.given)
-        self(seed=0)  # a bad value shows before anything has run
+        if self.name in OPTUNA_SAMPLERS:
+            self._check_types()
+        try:
+            self(seed=0)  # a bad value shows before anything has run
+        except TypeError as error:  # a search skips a ValueError, and a command shows it as a line
+            raise ValueError(str(error)) from error
+
+    def _check_types(self) -> None:
+        """Optuna takes any value, and fails on a wrong one only in the middle of a study."""
+        parameters = inspect.signature(self.kind).parameters
+        for name, value in self.given.items():
+            wanted = inspect.formatannotation(parameters[name].annotation).strip("'")
+            fitting = _FITTING_TYPES.get(type(value))
+            if fitting and not fitting & set(wanted.split(" | ")):
+                raise ValueError(f"{self.name}'s {name} must be {wanted}, not {value!r}.")
 
     @property
     def kind(self) -> SamplerMaker:
@@ -58,6 +73,8 @@ class NamedSampler:
 
     def check_setting_names(self, names: Iterable[str]) -> None:
         for name in names:
+            if not self._defaults():
+                raise ValueError(f"{self.name} has no settings, so it takes no {name!r}.")
             check_choice(f"A setting of {self.name}", name, self._defaults())
 
     def _defaults(self) -> dict[str, Any]:
@@ -78,13 +95,19 @@ class NamedSampler:
         return {**self._defaults(), **self.given, **resolved}
 
 
+def _misplaced(sampler: str) -> ValueError:
+    return ValueError(f"{sampler} is a sampler: run it on a TuningTask, or on the hpo suite.")
+
+
 def as_optimizer(contender: Any) -> Any:
     """A variant, or the user's solver."""
     if isinstance(contender, str):
         name, settings = parse_algorithm(contender)
         if name.lower() in OPTUNA_SAMPLERS:
-            raise ValueError(f"{name} is a sampler: run it on a TuningTask, or on the hpo suite.")
+            raise _misplaced(name)
         return make_algorithm(name, **settings)
+    if issubclass(contender if isinstance(contender, type) else type(contender), BaseSampler):
+        raise _misplaced(_name_of(contender))
     is_solver = callable(contender) and not isinstance(contender, type)
     return contender if is_solver else make_algorithm(contender)
 

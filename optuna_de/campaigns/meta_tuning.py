@@ -22,6 +22,7 @@ from tqdm.auto import tqdm
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.registry import check_setting_names, make_algorithm
 from optuna_de.campaigns.archive import DEFAULT_DIRECTORY, Archive, run_jobs
+from optuna_de.campaigns.campaign import NO_RESULT
 from optuna_de.campaigns.contenders import NamedSampler
 from optuna_de.campaigns.protocol import Problems, Protocol, listed_problems
 from optuna_de.campaigns.statistics import ALPHA
@@ -109,6 +110,9 @@ class MetaTuning:
         if self.best == self.default:
             check = "That is the default."
         shown = self.table.filter([*self.tuned, "score", "score_se", "success_rate"])
+        for column, medians in self.table.filter(regex="^(best_value|error)/").items():
+            if np.isinf(medians).all():
+                check += f"\nOn {column.partition('/')[2]}, half the runs or more {NO_RESULT}."
         return (
             f"{shown.to_string(index=False, float_format='{:.3g}'.format)}\n"
             f"A score is the {self.score_meaning}: lower is better.\n"
@@ -191,10 +195,6 @@ class _Scorer:
         return figures["score"]
 
     def conclusion(self, tuned: list[str]) -> MetaTuning:
-        if not self.rows:
-            raise ValueError(
-                f"No tried setting of {', '.join(tuned)} was valid: narrow the ranges."
-            )
         protocol = self.protocol
         settings = self.params({})
         default = {name: settings[name] for name in tuned}
@@ -237,14 +237,18 @@ def _search(
     scorer: _Scorer, space: Mapping[str, BaseDistribution], n_trials: int, progress_bar: bool
 ) -> None:
     study = quiet_study(IMDESampler(seed=scorer.protocol.seed), "minimize")
+    refusal = ""
     for _ in tqdm(range(n_trials), unit="setting", disable=not progress_bar):
         trial = study.ask(dict(space))
         try:
             _changed(scorer.default, trial.params)
-        except ValueError:  # such as a k that this population_size cannot hold
+        except ValueError as error:  # such as a k that this population_size cannot hold
+            refusal = str(error)
             study.tell(trial, state=optuna.trial.TrialState.FAIL)
         else:
             study.tell(trial, scorer.score(trial.params))
+    if not scorer.rows:
+        raise ValueError(f"No tried setting of {', '.join(space)} was valid. The last: {refusal}")
 
 
 def _save_view(family: Family, tuned: list[str]) -> None:

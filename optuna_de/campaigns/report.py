@@ -12,7 +12,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from optuna_de import plots
-from optuna_de.campaigns.campaign import Campaign, number_format, verdict
+from optuna_de.campaigns.campaign import Campaign, number_format, verdict, winners_ranking
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem }
@@ -71,13 +71,16 @@ def _scope(campaign: Campaign) -> str:
 
 
 def _sections(campaign: Campaign) -> dict[str, str]:
-    winner = campaign.ranking().index[0]
-    ranking, is_tuning = campaign.ranking(winner), bool(campaign.directions)
+    ranking, is_tuning = winners_ranking(campaign), bool(campaign.directions)
+    winner = ranking.index[0]
+    ranks = "".join(f"<p>{escape(line)}</p>" for line in verdict(campaign, ranking))
+    ranks += _html(ranking.reset_index())
+    if "holm_p" in ranking:
+        ranks += "<p>Holm's p is against the best ranked.</p>"
+        ranks += _image(plots.mean_ranks(campaign), "Mean ranks")
     error = "distance from the best value that any run found" if is_tuning else "error"
     sections = {
-        "Ranking": f"<p>{escape(verdict(ranking))} Holm's p is against the best ranked.</p>"
-        + _html(ranking.reset_index())
-        + _image(plots.mean_ranks(campaign), "Mean ranks"),
+        "Ranking": ranks,
         "Convergence": f"<p>The median {error}, and the band between the quartiles.</p>"
         + _image(plots.convergence(campaign), "Convergence"),
     }

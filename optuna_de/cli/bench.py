@@ -76,7 +76,10 @@ def _arguments(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
 def _contender(name: str, given: dict[str, Any]) -> Any:
     """Refuses a bad name or setting before a store or a cluster is opened."""
     from optuna_de.campaigns.contenders import as_optimizer, as_sampler_maker
+    from optuna_de.core.checks import check_choice
+    from optuna_de.problems.suites import FUNCTIONS
 
+    check_choice("suite", given["suite"], FUNCTIONS)
     return as_sampler_maker(name) if given["suite"] == "hpo" else as_optimizer(name)
 
 

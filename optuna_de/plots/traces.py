@@ -120,7 +120,7 @@ def _over_time(
                     label=label,
                 )
         axes.set(xlabel="trials" if is_tuning else "evaluations", ylabel=y_label)
-        axes.locator_params(axis="x", nbins=5)
+        axes.locator_params(axis="x", nbins=5, integer=True)
         if log and axes.lines:
             scale_to_fit(
                 axes, np.concatenate([np.asarray(line.get_ydata()) for line in axes.lines])

@@ -4,11 +4,13 @@ from __future__ import annotations
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from optuna import Trial
 from optuna.samplers import RandomSampler
+from optuna.trial import TrialState
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import FitFailedWarning
 from sklearn.metrics import check_scoring
@@ -17,6 +19,11 @@ from sklearn.utils import indexable
 
 from optuna_de.samplers.quiet import quiet_study
 from optuna_de.search.space import SearchSpace
+
+
+def _candidate(estimator: Any, param_distributions: Any, trial: Trial) -> Any:
+    params = SearchSpace(param_distributions).suggest(trial)
+    return clone(estimator).set_params(**clone(params, safe=False))
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,18 +35,17 @@ class _CrossValidation:
     scoring: Any
     folds: list[Any]
 
-    def candidate(self, trial: Trial) -> Any:
-        params = SearchSpace(self.param_distributions).suggest(trial)
-        return clone(self.estimator).set_params(**clone(params, safe=False))
-
     def __call__(self, trial: Trial) -> float:
-        model = self.candidate(trial)
+        model = _candidate(self.estimator, self.param_distributions, trial)
         try:
             scores = cross_val_score(
                 model, self.X, self.y, scoring=self.scoring, cv=self.folds, error_score="raise"
             )
         except Exception as error:
-            warnings.warn(f"A fit failed, and so does its trial: {error}", FitFailedWarning, 1)
+            # scikit-learn resets Python's record of shown warnings, so each would be shown.
+            if not (isinstance(trial, Trial) and trial.study.get_trials(False, [TrialState.FAIL])):
+                message = f"A fit failed, and so does its trial. The first of this run: {error}"
+                warnings.warn(message, FitFailedWarning, 1)
             return math.nan
         return float(scores.mean())
 
@@ -53,6 +59,8 @@ def cross_validation(
     check_scoring(estimator, scoring)
     X, y, groups = indexable(X, y, groups)
     folds = list(check_cv(cv, y, classifier=is_classifier(estimator)).split(X, y, groups))
-    objective = _CrossValidation(clone(estimator), param_distributions, X, y, scoring, folds)
-    objective.candidate(quiet_study(RandomSampler(0), "maximize").ask())  # a misspelt name shows
-    return objective
+    SearchSpace(param_distributions)  # refuses what is no dict or list of dicts
+    is_one = isinstance(param_distributions, Mapping)
+    for space in [param_distributions] if is_one else param_distributions:  # a misspelt name shows
+        _candidate(estimator, space, quiet_study(RandomSampler(0), "maximize").ask())
+    return _CrossValidation(clone(estimator), param_distributions, X, y, scoring, folds)

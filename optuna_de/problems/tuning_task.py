@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+import threading
+import warnings
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Self, TypeAlias, get_args
 
@@ -74,23 +75,51 @@ class TuningTask:
 
         Each record needs `nfev`, which rises, and `best_value`. All that is returned is kept.
         """
-        with _quiet():
+        is_none: list[bool] = []
+
+        def objective(trial: optuna.Trial) -> Any:
+            value = self.objective(trial)
+            # Optuna would fail the trial, and say why only in the log that we silence.
+            if isinstance(value, Sequence) and len(value) != 1:
+                raise ValueError(f"The task {self.name!r} must return one number, not {value!r}.")
+            is_none.append(value is None)
+            return value
+
+        with _quiet:
             study = optuna.create_study(
                 sampler=sampler, direction=self.direction, study_name=f"{self.name} {seed}"
             )
-            study.optimize(self.objective, n_trials=n_trials)
+            study.optimize(objective, n_trials=n_trials)
+        if is_none and all(is_none):
+            warnings.warn(f"The task {self.name!r} returned only None, not a number.", stacklevel=1)
         return trace_of(study)
 
 
-@contextmanager
-def _quiet() -> Iterator[None]:
-    """Optuna logs a line or more for each trial, which would bury a campaign's progress."""
-    verbosity = optuna.logging.get_verbosity()
-    optuna.logging.set_verbosity(max(verbosity, optuna.logging.ERROR))
-    try:
-        yield
-    finally:
-        optuna.logging.set_verbosity(verbosity)
+class _Quiet:
+    """Optuna logs a line or more for each trial, which would bury a campaign's progress.
+
+    The level is global and studies may run on threads, so the last to end restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._studies = self._verbosity = 0
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._studies:
+                self._verbosity = optuna.logging.get_verbosity()
+                optuna.logging.set_verbosity(max(self._verbosity, optuna.logging.ERROR))
+            self._studies += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._studies -= 1
+            if not self._studies:
+                optuna.logging.set_verbosity(self._verbosity)
+
+
+_quiet = _Quiet()
 
 
 def trace_of(study: optuna.Study) -> list[Record]:

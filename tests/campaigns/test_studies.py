@@ -1,6 +1,8 @@
 """Campaigns and meta-tuning of samplers, on tuning tasks."""
 
 import math
+import threading
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 
@@ -18,6 +20,8 @@ from sklearn.svm import SVC
 from optuna_de import IMDE, IMDESampler, MIDESampler, MLflowTracker, meta_tune, plots
 from optuna_de.benchmarks import TuningTask, bench, classic, suite
 from optuna_de.campaigns import study_job
+from optuna_de.campaigns.campaign import Campaign
+from optuna_de.campaigns.job import RunResult
 from optuna_de.campaigns.meta_tuning import rank_gaps
 
 QUICK = {"max_evals": 14, "runs": 2, "report": False, "progress_bar": False}
@@ -155,13 +159,14 @@ def test_a_task_can_run_its_studies_in_its_own_way():
 
 def test_an_estimator_makes_a_task():
     X, y = load_iris(return_X_y=True)
-    task = TuningTask.from_estimator(SVC(), {"C": [-1, 0.01]}, X, y, cv=3)
-    with pytest.warns(FitFailedWarning, match="'C' parameter"):
+    task = TuningTask.from_estimator(SVC(), {"C": [-2, -1, 0.01]}, X, y, cv=3)
+    with pytest.warns(FitFailedWarning, match="'C' parameter") as caught:
         campaign = bench(task, "imde", **QUICK | {"max_evals": 4, "runs": 1})
+    assert len(caught) == 1
     assert campaign.directions == {"SVC": "maximize"}
     assert campaign.runs[0].best_value() == cross_val_score(SVC(C=0.01), X, y, cv=3).mean()
     with pytest.raises(ValueError, match="Invalid parameter 'see'"):
-        TuningTask.from_estimator(SVC(), {"see": [1, 2]}, X, y)
+        TuningTask.from_estimator(SVC(), [{"see": [1, 2]}, {"C": [1]}, {"C": [2]}], X, y)
 
 
 def test_the_hpo_suite_averages_the_recorded_trainings():
@@ -189,6 +194,13 @@ def test_the_hpo_suite_averages_the_recorded_trainings():
         (BOWL, "auto", "'tpe', 'random'"),
         (BOWL, "imde:seed=3", "A setting of imde"),
         (BOWL, "imde:preset=fast", "'tuning', 'paper'"),
+        (BOWL, "random:k=1", "random has no settings"),
+        (BOWL, "tpe:n_ei_candidates=many", "n_ei_candidates must be int, not 'many'"),
+        (BOWL, "tpe:gamma=3", "gamma must be Callable"),
+        (BOWL, [lambda seed: None, lambda seed: None], "in a dict by label"),
+        (TuningTask("two", lambda trial: (1, 2)), "imde", r"one number, not \(1, 2\)"),
+        (classic("sphere", 2), IMDESampler, "IMDESampler is a sampler"),
+        (classic("sphere", 2), TPESampler(), "TPESampler is a sampler"),
         (bowl, "imde", "TuningTask"),
         (classic("sphere", 2), "tpe", "is a sampler"),
         ([BOWL, classic("sphere", 2)], "imde", "a campaign for each"),
@@ -197,6 +209,68 @@ def test_the_hpo_suite_averages_the_recorded_trainings():
 def test_bad_campaigns_of_studies(problems, contender, message):
     with pytest.raises((TypeError, ValueError), match=message):
         bench(problems, contender, **QUICK)
+
+
+def test_a_setting_of_the_wrong_type_is_a_refusal_that_commands_show():
+    with pytest.raises(ValueError, match="True or False"):
+        bench(BOWL, "imde:cost_aware=maybe", **QUICK)
+
+
+def campaign_of(**best_values):
+    return Campaign(
+        [
+            RunResult(label, "t", seed, 0, 1, 0, [{"nfev": 1, "best_value": v}], None, "minimize")
+            for label, values in best_values.items()
+            for seed, v in enumerate(values)
+        ]
+    )
+
+
+def test_one_task_is_judged_by_its_runs_and_shown_with_the_digits_that_differ():
+    values = 1e6 + np.arange(5) / 100
+    summary = str(campaign_of(far=values + 0.1, best=values, near=values + 0.005))
+    assert summary.splitlines()[-1] == (
+        "best ranks first. By the rank-sum test at 5%, best is not significantly different from "
+        f"near (p = 0.69), and better than far (p = {2 / math.comb(10, 5):.3g})."
+    )
+    assert "1000000.12" in summary
+    assert "holm" not in summary
+
+
+def test_runs_without_a_result_rank_last_and_are_counted():
+    nan = math.nan
+    campaign = campaign_of(most=[0, nan, nan], poor=[5, 6, nan], good=[1, 2, nan], all=[9, 9, 9])
+    assert campaign.ranking()["mean_rank"].to_dict() == {"all": 1, "good": 2, "poor": 3, "most": 4}
+    assert "On t, 2 of most's 3 and 1 of poor's 3 and 1 of good's 3 runs found no" in str(campaign)
+
+
+def test_an_objective_that_returns_nothing_is_named():
+    options = {"sweep": {"k": [1]}, "max_evals": 1, "runs": 1, "progress_bar": False}
+    with pytest.warns(UserWarning, match="'mute' returned only None"):
+        tuning = meta_tune("imde", TuningTask("mute", lambda trial: None), **options)
+    assert "On mute, half the runs or more found no value" in str(tuning)
+
+
+def test_studies_on_threads_leave_optunas_log_as_it_was(request):
+    request.addfinalizer(partial(optuna.logging.set_verbosity, optuna.logging.get_verbosity()))
+    optuna.logging.set_verbosity(optuna.logging.INFO)
+    first_runs, second_runs = threading.Event(), threading.Event()
+
+    def early(trial):
+        first_runs.set()
+        return second_runs.wait(30)
+
+    def late(trial):
+        second_runs.set()
+        first.result()
+        return optuna.logging.get_verbosity()
+
+    with ThreadPoolExecutor(1) as pool:
+        first = pool.submit(TuningTask("early", early).run_study, RandomSampler(), 1, 0)
+        first_runs.wait(30)
+        (record,) = TuningTask("late", late).run_study(RandomSampler(), 1, 0)
+    assert record["best_value"] == optuna.logging.ERROR
+    assert optuna.logging.get_verbosity() == optuna.logging.INFO
 
 
 def test_a_score_on_tasks_is_cliffs_delta():

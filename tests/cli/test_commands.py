@@ -123,6 +123,8 @@ def test_ctrl_c_reports_the_best_so_far(store):
         ("bench --suite cec2014 --functions 31", "not 31"),
         ("bench --suite cec2017 --dim 7", "10, 30, 50, 100"),
         ("bench --algorithms imde:q=1", "'population_size', 'k'"),
+        ("bench --suite hop --algorithms tpe", "suite must be one of"),
+        ("meta-tune imde --functions sphere --search k=a,b --trials 1", "k must be an integer"),
         ("meta-tune imde --functions sphere", "either a sweep"),
         ("meta-tune imde --functions sphere --sweep k=1,20", "lower k to 12"),
         ("meta-tune de-edm --sweep d_i=0:1.1", "needs a step"),
