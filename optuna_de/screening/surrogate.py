@@ -139,6 +139,13 @@ class Surrogate:
         return self._centre + self._spread * mean, self._spread * deviation, log_feasibility
 
 
+def has_enough_feasible(violations: Floats) -> bool:
+    """Whether the values are modelled, and not these finite `violations`."""
+    # Where the infeasible points all miss by the same amount, their violations lead nowhere.
+    fewest = _FEWEST_FEASIBLE if len(np.unique(violations)) > 2 else 1
+    return bool(np.count_nonzero(violations == 0) >= fewest)
+
+
 def _outcomes(past: Population, failures: Callable[[Floats], Mask]) -> tuple[Floats, Indices, Mask]:
     """The values to model, the rows to read them from, and the rows that count as failures.
 
@@ -148,11 +155,7 @@ def _outcomes(past: Population, failures: Callable[[Floats], Mask]) -> tuple[Flo
     sound = np.flatnonzero(past.penalties < np.inf)
     if len(sound) < _FEWEST_ROWS:
         raise ValueError("There are too few values.")
-    # Where the infeasible points all miss by the same amount, their violations lead nowhere.
-    violations = past.penalties[sound]
-    has_feasible = np.count_nonzero(violations == 0) >= (
-        _FEWEST_FEASIBLE if len(np.unique(violations)) > 2 else 1
-    )
+    has_feasible = has_enough_feasible(past.penalties[sound])
     values = np.full(len(past), np.inf)
     scores = Population(past.genes[:0], past.values[sound], np.zeros(len(sound)))
     values[sound] = (

@@ -14,7 +14,7 @@ from optuna_de.screening.children import Breed, ranked_children
 from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.picking import WIDE_REDRAWS, Evidence, Screen
 from optuna_de.screening.settlements import Scope
-from optuna_de.screening.surrogate import Surrogate
+from optuna_de.screening.surrogate import Surrogate, has_enough_feasible
 from optuna_de.screening.targets import beyond_cliff
 
 _FIRST_RESULTS = 10  # that show what an ordinary trial scores
@@ -97,7 +97,8 @@ class TradeOff:
         sound = np.flatnonzero(penalties < np.inf)
         penalties[sound[diverged(objectives[sound])]] = np.inf
         evidence = replace(evidence, past=replace(evidence.past, penalties=penalties))
-        if self.by_volume:
+        # A model of the violations says nothing of the volume.
+        if self.by_volume and has_enough_feasible(penalties[penalties < np.inf]):
             with one_blas_thread():
                 models, made = _models(screen, evidence, objectives, rng.permutation(self.varying))
                 if len(models) > 1:

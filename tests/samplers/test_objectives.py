@@ -163,3 +163,15 @@ def test_a_front_of_too_many_objectives_for_a_volume_keeps_its_size():
         "nfev": 12,
         "front_size": 12,
     }
+
+
+@pytest.mark.parametrize("offset", [-10, 10])
+def test_a_small_feasible_region_is_found_again_at_any_offset(offset):
+    def objective(trial):
+        x = np.array([trial.suggest_float(f"x{i}", 0, 1) for i in range(4)])
+        trial.set_constraint("ball", float(np.linalg.norm(x - 0.4)) - 0.2)
+        return x[0] + x[2] + offset, 1 - x[0] + x[1] + offset
+
+    trials = run(IMDESampler(seed=1), objective, 35, **TWO).trials
+    feasible = [trial.number for trial in trials if trial.constraints["ball"] <= 0]
+    assert feasible[3] - feasible[0] <= 5
