@@ -24,7 +24,9 @@ from optuna_de.algorithms.registry import check_setting_names, make_algorithm
 from optuna_de.campaigns.archive import DEFAULT_DIRECTORY, Archive, run_jobs
 from optuna_de.campaigns.campaign import NO_RESULT
 from optuna_de.campaigns.contenders import NamedSampler
+from optuna_de.campaigns.job import RunResult
 from optuna_de.campaigns.protocol import Problems, Protocol, listed_problems
+from optuna_de.campaigns.scores import log_ratios, rank_gaps, regret_ratios
 from optuna_de.campaigns.statistics import ALPHA
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
@@ -41,26 +43,7 @@ if TYPE_CHECKING:
 Tunable: TypeAlias = Algorithm[Any] | NamedSampler
 
 MAX_SETTINGS = 10_000
-_DECADES = 3.0  # no run counts as more than this many powers of ten better or worse
 _FEWEST_PAIRS = 10  # in the final check, so that it can reach significance
-
-
-def log_ratios(errors: Floats, defaults: Floats, tolerance: float) -> Floats:
-    """log10 of each error over the default's on the same problem and seed, within ±3."""
-    floored = np.clip([errors, defaults], max(tolerance, 1e-300), 1e300)
-    ratios: Floats = np.clip(np.log10(floored[0]) - np.log10(floored[1]), -_DECADES, _DECADES)
-    return ratios
-
-
-def rank_gaps(losses: Floats, defaults: Floats) -> Floats:
-    """Each run's rank less the default's on the same seed, among both's runs on a task (a row).
-
-    It is scaled so that a row's mean is Cliff's delta: the chance that a run is worse than one of
-    the default's, less the chance that it is better. Only the order of the values counts.
-    """
-    own, default = np.hsplit(stats.rankdata(np.hstack([losses, defaults]), axis=1), 2)
-    gaps: Floats = (own - default) / losses.shape[1]
-    return gaps
 
 
 @dataclass(frozen=True)
@@ -72,7 +55,8 @@ class MetaTuning:
             `success_rate`, and `error/<problem>` (the median). A score is the mean log10 of the
             error over the default's, so -1 is ten times better. On tuning tasks the last two
             give way to `best_value/<task>`, and a score is the chance of losing to the default
-            less the chance of beating it, so -1 always wins.
+            less the chance of beating it, so -1 always wins. `regret_ratio` then says how far
+            from the best value its runs end on average, where the default's end at 1.
         tuned: The names of the tuned settings.
         best: The winner's values for them.
         default: The default's values for them.
@@ -109,7 +93,13 @@ class MetaTuning:
         )
         if self.best == self.default:
             check = "That is the default."
-        shown = self.table.filter([*self.tuned, "score", "score_se", "success_rate"])
+        shown = self.table.filter(
+            [*self.tuned, "score", "score_se", "success_rate", "regret_ratio"]
+        )
+        if "regret_ratio" in self.table:
+            winner = self.table.loc[self.table["score"].idxmin()]
+            if winner["score"] < 0 and (ratio := winner["regret_ratio"]) > 1:
+                check += f"\nBut its mean regret is {ratio:.3g} times the default's."
         for column, medians in self.table.filter(regex="^(best_value|error)/").items():
             if np.isinf(medians).all():
                 check += f"\nOn {column.partition('/')[2]}, half the runs or more {NO_RESULT}."
@@ -131,6 +121,15 @@ def _changed(default: Tunable, settings: Mapping[str, Any]) -> Tunable:
     return make_algorithm(default, **settings)
 
 
+def _first_and_last_loss(run: RunResult) -> tuple[float, float]:
+    """A problem's error, or a task's best value with lower as better."""
+    if not run.direction:
+        return run.trace[0]["error"], run.error
+    values = (record["best_value"] for record in run.trace)
+    first = next((value for value in values if math.isfinite(value)), math.nan)
+    return SIGNS[run.direction] * first, SIGNS[run.direction] * run.best_value()
+
+
 class _Scorer:
     """Runs settings on the same problems and seeds as the default, and keeps a row for each."""
 
@@ -144,22 +143,24 @@ class _Scorer:
     ) -> None:
         self.default, self.protocol, self.family = default, protocol, family
         self._executor, self._archive = executor, archive
-        self._losses: dict[tuple[str, int], Floats] = {}
+        self._outcomes: dict[tuple[str, int], Floats] = {}
         self.rows: list[dict[str, Any]] = []
 
-    def losses(self, settings: Mapping[str, Any], protocol: Protocol) -> Floats:
-        """A row per problem of the runs' errors, or of their best values with lower as better."""
+    def outcomes(self, settings: Mapping[str, Any], protocol: Protocol) -> Floats:
+        """The runs' first losses and their last, each with a row per problem."""
         algorithm = _changed(self.default, settings)
         key = (repr(algorithm.settings()), protocol.seed)
-        if key not in self._losses:
+        if key not in self._outcomes:
             planned = protocol.jobs({algorithm.name: algorithm})
             results = run_jobs(planned, self._executor, self._archive, progress_bar=False)
-            losses = np.array(
-                [SIGNS[r.direction] * r.best_value() if r.direction else r.error for r in results]
-            )
+            losses = np.transpose([_first_and_last_loss(result) for result in results])
             losses[np.isnan(losses)] = np.inf
-            self._losses[key] = losses.reshape(len(protocol.problems), -1)
-        return self._losses[key]
+            self._outcomes[key] = losses.reshape(2, len(protocol.problems), -1)
+        return self._outcomes[key]
+
+    def losses(self, settings: Mapping[str, Any], protocol: Protocol) -> Floats:
+        losses: Floats = self.outcomes(settings, protocol)[1]
+        return losses
 
     def gaps(self, settings: Mapping[str, Any], protocol: Protocol) -> Floats:
         """How much worse than the default's each run is."""
@@ -213,6 +214,11 @@ class _Scorer:
             )
         run_id = self.family.run_id if self.family else None
         table = pd.DataFrame(self.rows)
+        if protocol.is_tuning:
+            each = [self.losses({n: row[n] for n in tuned}, protocol) for row in self.rows]
+            firsts, defaults = self.outcomes({}, protocol)
+            ratios = regret_ratios(np.array(each), defaults, firsts)
+            table.insert(len(tuned) + 2, "regret_ratio", ratios)
         return MetaTuning(table, tuned, best, default, score, p_value, p_value < ALPHA, run_id)
 
 

@@ -52,5 +52,5 @@ def front(title: str, values: Floats, rows: Indices, labels: Sequence[str]) -> F
             is_wide = others[:, axis].min() > 0 and high[axis] > 30 * low[axis]
             scale = "log" if is_wide else "linear"
             axes.set(**{f"{name}label": literal(labels[axis]), f"{name}scale": scale})
-    panels[0].legend(frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
     return figure

@@ -8,7 +8,7 @@ from optuna.distributions import IntDistribution
 
 from optuna_de import DE, IMDE, IMDESampler, MLflowTracker, meta_tune, minimize, plots
 from optuna_de.benchmarks import Problem, bench, engineering, suite
-from optuna_de.campaigns.meta_tuning import log_ratios
+from optuna_de.campaigns.scores import log_ratios
 from tests.helpers import sphere
 from tests.samplers.objectives import bowl, run
 

@@ -22,7 +22,8 @@ from optuna_de.benchmarks import TuningTask, bench, classic, suite
 from optuna_de.campaigns import study_job
 from optuna_de.campaigns.campaign import Campaign
 from optuna_de.campaigns.job import RunResult
-from optuna_de.campaigns.meta_tuning import rank_gaps
+from optuna_de.campaigns.meta_tuning import MetaTuning
+from optuna_de.campaigns.scores import rank_gaps, regret_ratios
 
 QUICK = {"max_evals": 14, "runs": 2, "report": False, "progress_bar": False}
 
@@ -280,6 +281,23 @@ def test_a_score_on_tasks_is_cliffs_delta():
     assert gaps[0] == pytest.approx([-1 / 3, -1.5 / 3, -1.5 / 3])
 
 
+def test_regret_ratios_by_hand():
+    # On the first task the best is 1 and the unit 10. The second has no result, and is left out.
+    defaults = np.array([[2.0, 2.0], [np.inf, np.inf]])
+    setting = np.array([[1.0, np.inf], [np.inf, np.inf]])
+    firsts = np.array([[11.0, np.inf], [np.inf, np.inf]])
+    ratios = regret_ratios(np.array([setting, defaults]), defaults, firsts)
+    assert ratios == pytest.approx([0.501 / 0.101, 1])
+
+
+def test_a_winner_with_more_regret_is_pointed_out():
+    table = pd.DataFrame({"k": [1, 2], "score": [-0.2, 0], "regret_ratio": [1.3, 1]})
+    tuning = MetaTuning(table, ["k"], {"k": 1}, {"k": 2}, -0.2, 0.01, True, None)
+    assert str(tuning).endswith("But its mean regret is 1.3 times the default's.")
+    table["regret_ratio"] = [0.7, 1]
+    assert "But" not in str(tuning)
+
+
 def test_a_sweep_on_tasks_ignores_offset_unit_and_direction(store):
     def tuned(task, **more):
         sweep, options = {"n_startup_trials": [5, 99]}, {"max_evals": 30, "progress_bar": False}
@@ -293,6 +311,8 @@ def test_a_sweep_on_tasks_ignores_offset_unit_and_direction(store):
     assert sorted(logged) == tuning.table["best_value/bowl"].tolist()
     mirrored = tuned(TuningTask("bowl", lambda trial: 5 - 1e-9 * bowl(trial), "maximize"))
     assert mirrored.table["score"].tolist() == tuning.table["score"].tolist()
+    assert tuning.table["regret_ratio"][0] < tuning.table["regret_ratio"][1] == 1
+    assert np.allclose(mirrored.table["regret_ratio"], tuning.table["regret_ratio"], rtol=0.01)
     assert (mirrored.fresh_score, mirrored.p_value) == (tuning.fresh_score, tuning.p_value)
 
 
