@@ -5,15 +5,11 @@ from __future__ import annotations
 import hashlib
 import inspect
 import random
-import site
 import sys
-import sysconfig
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
+from collections import Counter, defaultdict
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import suppress
-from functools import cache
 from importlib import import_module
-from importlib.util import find_spec
 from pathlib import Path, PurePath
 from types import CodeType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -22,6 +18,7 @@ import numpy as np
 import pandas as pd
 
 from optuna_de.campaigns.bytecode import Usage, usage_of
+from optuna_de.campaigns.libraries import is_library
 
 _DATA_SUFFIXES = (".arff", ".csv", ".feather", ".gz", ".npy", ".npz", ".parquet", ".tsv", ".xlsx")
 _READERS = ("read_", "load", "genfromtxt")
@@ -29,22 +26,6 @@ _READERS = ("read_", "load", "genfromtxt")
 _RUNNING_STATE = (Iterator, random.Random, np.random.Generator, np.random.RandomState)
 _PLAIN = (bool, int, float, complex, bytes, type(None), np.generic)
 _DEEPEST = 100  # objects within objects; Python's own limit is on the calls that follow them
-
-
-@cache
-def _is_library(package: str) -> bool:
-    """Whether it is installed, as opposed to the user's own code."""
-    if package == "optuna_de" or package in sys.builtin_module_names:
-        return True
-    try:
-        spec = None if package == "__main__" else find_spec(package)
-    except (ImportError, ValueError):
-        return False
-    if spec is None:
-        return False
-    place = spec.origin or next(iter(spec.submodule_search_locations or ()), "")
-    homes = [sysconfig.get_path("stdlib"), *site.getsitepackages(), site.getusersitepackages()]
-    return place == "frozen" or any(Path(place).is_relative_to(home) for home in homes)
 
 
 def _is_tensor(value: object) -> bool:
@@ -128,8 +109,8 @@ class DeepFingerprint:
             self._add_all(value)
         elif type(value) is dict:
             self._add_all(list(value.items()))
-        elif isinstance(value, set | frozenset):  # their order differs between processes
-            self._note(sorted(self._digest_of(member) for member in value))
+        elif isinstance(value, set | frozenset):
+            self._add_set(value)
         elif _is_tensor(value):
             self._add(value.detach().cpu().double().numpy())  # its pickle holds an address
         elif isinstance(value, np.ndarray):
@@ -158,9 +139,20 @@ class DeepFingerprint:
         else:
             self._add_instance(value)
 
+    def _add_set(self, members: Collection[object]) -> None:
+        """Its order differs between processes, so each member has a digest of its own.
+
+        Their code is followed here first, or each would follow it anew, and so would its own sets.
+        """
+        code = {m if isinstance(m, type | FunctionType) else type(m) for m in members}
+        names = {part: (str(part.__module__), part.__qualname__) for part in code}
+        counts = Counter(names.values())
+        self._add_all(sorted((p for p in code if counts[names[p]] == 1), key=names.__getitem__))
+        self._note(sorted(self._digest_of(member) for member in members))
+
     def _is_installed(self, module: str | None) -> bool:
         package = (module or "__main__").partition(".")[0]
-        if is_installed := _is_library(package):
+        if is_installed := is_library(package):
             self.libraries.add(package)
         return is_installed
 

@@ -5,8 +5,6 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass
-from functools import cache
-from importlib.metadata import packages_distributions, version
 from typing import Any
 
 import optuna
@@ -15,6 +13,7 @@ from joblib import hash as digest
 from optuna_de.campaigns.contenders import NamedSampler, SamplerMaker, new_sampler
 from optuna_de.campaigns.deep_fingerprint import DeepFingerprint
 from optuna_de.campaigns.job import RunResult
+from optuna_de.campaigns.libraries import versions
 from optuna_de.core.records import autolog_hook
 from optuna_de.problems.tuning_task import TuningTask
 
@@ -33,12 +32,7 @@ def sampler_key(maker: SamplerMaker) -> str:
 
 
 def _revision(library: str) -> object:
-    if library == "optuna_de":
-        return SAMPLER_REVISION
-    return sorted({version(name) for name in _distributions().get(library, ())})
-
-
-_distributions = cache(packages_distributions)
+    return SAMPLER_REVISION if library == "optuna_de" else versions(library)
 
 
 @dataclass(frozen=True)

@@ -116,3 +116,27 @@ def test_cycles_and_long_chains_end():
         return DeepFingerprint(first).digest
 
     assert chain(5000, 1) == chain(5000, 1) != chain(5000, 2)
+
+
+def test_code_in_sets_is_followed_once():
+    def layers(weight):
+        # Each class names both of the layer below, so there are 2**20 ways down.
+        below = {lambda: weight}
+        for depth in range(20):
+            below = {type(f"{side}{depth}", (), {"parts": below}) for side in "ab"}
+        return DeepFingerprint(below).digest
+
+    assert layers(1) == layers(1) != layers(2)
+
+
+@pytest.mark.parametrize(("record", "expected"), [("dist-info", True), ("egg-info", False)])
+def test_a_library_is_known_outside_site_packages(tmp_path, record, expected):
+    (tmp_path / "layered.py").touch()
+    (folder := tmp_path / f"layered-1.0.{record}").mkdir()
+    (folder / "METADATA").write_text("Name: layered\nVersion: 1.0\n")
+    (folder / "top_level.txt").write_text("layered\n")
+    (folder / ("RECORD" if expected else "SOURCES.txt")).write_text("layered.py,,\n")
+    code = "import sys; sys.path.append(sys.argv[1]); from optuna_de.campaigns import libraries"
+    assert (
+        run_python(f"{code}; print(libraries.is_library('layered'))", tmp_path) == f"{expected}\n"
+    )
