@@ -6,11 +6,15 @@ import site
 import sys
 import sysconfig
 from functools import cache
-from importlib.metadata import distribution, packages_distributions
+from importlib.metadata import Distribution, distribution, packages_distributions
 from importlib.util import find_spec
 from pathlib import Path
 
 _distributions = cache(packages_distributions)
+
+
+def _providers(package: str) -> list[Distribution]:
+    return [distribution(name) for name in _distributions().get(package, ())]
 
 
 @cache
@@ -29,12 +33,11 @@ def is_library(package: str) -> bool:
     if place == "frozen" or any(Path(place).is_relative_to(home) for home in homes):
         return True
     # Layered environments and `pip install --target` keep libraries elsewhere.
-    return any(
-        found.read_text("RECORD") and Path(place).is_relative_to(str(found.locate_file("")))
-        for found in map(distribution, _distributions().get(package, ()))
-    )
+    installed = [found for found in _providers(package) if found.read_text("RECORD")]
+    folders = [Path(str(found.locate_file(""))).resolve() for found in installed]
+    return any(Path(place).resolve().is_relative_to(folder) for folder in folders)
 
 
 def versions(package: str) -> list[str]:
     """Of the distributions that provide it."""
-    return sorted({distribution(name).version for name in _distributions().get(package, ())})
+    return sorted({found.version for found in _providers(package)})
