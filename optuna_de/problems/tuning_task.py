@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import threading
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,6 +15,7 @@ from optuna.trial import TrialState
 
 from optuna_de.core.checks import check_choice
 from optuna_de.core.records import Record
+from optuna_de.samplers.quiet import quiet_log
 from optuna_de.samplers.trace import study_records
 
 Direction: TypeAlias = Literal["minimize", "maximize"]
@@ -85,7 +85,7 @@ class TuningTask:
             is_none.append(value is None)
             return value
 
-        with _quiet:
+        with quiet_log:
             study = optuna.create_study(
                 sampler=sampler, direction=self.direction, study_name=f"{self.name} {seed}"
             )
@@ -93,33 +93,6 @@ class TuningTask:
         if is_none and all(is_none):
             warnings.warn(f"The task {self.name!r} returned only None, not a number.", stacklevel=1)
         return trace_of(study)
-
-
-class _Quiet:
-    """Optuna logs a line or more for each trial, which would bury a campaign's progress.
-
-    The level is global and studies may run on threads, so the last to end restores it.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._studies = self._verbosity = 0
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._studies:
-                self._verbosity = optuna.logging.get_verbosity()
-                optuna.logging.set_verbosity(max(self._verbosity, optuna.logging.ERROR))
-            self._studies += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._studies -= 1
-            if not self._studies:
-                optuna.logging.set_verbosity(self._verbosity)
-
-
-_quiet = _Quiet()
 
 
 def trace_of(study: optuna.Study) -> list[Record]:

@@ -11,8 +11,8 @@ import numpy as np
 from optuna_de.core.arrays import Indices
 from optuna_de.core.population import Population
 from optuna_de.samplers.table import Table, is_pruned
+from optuna_de.screening.surrogate import FEWEST_ROWS
 
-_FEWEST_COMPLETE = 4
 _STAKE = 1 / 3  # what a pruned trial wastes, where a crash wastes 1
 
 
@@ -22,7 +22,7 @@ def past_and_stake(table: Table, rows: Indices) -> tuple[Population, float]:
     pruned, sound = is_pruned(past.penalties), past.penalties < np.inf
     if not pruned.any():
         return past, 1.0
-    if np.count_nonzero(sound & ~pruned) < _FEWEST_COMPLETE and not table.has_front:
+    if np.count_nonzero(sound & ~pruned) < FEWEST_ROWS and not table.has_front:
         # Too few values for a model, so it learns how far trials get, and how well.
         _, ranks = np.unique(np.c_[past.penalties, past.values][sound], axis=0, return_inverse=True)
         past.values[sound], past.penalties[pruned] = ranks.ravel(), 0.0

@@ -17,7 +17,7 @@ from optuna_de.screening.hyperparameters import Fit, prior_vector, refitted
 from optuna_de.screening.targets import GapScale, failed_values, log_warps, outlier_weights
 from optuna_de.screening.training_set import RECENT_ROWS, informative_rows, telling_columns
 
-_FEWEST_ROWS = 4
+FEWEST_ROWS = 4
 _FEWEST_FEASIBLE = 4  # with fewer, the classifier cannot find a small feasible region again
 _ROWS_FOR_BOWL = 20  # with fewer, a good first step to a bound is mistaken for the trend
 _MAX_PENDING = 32
@@ -153,7 +153,7 @@ def _outcomes(past: Population, failures: Callable[[Floats], Mask]) -> tuple[Flo
     where the optimum often lies. Until a few points are feasible, the violations are the values.
     """
     sound = np.flatnonzero(past.penalties < np.inf)
-    if len(sound) < _FEWEST_ROWS:
+    if len(sound) < FEWEST_ROWS:
         raise ValueError("There are too few values.")
     has_feasible = has_enough_feasible(past.penalties[sound])
     values = np.full(len(past), np.inf)
