@@ -17,7 +17,7 @@ from optuna_de.campaigns.libraries import versions
 from optuna_de.core.records import autolog_hook
 from optuna_de.problems.tuning_task import TuningTask
 
-SAMPLER_REVISION = 3
+SAMPLER_REVISION = 4
 """Raise it whenever a seeded sampler of ours picks other trials, so that runs are done again."""
 
 

@@ -16,21 +16,13 @@ _LEAST_CHANCE, _VETO = 0.3, 1000.0
 _COLUMNS, _BEYOND = 96, 0.6
 
 
-def log_expected_improvement(model: Surrogate, genes: Floats, augmented: bool = False) -> Floats:
-    """The log of the expected improvement, lowered where evaluations tend to fail.
-
-    If `augmented`, it is also lowered where noise outweighs the model's doubt, so that one more
-    value would tell little (Huang, Allen, Notz and Zeng, "Global Optimization of Stochastic
-    Black-Box Systems via Sequential Kriging Meta-Models").
-    """
+def log_expected_improvement(model: Surrogate, genes: Floats) -> Floats:
+    """The log of the expected improvement, lowered where evaluations tend to fail."""
     mean, deviation, log_feasibility = model.predict(genes)
     z = (model.best - mean) / deviation
     near = np.maximum(z, -30.0)  # beyond this the formula underflows, and only order matters
     gain = near * ndtr(near) + np.exp(-near * near / 2) / math.sqrt(2 * math.pi)
     scores: Floats = np.log(deviation * gain) + (z - near) + _caution(log_feasibility)
-    if augmented:
-        total = np.hypot(deviation, model.noise)
-        scores += np.log(deviation * deviation / (total * (total + model.noise)))
     return scores
 
 

@@ -19,14 +19,10 @@ class GaussianProcess:
         noise: For each point, as a share of the variance.
         warps: The known points' targets, with a column for each candidate transform.
         jacobians: Of the transforms, in logs.
-        hopeful: Far from all points the mean is usually that of the process, which discounts the
-            cluster of good ones. This makes it 0, the targets' plain mean, and so unexplored
-            corners look better.
 
     Attributes:
         warp: The number of the likeliest column of `warps`.
         targets: That column.
-        variance: That of the process.
         means: The posterior mean at each of the `points`.
     """
 
@@ -37,7 +33,6 @@ class GaussianProcess:
         noise: Floats,
         warps: Floats,
         jacobians: Floats,
-        hopeful: bool,
     ) -> None:
         self._points, count = points, len(warps)
         self._trend = trend
@@ -51,9 +46,9 @@ class GaussianProcess:
 
         self.warp = int(likeliest)
         self.targets: Floats = warps[:, likeliest]
-        self._level = 0.0 if hopeful else float(levels[likeliest])
+        self._level = float(levels[likeliest])
         residuals = whitened[:, likeliest] - self._level * ones
-        self.variance = float(residuals @ residuals) / count
+        self._variance = float(residuals @ residuals) / count
         self._weights = residuals @ factor
         self.means: Floats = self._level + kernel[:, :count] @ self._weights
 
@@ -63,4 +58,4 @@ class GaussianProcess:
         mean = self._level + kernel[:, : len(self._weights)] @ self._weights
         reach = blas.dtrmm(1.0, self._factor, kernel.T, lower=True, overwrite_b=True)
         unexplained = np.maximum(1.0 + trend * trend - np.einsum("ij,ij->j", reach, reach), 1e-12)
-        return mean, np.sqrt(self.variance * unexplained)
+        return mean, np.sqrt(self._variance * unexplained)

@@ -14,14 +14,7 @@ from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import Breed, ranked_children, redraw_genes
 from optuna_de.screening.cost import CostModel
 from optuna_de.screening.hyperparameters import Fit
-from optuna_de.screening.settlements import (
-    FIRST_LOCAL_TURN,
-    Distances,
-    Scope,
-    Turn,
-    shrunk_radius,
-    whose_turn,
-)
+from optuna_de.screening.settlements import Distances, Scope, Turn, shrunk_radius, whose_turn
 from optuna_de.screening.surrogate import ModelParts, Surrogate
 
 _REFIT_PERIOD = 10  # evaluations; shorter while each is still a tenth of all that is known
@@ -33,18 +26,11 @@ _TRESPASS = 100.0  # what a child's score loses for being a whole distance off i
 
 @dataclass(frozen=True)
 class Parts:
-    """What screening is made of. An ablation swaps one part.
-
-    Attributes:
-        hopeful_turns: Every third of so many first evaluations looks far afield.
-        augmented: Whether wide turns allow for noise, as in `log_expected_improvement`.
-    """
+    """What screening is made of. An ablation swaps one part."""
 
     model: ModelParts | None = field(default_factory=ModelParts)
     turn: Callable[[Population, Distances, int, int, float], Turn] = whose_turn
     redraw: Callable[[Floats, float, Mask, Rng], None] = redraw_genes
-    hopeful_turns: int = 40
-    augmented: bool = True
 
 
 @dataclass(frozen=True)
@@ -120,14 +106,12 @@ class Screen:
         def score(genes: Floats) -> Floats:
             assert model
             shown = evidence.show(genes)
-            scores = log_expected_improvement(model, shown, is_augmented)
+            scores = log_expected_improvement(model, shown)
             if turn.least:
                 nearest = distances.between(np.arange(len(evidence.past)), shown).min(axis=0)
                 scores -= _TRESPASS * np.maximum(1 - nearest / turn.least, 0)
             return evidence.per_cost(scores, shown)
 
-        # Augmenting slows the polish of the best point, so it waits until home has its own turns.
-        is_augmented = self.parts.augmented and evidence.number >= FIRST_LOCAL_TURN
         model, made = self.model("wide", evidence.past, evidence)
         varied = self.varied(breed, evidence, evidence.pinned, WIDE_REDRAWS, rng)
         children = ranked_children(population, varied, score if model else None, rng)
@@ -210,7 +194,6 @@ class Screen:
                 fit or evidence.fits.get("wide"),
                 self.parts.model,
                 refit=refit,
-                hopeful=scope == "wide" and number < self.parts.hopeful_turns and number % 3 == 0,
                 stake=evidence.stake,
             )
         except ValueError:

@@ -27,7 +27,7 @@ Scope: TypeAlias = str
 _SETTLED = 5e-3  # of the typical gap between basins: the gain that is too little to stay for
 _OPTIMISM = 3.0  # a rival may yet gain this many times the spread of its best members
 _RIVAL_MEMBERS = 4  # that it takes to judge one
-FIRST_LOCAL_TURN = 30
+_FIRST_LOCAL_TURN = 30
 _PATIENCE = 24  # evaluations without a new best, after which polishing stops
 _SHRINKING, _LEAST_RADIUS = 150, 0.5  # the radius falls by D_I over so many, down to this share
 _SPREAD_POINTS = 10
@@ -107,7 +107,7 @@ def whose_turn(past: Population, distances: Distances, number: int, k: int, radi
     witness, stood = gaps[at_home][3 + active // 4 :][:1], len(past) - home
     has_stalled = stood > min(_PATIENCE + 5 * active, RECENT_ROWS)
     if k == 1 or not (has_stalled or (witness <= little).any()):
-        has_enough = number >= FIRST_LOCAL_TURN and np.count_nonzero(at_home) >= active + 3
+        has_enough = number >= _FIRST_LOCAL_TURN and np.count_nonzero(at_home) >= active + 3
         return Turn("home", home) if has_enough and number % 2 == 0 else Turn("wide")
 
     # Another branch is one settlement, whatever its size.

@@ -50,14 +50,12 @@ class Surrogate:
         fit: The last fit, or `None`.
         parts: The transforms and the classifier.
         refit: Whether to improve on `fit`.
-        hopeful: As for `GaussianProcess`.
         stake: The power of the chance to succeed; below 1, failures are risked more readily.
 
     Attributes:
         fit: The fit in use.
         scale: Turns values into gaps.
         offset: The targets are log(gap + offset), standardised.
-        noise: The deviation of a target's noise.
         best: The target to improve on.
 
     Raises:
@@ -73,7 +71,6 @@ class Surrogate:
         parts: ModelParts,
         *,
         refit: bool,
-        hopeful: bool = False,
         stake: float = 1.0,
     ) -> None:
         values, rows, failed = _outcomes(past, parts.failures)
@@ -93,7 +90,7 @@ class Surrogate:
             points = self._features(every[:, self._columns])
             noise = np.full(len(points), math.exp(vector[-2]))
             noise[: len(rows)] += math.exp(vector[-1]) * outliers
-            self._process = GaussianProcess(points * self._stretch, trend, noise, *warps, hopeful)
+            self._process = GaussianProcess(points * self._stretch, trend, noise, *warps)
 
         vector = np.append(fit.scales, fit.outlier_noise) if fit else prior_vector(past.genes[rows])
         entries, rotated = np.append(self._columns, [-2, -1]), bool(fit and fit.rotated)
@@ -106,7 +103,6 @@ class Surrogate:
         self.offset = parts.offsets[self._process.warp]
         logs = np.log(gaps + self.offset)
         self._centre, self._spread = float(logs.mean()), float(logs.std())
-        self.noise = math.sqrt(self._process.variance * math.exp(self.fit.scales[-1]))
 
         failed, lost = failed[-RECENT_ROWS:], failed[rows]
         self._feasibility, self._stake = None, stake

@@ -45,10 +45,9 @@ def test_the_gradients_of_the_fit():
 
 
 def test_expected_improvement_by_hand():
-    """At the best mean it is the deviation over √(2π); noise of 3/4 the deviation leaves 2/5."""
-    model = SimpleNamespace(best=1.0, noise=1.5, predict=lambda _: (1.0, 2.0, 0.0))
-    plain, augmented = (math.exp(log_expected_improvement(model, None, a)) for a in (False, True))
-    assert_allclose([plain, augmented], np.array([1, 0.4]) * 2 / math.sqrt(2 * math.pi))
+    """At the best mean it is the deviation over √(2π)."""
+    model = SimpleNamespace(best=1.0, predict=lambda _: (1.0, 2.0, 0.0))
+    assert_allclose(math.exp(log_expected_improvement(model, None)), 2 / math.sqrt(2 * math.pi))
 
 
 def test_a_choice_never_tried_is_as_far_as_any_other():

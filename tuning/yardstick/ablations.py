@@ -51,8 +51,6 @@ ABLATIONS = {
     "imde-unscreened": _screening(model=None),
     "imde-uniform-children": _screening(redraw=_uniform),
     "imde-no-redraws": _screening(redraw=lambda *_: None),
-    "imde-no-hopeful-turns": _screening(hopeful_turns=0),
-    "imde-unaugmented": _screening(augmented=False),
     "imde-no-cliffs": _model(failures=lambda values: np.zeros(len(values), dtype=bool)),
     "imde-no-plateaus": _model(failures=beyond_cliff),
     "imde-no-outliers": _model(outliers=np.zeros_like),
