@@ -1,6 +1,5 @@
 """The papers' experiments resume from their committed files, and are judged by a stated rule."""
 
-import shutil
 from dataclasses import replace
 
 import pandas as pd
@@ -14,23 +13,18 @@ from tuning.papers.tables import describe, distance_from_paper, duels
 
 @pytest.fixture
 def experiment(tmp_path):
-    (tmp_path / "papers").mkdir()
     contenders = {"de": DE(), "mpede": MPEDE()}
-    return Experiment("x", "classic", contenders, 2, 300, ["sphere"], folder=tmp_path / "papers")
+    return Experiment("x", "classic", contenders, 2, 300, ["sphere"], folder=tmp_path)
 
 
-def test_more_runs_only_add_lines_and_equal_runs_done_at_once(experiment, tmp_path):
+def test_runs_done_in_steps_equal_those_done_at_once(experiment):
     experiment.complete(["de"])
     assert (experiment.missing_runs(), experiment.campaign()) == (2, None)
     assert "INCOMPLETE, 2 runs" in describe(experiment)
-    before = experiment.path.read_text()
-    shutil.rmtree(tmp_path / "scratch")
     longer, at_once = replace(experiment, runs=3), replace(experiment, runs=3, name="y")
     longer.complete()
-    assert longer.path.read_text().startswith(before)
-    assert len(list((tmp_path / "scratch").rglob("*.json"))) == 1 + 3
     at_once.complete()
-    assert longer.errors() == at_once.errors()
+    assert longer.campaign().runs == at_once.campaign().runs
     assert "de against each rival" in describe(longer)
 
 

@@ -24,6 +24,7 @@ class Archive:
     """One JSON file per finished run; with no `directory`, nothing is kept."""
 
     def __init__(self, directory: str | os.PathLike[str] | None) -> None:
+        self.directory = directory
         self._folder = None if directory is None else Path(directory, "runs")
         if self._folder:
             self._folder.mkdir(parents=True, exist_ok=True)

@@ -51,7 +51,7 @@ def bench(
     jobs: int | Executor = 1,
     tolerance: float = 1e-8,
     tracker: MLflowTracker | None = None,
-    directory: str | os.PathLike[str] | None = DEFAULT_DIRECTORY,
+    directory: str | os.PathLike[str] | Archive | None = DEFAULT_DIRECTORY,
     report: bool = True,
     progress_bar: bool = True,
 ) -> Campaign:
@@ -80,21 +80,22 @@ def bench(
     planned = protocol.jobs(contenders)
     identity = str(digest([(job.label, job.key()) for job in planned]))
     tracker = tracker or autolog_hook.tracker()
-    archive, is_kept = Archive(directory), directory is not None
+    archive = directory if isinstance(directory, Archive) else Archive(directory)
+    folder, is_kept = archive.directory, archive.directory is not None
     with ExitStack() as stack:
         executor = stack.enter_context(open_executor(jobs, "jobs"))
         family = None
         if tracker:
-            directory = directory or stack.enter_context(TemporaryDirectory())  # for the report
+            folder = folder or stack.enter_context(TemporaryDirectory())  # for the report
             params = {"algorithms": ",".join(contenders), **protocol.params()}
             name = f"{', '.join(contenders)} (campaign {identity[:8]})"
             family = stack.enter_context(tracker.open_family(name, identity, params))
         on_result = partial(_log_run, family, list(contenders)) if family else None
         campaign = Campaign(run_jobs(planned, executor, archive, progress_bar, on_result))
-        if report and directory:
+        if report and folder:
             from optuna_de.campaigns.report import write_report  # loads matplotlib
 
-            path = write_report(campaign, Path(directory, identity[:8]))
+            path = write_report(campaign, Path(folder, identity[:8]))
             campaign.report = path if is_kept else None
             if family:
                 family.log_folder(path.parent)

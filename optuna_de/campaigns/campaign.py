@@ -6,6 +6,7 @@ import math
 from collections import Counter, defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
@@ -13,8 +14,9 @@ import pandas as pd
 
 from optuna_de.campaigns import statistics
 from optuna_de.campaigns.job import RunResult
+from optuna_de.campaigns.regret import Scale, regret_table
 from optuna_de.core.arrays import Floats
-from optuna_de.core.checks import check_choice
+from optuna_de.core.checks import check_choice, check_integer
 from optuna_de.problems.tuning_task import SIGNS
 
 _TESTS: dict[str, Callable[[Floats, Floats], statistics.Verdict]] = {
@@ -115,6 +117,38 @@ class Campaign:
         means = [[sample(a, p).mean() for a in self.algorithms] for p in self.problems]
         return pd.DataFrame(means, pd.Index(self.problems, name="problem"), self.algorithms)
 
+    @cached_property
+    def scales(self) -> dict[str, Scale]:
+        """Of each task's regret; not part of the public interface."""
+        return {
+            task: Scale.of([run for a in self.algorithms for run in self.runs_of(a, task)])
+            for task in self.problems
+        }
+
+    def regrets(self, against: str | None = None, budget: int | None = None) -> pd.DataFrame:
+        """A row per sampler: by how much it leads or trails, over all the tuning tasks.
+
+        A run's regret is 0 at the best value of all runs, and 1 at a typical first trial. `regret`
+        is the geometric mean over tasks of the mean regret plus 0.001, and `ratio` is that over the
+        same for `against`. Both have a 95% interval (`_low`, `_high`) from resampling three runs or
+        more. `ahead` and `behind` count tasks, and `worst` is the highest ratio on one.
+
+        Args:
+            against: The first sampler by default.
+            budget: Count only so many trials; all by default.
+        """
+        if not self.directions:
+            raise ValueError("Regrets are for tuning tasks: on problems, read mean_errors().")
+        against = against or self.algorithms[0]
+        check_choice("against", against, self.algorithms)
+        if budget is not None:
+            check_integer("budget", budget, 1)
+        values = {
+            a: [self.best_values(a, task, budget) for task in self.problems]
+            for a in self.algorithms
+        }
+        return regret_table(values, [self.scales[task] for task in self.problems], against)
+
     def compare(self, algorithm: str | None = None, test: str = "rank-sum") -> pd.DataFrame:
         """For each problem and rival, "+" where `algorithm` is better, "-" where worse, else "=".
 
@@ -199,6 +233,8 @@ def number_format(campaign: Campaign) -> str:
 def winners_ranking(campaign: Campaign) -> pd.DataFrame:
     """The ranking from its first row's side. Holm's p would not depend on one problem's runs."""
     ranking = campaign.ranking(campaign.ranking().index[0])
+    if campaign.directions and len(ranking) > 1:
+        ranking["regret_ratio"] = campaign.regrets(ranking.index[0])["ratio"]
     return ranking if len(campaign.problems) > 1 else ranking.drop(columns="holm_p")
 
 
@@ -206,6 +242,9 @@ def verdict(campaign: Campaign, ranking: pd.DataFrame) -> list[str]:
     """Lines that say who leads the `winners_ranking`, and how far that can be trusted."""
     cells = {(a, p): campaign.runs_of(a, p) for p in campaign.problems for a in campaign.algorithms}
     lines = []
+    if "regret_ratio" in ranking:
+        first = ranking.index[0]
+        lines.append(f"A regret ratio is the mean distance from the best value, over {first}'s.")
     if len(ranking) > 1:
         lines.append(_lead(campaign, ranking))
         if min(map(len, cells.values())) < 4:

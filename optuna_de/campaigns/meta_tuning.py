@@ -22,11 +22,11 @@ from tqdm.auto import tqdm
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.registry import check_setting_names, make_algorithm
 from optuna_de.campaigns.archive import DEFAULT_DIRECTORY, Archive, run_jobs
-from optuna_de.campaigns.campaign import NO_RESULT
+from optuna_de.campaigns.campaign import NO_RESULT, Campaign
 from optuna_de.campaigns.contenders import NamedSampler
 from optuna_de.campaigns.job import RunResult
 from optuna_de.campaigns.protocol import Problems, Protocol, listed_problems
-from optuna_de.campaigns.scores import log_ratios, rank_gaps, regret_ratios
+from optuna_de.campaigns.scores import log_ratios, rank_gaps
 from optuna_de.campaigns.statistics import ALPHA
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
@@ -121,13 +121,16 @@ def _changed(default: Tunable, settings: Mapping[str, Any]) -> Tunable:
     return make_algorithm(default, **settings)
 
 
-def _first_and_last_loss(run: RunResult) -> tuple[float, float]:
+def _loss(run: RunResult) -> float:
     """A problem's error, or a task's best value with lower as better."""
-    if not run.direction:
-        return run.trace[0]["error"], run.error
-    values = (record["best_value"] for record in run.trace)
-    first = next((value for value in values if math.isfinite(value)), math.nan)
-    return SIGNS[run.direction] * first, SIGNS[run.direction] * run.best_value()
+    loss = SIGNS[run.direction] * run.best_value() if run.direction else run.error
+    return math.inf if math.isnan(loss) else loss
+
+
+def _ends(run: RunResult) -> RunResult:
+    """The run with only its first result and its last, which is all that scores read."""
+    first = [record for record in run.trace[:-1] if math.isfinite(record["best_value"])][:1]
+    return replace(run, trace=[*first, run.trace[-1]])
 
 
 class _Scorer:
@@ -143,24 +146,31 @@ class _Scorer:
     ) -> None:
         self.default, self.protocol, self.family = default, protocol, family
         self._executor, self._archive = executor, archive
-        self._outcomes: dict[tuple[str, int], Floats] = {}
+        self._runs: dict[tuple[str, int], list[RunResult]] = {}
         self.rows: list[dict[str, Any]] = []
 
-    def outcomes(self, settings: Mapping[str, Any], protocol: Protocol) -> Floats:
-        """The runs' first losses and their last, each with a row per problem."""
+    def runs(self, settings: Mapping[str, Any], protocol: Protocol) -> list[RunResult]:
+        """They are labelled by all their settings."""
         algorithm = _changed(self.default, settings)
         key = (repr(algorithm.settings()), protocol.seed)
-        if key not in self._outcomes:
-            planned = protocol.jobs({algorithm.name: algorithm})
+        if key not in self._runs:
+            planned = protocol.jobs({key[0]: algorithm})
             results = run_jobs(planned, self._executor, self._archive, progress_bar=False)
-            losses = np.transpose([_first_and_last_loss(result) for result in results])
-            losses[np.isnan(losses)] = np.inf
-            self._outcomes[key] = losses.reshape(2, len(protocol.problems), -1)
-        return self._outcomes[key]
+            self._runs[key] = [_ends(result) for result in results]
+        return self._runs[key]
 
     def losses(self, settings: Mapping[str, Any], protocol: Protocol) -> Floats:
-        losses: Floats = self.outcomes(settings, protocol)[1]
-        return losses
+        """A row per problem."""
+        losses = [_loss(run) for run in self.runs(settings, protocol)]
+        return np.reshape(losses, (len(protocol.problems), -1))
+
+    def regret_ratios(self, tuned: list[str]) -> Floats:
+        """Of each row to the default."""
+        settings = [{}, *({name: row[name] for name in tuned} for row in self.rows)]
+        each = [self.runs(own, self.protocol) for own in settings]
+        distinct = {runs[0].algorithm: runs for runs in each}
+        ratios = Campaign(list(itertools.chain(*distinct.values()))).regrets()["ratio"]
+        return np.array([ratios[runs[0].algorithm] for runs in each[1:]])
 
     def gaps(self, settings: Mapping[str, Any], protocol: Protocol) -> Floats:
         """How much worse than the default's each run is."""
@@ -215,10 +225,7 @@ class _Scorer:
         run_id = self.family.run_id if self.family else None
         table = pd.DataFrame(self.rows)
         if protocol.is_tuning:
-            each = [self.losses({n: row[n] for n in tuned}, protocol) for row in self.rows]
-            firsts, defaults = self.outcomes({}, protocol)
-            ratios = regret_ratios(np.array(each), defaults, firsts)
-            table.insert(len(tuned) + 2, "regret_ratio", ratios)
+            table.insert(len(tuned) + 2, "regret_ratio", self.regret_ratios(tuned))
         return MetaTuning(table, tuned, best, default, score, p_value, p_value < ALPHA, run_id)
 
 

@@ -51,6 +51,8 @@ def _write_tables(campaign: Campaign, folder: Path) -> None:
         "chain_test": campaign.compare(test="chain").reset_index(),
         "runs": runs,
     }
+    if campaign.directions:
+        tables["regrets"] = campaign.regrets().reset_index()
     words = {"+": "better", "=": "tied", "-": "worse"}
     for name, table in tables.items():
         safe = table.replace(words).map(_as_text).rename(columns=_as_text)
@@ -79,8 +81,16 @@ def _sections(campaign: Campaign) -> dict[str, str]:
         ranks += "<p>Holm's p is against the best ranked.</p>"
         ranks += _image(plots.mean_ranks(campaign), "Mean ranks")
     error = "distance from the best value that any run found" if is_tuning else "error"
-    sections = {
-        "Ranking": ranks,
+    sections = {"Ranking": ranks}
+    if is_tuning:
+        sections["Regret"] = (
+            "<p>A regret is 0 at the best value that any run found, and 1 at a typical first "
+            "trial. These are geometric means over the tasks of the mean regret plus 0.001, with "
+            f"95% intervals. Ratios, and the counts of tasks, are against {escape(winner)}.</p>"
+            + _image(plots.regret(campaign), "Regret")
+            + _html(campaign.regrets(winner).reset_index())
+        )
+    sections |= {
         "Convergence": f"<p>The median {error}, and the band between the quartiles.</p>"
         + _image(plots.convergence(campaign), "Convergence"),
     }

@@ -8,7 +8,6 @@ from scipy import stats
 from optuna_de.core.arrays import Floats
 
 _DECADES = 3.0  # no run counts as more than this many powers of ten better or worse
-_NEGLIGIBLE = 1e-3  # a regret below this is as good as none
 
 
 def log_ratios(errors: Floats, defaults: Floats, tolerance: float) -> Floats:
@@ -27,20 +26,3 @@ def rank_gaps(losses: Floats, defaults: Floats) -> Floats:
     own, default = np.hsplit(stats.rankdata(np.hstack([losses, defaults]), axis=1), 2)
     gaps: Floats = (own - default) / losses.shape[1]
     return gaps
-
-
-def regret_ratios(losses: Floats, defaults: Floats, firsts: Floats) -> Floats:
-    """For each setting's `losses`, the geometric mean over tasks of its regret over the default's.
-
-    A regret is the mean distance from the best of all runs, where a typical one of the `firsts`,
-    the first results of the default's runs, is at 1. So is a run without a result.
-    """
-    every = np.concatenate([losses, defaults[None]])
-    logs = []
-    for runs, starts in zip(every.swapaxes(0, 1), firsts, strict=True):
-        starts, best = starts[np.isfinite(starts)], runs.min()
-        if len(starts) and (unit := np.median(starts) - best) > 0:
-            regrets = np.where(np.isfinite(runs), (runs - best) / unit, 1.0).mean(axis=1)
-            logs.append(np.log((regrets[:-1] + _NEGLIGIBLE) / (regrets[-1] + _NEGLIGIBLE)))
-    ratios: Floats = np.exp(np.mean(logs, axis=0)) if logs else np.ones(len(losses))
-    return ratios

@@ -5,7 +5,7 @@ gets a panel per problem, with each algorithm's median and the band between its 
 """
 
 from optuna_de.plots.canvas import colour as colour
-from optuna_de.plots.comparisons import box_plots, mean_ranks, sensitivity, success_rates
+from optuna_de.plots.comparisons import box_plots, mean_ranks, regret, sensitivity, success_rates
 from optuna_de.plots.traces import (
     closest_neighbour_distance,
     convergence,
@@ -32,6 +32,7 @@ __all__ = [
     "gini_and_cr",
     "mean_ranks",
     "population_diversity",
+    "regret",
     "sensitivity",
     "success_rates",
 ]

@@ -14,7 +14,10 @@ from optuna_de.plots.canvas import (
     literal,
     new_panels,
     scale_to_fit,
+    with_legend,
 )
+
+_BUDGETS = 16  # at which a curve of regret is measured
 
 
 def _check_campaign(campaign: Any) -> None:
@@ -55,6 +58,24 @@ def mean_ranks(campaign: Any) -> Figure:
     axes.invert_yaxis()
     axes.set(xlabel="mean rank (lower is better)", xlim=(0, len(ranking) * 1.1))
     return figure
+
+
+def regret(campaign: Any) -> Figure:
+    """The `campaign`'s regret over all its tuning tasks against the trials, with 95% bands."""
+    _check_campaign(campaign)
+    known = np.unique([int(record["nfev"]) for run in campaign.runs for record in run.trace])
+    budgets = np.unique(known[np.linspace(0, len(known) - 1, _BUDGETS).round().astype(int)])
+    tables = [campaign.regrets(budget=int(budget)) for budget in budgets]
+    figure, (axes,) = new_panels([""])
+    for index, algorithm in enumerate(campaign.algorithms):
+        columns = ["regret", "regret_low", "regret_high"]
+        mean, low, high = np.transpose([table.loc[algorithm, columns] for table in tables])
+        marker = "o" if len(budgets) == 1 else None
+        axes.plot(budgets, mean, color=colour(index), marker=marker, label=literal(algorithm))
+        axes.fill_between(budgets, low, high, color=colour(index), alpha=0.15, linewidth=0)
+    axes.set(xlabel="trials", ylabel="regret + 0.001, geometric mean", yscale="log")
+    axes.locator_params(axis="x", integer=True)
+    return with_legend(figure, 1)
 
 
 def success_rates(campaign: Any) -> Figure:

@@ -23,7 +23,7 @@ from optuna_de.campaigns import study_job
 from optuna_de.campaigns.campaign import Campaign
 from optuna_de.campaigns.job import RunResult
 from optuna_de.campaigns.meta_tuning import MetaTuning
-from optuna_de.campaigns.scores import rank_gaps, regret_ratios
+from optuna_de.campaigns.scores import rank_gaps
 
 QUICK = {"max_evals": 14, "runs": 2, "report": False, "progress_bar": False}
 
@@ -86,7 +86,7 @@ def test_a_campaign_of_studies_in_mlflow(store):
     assert (len(children), child.data.params["preset"]) == (16, "tuning")
     assert child.data.metrics["best_value"] == child.data.metrics["final_value"] == values[3]
     assert store.steps(child, "diversity")[-1] == 25
-    assert campaign.report.read_text().count("data:image/png") == 5
+    assert campaign.report.read_text().count("data:image/png") == 6
     runs = pd.read_csv(campaign.report.with_name("runs.csv"))
     assert runs["best_value"].tail(4).tolist() == pytest.approx(values)
     median = plots.convergence(campaign).axes[1].lines[1].get_ydata()[-1]
@@ -279,15 +279,6 @@ def test_a_score_on_tasks_is_cliffs_delta():
     gaps = rank_gaps(np.array([[1.0, 3, 4]]), np.array([[2, 4, np.inf]]))
     assert gaps.mean() == pytest.approx((2 - 6) / 9)
     assert gaps[0] == pytest.approx([-1 / 3, -1.5 / 3, -1.5 / 3])
-
-
-def test_regret_ratios_by_hand():
-    # On the first task the best is 1 and the unit 10. The second has no result, and is left out.
-    defaults = np.array([[2.0, 2.0], [np.inf, np.inf]])
-    setting = np.array([[1.0, np.inf], [np.inf, np.inf]])
-    firsts = np.array([[11.0, np.inf], [np.inf, np.inf]])
-    ratios = regret_ratios(np.array([setting, defaults]), defaults, firsts)
-    assert ratios == pytest.approx([0.501 / 0.101, 1])
 
 
 def test_a_winner_with_more_regret_is_pointed_out():

@@ -23,7 +23,7 @@ def main() -> None:
 def run(
     names: tuple[str, ...], budgets: tuple[int, ...], dims: tuple[int, ...], runs: int, jobs: int
 ) -> None:
-    """Do the missing runs of the named contenders, or all. If "auto" changed, delete auto.csv."""
+    """Do the missing runs of the named contenders, or all."""
     names = names or tuple(benchmark.CONTENDERS)
     benchmark.run_missing(names, budgets or benchmark.BUDGETS, dims or benchmark.DIMS, runs, jobs)
 

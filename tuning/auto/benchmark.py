@@ -1,21 +1,16 @@
-"""The report benchmark: CEC 2017, BBOB instance 2 and the engineering problems.
-
-Each contender's file has a row per budget, dimension and suite. Its last column holds a run per
-seed, parted by "|", and each run an error per problem, to four digits.
-"""
+"""The report benchmark: CEC 2017, BBOB instance 2 and the engineering problems."""
 
 from __future__ import annotations
 
-import csv
 import itertools
-from collections import defaultdict
 from collections.abc import Sequence
 
-import numpy as np
-from scipy.stats import rankdata
+import pandas as pd
 
+from optuna_de.algorithms.auto import Auto
 from optuna_de.benchmarks import Problem, bbob, bench, suite
 from tuning.auto import RESULTS
+from tuning.ledger import Ledger
 from tuning.papers.peers import PEERS, RESTARTING_PEERS
 
 BUDGETS = (200, 5_000, 10_000)  # evaluations per variable
@@ -28,8 +23,6 @@ CONTENDERS = {
     "SciPy": PEERS["SciPy"],
 }
 
-Stored = dict[tuple[int, int, str], list[list[float]]]
-
 
 def suites(dim: int) -> dict[str, list[Problem]]:
     """The engineering problems have 3 to 7 variables, and count among those of 10."""
@@ -40,49 +33,8 @@ def suites(dim: int) -> dict[str, list[Problem]]:
     }
 
 
-def _read(name: str) -> Stored:
-    stored: Stored = defaultdict(list)
-    path = RESULTS / f"{name}.csv"
-    rows = list(csv.reader(path.read_text().splitlines()))[1:] if path.exists() else []
-    for budget, dim, group, runs in rows:
-        errors = [[float(error) for error in run.split()] for run in runs.split("|")]
-        stored[int(budget), int(dim), group] = errors
-    return stored
-
-
-def _short(error: float) -> str:
-    return f"{error:.4g}".replace("e+0", "e").replace("e-0", "e-").removeprefix("0") or "0"
-
-
-def _write(name: str, stored: Stored) -> None:
-    lines = ["budget,dim,suite,errors"]
-    for key, runs in sorted(stored.items()):
-        if runs:
-            errors = "|".join(" ".join(map(_short, run)) for run in runs)
-            lines.append(",".join([*map(str, key), errors]))
-    RESULTS.mkdir(exist_ok=True)
-    draft = RESULTS / f"{name}.tmp"
-    draft.write_text("\n".join(lines) + "\n")
-    draft.replace(RESULTS / f"{name}.csv")
-
-
-def _errors(name: str, problems: list[Problem], budget: int, seed: int, jobs: int) -> list[float]:
-    errors = []
-    for dim, alike in itertools.groupby(problems, lambda problem: problem.dim):
-        batch = list(alike)
-        campaign = bench(
-            batch,
-            {name: CONTENDERS[name]},
-            max_evals=budget * dim,
-            runs=1,
-            seed=seed,
-            jobs=jobs,
-            directory=None,
-            report=False,
-            progress_bar=False,
-        )
-        errors += [campaign.errors(name, problem.name).item() for problem in batch]
-    return errors
+def _ledger(dim: int) -> Ledger:
+    return Ledger(RESULTS / f"{dim}-D.csv", 4, revisions={"auto": Auto().revision})
 
 
 def run_missing(
@@ -90,30 +42,37 @@ def run_missing(
 ) -> None:
     """Goes seed by seed, so that an unfinished benchmark is a fair one of fewer runs."""
     for seed, dim, budget in itertools.product(range(runs), dims, budgets):
-        for (group, problems), name in itertools.product(suites(dim).items(), names):
-            stored = _read(name)
-            if len(done := stored[budget, dim, group]) == seed:
-                done.append(_errors(name, problems, budget, seed, jobs))
-                _write(name, stored)
-                print(f"{name}, {group}, {dim}-D, {budget} D, seed {seed}", flush=True)
+        print(f"{dim}-D, {budget} D, seed {seed}", flush=True)
+        for size, alike in itertools.groupby(
+            itertools.chain(*suites(dim).values()), lambda p: p.dim
+        ):
+            bench(
+                list(alike),
+                {name: CONTENDERS[name] for name in names},
+                max_evals=budget * size,
+                runs=1,
+                seed=seed,
+                jobs=jobs,
+                directory=_ledger(dim),
+                report=False,
+                progress_bar=False,
+            )
 
 
 def tables() -> str:
     """Each contender's mean rank by mean error, in all and by suite."""
-    stored = {name: _read(name) for name in CONTENDERS}
     lines = [["budget", "problems", "runs", *CONTENDERS], ["---"] * (3 + len(CONTENDERS))]
     for budget, dim in itertools.product(BUDGETS, DIMS):
-        groups = list(suites(dim))
-        runs = min(len(stored[name][budget, dim, g]) for name in CONTENDERS for g in groups)
-        if not runs:
-            lines.append([f"{budget:,} D", f"{dim}-D", "0", *[""] * len(CONTENDERS)])
-            continue
-        ranks = {}
-        for group in groups:
-            means = [np.mean(stored[name][budget, dim, group][:runs], 0) for name in CONTENDERS]
-            ranks[group] = rankdata(means, axis=0)
-        for label, table in {f"**all in {dim}-D**": np.hstack([*ranks.values()]), **ranks}.items():
-            best = (mean := table.mean(axis=1)).min()
-            cells = [f"**{rank:.2f}**" if rank == best else f"{rank:.2f}" for rank in mean]
-            lines.append([f"{budget:,} D", f"{label} ({table.shape[1]})", str(runs), *cells])
+        ledger, groups = _ledger(dim), suites(dim)
+        groups = {f"**all in {dim}-D**": list(itertools.chain(*groups.values())), **groups}
+        budgets = [{p.name: budget * p.dim for p in problems} for problems in groups.values()]
+        if runs := min(ledger.count(name, budgets[0]) for name in CONTENDERS):
+            for label, own in zip(groups, budgets, strict=True):
+                ranks = ledger.campaign(list(CONTENDERS), own, runs).ranking()["mean_rank"]
+                cells = _cells(ranks[list(CONTENDERS)])
+                lines.append([f"{budget:,} D", f"{label} ({len(own)})", str(runs), *cells])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
+
+
+def _cells(ranks: pd.Series) -> list[str]:
+    return [f"**{rank:.2f}**" if rank == ranks.min() else f"{rank:.2f}" for rank in ranks]

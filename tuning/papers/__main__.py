@@ -7,7 +7,7 @@ import click
 from optuna_de import MLflowTracker
 from tuning.papers.experiments import EXPERIMENTS
 from tuning.papers.figures import IMAGES, complexity, figures
-from tuning.papers.protocol import RESULTS, Experiment
+from tuning.papers.protocol import PAPERS, Experiment
 from tuning.papers.tables import describe
 
 _names = click.argument(
@@ -68,7 +68,7 @@ def draw() -> None:
 def measure_complexity() -> None:
     """Measures, stores and prints MIDE's Table III."""
     table = complexity()
-    table.to_csv(RESULTS / "complexity.csv", index=False, float_format="%.3g")
+    table.to_csv(PAPERS / "complexity.csv", index=False, float_format="%.3g")
     print(table.to_string(index=False, float_format="{:.3g}".format))
 
 

@@ -1,28 +1,22 @@
-"""An experiment, and the file that keeps the final error of each of its runs."""
+"""An experiment, as campaigns whose final errors are committed."""
 
 from __future__ import annotations
 
-import csv
-from collections import defaultdict
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from optuna_de import MLflowTracker
-from optuna_de.benchmarks import Campaign, Problem, RunResult, bench, suite
+from optuna_de.benchmarks import Campaign, Problem, bench, suite
+from tuning.ledger import RESULTS, Ledger
 
-RESULTS = Path(__file__).parents[1] / "results" / "papers"
-_COLUMNS = ["algorithm", "revision", "problem", "first_seed", "errors"]
+PAPERS = RESULTS / "papers"
 
 
 @dataclass(frozen=True)
 class Experiment:
-    """Every contender on every function of a suite, with the seeds from 0 to `runs` - 1.
-
-    Its file only grows. A line holds one contender's errors on one problem, in order of seed, and
-    stops counting when that contender's revision changes.
-    """
+    """Every contender on every function of a suite, with the seeds from 0 to `runs` - 1."""
 
     name: str
     suite: str
@@ -33,77 +27,49 @@ class Experiment:
     extra_problems: Sequence[Problem] = ()
     dim: int = 30
     tolerance: float = 1e-8
-    folder: Path = RESULTS
-
-    @property
-    def path(self) -> Path:
-        return self.folder / f"{self.name}.csv"
+    folder: Path = PAPERS
 
     def problems(self) -> list[Problem]:
         return [*suite(self.suite, self.functions, self.dim), *self.extra_problems]
 
-    def _revision(self, label: str) -> int:
-        return getattr(self.contenders[label], "revision", 0)
+    def _budgets(self) -> dict[str, int]:
+        return {p.name: self.max_evals or 10_000 * p.dim for p in self.problems()}
 
-    def errors(self) -> dict[tuple[str, str], list[float]]:
-        """The stored errors of the current contenders, by label and problem."""
-        cells: dict[tuple[str, str], list[float]] = defaultdict(list)
-        lines = self.path.read_text().splitlines() if self.path.exists() else []
-        for row in csv.DictReader(lines):
-            label = row["algorithm"]
-            if label in self.contenders and int(row["revision"]) == self._revision(label):
-                cell = cells[label, row["problem"]]
-                if int(row["first_seed"]) == len(cell):
-                    cell += map(float, row["errors"].split())
-        return cells
+    def _ledger(self) -> Ledger:
+        revisions = {label: getattr(each, "revision", 0) for label, each in self.contenders.items()}
+        return Ledger(self.folder / f"{self.name}.csv", 5, revisions=revisions)
 
-    def missing_runs(self) -> int:
-        cells = self.errors()
-        counts = [len(cells[a, p.name]) for p in self.problems() for a in self.contenders]
-        return sum(max(0, self.runs - count) for count in counts)
+    def missing_runs(self, labels: Sequence[str] = (), problem: str | None = None) -> int:
+        ledger = self._ledger()
+        return sum(
+            len(set(range(self.runs)) - set(ledger.figures(label, name, budget)))
+            for name, budget in self._budgets().items()
+            if problem in (name, None)
+            for label in labels or self.contenders
+        )
 
     def campaign(self, labels: Sequence[str] = ()) -> Campaign | None:
         """The stored runs of `labels`, or of all contenders; `None` while some are missing."""
-        cells = self.errors()
-        wanted = [(a, p.name) for p in self.problems() for a in labels or self.contenders]
-        if any(len(cells[cell]) < self.runs for cell in wanted):
+        if self.missing_runs(labels):
             return None
-        return Campaign(
-            [
-                RunResult(*cell, seed, error, nfev=0, seconds=0.0, trace=[])
-                for cell in wanted
-                for seed, error in enumerate(cells[cell][: self.runs])
-            ]
-        )
+        return self._ledger().campaign(labels or list(self.contenders), self._budgets(), self.runs)
 
     def complete(
         self, labels: Sequence[str] = (), jobs: int = 1, tracker: MLflowTracker | None = None
     ) -> None:
-        """Does the missing runs of `labels`, or of all contenders, a problem at a time."""
-        cells = self.errors()
+        """Does the missing runs of `labels`, or of all contenders, in a campaign per problem."""
         for problem in self.problems():
-            done = {label: len(cells[label, problem.name]) for label in labels or self.contenders}
-            for first in sorted({count for count in done.values() if count < self.runs}):
+            if self.missing_runs(labels, problem.name):
                 print(f"{self.name}: {problem.name}", flush=True)
-                campaign = bench(
+                bench(
                     problem,
-                    {label: self.contenders[label] for label in done if done[label] == first},
+                    {label: self.contenders[label] for label in labels or self.contenders},
                     max_evals=self.max_evals,
-                    runs=self.runs - first,
-                    seed=first,
+                    runs=self.runs,
                     jobs=jobs,
                     tolerance=self.tolerance,
                     tracker=tracker,
-                    directory=self.folder.parent / "scratch",  # keeps a half-done problem's runs
+                    directory=self._ledger(),
                     report=False,
                     progress_bar=False,
                 )
-                self._append(campaign, problem.name, first)
-
-    def _append(self, campaign: Campaign, problem: str, first_seed: int) -> None:
-        rows: list[Sequence[object]] = [] if self.path.exists() else [_COLUMNS]
-        for label in campaign.algorithms:
-            errors = " ".join(f"{error:.5g}" for error in campaign.errors(label, problem))
-            rows.append([label, self._revision(label), problem, first_seed, errors])
-        with self.path.open("a", newline="") as file:
-            csv.writer(file, lineterminator="\n").writerows(rows)

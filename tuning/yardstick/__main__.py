@@ -1,51 +1,46 @@
+"""Hands the yardstick's comparisons to `bench`, `meta_tune` and `Campaign`."""
+
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
 from pathlib import Path
 
 import click
-import numpy as np
-from filelock import FileLock
 
-from optuna_de import MLflowTracker, meta_tune
-from optuna_de.benchmarks import RunResult, bench
-from tuning.yardstick import store
-from tuning.yardstick.ablations import ABLATIONS
-from tuning.yardstick.conditions import CLOCK, EPOCHS, PRUNERS, TRIALS, front_and_volume, task_under
-from tuning.yardstick.contenders import OTHER_TUNERS, PEERS, contender
-from tuning.yardstick.trade_offs import count_objectives, group
+from optuna_de import MLflowTracker, meta_tune, plots
+from optuna_de.benchmarks import Campaign, bench
+from tuning.ledger import SCRATCH
+from tuning.yardstick.comparisons import COMPARISONS, SWEEPS, Comparison
+from tuning.yardstick.conditions import task_under
+from tuning.yardstick.contenders import contender
+from tuning.yardstick.scales import ScaledLedger
+from tuning.yardstick.trade_offs import group
 
-OTHERS = ["impede", "mide", "empade", "de-edm", "imde-paper"]
-# samplers, condition, tasks, seeds, budgets. None of ours is told the budget, so a long run also
-# gives the figures for every shorter one.
-PLAN = [
-    (["imde", "tpe"], "plain", "awkward", 20, [100]),
-    (["random"], "plain", "awkward", 5, [100]),
-    (["imde", "tpe", "cmaes", "random"], "plain", "tuning", 10, TRIALS[:-1]),
-    (["imde", "tpe", "cmaes"], "plain", "bbob", 3, TRIALS),
-    (["imde", "tpe"], "plain", "bbob", 10, TRIALS[:-1]),
-    (["cmaes", "random"], "plain", "bbob", 10, TRIALS[:-3]),
-    *((["imde", "tpe"], c, "tuning", 10, [100]) for c in ("flight8", "flight32", "noisy")),
-    *((["imde", "tpe"], pruner, "lcbench", 10, EPOCHS) for pruner in PRUNERS),
-    (["imde", "imde-cost-aware", "tpe"], "clock", "yahpo", 10, CLOCK),
-    (["gp"], "plain", "tuning", 3, TRIALS[:-3]),
-    (["gp"], "plain", "tuning", 10, TRIALS[:3]),
-    (["hebo", "smac"], "plain", "tuning", 3, TRIALS[:3]),
-    (["imde", "tpe", "nsgaii", "random"], "fronts", "fronts", 10, [100, 1000]),
-    (["gp", *OTHERS], "fronts", "fronts", 10, [100]),
-    ([*OTHERS, *ABLATIONS], "plain", "tuning", 10, [100]),
-    ([*OTHERS, *ABLATIONS], "plain", "awkward", 5, [100]),
-    ([*OTHERS, *ABLATIONS], "plain", "bbob", 3, [100]),
-]
-SWEEPS = {
-    "imde": {"k": [1, 2, 3], "population_size": [12, 20]},
-    "de-edm": {"d_i": [0.0, 0.1, 0.3, 0.6, 0.9]},
-}
+PICTURE = Path(__file__).parents[2] / "docs" / "images" / "regret.png"
 _SPARE = tuple(f"-{instance}" for instance in (*range(1, 10), 101))  # one of each shape will do
 split_option = click.option("--split", type=click.Choice(["report", "tune"]), default="report")
 yahpo_option = click.option("--yahpo", type=click.Path(exists=True, path_type=Path), required=True)
 jobs_option = click.option("--jobs", default=-1, help="Processes to use; all cores by default.")
 track_option = click.option("--track/--no-track", default=True, help="Log to MLflow.")
+on_option = click.option(
+    "--on",
+    multiple=True,
+    type=click.Choice(sorted({word for c in COMPARISONS for word in (c.kind, c.condition)})),
+    help="Only this kind of task or this condition; given twice, both must hold.",
+)
+
+
+def _chosen(on: tuple[str, ...]) -> list[Comparison]:
+    return [c for c in COMPARISONS if set(on) <= {c.kind, c.condition}]
+
+
+def stored(comparison: Comparison, tasks: list[str]) -> Campaign:
+    """The campaign of those samplers that have runs on all the `tasks`."""
+    ledger = ScaledLedger(comparison.kind, comparison.condition)
+    budgets = dict.fromkeys(tasks, max(comparison.budgets))
+    campaign = ledger.campaign(list(comparison.runs), budgets, direction="minimize")
+    campaign.scales = ledger.scales(campaign.problems)
+    return campaign
 
 
 @click.group()
@@ -53,72 +48,57 @@ def main() -> None:
     """The samplers against their peers."""
 
 
-def _keep(name: str, run: RunResult, budgets: Sequence[int]) -> None:
-    values = np.nan_to_num([run.best_value(budget) for budget in budgets], nan=np.inf)
-    figures, best = dict(zip(map(str, budgets), values, strict=True)), values[-1]
-    if "median" in run.trace[-1]:
-        figures["median"] = run.trace[-1]["median"]
-    if ":" in run.problem:  # the best is the volume of all runs together
-        axes = [f"objective_{axis}" for axis in range(count_objectives(run.problem))]
-        points = np.array([[record[axis] for axis in axes] for record in run.trace])
-        path = store.SCRATCH / f"{run.problem.replace('/', ' ').replace(':', ' ')}.npy"
-        with FileLock(store.SCRATCH / "fronts.lock"):
-            earlier = np.load(path) if path.exists() else points[:0]
-            front, volume = front_and_volume(np.vstack([earlier, points]))
-            np.save(path, front)
-        best = min(best, -volume)
-    store.add(name, run.problem, run.seed, figures, best)
-
-
-def complete(
-    sampler: str,
-    condition: str,
-    tasks: list[str],
-    seeds: int,
-    budgets: Sequence[int],
-    yahpo: Path,
-    jobs: int,
-    tracker: MLflowTracker | None,
-) -> None:
-    """Runs a campaign for each seed whose figures are not all stored."""
-    name, longest = f"{sampler}.{condition}", max(budgets)
-    store.SCRATCH.mkdir(exist_ok=True)
-    for seed in range(seeds):
-        done = store.read(name)
-        missing = [task for task in tasks if seed >= len(done[task].get(str(longest), ()))]
-        # Those tuners are made for one task's space.
-        batches = [[task] for task in missing] if sampler in OTHER_TUNERS else [missing]
-        for batch in filter(None, batches):
-            campaign = bench(
-                [task_under(task, condition, yahpo) for task in batch],
-                {sampler: contender(sampler, batch[0], longest, yahpo)},
-                max_evals=longest,
-                runs=1,
-                seed=seed,
-                jobs=jobs,
-                tracker=tracker,
-                directory=None,
-                report=False,
-                progress_bar=False,
-            )
-            for run in campaign.runs:
-                _keep(name, run, budgets)
-
-
 @main.command()
 @click.argument("samplers", nargs=-1)
+@on_option
 @yahpo_option
 @jobs_option
 @track_option
 @split_option
-def run(samplers: tuple[str, ...], yahpo: Path, jobs: int, track: bool, split: str) -> None:
-    """Does the missing runs of the SAMPLERS: names, "ours", or by default all."""
+def run(
+    samplers: tuple[str, ...], on: tuple[str, ...], yahpo: Path, jobs: int, track: bool, split: str
+) -> None:
+    """Does the missing runs of the SAMPLERS, or of all."""
+    if unknown := set(samplers) - {name for c in _chosen(on) for name in c.runs}:
+        raise click.UsageError(f"No such comparison has {unknown.pop()!r}: see comparisons.py.")
     tracker = MLflowTracker("yardstick") if track else None
-    for names, condition, kind, seeds, budgets in PLAN:
-        for name in names:
-            if not samplers or name in samplers or ("ours" in samplers and name not in PEERS):
-                complete(name, condition, group(split, kind), seeds, budgets, yahpo, jobs, tracker)
-                click.echo(f"{name}, {condition}, {kind}, {seeds} seeds: done")
+    for comparison in _chosen(on):
+        tasks = [task_under(name, comparison.condition, yahpo) for name in comparison.tasks(split)]
+        for name in (name for name in comparison.runs if name in samplers or not samplers):
+            click.echo(f"{name}, {comparison.kind}, {comparison.condition}")
+            bench(
+                tasks,
+                {name: contender(name)},
+                max_evals=max(comparison.budgets),
+                runs=comparison.runs[name],
+                jobs=jobs,
+                tracker=tracker,
+                directory=ScaledLedger(comparison.kind, comparison.condition),
+                report=False,
+            )
+
+
+@main.command()
+@on_option
+@split_option
+def tables(on: tuple[str, ...], split: str) -> None:
+    """Prints the regrets of docs/benchmarks.md, from the runs that are stored."""
+    for comparison in _chosen(on):
+        for part in ("", *comparison.parts):
+            campaign = stored(comparison, comparison.tasks(split, part))
+            runs = {a: len(campaign.runs_of(a, campaign.problems[0])) for a in campaign.algorithms}
+            peers = [peer for peer in comparison.against if peer in campaign.algorithms]
+            for budget, peer in itertools.product(comparison.budgets, peers):
+                table = campaign.regrets(peer, budget).assign(runs=runs)
+                title = f"{part or comparison.kind}, {comparison.condition}, {budget}, to {peer}"
+                click.echo(f"# {title}\n{table.to_string(float_format='{:.3g}'.format)}\n")
+
+
+@main.command()
+def picture() -> None:
+    """Draws the regrets on the tuning tasks, over the first 100 trials."""
+    comparison = next(c for c in _chosen(("tuning", "plain")) if c.budgets == [100])
+    plots.regret(stored(comparison, comparison.tasks("report"))).savefig(PICTURE, dpi=100)
 
 
 @main.command()
@@ -138,19 +118,10 @@ def sweep(algorithm: str, yahpo: Path, jobs: int, track: bool) -> None:
             runs=5,
             jobs=jobs,
             tracker=tracker,
-            directory=store.SCRATCH,
+            directory=SCRATCH,
         )
         click.echo(f"On the {split} tasks:\n{tuning}\n")
         values = {name: [value] for name, value in tuning.best.items()}
-
-
-@main.command()
-@split_option
-def tables(split: str) -> None:
-    """Prints the tables of docs/benchmarks.md and draws its picture."""
-    from tuning.yardstick.published import publish
-
-    publish(split)
 
 
 if __name__ == "__main__":

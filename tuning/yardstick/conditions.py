@@ -22,9 +22,8 @@ from optuna_de.core.fronts import hypervolume, joined_front
 from optuna_de.core.records import Record
 from tuning.yardstick import tasks, trade_offs
 from tuning.yardstick.awkward import Loss
-from tuning.yardstick.measure import is_awkward
+from tuning.yardstick.other_tuners import WholeSpaceSampler
 
-TRIALS = (10, 20, 30, 50, 100, 200, 300, 1000)
 EPOCHS = (520, 1040, 2600)  # what 10, 20 and 50 whole trainings cost
 CLOCK = (5, 15, 60)  # in mean training times of random search
 # Under these conditions, which are for lcbench, a budget counts epochs and not trials.
@@ -104,6 +103,8 @@ class OneObjective(TuningTask):
 
     def run_study(self, sampler: BaseSampler, n_trials: int, seed: int) -> list[Record]:
         setting, rng = self.objective, np.random.default_rng([seed, 2])
+        if isinstance(sampler, WholeSpaceSampler):
+            sampler.prepare(setting, n_trials)
         study, noise, mean_cost = setting.study(sampler, seed), 0.0, None
         if setting.condition == "noisy":
             values = _random_values(setting, 200)
@@ -128,7 +129,8 @@ class OneObjective(TuningTask):
         bests[n_trials] = bests[max(bests)]
         records = [{"nfev": at, "best_value": best} for at, best in bests.items() if at]
         if isinstance(sampler, RandomSampler):
-            ordinary = [x for x in losses if x < _DIVERGED] if is_awkward(self.name) else losses
+            is_awkward = self.name.startswith(("awkward/", "real/"))
+            ordinary = [x for x in losses if x < _DIVERGED] if is_awkward else losses
             records[-1]["median"] = float(np.median(ordinary))
         return records
 
@@ -149,7 +151,7 @@ class SeveralObjectives(TuningTask):
         points /= reference - typical.min(axis=0)
         records, volume = [], 0.0
         for count, point in enumerate(points.tolist(), start=1):
-            if count in TRIALS or count == n_trials:
+            if count in (10, 30, 100, 300, n_trials):
                 volume = front_and_volume(points[:count])[1]
             named = {f"objective_{axis}": value for axis, value in enumerate(point)}
             records.append({"nfev": count, "best_value": -volume, **named})

@@ -14,10 +14,12 @@ from optuna.trial import FrozenTrial
 from tuning.yardstick.tasks import Objective
 
 
-class _WholeSpaceSampler(optuna.samplers.BaseSampler):
-    """Learns the space from random trials whose values it does not see."""
+class WholeSpaceSampler(optuna.samplers.BaseSampler):
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
 
-    def __init__(self, objective: Objective) -> None:
+    def prepare(self, objective: Objective, trials: int) -> None:
+        """Learns the space from random trials whose values it does not see."""
         probe = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
         probe.optimize(objective, n_trials=50)
         self.configurations = [trial.params for trial in probe.trials]
@@ -41,19 +43,19 @@ class _WholeSpaceSampler(optuna.samplers.BaseSampler):
         return clipped
 
 
-class HeboSampler(_WholeSpaceSampler):
+class HeboSampler(WholeSpaceSampler):
     """HEBO (Cowen-Rivers and others) with its defaults. It knows no conditions."""
 
-    def __init__(self, objective: Objective, seed: int, trials: int) -> None:
+    def prepare(self, objective: Objective, trials: int) -> None:
         import torch
         from hebo.design_space.design_space import DesignSpace
         from hebo.optimizers.hebo import HEBO
 
-        super().__init__(objective)
-        np.random.seed(seed)  # noqa: NPY002 (HEBO draws from the global generators)
-        torch.manual_seed(seed)
+        super().prepare(objective, trials)
+        np.random.seed(self.seed)  # noqa: NPY002 (HEBO draws from the global generators)
+        torch.manual_seed(self.seed)
         entries = [{"name": name, **self._entry(d)} for name, d in self.space.items()]
-        self._hebo = HEBO(DesignSpace().parse(entries), scramble_seed=seed)
+        self._hebo = HEBO(DesignSpace().parse(entries), scramble_seed=self.seed)
 
     @staticmethod
     def _entry(d: Any) -> dict[str, Any]:
@@ -70,29 +72,29 @@ class HeboSampler(_WholeSpaceSampler):
         self._hebo.observe(self._asked, np.array([values]))
 
 
-class SmacSampler(_WholeSpaceSampler):
+class SmacSampler(WholeSpaceSampler):
     """SMAC3 (Lindauer and others) by its facade for tuning, told the conditions and the budget."""
 
-    def __init__(self, objective: Objective, seed: int, trials: int) -> None:
+    def prepare(self, objective: Objective, trials: int) -> None:
         from smac import HyperparameterOptimizationFacade, Scenario
 
-        super().__init__(objective)
+        super().prepare(objective, trials)
         self._folder = tempfile.TemporaryDirectory()
         scenario = Scenario(
-            self._configuration_space(seed),
+            self._configuration_space(),
             output_directory=Path(self._folder.name),
             deterministic=True,
             n_trials=trials,
-            seed=seed,
+            seed=self.seed,
         )
         self._smac = HyperparameterOptimizationFacade(
             scenario, lambda config, seed: 0.0, overwrite=True, logging_level=False
         )
 
-    def _configuration_space(self, seed: int) -> Any:
+    def _configuration_space(self) -> Any:
         import ConfigSpace as cs
 
-        space = cs.ConfigurationSpace(seed=seed)
+        space = cs.ConfigurationSpace(seed=self.seed)
         labels = [n for n, d in self.space.items() if isinstance(d, CategoricalDistribution)]
         for name, d in self.space.items():
             kind = cs.Integer if isinstance(d, IntDistribution) else cs.Float

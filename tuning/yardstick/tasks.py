@@ -23,7 +23,8 @@ def _names(family: str, instances: str) -> list[str]:
 
 
 def _bbob_names(instance: int, dimensions: tuple[int, int]) -> list[str]:
-    return [f"bbob/{f}-{instance}-{dim}" for dim in dimensions for f in range(1, 25)]
+    """Without the linear slope, where an exact hit gives an extreme ratio."""
+    return [f"bbob/{f}-{instance}-{dim}" for dim in dimensions for f in range(1, 25) if f != 5]
 
 
 def _awkward_names(instances: range) -> list[str]:

@@ -1,0 +1,48 @@
+"""The committed results stand in for a campaign's folder."""
+
+import pytest
+
+from optuna_de.benchmarks import TuningTask, bench, suite
+from tuning.ledger import Ledger
+
+QUIET = {"report": False, "progress_bar": False}
+
+
+def test_a_campaign_does_only_the_runs_that_the_ledger_lacks(tmp_path):
+    calls = []
+
+    def objective(trial):
+        calls.append(trial.number)
+        return trial.suggest_float("x", 0, 1)
+
+    def run(**options):
+        ledger = Ledger(tmp_path / "runs.csv", 17, checkpoints=[2])
+        task = TuningTask("a, b", objective, "maximize")
+        return bench(task, "random", directory=ledger, **options, **QUIET), ledger
+
+    late, ledger = run(max_evals=5, runs=1, seed=2)
+    assert ledger.count("random", {"a, b": 5}) == 0
+    whole, ledger = run(max_evals=5, runs=3)
+    assert len(calls) == 3 * 5
+    assert whole.runs[2].best_value(2) == late.runs[0].best_value(2)
+
+    short, _ = run(max_evals=2, runs=3)
+    assert len(calls) == 3 * 5
+    stored = ledger.campaign(["random"], {"a, b": 5}, direction="maximize")
+    assert [each.best_value(2) for each in stored.runs] == [r.best_value() for r in short.runs]
+
+
+def test_a_stored_run_on_a_problem_keeps_its_error_and_its_value(tmp_path):
+    first, again = (
+        bench(
+            suite("classic", ["trid"], 3),
+            "de",
+            max_evals=200,
+            runs=1,
+            directory=Ledger(tmp_path / "runs.csv", 9),
+            **QUIET,
+        ).runs[0]
+        for _ in range(2)
+    )
+    assert again.seconds == 0
+    assert [again.error, again.best_value()] == pytest.approx([first.error, first.best_value()])

@@ -1,0 +1,82 @@
+"""What the yardstick compares: which samplers meet on which tasks, for how long and how often."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+from tuning.yardstick.ablations import ABLATIONS
+from tuning.yardstick.awkward import SHAPES
+from tuning.yardstick.conditions import CLOCK, EPOCHS, PRUNERS
+from tuning.yardstick.trade_offs import group
+
+_VARIANTS = ["impede", "mide", "empade", "de-edm", "imde-paper"]
+_SHAPES = [*SHAPES, "sgd", "svm"]
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """One campaign.
+
+    Attributes:
+        runs: The number of seeds of each sampler.
+        budgets: Those at which it is judged. None of ours is told the budget, so one run serves.
+        against: The samplers to which ratios are taken.
+        parts: Families or shapes of its tasks that are judged by themselves too.
+    """
+
+    kind: str
+    condition: str
+    budgets: Sequence[int]
+    runs: Mapping[str, int]
+    against: Sequence[str] = ("tpe",)
+    parts: Sequence[str] = ()
+
+    def tasks(self, split: str, part: str = "") -> list[str]:
+        names = group(split, self.kind)
+        return [name for name in names if not part or part in re.split("[/-]", name)]
+
+
+def _each(runs: int, *samplers: str) -> dict[str, int]:
+    return dict.fromkeys(samplers, runs)
+
+
+_BOTH, _FOUR = _each(10, "imde", "tpe"), _each(10, "imde", "tpe", "cmaes", "random")
+_SWAPS = [*_VARIANTS, *ABLATIONS]
+COMPARISONS = [
+    Comparison("awkward", "plain", [100], _each(20, "imde", "tpe") | {"random": 5}, parts=_SHAPES),
+    Comparison("tuning", "plain", [300], _FOUR),
+    Comparison("tuning", "plain", [100], _FOUR | {"gp": 3}, ["tpe", "gp"]),
+    Comparison(
+        "tuning",
+        "plain",
+        [30],
+        _FOUR | {"gp": 10, "hebo": 3, "smac": 3},
+        ["tpe", "gp", "hebo", "smac"],
+    ),
+    Comparison("bbob", "plain", [1000], _each(3, "imde", "tpe", "cmaes"), ["tpe", "cmaes"]),
+    Comparison("bbob", "plain", [300], _BOTH | {"cmaes": 3}),
+    Comparison("bbob", "plain", [30, 100], _FOUR),
+    *(Comparison("tuning", c, [100], _BOTH) for c in ("flight8", "flight32", "noisy")),
+    *(Comparison("lcbench", pruner, EPOCHS, _BOTH) for pruner in PRUNERS),
+    Comparison("yahpo", "clock", CLOCK, _BOTH | {"imde-cost-aware": 10}, ["tpe", "imde"]),
+    Comparison("tuning", "plain", [100], _each(10, "imde", *_SWAPS), ["imde"]),
+    Comparison("awkward", "plain", [100], {"imde": 20} | _each(5, *_SWAPS), ["imde"], _SHAPES),
+    Comparison("bbob", "plain", [100], {"imde": 10} | _each(3, *_SWAPS), ["imde"]),
+    Comparison(
+        "fronts", "fronts", [1000], _BOTH | _each(10, "nsgaii", "random"), ["tpe", "nsgaii"]
+    ),
+    Comparison(
+        "fronts",
+        "fronts",
+        [100],
+        _BOTH | _each(10, "nsgaii", "random", "gp", *_VARIANTS),
+        ["tpe", "gp"],
+        ["formula"],
+    ),
+]
+SWEEPS = {
+    "imde": {"k": [1, 2, 3], "population_size": [12, 20]},
+    "de-edm": {"d_i": [0.0, 0.1, 0.3, 0.6, 0.9]},
+}

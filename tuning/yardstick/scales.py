@@ -1,0 +1,82 @@
+"""The tasks' scales of regret, which outlive the runs that gave them. See docs/benchmarks.md."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from filelock import FileLock
+
+from optuna_de.benchmarks import RunResult
+from optuna_de.campaigns.protocol import AnyJob
+from optuna_de.campaigns.regret import NEGLIGIBLE, Scale
+from optuna_de.core.arrays import Floats
+from tuning.ledger import RESULTS, SCRATCH, Ledger
+from tuning.yardstick.conditions import CLOCK, EPOCHS, PRUNERS, front_and_volume
+from tuning.yardstick.trade_offs import count_objectives
+
+_ERROR_FLOOR = 1e-8
+_RATIO_FLOOR = 0.05  # on the awkward tasks, so that no easy one can hide a loss
+_BEST, _TYPICAL = "best found", "median of random search"
+_CHECKPOINTS = {"tuning": (10, 20, 30, 50, 100), "bbob": (30, 100, 300), "fronts": (100,)}
+
+
+def _median(errors: Floats) -> Floats:
+    return np.maximum(np.median(errors, axis=-1), _ERROR_FLOOR)
+
+
+def _geometric_mean(regrets: Floats) -> Floats:
+    return np.exp(np.log(regrets + NEGLIGIBLE).mean(axis=-1))
+
+
+class ScaledLedger(Ledger):
+    """The runs on one kind of task under one condition. Each new one may move its task's scale."""
+
+    def __init__(self, kind: str, condition: str) -> None:
+        name = kind if condition in ("plain", kind) else f"{kind}.{condition}"
+        checkpoints = _CHECKPOINTS[kind] if name in _CHECKPOINTS else ()
+        if condition in (*PRUNERS, "clock"):
+            checkpoints = CLOCK if condition == "clock" else EPOCHS
+        # Where the optimum is near 0 fewer digits will do, as none cancel.
+        digits = {"bbob": 3, "awkward": 4}.get(kind, 6)
+        super().__init__(RESULTS / "yardstick" / f"{name}.csv", digits, checkpoints)
+        self._scales, self._kind = self.path.with_name("scales.csv"), kind
+        self._is_plain = condition == "plain"
+
+    def put(self, job: AnyJob, result: RunResult) -> None:
+        super().put(job, result)
+        task, best, scales = result.problem, result.best_value(), Ledger(self._scales, 6)
+        if "median" in result.trace[-1] and self._is_plain and self._kind != "bbob":
+            scales.enter(_TYPICAL, task, result.seed, {0: result.trace[-1]["median"]})
+        if self._kind == "fronts":
+            best = -_joint_volume(result)
+        has_optimum = task.startswith(("bbob/", "awkward/"))
+        if not has_optimum and best < scales.figures(_BEST, task, 0).get(0, math.inf):
+            scales.enter(_BEST, task, 0, {0: best})
+
+    def scales(self, tasks: list[str]) -> dict[str, Scale]:
+        stored = Ledger(self._scales, 6)
+
+        def scale(task: str) -> Scale:
+            best = stored.figures(_BEST, task, 0).get(0, 0.0)
+            if self._kind in ("bbob", "fronts"):  # the error, or the share of the volume missed
+                return Scale(0.0, 1.0, _median) if self._kind == "bbob" else Scale(best, 0.0)
+            typical = float(np.median(list(stored.figures(_TYPICAL, task, 0).values())))
+            if self._kind == "awkward":
+                return Scale(best, typical, _geometric_mean, _RATIO_FLOOR)
+            return Scale(best, typical)
+
+        return {task: scale(task) for task in tasks}
+
+
+def _joint_volume(run: RunResult) -> float:
+    """That of all runs on this machine together. Their front is too large to commit."""
+    axes = [f"objective_{axis}" for axis in range(count_objectives(run.problem))]
+    points = np.array([[record[axis] for axis in axes] for record in run.trace])
+    path = SCRATCH / f"{run.problem.replace('/', ' ').replace(':', ' ')}.npy"
+    SCRATCH.mkdir(exist_ok=True)
+    with FileLock(SCRATCH / "fronts.lock"):
+        earlier = np.load(path) if path.exists() else points[:0]
+        front, volume = front_and_volume(np.vstack([earlier, points]))
+        np.save(path, front)
+    return volume
