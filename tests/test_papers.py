@@ -33,6 +33,8 @@ def test_the_runs_of_another_revision_do_not_count(experiment, monkeypatch):
     assert experiment.missing_runs() == 0
     monkeypatch.setattr(MPEDE, "revision", 99)
     assert experiment.missing_runs() == 2
+    experiment.complete()
+    assert (experiment.folder / "x.csv").read_text().count("mpede") == 1
 
 
 def test_the_distance_from_a_paper_allows_for_its_rounding():

@@ -27,7 +27,8 @@ class Ledger(Archive):
     Args:
         digits: Those that a figure keeps.
         checkpoints: Shorter budgets whose figures are kept too, for runs not told their budget.
-        revisions: Of the algorithms. The figures of other revisions do not count.
+        revisions: Of the algorithms. The figures of other revisions do not count, and the next
+            run of that algorithm deletes them.
     """
 
     def __init__(
@@ -55,9 +56,14 @@ class Ledger(Archive):
         """Stores one run's `figures` by budget, beside those that other processes have stored."""
         self.path.parent.mkdir(parents=True, exist_ok=True)
         with FileLock(self.path.with_suffix(".lock")):
-            self._rows = self._read()
+            name = self._names.get(label, label)
+            self._rows = {
+                key: row
+                for key, row in self._read().items()
+                if key[0] == name or key[0].partition("@")[0] != label
+            }
             for budget, figure in figures.items():
-                row = self._rows.setdefault((self._names.get(label, label), problem, budget), [])
+                row = self._rows.setdefault((name, problem, budget), [])
                 row += [_MISSING] * (seed + 1 - len(row))
                 row[seed] = f"{figure:.{self._digits}g}"
             draft = self.path.with_suffix(".tmp")

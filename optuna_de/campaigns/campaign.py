@@ -128,10 +128,10 @@ class Campaign:
     def regrets(self, against: str | None = None, budget: int | None = None) -> pd.DataFrame:
         """A row per sampler: by how much it leads or trails, over all the tuning tasks.
 
-        A run's regret is 0 at the best value of all runs, and 1 at a typical first trial. `regret`
-        is the geometric mean over tasks of the mean regret plus 0.001, and `ratio` is that over the
-        same for `against`. Both have a 95% interval (`_low`, `_high`) from resampling three runs or
-        more. `ahead` and `behind` count tasks, and `worst` is the highest ratio on one.
+        A run's regret is 0 at the best value of all runs, and 1 from a typical first trial's on.
+        `regret` is the geometric mean over tasks of the mean regret plus 0.001, and `ratio` is that
+        over the same for `against`. From three runs on, both have a rough 95% interval (`_low`,
+        `_high`). `ahead` and `behind` count tasks, and `worst` is the highest ratio on one.
 
         Args:
             against: The first sampler by default.
@@ -243,8 +243,10 @@ def verdict(campaign: Campaign, ranking: pd.DataFrame) -> list[str]:
     cells = {(a, p): campaign.runs_of(a, p) for p in campaign.problems for a in campaign.algorithms}
     lines = []
     if "regret_ratio" in ranking:
-        first = ranking.index[0]
-        lines.append(f"A regret ratio is the mean distance from the best value, over {first}'s.")
+        lines.append(
+            f"A regret ratio is the mean distance from the best value, over {ranking.index[0]}'s. "
+            "Distances under 0.1% of a typical first trial's count alike."
+        )
     if len(ranking) > 1:
         lines.append(_lead(campaign, ranking))
         if min(map(len, cells.values())) < 4:

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from optuna_de.campaigns.job import RunResult
 from optuna_de.core.arrays import Floats
@@ -28,12 +29,14 @@ class Scale:
 
     Attributes:
         pool: Makes one positive figure of the runs' regrets, along the last axis.
+        highest: No regret counts as higher, and a run without a result has this one.
         least_ratio: No ratio on this task counts as lower.
     """
 
     best: float
     typical: float
     pool: Callable[[Floats], Floats] = pooled_mean
+    highest: float = 1.0
     least_ratio: float = 1e-300
 
     @classmethod
@@ -49,34 +52,36 @@ class Scale:
         typical = np.median(firsts[firsts > best]) if firsts.max() > best else best + abs(best) + 1
         return cls(sign * best, sign * float(typical))
 
-    def regrets(self, values: Floats) -> Floats:
-        """A run without a result is as far as a typical trial, or as the worst other run."""
-        regrets = np.maximum((values - self.best) / (self.typical - self.best), 0.0)
-        is_known = ~np.isnan(regrets) & (regrets < np.inf)
-        return np.where(is_known, regrets, regrets[is_known].max(initial=1.0))
+    def log_figures(self, values: Floats, task: int) -> Floats:
+        """The log of the figure of runs with these best `values`, and then of their resamples.
+
+        Samplers with as many runs get the same resamples of a `task`, so their seeds stay paired.
+        """
+        regrets = ((values - self.best) / (self.typical - self.best)).clip(0, self.highest)
+        regrets[np.isnan(regrets)] = self.highest
+        draws = np.random.default_rng(task).choice(regrets, (_RESAMPLES, len(regrets)))
+        logs: Floats = np.log(self.pool(np.vstack([regrets, draws])))
+        return logs
 
 
 def regret_table(
     values: Mapping[str, Sequence[Floats]], scales: Sequence[Scale], against: str
 ) -> pd.DataFrame:
     """`Campaign.regrets`, from each algorithm's best `values` on the tasks of the `scales`."""
-    rng = np.random.default_rng(0)
-    logs: dict[str, list[Floats]] = {algorithm: [] for algorithm in values}
-    for task, scale in enumerate(scales):
-        samples = [own[task] for own in values.values()]
-        ends = np.cumsum([len(sample) for sample in samples])
-        every = np.split(scale.regrets(np.concatenate(samples)), ends[:-1])
-        for algorithm, runs in zip(values, every, strict=True):
-            # The runs as they are, and then resampled.
-            pooled = scale.pool(np.vstack([runs, rng.choice(runs, (_RESAMPLES, len(runs)))]))
-            pooled[1:] *= 1.0 if len(runs) >= _FEWEST_RUNS else np.nan
-            logs[algorithm].append(np.log(pooled))
+
+    def logs(algorithm: str, runs: int) -> Floats:
+        tasks = enumerate(zip(scales, values[algorithm], strict=True))
+        return np.array([scale.log_figures(own[:runs], task) for task, (scale, own) in tasks])
+
     floors, rows = np.log([[scale.least_ratio] for scale in scales]), {}
-    for algorithm, own in logs.items():
-        ratios = np.maximum(np.subtract(own, logs[against]), floors)
+    counts = {algorithm: min(map(len, own)) for algorithm, own in values.items()}
+    for algorithm, runs in counts.items():
+        # The log of a mean of fewer runs tends to be lower, so both sides get as many.
+        shared = min(runs, counts[against])
+        ratios = np.maximum(logs(algorithm, shared) - logs(against, shared), floors)
         rows[algorithm] = {
-            **_with_interval("regret", np.array(own)),
-            **_with_interval("ratio", ratios),
+            **_with_interval("regret", logs(algorithm, runs), runs),
+            **_with_interval("ratio", ratios, shared),
             "ahead": int((ratios[:, 0] < -1e-12).sum()),
             "behind": int((ratios[:, 0] > 1e-12).sum()),
             "worst": math.exp(ratios[:, 0].max()),
@@ -84,7 +89,11 @@ def regret_table(
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("algorithm")
 
 
-def _with_interval(name: str, logs: Floats) -> dict[str, float]:
-    means = np.exp(logs.mean(axis=0))
-    low, high = np.percentile(means[1:], [2.5, 97.5])
-    return {name: means[0], f"{name}_low": low, f"{name}_high": high}
+def _with_interval(name: str, logs: Floats, runs: int) -> dict[str, float]:
+    """Student's interval on the resamples' deviation; their percentiles would be too narrow."""
+    means, reach = logs.mean(axis=0), math.nan
+    if runs >= _FEWEST_RUNS:
+        error = means[1:].std() * math.sqrt(runs / (runs - 1))
+        reach = error * stats.t.ppf(0.975, len(logs) * (runs - 1))
+    figure, low, high = np.exp(means[0] + np.array([0, -reach, reach]))
+    return {name: figure, f"{name}_low": low, f"{name}_high": high}

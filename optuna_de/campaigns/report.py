@@ -82,11 +82,12 @@ def _sections(campaign: Campaign) -> dict[str, str]:
         ranks += _image(plots.mean_ranks(campaign), "Mean ranks")
     error = "distance from the best value that any run found" if is_tuning else "error"
     sections = {"Ranking": ranks}
-    if is_tuning:
+    if "regret_ratio" in ranking:
         sections["Regret"] = (
-            "<p>A regret is 0 at the best value that any run found, and 1 at a typical first "
-            "trial. These are geometric means over the tasks of the mean regret plus 0.001, with "
-            f"95% intervals. Ratios, and the counts of tasks, are against {escape(winner)}.</p>"
+            "<p>A regret is 0 at the best value that any run found, and 1 from a typical first "
+            "trial's on. These are geometric means over the tasks of the mean regret plus 0.001. "
+            "Low and high bound a rough 95% interval, which takes three runs. The ratio is to "
+            f"{escape(winner)}; ahead and behind count tasks, and worst is the highest on one.</p>"
             + _image(plots.regret(campaign), "Regret")
             + _html(campaign.regrets(winner).reset_index())
         )

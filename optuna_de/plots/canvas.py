@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections.abc import Sequence
 from typing import Any
 
@@ -23,8 +24,8 @@ def colour(index: int) -> str:
 
 
 def literal(text: object) -> str:
-    """Keeps matplotlib from reading a user's label as mathematics."""
-    return str(text).replace("$", r"\$")
+    """Keeps matplotlib from reading a user's label as mathematics, or as one to hide."""
+    return re.sub("^_", " _", str(text)).replace("$", r"\$")
 
 
 def new_panels(titles: Sequence[str], height: float = 3.2) -> tuple[Figure, list[Axes]]:
@@ -49,6 +50,8 @@ def with_legend(figure: Figure, fewest: int = 2) -> Figure:
         figure.legend(
             handles.values(), handles, loc="outside upper center", ncols=columns, frameon=False
         )
+        more_rows = math.ceil(len(handles) / columns) - 1
+        figure.set_figheight(figure.get_figheight() + 0.22 * more_rows)
     return figure
 
 

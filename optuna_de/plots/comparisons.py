@@ -61,7 +61,7 @@ def mean_ranks(campaign: Any) -> Figure:
 
 
 def regret(campaign: Any) -> Figure:
-    """The `campaign`'s regret over all its tuning tasks against the trials, with 95% bands."""
+    """The `campaign`'s regret over all its tuning tasks against the trials, with its intervals."""
     _check_campaign(campaign)
     known = np.unique([int(record["nfev"]) for run in campaign.runs for record in run.trace])
     budgets = np.unique(known[np.linspace(0, len(known) - 1, _BUDGETS).round().astype(int)])
@@ -74,7 +74,7 @@ def regret(campaign: Any) -> Figure:
         axes.plot(budgets, mean, color=colour(index), marker=marker, label=literal(algorithm))
         axes.fill_between(budgets, low, high, color=colour(index), alpha=0.15, linewidth=0)
     axes.set(xlabel="trials", ylabel="regret + 0.001, geometric mean", yscale="log")
-    axes.locator_params(axis="x", integer=True)
+    axes.locator_params(axis="x", integer=True, min_n_ticks=1)
     return with_legend(figure, 1)
 
 

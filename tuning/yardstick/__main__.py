@@ -31,7 +31,9 @@ on_option = click.option(
 
 
 def _chosen(on: tuple[str, ...]) -> list[Comparison]:
-    return [c for c in COMPARISONS if set(on) <= {c.kind, c.condition}]
+    if chosen := [c for c in COMPARISONS if set(on) <= {c.kind, c.condition}]:
+        return chosen
+    raise click.UsageError("No comparison has all that --on names: give one kind or condition.")
 
 
 def stored(comparison: Comparison, tasks: list[str]) -> Campaign:
@@ -88,6 +90,12 @@ def tables(on: tuple[str, ...], split: str) -> None:
             campaign = stored(comparison, comparison.tasks(split, part))
             runs = {a: len(campaign.runs_of(a, campaign.problems[0])) for a in campaign.algorithms}
             peers = [peer for peer in comparison.against if peer in campaign.algorithms]
+            if not part and (
+                short := [a for a, n in comparison.runs.items() if runs.get(a, 0) < n]
+            ):
+                click.echo(
+                    f"# {comparison.kind}, {comparison.condition}: runs are missing of {short}\n"
+                )
             for budget, peer in itertools.product(comparison.budgets, peers):
                 table = campaign.regrets(peer, budget).assign(runs=runs)
                 title = f"{part or comparison.kind}, {comparison.condition}, {budget}, to {peer}"

@@ -9,6 +9,7 @@ from optuna.samplers import BaseSampler, NSGAIISampler
 from tuning.yardstick.ablations import ABLATIONS
 from tuning.yardstick.other_tuners import HeboSampler, SmacSampler
 
+PEERS = ["tpe", "cmaes", "gp", "random", "nsgaii", "hebo", "smac"]
 _OTHERS = {
     "nsgaii": NSGAIISampler,
     "hebo": HeboSampler,

@@ -10,15 +10,21 @@ from filelock import FileLock
 from optuna_de.benchmarks import RunResult
 from optuna_de.campaigns.protocol import AnyJob
 from optuna_de.campaigns.regret import NEGLIGIBLE, Scale
+from optuna_de.campaigns.study_job import SAMPLER_REVISION
 from optuna_de.core.arrays import Floats
 from tuning.ledger import RESULTS, SCRATCH, Ledger
+from tuning.yardstick.comparisons import COMPARISONS
 from tuning.yardstick.conditions import CLOCK, EPOCHS, PRUNERS, front_and_volume
+from tuning.yardstick.contenders import PEERS
 from tuning.yardstick.trade_offs import count_objectives
 
 _ERROR_FLOOR = 1e-8
 _RATIO_FLOOR = 0.05  # on the awkward tasks, so that no easy one can hide a loss
 _BEST, _TYPICAL = "best found", "median of random search"
 _CHECKPOINTS = {"tuning": (10, 20, 30, 50, 100), "bbob": (30, 100, 300), "fronts": (100,)}
+_REVISIONS = {
+    name: SAMPLER_REVISION for each in COMPARISONS for name in each.runs if name not in PEERS
+}
 
 
 def _median(errors: Floats) -> Floats:
@@ -39,7 +45,7 @@ class ScaledLedger(Ledger):
             checkpoints = CLOCK if condition == "clock" else EPOCHS
         # Where the optimum is near 0 fewer digits will do, as none cancel.
         digits = {"bbob": 3, "awkward": 4}.get(kind, 6)
-        super().__init__(RESULTS / "yardstick" / f"{name}.csv", digits, checkpoints)
+        super().__init__(RESULTS / "yardstick" / f"{name}.csv", digits, checkpoints, _REVISIONS)
         self._scales, self._kind = self.path.with_name("scales.csv"), kind
         self._is_plain = condition == "plain"
 
@@ -59,11 +65,13 @@ class ScaledLedger(Ledger):
 
         def scale(task: str) -> Scale:
             best = stored.figures(_BEST, task, 0).get(0, 0.0)
-            if self._kind in ("bbob", "fronts"):  # the error, or the share of the volume missed
-                return Scale(0.0, 1.0, _median) if self._kind == "bbob" else Scale(best, 0.0)
+            if self._kind == "bbob":  # the error itself
+                return Scale(0.0, 1.0, _median, highest=math.inf)
+            if self._kind == "fronts":  # the share of the volume that is missed
+                return Scale(best, 0.0)
             typical = float(np.median(list(stored.figures(_TYPICAL, task, 0).values())))
             if self._kind == "awkward":
-                return Scale(best, typical, _geometric_mean, _RATIO_FLOOR)
+                return Scale(best, typical, _geometric_mean, least_ratio=_RATIO_FLOOR)
             return Scale(best, typical)
 
         return {task: scale(task) for task in tasks}
