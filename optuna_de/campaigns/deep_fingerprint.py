@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optuna_de.campaigns.bytecode import Usage, usage_of
+from optuna_de.bytecode import Usage, usage_of
 from optuna_de.campaigns.libraries import is_library
 
 _DATA_SUFFIXES = (".arff", ".csv", ".feather", ".gz", ".npy", ".npz", ".parquet", ".tsv", ".xlsx")

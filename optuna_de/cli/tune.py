@@ -171,12 +171,13 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
     from optuna_de.search.storage import open_storage
     from optuna_de.tables.study import search_table
 
-    started, timeout, storage = time.monotonic(), given["timeout"], given["storage"] or None
+    timeout, storage = given["timeout"], given["storage"] or None
     sampler = SAMPLERS[canonical_name(given["algorithm"])](seed=given["seed"])
     with open_storage(storage, "--storage") if storage else nullcontext():
         pass  # a bad one is refused before anything is fitted
     name = f"{Path(given['data']).name} {given['model']} {given['algorithm']} seed {given['seed']}"
     tracker = open_tracker(given, run_name=name, log_model=True)  # and so is a bad experiment
+    started = time.monotonic()
     try:
         yardsticks = task.yardsticks()
     except AttributeError as error:  # the scorer needs a method that this model lacks

@@ -61,8 +61,10 @@ class Axis:
         if not _is_number(value):
             return NO_ANSWER
         if self.listed:
+            place: Any = math.log if min(value, self.listed[0]) > 0 else float
             distances = [
-                (x != value and abs(x - value), not _is_same(x, value)) for x in self.listed
+                (x != value and abs(place(x) - place(value)), not _is_same(x, value))
+                for x in self.listed
             ]
             return distances.index(min(distances))
         answer = float(self.shaped.cdf(value)) if self.shaped else value

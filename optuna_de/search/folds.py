@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import copy
+import math
 from numbers import Integral
 from typing import Any
 
+from numpy.random import RandomState
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.model_selection._validation import _fit_and_score
@@ -48,6 +50,9 @@ class Folds:
         options = self._options
         # Without `scoring`, the scorer is the estimator's own.
         given = [options[name] for name in ("fit_params", "score_params", "return_train_score")]
+        # A scorer that fails gives `error_score`, which cannot be told from a real score.
+        stand_in = options["error_score"]
+        given.append(float(stand_in) if stand_in != "raise" else math.nan)
         return [self.estimator, self._search.scoring, self._data, self.splits, given]
 
     def call(self, candidate: Candidate, fold: int, budget: int, batch: Any, place: int) -> Call:
@@ -68,8 +73,9 @@ class Folds:
 
 def _seeded(splitter: Any, seed: Any) -> Any:
     """A stored search needs the same folds when it resumes."""
-    if isinstance(getattr(splitter, "random_state", 0), Integral):
-        return splitter
-    splitter = copy.copy(splitter)
-    splitter.random_state = seed if isinstance(seed, Integral) else 0
+    if getattr(splitter, "random_state", 0) is None:
+        splitter = copy.copy(splitter)
+        splitter.random_state = seed if isinstance(seed, Integral) else 0
+    elif isinstance(getattr(splitter, "random_state", 0), RandomState):
+        splitter = copy.deepcopy(splitter)  # so that splitting does not move the user's generator
     return splitter

@@ -12,6 +12,8 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from optuna_de.bytecode import usage_of
+
 # What changes no score, so that a search may resume on a machine with other cores.
 _IGNORED = frozenset({"n_jobs", "verbose", "verbosity", "_skl_callbacks"})
 _PLAIN = (bool, int, float, complex, str, bytes, type(None), np.generic)
@@ -59,12 +61,13 @@ def _parts(value: Any) -> list[Any]:
         rows = value.tocsr().sorted_indices()
         return [rows.shape, rows.data, rows.indices.astype(np.int64), rows.indptr.astype(np.int64)]
     if isinstance(value, pd.DataFrame):
-        return [column for _, column in value.items()]
+        return [value.index.to_numpy(), *(column for _, column in value.items())]
     if isinstance(value, pd.Series):
-        return [value.name, str(value.dtype), value.to_numpy()]
+        categories = list(getattr(value.dtype, "categories", ()))
+        return [value.name, str(value.dtype), categories, value.to_numpy()]
     if hasattr(value, "columns") and hasattr(value, "__array__"):  # a table of Polars or Arrow
         return [list(map(str, getattr(value, "column_names", value.columns))), np.asarray(value)]
-    if isinstance(value, np.random.RandomState | np.random.Generator):
+    if isinstance(value, np.random.RandomState | np.random.Generator | Iterator):
         return []  # its state moves with use, and says nothing of what is searched
     return _code_parts(value) or _object_parts(value)
 
@@ -78,20 +81,26 @@ def _code_parts(value: Any) -> list[Any]:
     if not (inspect.isfunction(value) or inspect.isclass(value)):
         return []
     name = [value.__module__.partition(".")[0], value.__qualname__]
-    if name[0] == "sklearn":
+    if name[0] in ("sklearn", "builtins"):
         return name
     if inspect.isclass(value):
-        codes = [each.__code__ for each in vars(value).values() if inspect.isfunction(each)]
-        own = [code for code in codes if code.co_qualname.startswith(f"{value.__qualname__}.")]
-        return [*name, *own]
-    # Captured numbers and functions are settings; a captured list is more often a log.
-    captured = [_content(cell) for cell in value.__closure__ or ()]
-    settings = [
-        each
-        for each in captured
-        if isinstance(each, (*_PLAIN, np.ndarray)) or inspect.isfunction(each)
-    ]
-    return [*name, value.__code__, value.__defaults__, value.__kwdefaults__, *settings]
+        return [*name, *value.__bases__, *_methods(value)]
+    # What it assigns or appends to is a log or a count, and no setting.
+    code = value.__code__
+    written = {
+        each[0] if isinstance(each, tuple) else each for each in usage_of(code).written_variables
+    }
+    cells = zip(code.co_freevars, value.__closure__ or (), strict=True)
+    settings = [_content(cell) for variable, cell in cells if variable not in written]
+    return [*name, code, value.__defaults__, value.__kwdefaults__, *settings]
+
+
+def _methods(kind: type) -> list[CodeType]:
+    """Those that its body defines, without their decorators."""
+    members = [getattr(each, "fget", each) for each in vars(kind).values()]
+    plain = [inspect.unwrap(each) for each in members if inspect.isroutine(each)]
+    codes = [each.__code__ for each in plain if inspect.isfunction(each)]
+    return [code for code in codes if code.co_qualname.startswith(f"{kind.__qualname__}.")]
 
 
 def _content(cell: Any) -> Any:

@@ -15,9 +15,9 @@ from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.samplers.quiet import quiet_study
 from optuna_de.search.candidate import ERROR_ATTR, FITS_ATTR, Candidate, has_outcome
+from optuna_de.search.interrupts import uninterrupted
 from optuna_de.search.racing import Referee
 from optuna_de.search.space import SearchSpace
-from optuna_de.search.storage import uninterrupted
 from optuna_de.tracking.searches import describe_candidate
 
 
@@ -119,7 +119,8 @@ class Ledger:
     def _tell(self, candidate: Candidate, value: float) -> FrozenTrial:
         trial = self._open[candidate.number]
         self.save(candidate)
-        describe_candidate(trial, candidate.params, list(candidate.fits.values()))
+        leader = None if candidate.stopped_by is None else self.settled[candidate.stopped_by].fits
+        describe_candidate(trial, candidate.params, candidate.fits, leader)
         # The cost of all folds, since a gain is had only at that price. By the time that they
         # really took, stopped candidates would make bad regions look cheap.
         trial.set_user_attr("cost", self.folds * candidate.seconds("fit_time", "score_time"))

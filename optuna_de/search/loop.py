@@ -82,8 +82,10 @@ class Loop:
     def _fill_batch(self) -> None:
         """Batches end at multiples of their size, so that a resumed search has the same ones."""
         schedule, ledger = self._schedule, self._ledger
+        halfway = (time.monotonic() + schedule.deadline) / 2  # the rest is for scoring them
         while len(ledger) < schedule.budget:
-            if ledger.waiting and len(ledger) % self._batch_size == 0:
+            is_full = len(ledger) % self._batch_size == 0 or time.monotonic() > halfway
+            if ledger.waiting and is_full:
                 break
             ledger.ask()
 

@@ -37,6 +37,8 @@ class Referee:
             self.leader, self._best = number, scores
             self._noise = _deviation(scores)
             return
+        if np.array_equal(scores, self._best):  # the same model says nothing of the noise
+            return
         if scores.mean() > self._best.mean():
             self.leader, self._best, scores = number, scores, self._best
         self._rivals.append(scores)

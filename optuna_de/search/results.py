@@ -81,7 +81,9 @@ class Results:
                 score = self._error_score if fit["fit_error"] else fit[f"{side}_scores"]
                 values[row, fold] = score[name] if isinstance(score, dict) else score
         for row, candidate in enumerate(self._candidates):
-            if candidate.stopped_by is not None:
+            if any(fit["fit_error"] for fit in candidate.fits.values()):
+                values[row, ~self._was_run[row]] = self._error_score
+            elif candidate.stopped_by is not None:
                 leader, run = values[rows[candidate.stopped_by]], self._was_run[row]
                 with np.errstate(invalid="ignore"):
                     values[row, ~run] = leader[~run] - (leader - values[row])[run].mean()

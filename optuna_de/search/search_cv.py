@@ -28,11 +28,12 @@ from optuna_de.samplers.sampler import seeded_copy
 from optuna_de.samplers.variants import sampler_for_budget
 from optuna_de.search.folds import Folds
 from optuna_de.search.identity import digest
+from optuna_de.search.interrupts import interruptible
 from optuna_de.search.ledger import Ledger
 from optuna_de.search.loop import Loop, Schedule
 from optuna_de.search.results import Results, rows_of
 from optuna_de.search.space import SearchSpace
-from optuna_de.search.storage import NamedStudy, guarded, open_storage
+from optuna_de.search.storage import NamedStudy, forget_if_all_failed, guarded, open_storage
 from optuna_de.search.workers import open_workers
 from optuna_de.tracking.searches import best_scores, search_tracker
 
@@ -199,6 +200,8 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
             name = f"{type(self.estimator).__name__}-{self._identity(space, folds)[:16]}"
         storage = None if location is None else stack.enter_context(open_storage(location))
         study = quiet_study(sampler, "maximize", storage, name)
+        if storage is not None:
+            stack.callback(forget_if_all_failed, study, storage)
         is_wanted = (self.race or self.cost_aware) and not study.get_trials(deepcopy=False)
         if is_wanted and (own := space.answers_near(folds.estimator.get_params())):
             study.enqueue_trial(own)
@@ -246,7 +249,8 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
             context.call_on_fit_task_begin(**task)
             data = [task["X"]] if task["y"] is None else [task["X"], task["y"]]
             started = time.perf_counter()
-            best.fit(*data, **params)
+            with interruptible():
+                best.fit(*data, **params)
             self.best_estimator_, self.refit_time_ = best, time.perf_counter() - started
         if hasattr(best, "feature_names_in_"):
             self.feature_names_in_ = best.feature_names_in_

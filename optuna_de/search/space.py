@@ -57,14 +57,16 @@ class SearchSpace:
         A number outside its range moves to the nearest value. Any other is left to the sampler.
         """
         best: dict[str, Any] = {}
-        best_share = 0.0
+        best_fit = (0.0, 0.0)
         for branch, axes in enumerate(self._branches):
             near = {name: axes[name].nearest(settings[name]) for name in axes if name in settings}
             near = {name: answer for name, answer in near.items() if answer is not NO_ANSWER}
             inside = sum(axes[name].has(near[name], settings[name]) for name in near)
-            if (share := inside / len(axes) if axes else 1.0) > best_share:
+            # A dict that lacks one of the settings may well be for another kind of model.
+            fit = (len(near) / len(axes), inside / len(axes)) if axes else (1.0, 1.0)
+            if fit[1] and fit > best_fit:
                 best = {self._key(branch, name): answer for name, answer in near.items()}
-                best, best_share = best | ({_BRANCH: branch} if self._has_choice else {}), share
+                best, best_fit = best | ({_BRANCH: branch} if self._has_choice else {}), fit
         return best
 
 

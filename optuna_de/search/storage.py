@@ -3,18 +3,17 @@
 from __future__ import annotations
 
 import os
-import signal
-import threading
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field
 from pathlib import Path
-from types import FrameType
 from typing import Any
 
 from filelock import FileLock
+from optuna import Study, delete_study
 from optuna.storages import BaseStorage, JournalStorage, RDBStorage
 from optuna.storages.journal import JournalFileBackend
+from optuna.trial import TrialState
 from sqlalchemy import URL, make_url
 
 from optuna_de.tracking.credentials import redact, without_credentials
@@ -74,25 +73,11 @@ def open_storage(
             storage.engine.dispose()
 
 
-@contextmanager
-def uninterrupted() -> Iterator[None]:
-    """Puts off one Ctrl-C, which inside a write of Optuna's can turn into another error."""
-    handler, held = signal.getsignal(signal.SIGINT), []
-    if threading.current_thread() is not threading.main_thread() or not callable(handler):
-        yield
-        return
-
-    def hold(number: int, frame: FrameType | None) -> None:
-        held.append(frame)
-        signal.signal(signal.SIGINT, handler)  # a second one ends a write that hangs
-
-    signal.signal(signal.SIGINT, hold)
-    try:
-        yield
-    finally:
-        signal.signal(signal.SIGINT, handler)
-    if held:
-        handler(signal.SIGINT, held[0])
+def forget_if_all_failed(study: Study, storage: BaseStorage) -> None:
+    """The cause may pass, as a missing file does, and there is no score to lose."""
+    with suppress(KeyError):  # another process has done so
+        if {trial.state for trial in study.get_trials(deepcopy=False)} == {TrialState.FAIL}:
+            delete_study(study_name=study.study_name, storage=storage)
 
 
 def _connected(text: str) -> BaseStorage:

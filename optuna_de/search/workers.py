@@ -18,6 +18,8 @@ from joblib.parallel import BatchedCalls, eval_expr
 from sklearn import get_config
 from sklearn.utils.parallel import delayed
 
+from optuna_de.search.interrupts import interruptible
+
 Call: TypeAlias = tuple[Callable[..., Any], tuple[Any, ...], dict[str, Any]]
 
 
@@ -54,7 +56,8 @@ class Workers:
         try:
             if backend is None:
                 function, args, kwargs = self.running[key]
-                outcome = function(*args, **kwargs)
+                with interruptible():
+                    outcome = function(*args, **kwargs)
             elif backend.supports_retrieve_callback:
                 with backend.retrieval_context():
                     key, out = self._arrived.get()

@@ -15,6 +15,7 @@ from sklearn.metrics import get_scorer, get_scorer_names
 from sklearn.model_selection import KFold, StratifiedKFold, cross_val_score
 from sklearn.pipeline import Pipeline
 
+from optuna_de.search.interrupts import interruptible
 from optuna_de.search.models import model_space
 from optuna_de.tables.dataset import Dataset
 from optuna_de.tables.pipeline import ColumnReader, preprocessed
@@ -122,6 +123,7 @@ class TableTask:
         own = self._estimator.get_params()
         return {name: own[name] for name in self.space}
 
+    @interruptible()
     def _untuned_score(self) -> float:
         scores = cross_val_score(
             self._pipeline({}),
@@ -133,6 +135,7 @@ class TableTask:
         )
         return float(scores.mean())
 
+    @interruptible()
     def fit(self, params: Mapping[str, Any]) -> tuple[Pipeline, float]:
         """The model, fitted on the training rows and taking raw ones, and its test score."""
         fitted = self._pipeline(params).fit(*self.train)

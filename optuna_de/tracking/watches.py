@@ -95,7 +95,9 @@ class StudyWatch:
         self._kept: dict[float, Record] = {}  # by their trial count
         trials, records = self._trace.update(study)
         name = study_name(study, self._trace.plan)
-        self.log = RunWriter(destination, name, Identity.of_study(study))
+        # MLflow's names for a search's winner are params, which a resumed search could not change.
+        identity = Identity.unique() if destination.fills_parent else Identity.of_study(study)
+        self.log = RunWriter(destination, name, identity)
         self._values = ValueLog(self.log, len(study.directions), self._trace.history.sign)
         self._children = Children(self.log, TRIAL_TAG, may_exist=False)
         self._begun: set[int] = set()  # the trials whose runs the objective has opened

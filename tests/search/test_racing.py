@@ -25,6 +25,7 @@ def test_the_rule_by_hand():
     best = np.array([30.0, 40.0, 10.0, 20.0])
     referee.enter(1, best, order)
     referee.enter(2, np.array([99.0]), order)
+    referee.enter(3, best, order)  # a tie says nothing of the noise
     assert referee.leader == 1
     # The gaps 1, 1, 1, 5 deviate by 2, so the standard errors are √3, 1 and 1/√3.
     for count, error in enumerate([3**0.5, 1, 3**-0.5], 1):
@@ -56,6 +57,7 @@ def test_a_race_saves_fits_and_reports_those_that_ran():
     assert is_whole[raced.best_index_]
     assert raced.best_params_["a"] == pytest.approx(3, abs=0.5)
     assert_allclose([trial.value for trial in raced.study_.trials], means)
+    assert_allclose([trial.user_attrs["mean_test_score"] for trial in raced.study_.trials], means)
     assert_allclose(results["std_test_score"], np.nanstd(splits(results), axis=1))
     # The folds differ by up to 2, which the estimate of a stopped candidate allows for.
     assert_allclose(means, -((results["param_a"].data - 3) ** 2) - 1, atol=0.9)
@@ -78,6 +80,7 @@ def test_a_failed_fit_ends_its_candidate(error_score):
         raced = search(estimator=Noisy(a=2, limit=6), race=True, error_score=error_score).fit(ROWS)
     failed = raced.cv_results_["param_a"] > 6
     assert set(raced.cv_results_["n_folds"][failed]) == {1}
+    assert_array_equal(raced.cv_results_["mean_test_score"][failed], error_score)
     assert not failed[raced.best_index_]
     errors = {trial.user_attrs.get("error") for trial in raced.study_.trials}
     assert errors == {None, "OverflowError: a is too large"}
@@ -127,6 +130,7 @@ def test_the_estimators_own_settings_come_first(option):
         ([0.5, 1, 1.0, 8], 1.0, {"b (index)": 2}),
         ([np.inf, 1, 5], np.inf, {"b (index)": 2}),
         ([0, False, None], False, {"b (index)": 1}),
+        ([0.01, 0.1, 1, 10], 0.5, {"b (index)": 2}),
         ([1, 10], 10.0, {"b": 10}),
         (["x", None], None, {"b": None}),
         ([(3,), (3, 4)], (3, 4), {"b (index)": 1}),
@@ -144,6 +148,8 @@ def test_own_settings_choose_their_dict_and_need_one_value_inside():
     own = Pipeline([("model", Noisy(a=2, b="y"))]).get_params()
     dicts = [{"model__a": [1, 2], "model__b": [b]} for b in "xy"]
     assert SearchSpace(dicts).answers_near(own) == {"space": 1, "1/model__a": 2, "1/model__b": "y"}
+    dicts = [{"model__a": [2], "model__b": ["x"]}, {"model__a": range(5, 9), "model__b": ["y"]}]
+    assert SearchSpace(dicts).answers_near(own)["space"] == 1
     assert SearchSpace({"model__a": range(5, 9)}).answers_near(own) == {}
 
 
@@ -177,6 +183,15 @@ def test_a_timeout_holds_to_one_fit(clock, race, refit):
     assert clock.now == 33
     assert len(fitted.study_.trials) == len(fitted.cv_results_["params"]) >= 6
     assert np.isfinite(fitted.cv_results_["mean_test_score"]).all()
+
+
+def test_a_timeout_leaves_time_to_score_a_large_batch(clock):
+    class Slow(optuna.samplers.RandomSampler):
+        def before_trial(self, study, trial):
+            clock.now += 1
+
+    search(algorithm=Slow(), n_trials=1000, batch_size=1000, timeout=100).fit(ROWS)
+    assert (clock.now, len(Noisy.fitted)) == (100, 49)
 
 
 def test_a_timeout_waits_for_one_score_but_not_for_ever(clock):

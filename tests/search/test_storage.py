@@ -2,12 +2,14 @@ import os
 import pickle
 import shutil
 import signal
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 import optuna
 import pandas as pd
 import pytest
+from numpy.random import RandomState
 from scipy import sparse, stats
 from sklearn.base import clone
 from sklearn.ensemble import RandomForestClassifier
@@ -121,6 +123,7 @@ def test_nothing_that_changes_a_score_shares_a_study():
         {"return_train_score": True},
         {"random_state": 1},
         {"race": True},
+        {"error_score": 0},
     ]
     for change in changes:
         search(storage="s.log", n_trials=1).set_params(**change).fit(ROWS)
@@ -149,6 +152,71 @@ def test_a_digest_goes_by_content():
     assert differ(number=3.0) == [True] * 6 + [False]
     assert differ(label="v") == [True] * 3 + [False] * 3 + [True]
     assert digest(np.asfortranarray(np.tri(3))) == digest(np.tri(3))
+
+
+def test_a_digest_sees_what_code_captures_and_inherits():
+    def parts(weight=1, order="ab", start=0, log=()):
+        weights, calls = {"a": [weight]}, list(log)
+
+        def score():
+            calls.append(1)
+            return weights
+
+        if weight == 1:
+
+            class Parent:
+                @staticmethod
+                def scale():
+                    return 1
+        else:
+
+            class Parent:
+                @staticmethod
+                def scale():
+                    return 2
+
+        kinds = pd.Categorical(["a", "b"], categories=list(order))
+        return [score, type("Child", (Parent,), {}), pd.DataFrame({"k": kinds}, [start, 9])]
+
+    def differ(**change):
+        return [digest(a) != digest(b) for a, b in zip(parts(), parts(**change), strict=True)]
+
+    assert differ(log=[1, 1]) == [False] * 3
+    assert differ(weight=2) == [True, True, False]
+    assert differ(order="ba") == differ(start=1) == [False, False, True]
+
+
+def test_a_search_whose_fits_all_failed_is_tried_again():
+    def missing_file(_):
+        raise FileNotFoundError
+
+    Noisy.on_fit = missing_file
+    with pytest.raises(ValueError, match="fits failed"):
+        search(storage="s.log", n_trials=2).fit(ROWS)
+    Noisy.on_fit = None
+    again = search(storage="s.log", n_trials=2).fit(ROWS)
+    assert_same_results(again, search(n_trials=2).fit(ROWS))
+
+
+def test_a_splitter_with_a_generator_resumes():
+    stored = search(storage="s.log", cv=KFold(5, shuffle=True, random_state=RandomState(0)))
+    stored.fit(ROWS).fit(ROWS)
+    assert len(Noisy.fitted) == 16 * 5
+
+
+def test_ctrl_c_ends_a_fit_that_would_swallow_it():
+    def swallow(_):
+        with suppress(KeyboardInterrupt):  # as scikit-learn's MLP does
+            signal.raise_signal(signal.SIGINT)
+
+    Noisy.on_fit = swallow
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            search().fit(ROWS)
+    finally:
+        after = signal.signal(signal.SIGINT, before)
+    assert (Noisy.fitted, after) == ([], signal.default_int_handler)
 
 
 def test_a_password_is_neither_shown_nor_pickled():

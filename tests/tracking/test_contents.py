@@ -93,17 +93,17 @@ def test_a_search_shows_real_values_and_every_scorer(store):
 def test_a_search_is_one_run_under_sklearn_autolog(store):
     mlflow.set_tracking_uri(store.uri)
     mlflow.set_experiment("theirs")
-    search = DESearchCV(RidgeClassifier(), {"alpha": [0.1, 1, 1000]}, cv=2)
+    search = DESearchCV(RidgeClassifier(), {"alpha": [0.1, 1, 1000]}, cv=2, storage="s.log")
     mlflow.sklearn.autolog(log_models=False, log_datasets=False, silent=True)
     try:
-        search.fit(X, Y)
+        search.fit(X, Y).fit(X, Y)
         with mlflow.start_run() as own:
             search.fit(X, Y)
             assert store.client.get_run(own.info.run_id).info.status == "RUNNING"
     finally:
         mlflow.sklearn.autolog(disable=True)
         mlflow.tracking.fluent._active_experiment_id = None
-    assert len(store.runs()) == 2
+    assert len(store.runs()) == 3
     for run in store.runs():
         assert store.client.get_experiment(run.info.experiment_id).name == "theirs"
         assert run.data.params["best_alpha"] == str(search.best_params_["alpha"])
