@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from scipy import stats
 
 from tuning.searches.runs import CHECKPOINTS, read
 
@@ -21,7 +22,6 @@ NAMES = {
     "tpe": "TPE",
     "flaml": "FLAML's CFO",
 }
-_RESAMPLES = 2000
 
 
 def log_ratios(methods: Sequence[str], tables: Collection[str], folder: Path) -> pd.DataFrame:
@@ -35,13 +35,11 @@ def log_ratios(methods: Sequence[str], tables: Collection[str], folder: Path) ->
 
 
 def summary(logs: pd.Series) -> tuple[float, float, float]:
-    """The geometric mean over tasks, and its 95% interval from resampling each task's seeds."""
-    rng = np.random.default_rng(0)
-    tasks = [seeds.to_numpy() for _, seeds in logs.groupby(["table", "model"])]
-    draws = np.mean([rng.choice(s, (_RESAMPLES, len(s))).mean(axis=1) for s in tasks], axis=0)
-    mean = np.mean([seeds.mean() for seeds in tasks])
-    low, high = np.quantile(draws, [0.025, 0.975])
-    return float(np.exp(mean)), float(np.exp(low)), float(np.exp(high))
+    """The geometric mean over tasks, and Student's 95% interval from each task's seeds."""
+    tasks = logs.groupby(["table", "model"])
+    mean, error = tasks.mean().mean(), np.sqrt((tasks.sem() ** 2).sum()) / tasks.ngroups
+    margin = error * stats.t.ppf(0.975, len(logs) - tasks.ngroups)
+    return float(np.exp(mean)), float(np.exp(mean - margin)), float(np.exp(mean + margin))
 
 
 def _cell(logs: pd.Series) -> str:
@@ -58,6 +56,12 @@ def tables(logs: pd.DataFrame, methods: Sequence[str]) -> str:
     shown = ("T/4", "T/2", "T")
     overall = [[NAMES[method], *(_cell(logs[method, at]) for at in shown)] for method in methods]
     parts = [_markdown(["search", *(f"at {at}" for at in shown)], overall)]
+    first, *others = methods
+    paired = [
+        [NAMES[other], *(_cell(logs[first, at] - logs[other, at]) for at in shown)]
+        for other in others
+    ]
+    parts.append(_markdown([f"{first}, over", *(f"at {at}" for at in shown)], paired))
     for level in ("model", "table"):
         rows = [
             [name, str(len(runs))]

@@ -16,11 +16,11 @@ from optuna_de.search import model_space
 from tuning.searches.tables import TABLES, load
 
 MODELS = ("svm", "lightgbm", "forest", "boosting")  # the quickest first
-TRAINING_ROWS, FOLDS = 600, 5
+TRAINING_ROWS, FOLDS = 2000, 5
 
 
 def _model(name: str, task: str) -> tuple[Any, dict[str, BaseDistribution]]:
-    """The ready spaces, with as few trees as suit so few rows."""
+    """The ready spaces, with fewer trees, which suit tables of this size."""
     if name != "lightgbm":
         estimator, space = model_space(name, task)
         if name == "forest":
