@@ -17,7 +17,8 @@ from tuning.yardstick.scales import ScaledLedger
 from tuning.yardstick.trade_offs import group
 
 PICTURE = Path(__file__).parents[2] / "docs" / "images" / "regret.png"
-_SPARE = tuple(f"-{instance}" for instance in (*range(1, 10), 101))  # one of each shape will do
+# For a sweep one instance of each shape will do, and `crashing` stands for its twin.
+_SPARE = (*(f"-{instance}" for instance in (*range(1, 10), 101)), "caught-0", "caught-100")
 split_option = click.option("--split", type=click.Choice(["report", "tune"]), default="report")
 yahpo_option = click.option("--yahpo", type=click.Path(exists=True, path_type=Path), required=True)
 jobs_option = click.option("--jobs", default=-1, help="Processes to use; all cores by default.")

@@ -235,11 +235,22 @@ def constrained(rng: Rng) -> Shape:
     return shape
 
 
+def caught(rng: Rng) -> Shape:
+    """As `crashing`, but the crash is caught and given a poor score, such as an accuracy of 0."""
+    cut = _cut_bowl(rng)
+
+    def shape(trial: Trial) -> float:
+        loss, excess = cut(trial)
+        return 4.0 if excess > 0 else loss
+
+    return shape
+
+
 SHAPES = {
     make.__name__: make
     for make in (
         *(diverging, unlucky, invalid, exploding, sparse, dense, basins, models),
-        *(plateau, switches, choices, layers, noise, crashing, constrained),
+        *(plateau, switches, choices, layers, noise, crashing, constrained, caught),
     )
 }
 

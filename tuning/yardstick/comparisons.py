@@ -44,6 +44,7 @@ def _each(runs: int, *samplers: str) -> dict[str, int]:
 
 _BOTH, _FOUR = _each(10, "imde", "tpe"), _each(10, "imde", "tpe", "cmaes", "random")
 _SWAPS = [*_VARIANTS, *ABLATIONS]
+_TRANSFORMS = ["imde-no-cliffs", "imde-no-plateaus", "imde-no-outliers", "imde-one-warp"]
 COMPARISONS = [
     Comparison("awkward", "plain", [100], _each(20, "imde", "tpe") | {"random": 5}, parts=_SHAPES),
     Comparison("tuning", "plain", [300], _FOUR),
@@ -63,6 +64,8 @@ COMPARISONS = [
     Comparison("yahpo", "clock", CLOCK, _BOTH | {"imde-cost-aware": 10}, ["tpe", "imde"]),
     Comparison("tuning", "plain", [100], _each(10, "imde", *_SWAPS), ["imde"]),
     Comparison("awkward", "plain", [100], {"imde": 20} | _each(5, *_SWAPS), ["imde"], _SHAPES),
+    # By 100 trials many shapes are solved either way, which hides how soon.
+    Comparison("awkward", "plain", [50], _each(10, "imde", *_TRANSFORMS), ["imde"], _SHAPES),
     Comparison("bbob", "plain", [100], {"imde": 10} | _each(3, *_SWAPS), ["imde"]),
     Comparison(
         "fronts", "fronts", [1000], _BOTH | _each(10, "nsgaii", "random"), ["tpe", "nsgaii"]
