@@ -7,6 +7,7 @@ from __future__ import annotations
 
 import sys
 import time
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -39,14 +40,24 @@ def _fresh(sampler: BaseSampler, trials: int) -> float:
     return milliseconds(optuna.create_study(sampler=sampler), trials)
 
 
+def _beside(peer: Callable[..., BaseSampler], trials: int, objectives: int = 1) -> str:
+    """Over three seeds. The two studies take turns, so a machine's slow spells hit both alike."""
+    costs = []
+    for seed in range(3):
+        studies = [
+            optuna.create_study(sampler=kind(seed=seed), directions=["minimize"] * objectives)
+            for kind in (IMDESampler, peer)
+        ]
+        costs += [[milliseconds(study, 20) for study in studies] for _ in range(trials // 20)]
+    ours, theirs = np.mean(costs, axis=0)
+    return f"{trials} trials: {ours:.2f} ms, {peer.__name__} {theirs:.1f} ms, {ours / theirs:.3f}"
+
+
 def peers() -> None:
     print(f"Optuna alone (RandomSampler): {_fresh(RandomSampler(seed=0), 1000):.2f} ms")
     for peer, trials in ((TPESampler, 1000), (GPSampler, 100)):
         _fresh(peer(seed=0), 12)  # imports and first calls
-        ours, theirs = _fresh(IMDESampler(seed=0), trials), _fresh(peer(seed=0), trials)
-        print(
-            f"{trials} trials: {ours:.2f} ms, {peer.__name__} {theirs:.1f} ms, {ours / theirs:.3f}"
-        )
+        print(_beside(peer, trials))
 
 
 def flat() -> None:
@@ -58,14 +69,10 @@ def flat() -> None:
 
 def fronts() -> None:
     for count in (2, 3, 6):
-        ours, tpe = (
-            optuna.create_study(sampler=kind(seed=0), directions=["minimize"] * count)
-            for kind in (IMDESampler, TPESampler)
-        )
-        first, theirs = milliseconds(ours, 300), milliseconds(tpe, 300)
-        print(f"{count} objectives, 300 trials: {first:.1f} ms, TPE {theirs:.1f} ms")
-        costs = [milliseconds(ours, trials) for trials in (700, 1000, 1000, 1000, 1000)]
-        print("  then in each 1,000:", *(f"{cost:.1f}" for cost in costs))
+        print(f"{count} objectives,", _beside(TPESampler, 300, count))
+        study = optuna.create_study(sampler=IMDESampler(seed=0), directions=["minimize"] * count)
+        costs = [milliseconds(study, 1000) for _ in range(5)]
+        print("  ms per trial in each 1,000:", *(f"{cost:.1f}" for cost in costs))
 
 
 def resume(count: int = 50_000) -> None:

@@ -64,6 +64,7 @@ class Features:
 
 def remoteness(genes: Floats, categorical: Mask) -> Floats:
     """How far out each row's numbers lie: -1 at the centre, 0 on average and 2 in a corner."""
-    squares = np.nan_to_num(12.0 * (genes[:, ~categorical] - 0.5) ** 2 - 1.0)
+    squares = 12.0 * (genes[:, ~categorical] - 0.5) ** 2 - 1.0
+    squares[np.isnan(squares)] = 0.0
     means: Floats = squares.sum(axis=1) / max(1, squares.shape[1])
     return means
