@@ -36,12 +36,13 @@ def tables() -> None:
 
 @main.command("constants")
 @click.argument("names", nargs=-1, type=click.Choice(list(constants.SWEEPS)))
+@click.option("--dim", default=10)
 @click.option("--runs", default=constants.RUNS)
 @jobs_option
-def sweep_constants(names: tuple[str, ...], runs: int, jobs: int) -> None:
+def sweep_constants(names: tuple[str, ...], dim: int, runs: int, jobs: int) -> None:
     """Sweep the named settings, or all, with meta_tune on the tune problems."""
     for name in names or constants.SWEEPS:
-        click.echo(constants.sweep(name, runs, jobs))
+        click.echo(constants.sweep(name, dim, runs, jobs))
 
 
 if __name__ == "__main__":
