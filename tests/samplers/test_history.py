@@ -172,10 +172,12 @@ def test_a_damaged_attribute_falls_back_to_the_parameters(make):
 
 @pytest.mark.parametrize("n_trials", [None, 40])
 def test_the_search_goes_on_past_any_horizon(make, preset, n_trials):
-    def objective(trial):
-        return sum((trial.suggest_float(f"x{i}", -5, 5) - 1) ** 2 for i in range(4))
+    # The tuning preset solves four parameters early, and then leaves to scout.
+    dim, count = (10, 150) if preset == "tuning" else (4, 900)
 
-    count = 150 if preset == "tuning" else 900
+    def objective(trial):
+        return sum((trial.suggest_float(f"x{i}", -5, 5) - 1) ** 2 for i in range(dim))
+
     study = run(make(n_trials=n_trials), objective, count)
     values = [trial.value for trial in study.trials]
     assert min(values) < min(values[: count // 3]) / 2
