@@ -212,13 +212,13 @@ def _cut_bowl(rng: Rng) -> Callable[[Trial], tuple[float, float]]:
     return loss_and_excess
 
 
-def crashing(rng: Rng) -> Shape:
+def crashing(rng: Rng, crash_score: float = math.nan) -> Shape:
     """The optimum lies on the edge of a region where training crashes."""
     cut = _cut_bowl(rng)
 
     def shape(trial: Trial) -> float:
         loss, excess = cut(trial)
-        return math.nan if excess > 0 else loss
+        return crash_score if excess > 0 else loss
 
     return shape
 
@@ -237,13 +237,7 @@ def constrained(rng: Rng) -> Shape:
 
 def caught(rng: Rng) -> Shape:
     """As `crashing`, but the crash is caught and given a poor score, such as an accuracy of 0."""
-    cut = _cut_bowl(rng)
-
-    def shape(trial: Trial) -> float:
-        loss, excess = cut(trial)
-        return 4.0 if excess > 0 else loss
-
-    return shape
+    return crashing(rng, crash_score=4.0)
 
 
 SHAPES = {
