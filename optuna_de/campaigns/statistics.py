@@ -19,6 +19,7 @@ from optuna_de.problems.external_suites import cec2014
 from optuna_de.problems.problem import Problem
 
 ALPHA = 0.05
+_EXACT_SIZES = range(2, 9)  # samples whose splits can all be counted: 12,870 at most
 
 
 class Verdict(NamedTuple):
@@ -61,7 +62,11 @@ def rank_sum(first: ArrayLike, second: ArrayLike, alpha: float = ALPHA) -> Verdi
     a, b = _sample(first), _sample(second)
     if _are_all_equal(a, b):
         return Verdict("=", 1.0, "rank-sum")
-    result = stats.mannwhitneyu(a, b)
+    # With ties SciPy approximates, which would call three zeros against three ones significant.
+    has_ties = len({*a, *b}) < len(a) + len(b)
+    is_small = len(a) in _EXACT_SIZES and len(b) in _EXACT_SIZES
+    method = stats.PermutationMethod(n_resamples=math.inf) if has_ties and is_small else "auto"
+    result = stats.mannwhitneyu(a, b, method=method)
     sign = "+" if result.statistic < len(a) * len(b) / 2 else "-"
     return Verdict(sign if result.pvalue < alpha else "=", float(result.pvalue), "rank-sum")
 

@@ -27,6 +27,20 @@ def test_rank_sum():
     assert statistics.rank_sum([np.inf] * 5, range(5)).sign == "-"
 
 
+@pytest.mark.parametrize(
+    ("first", "second", "sign", "p_value"),
+    [
+        ([0] * 3, [100] * 3, "=", 2 / 20),  # one split of 20 at either end
+        ([0] * 4, [np.inf] * 4, "+", 2 / 70),
+        ([1] * 5, [0, 0, 0, 0, 1], "-", 2 * 6 / 252),  # any of six ones may join the zeros
+        ([0] * 8, [1] * 8, "+", 2 / 12_870),
+        ([0, 0], [1] * 7, "=", 2 / 36),
+    ],
+)
+def test_rank_sum_is_exact_for_few_runs_with_ties(first, second, sign, p_value):
+    assert statistics.rank_sum(first, second)[:2] == (sign, pytest.approx(p_value))
+
+
 def test_friedman():
     # The example of SciPy's tutorial: seven students' pulse before, during and after exercise.
     pulses = [
