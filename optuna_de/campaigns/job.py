@@ -160,6 +160,9 @@ class _Meter:
         self._last: Record = {"nfev": 0, "best_value": math.nan}
         self._history: list[Record] = []
         self._is_over = False
+        low, high = np.asarray(job.problem.bounds, float).T
+        slack = 1e-9 * (high - low)  # a solver that rescales may miss a bound by rounding
+        self._low, self._high = low - slack, high + slack
 
     def history_of(self, solver: Solver) -> list[Record]:
         job = self._job
@@ -183,10 +186,10 @@ class _Meter:
         if job.problem.integrality is not None:
             points = np.where(job.problem.integrality, np.round(points), points)
         values: Floats = job.problem(points)
-        counted = values[: job.max_evals - spent]
+        is_feasible = ((self._low <= points) & (points <= self._high)).all(axis=1)
         if job.problem.constraints:
-            violations = summed_violations(job.problem.constraints(points), len(points))
-            counted = np.where(violations[: len(counted)] == 0, counted, np.nan)
+            is_feasible &= summed_violations(job.problem.constraints(points), len(points)) == 0
+        counted = np.where(is_feasible, values, np.nan)[: job.max_evals - spent]
         best = float(np.fmin.reduce(counted, initial=self._last["best_value"]))
         self._last = {"nfev": spent + len(counted), "best_value": best}
         if spent >= len(self._history) * job.max_evals / 1000:

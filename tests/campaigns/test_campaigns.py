@@ -92,6 +92,15 @@ def test_a_solver_is_credited_only_with_feasible_points():
 
 
 @pytest.mark.parametrize(
+    ("point", "error"), [([0.0, 1.5], 3), ([1.5, -9.0], 3), ([1.5, 2.5], 3), ([1 - 1e-15, 1.0], 2)]
+)
+def test_a_solver_is_credited_only_with_points_within_the_bounds(point, error):
+    tent = Problem("tent", lambda x: (1.5 - abs(x - 1.5)).sum(axis=1), [(1, 2)] * 2)
+    campaign = bench(tent, lambda problem, *_: problem([[1.5, 1.5], point]), **QUICK)
+    assert {(round(run.error, 9), run.nfev) for run in campaign.runs} == {(error, 2)}
+
+
+@pytest.mark.parametrize(
     ("arguments", "message"),
     [
         ((PROBLEMS, ["de", DE()]), "'de' is given twice"),
