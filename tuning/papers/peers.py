@@ -1,4 +1,4 @@
-"""Other libraries' optimizers, as solvers for `bench`. Constraints become a static penalty."""
+"""Other libraries' optimizers, as solvers for `bench`, with a static penalty where infeasible."""
 
 from __future__ import annotations
 
@@ -13,12 +13,14 @@ from optuna_de.core.arrays import Floats
 
 
 def _penalised(problem: Problem, points: Any) -> Floats:
-    x = np.array(points)
+    asked = np.array(points)
+    x = asked.clip(*np.transpose(problem.bounds))  # RDEx's Cauchy noise leaves the box
+    violations = np.abs(asked - x).sum(axis=1)
     if problem.integrality:
         x = np.where(problem.integrality, np.round(x), x)
-    if problem.constraints is None:
-        return problem(x)
-    return problem(x) + 1e9 * np.maximum(problem.constraints(x), 0).sum(axis=1)
+    if problem.constraints is not None:
+        violations += np.maximum(problem.constraints(x), 0).sum(axis=1)
+    return problem(x) + 1e9 * violations
 
 
 def scipy_de(problem: Problem, max_evals: int, seed: int) -> None:
