@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 
 import numpy as np
 from filelock import FileLock
@@ -20,6 +21,7 @@ from tuning.yardstick.trade_offs import count_objectives
 
 _ERROR_FLOOR = 1e-8
 _RATIO_FLOOR = 0.05  # on the awkward tasks, so that no easy one can hide a loss
+_KEPT_POINTS = 300  # of a joint front, for the runs that another checkout adds
 _BEST, _TYPICAL = "best found", "median of random search"
 _CHECKPOINTS = {"tuning": (10, 20, 30, 50, 100), "bbob": (30, 100, 300), "fronts": (100,)}
 _REVISIONS = {
@@ -78,13 +80,17 @@ class ScaledLedger(Ledger):
 
 
 def _joint_volume(run: RunResult) -> float:
-    """That of all runs on this machine together. Their front is too large to commit."""
+    """That of all runs together. Their front is too large to commit, so a sample of it is."""
     axes = [f"objective_{axis}" for axis in range(count_objectives(run.problem))]
     points = np.array([[record[axis] for axis in axes] for record in run.trace])
-    path = SCRATCH / f"{run.problem.replace('/', ' ').replace(':', ' ')}.npy"
-    SCRATCH.mkdir(exist_ok=True)
+    name = f"{re.sub('[/:]', '.', run.problem)}.npy"
+    whole, sample = SCRATCH / name, RESULTS / "yardstick" / "fronts" / name
+    for path in (whole, sample):
+        path.parent.mkdir(exist_ok=True)
     with FileLock(SCRATCH / "fronts.lock"):
-        earlier = np.load(path) if path.exists() else points[:0]
+        earlier = next((np.load(path) for path in (whole, sample) if path.exists()), points[:0])
         front, volume = front_and_volume(np.vstack([earlier, points]))
-        np.save(path, front)
+        np.save(whole, front)
+        spaced = np.linspace(0, len(front) - 1, min(len(front), _KEPT_POINTS)).round().astype(int)
+        np.save(sample, front[spaced].astype(np.float32))
     return volume
