@@ -24,7 +24,7 @@ def lend_best(
     # Of the slots that are written to one group's place, the last stays.
     ranked = order[::-1] if in_place_of == "best" else order
     borrowers = order[:1].repeat(_GROUPS)
-    borrowers[groups[ranked]] = ranked
+    borrowers.put(groups[ranked], ranked)
     rows = np.arange(len(order))
     rows[borrowers] = order[0]
     return population.take(rows)

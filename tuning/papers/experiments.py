@@ -46,7 +46,6 @@ _ALL = [
         runs=5,
         functions=[1, 4, 9, 10, 11, 12, 17, 20],
     ),
-    Experiment("mpede_loan", "cec2014", {"mpede": MPEDE()}, runs=5, functions=[10, 11, 12]),
     Experiment("imde_k", contenders=_k_sweep(IMDE), runs=30, **_TABLE_1),
     Experiment(
         "imde_readings",

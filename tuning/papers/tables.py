@@ -20,7 +20,6 @@ _PUBLISHED = {
     "imde_readings": ("imde_tables_2_3.csv", "imde"),
     "imde_twice": ("imde_tables_2_3.csv", None),
     "empade_readings": ("empade_table_3.csv", "empade"),
-    "mpede_loan": ("empade_table_3.csv", None),
     "cec2014": ("empade_table_3.csv", None),
 }
 # Whose claims an experiment tests, where that is not its first contender's.
