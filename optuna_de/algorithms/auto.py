@@ -190,6 +190,24 @@ class Auto(Algorithm[AutoState]):
         )
         return AutoState(state.population, state.best, None, gaussian, state.restarts + 1)
 
+    def hastened(self, state: AutoState) -> AutoState:
+        """The state for members that agree within `tol`: a long engine hands over to the sweep."""
+        is_due = state.engine and self._is_long(state.best.genes.shape[1])
+        return AutoState(state.population, state.best) if is_due else state
+
+    def has_settled(self, state: AutoState) -> bool:
+        """Whether members that agree have found a minimum.
+
+        The engine can collapse on a slope, and CMA-ES, which starts there, takes a while to widen.
+        On integers it may end at once, which counts only if a sweep has tried the neighbours.
+        """
+        if state.gaussian is None:
+            return False
+        (size, dim), age = state.gaussian.genes.shape, state.gaussian.age
+        if state.restarts:
+            return state.restarts > 1 or age > 0 or self._is_long(dim)
+        return bool(age >= 10 + 30 * dim // size)  # the span of Hansen's TolFun
+
     def metrics(self, state: AutoState) -> dict[str, float]:
         rate = state.engine.success_rate if state.engine else math.nan
         return {"success_rate": rate, "restarts": state.restarts}

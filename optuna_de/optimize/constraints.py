@@ -17,6 +17,7 @@ Constraint: TypeAlias = Callable[[Floats], Any] | Ranged
 # Each is multiplied by the size of the limits, where that is larger than 1.
 EQUALITY_TOLERANCE = 1e-6
 _EQUAL = 1e-12  # limits this close differ by rounding
+_LARGEST_COUNT = 1e12  # beyond it, a whole number may be one by rounding
 _NARROW = 5e-3  # random steps seldom stay between limits this close
 
 
@@ -37,6 +38,8 @@ class Limits:
         with np.errstate(invalid="ignore"):  # an infinite output at an infinite limit is within it
             margins = np.fmax(self.low - outputs, outputs - self.high)
         tolerances = self._unit * self._is_equality
+        is_count = (outputs == outputs.round()) & (np.abs(outputs) < _LARGEST_COUNT)
+        tolerances = np.where(is_count, np.minimum(tolerances, 0.5), tolerances)
         if isinstance(self._constraint, LinearConstraint):
             sizes = abs(self._constraint.A)
             rounding = 4e-16 * points.shape[1] * np.asarray(sizes @ np.abs(points).T).T

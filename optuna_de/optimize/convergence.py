@@ -2,17 +2,33 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 
-from optuna_de.algorithms.base import State
+from optuna_de.algorithms.auto import Auto, AutoState
+from optuna_de.algorithms.base import Algorithm, State
 from optuna_de.algorithms.imde import IMDEState
 from optuna_de.core.population import Population
 
 _ONE_POINT = 1e-8  # of each variable's range
+_LOOSEST_SAMPLE = 1e-5  # a sample of CMA-ES agrees within 1% while it still follows a valley
 
 
-def has_converged(state: State, tol: float) -> bool:
+def hastened(algorithm: Algorithm[Any], state: Any, tol: float | None) -> Any:
+    """The state to go on from. "auto" leaves a stage that has converged for the next."""
+    if isinstance(algorithm, Auto) and tol is not None and _agree(state.population, tol):
+        return algorithm.hastened(state)
+    return state
+
+
+def has_converged(algorithm: Algorithm[Any], state: State, tol: float) -> bool:
     """Whether the members agree. IMDE's settlements never mix, so each need only agree within."""
+    if isinstance(algorithm, Auto) and isinstance(state, AutoState):
+        # At the edge of an inequality CMA-ES keeps drawing points on both sides.
+        feasible = state.population.take((state.population.penalties == 0).nonzero()[0])
+        is_judged = algorithm.has_settled(state) and 2 * len(feasible) >= len(state.population)
+        return is_judged and _agree(feasible, min(tol, _LOOSEST_SAMPLE))
     if isinstance(state, IMDEState):
         return all(_agree(state.population.take(rows), tol) for rows in state.settlements.split())
     return _agree(state.population, tol)

@@ -13,7 +13,7 @@ from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.population import Brood, Children, Population
 from optuna_de.core.records import Record
 from optuna_de.optimize.box import Box
-from optuna_de.optimize.convergence import has_converged
+from optuna_de.optimize.convergence import has_converged, hastened
 from optuna_de.optimize.polish import Polish
 from optuna_de.optimize.projection import Offsets, projected
 from optuna_de.optimize.screening import Memory, remembered, screened_brood
@@ -143,7 +143,7 @@ class GenerationLoop:
         now = self.progress
         if self.tol is None or now.state is None or now.generation < 1:
             return False
-        return has_converged(now.state, self.tol)
+        return has_converged(self.algorithm, now.state, self.tol)
 
     def is_finished_early(self) -> bool:
         """Whether the population has converged, and the polish has nothing more to do."""
@@ -161,6 +161,7 @@ class GenerationLoop:
             polish = polish.after(scored)
         elif now.state is not None:
             state = self.algorithm.select(now.state, children, nfev / self.max_evals, self.rng)
+            state = hastened(self.algorithm, state, self.tol)
         else:
             first = Population(children.genes, children.values, children.penalties)
             is_whole = len(first) == self.algorithm.size(self.box.dim)

@@ -100,6 +100,14 @@ def test_only_equalities_have_a_tolerance_and_it_grows_with_their_size():
     assert_allclose(Limits(limits, False).violations(points), [0, 2e-6, 2e-3, 1e-9])
 
 
+@pytest.mark.parametrize(
+    "total", [LinearConstraint([1, 1], 5e6, 5e6), NonlinearConstraint(sum, 5e6, 5e6)]
+)
+def test_integers_meet_a_large_equality_exactly(total):
+    points = np.array([[2e6, 3e6], [2e6, 3e6 - 1], [2e6, 3e6 - 1.5]])
+    assert Limits(total, False).violations(points).tolist() == [0, 1, 0]
+
+
 @pytest.mark.parametrize("function", [lambda x: x @ x, lambda x: np.nan, lambda x: 1.0])
 def test_an_equality_that_cannot_be_met_is_reported(function):
     result = minimize(sphere, BOX, constraints=NonlinearConstraint(function, -1, -1), max_evals=60)
@@ -135,6 +143,25 @@ def test_tol_stops_a_converged_run(name):
     assert result.message == "The population has converged."
     assert result.nfev < 20_000
     assert result.fun < 1.01
+
+
+@pytest.mark.parametrize("max_evals", [3_000, 4_500, 30_000])
+@pytest.mark.parametrize(
+    ("highest", "options", "least"),
+    [
+        (1000, {"integrality": True}, 1),
+        (20, {"integrality": True}, 1),
+        (1000, {"polish": False}, 1),
+        (1000, {"constraints": LinearConstraint([1, 1, 1], 600, np.inf)}, 1 + 3 * 193**2),
+    ],
+)
+def test_tol_stops_auto_at_the_minimum_and_not_on_a_slope(max_evals, highest, options, least):
+    options = {"tol": 0.01, "max_evals": max_evals, "vectorized": True, **options}
+    for seed in range(4):
+        bounds = [(0, highest)] * 3
+        result = minimize(lambda x: 1 + sphere(x - 7), bounds, "auto", seed=seed, **options)
+        assert result.fun == pytest.approx(least, rel=0.01)
+        assert result.nfev < min(max_evals, 8_000)
 
 
 def test_tol_stops_at_a_minimum_of_zero_and_with_settlements_in_two_basins():
