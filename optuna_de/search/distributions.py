@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -49,7 +49,7 @@ class Axis:
             return searched.choices[int(searched.to_internal_repr(answer))]
         return answer
 
-    def nearest(self, value: Any) -> Any:
+    def _nearest(self, value: Any) -> Any:
         """The answer for `value`, or for the number closest to it; else `NO_ANSWER`."""
         searched: Any = self.distribution
         if isinstance(searched, CategoricalDistribution):
@@ -73,10 +73,22 @@ class Axis:
             answer = searched.low + round((answer - searched.low) / searched.step) * searched.step
         return type(searched.low)(min(answer, searched.high))
 
-    def has(self, answer: Any, value: Any) -> bool:
-        """Whether `answer`, the nearest to `value`, gives just that."""
-        given = self.value_of(answer)
-        return not _is_number(given) or math.isclose(given, value, rel_tol=1e-6)
+    def match(self, spellings: Sequence[Any]) -> tuple[Any, bool]:
+        """The answer that comes nearest to one of these equal values, and whether it gives it."""
+
+        def misfit(answer: Any, value: Any) -> tuple[bool, bool]:
+            given = self.value_of(answer)
+            if not _is_number(given):
+                return False, False
+            # A count and a share are different things.
+            is_other_kind = isinstance(given, Integral) != isinstance(value, Integral)
+            return is_other_kind, not math.isclose(given, value, rel_tol=1e-6)
+
+        pairs = [(self._nearest(value), value) for value in spellings]
+        if not (pairs := [pair for pair in pairs if pair[0] is not NO_ANSWER]):
+            return NO_ANSWER, False
+        answer, value = min(pairs, key=lambda pair: misfit(*pair))
+        return answer, not misfit(answer, value)[1]
 
     def signature(self) -> list[Any]:
         """Equal for two axes that give the same values."""

@@ -20,7 +20,7 @@ class Folds:
     """Splits once, so that even an unseeded splitter gives every candidate the same folds."""
 
     def __init__(self, search: Any, X: Any, y: Any, routed: Any, scorer: Any) -> None:
-        self._search, self._data = search, (X, y)
+        self._search, self.data = search, (X, y)
         self.estimator = clone(search.estimator)
         splitter = check_cv(search.cv, y, classifier=is_classifier(search.estimator))
         if search.storage is not None:
@@ -53,7 +53,7 @@ class Folds:
         # A scorer that fails gives `error_score`, which cannot be told from a real score.
         stand_in = options["error_score"]
         given.append(float(stand_in) if stand_in != "raise" else math.nan)
-        return [self.estimator, self._search.scoring, self._data, self.splits, given]
+        return [self.estimator, self._search.scoring, self.data, self.splits, given]
 
     def call(self, candidate: Candidate, fold: int, budget: int, batch: Any, place: int) -> Call:
         """The fit is task `place` in the callback context `batch`."""
@@ -68,7 +68,7 @@ class Folds:
         if self._has_callbacks:
             context = batch.subcontext(task_name="candidate-split-evaluation", task_id=place)
             options |= {"caller": self._search, "callback_ctx": context}
-        return _fit_and_score, (clone(self.estimator), *self._data), options
+        return _fit_and_score, (clone(self.estimator), *self.data), options
 
 
 def _seeded(splitter: Any, seed: Any) -> Any:

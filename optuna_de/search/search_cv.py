@@ -203,7 +203,7 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
         if storage is not None:
             stack.callback(forget_if_all_failed, study, storage)
         is_wanted = (self.race or self.cost_aware) and not study.get_trials(deepcopy=False)
-        if is_wanted and (own := space.answers_near(folds.estimator.get_params())):
+        if is_wanted and (own := space.answers_near(folds.estimator.get_params(), folds.data[0])):
             study.enqueue_trial(own)
         return study, storage
 
@@ -212,7 +212,9 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
         is_named = isinstance(self.algorithm, str)
         algorithm = canonical_name(self.algorithm) if is_named else type(self.algorithm).__name__
         seed = self.random_state if isinstance(self.random_state, Integral) else None
-        guide = self.refit if isinstance(self.refit, str) else None
+        # A digest takes no notice of the order of a dict or a set.
+        first = next(iter(self.scoring), None) if isinstance(self.scoring, dict | set) else None
+        guide = self.refit if isinstance(self.refit, str) else first
         return digest([space.signature(), folds.signature(), guide, algorithm, seed, self.race])
 
     def _sampler(self, budget: int) -> BaseSampler:

@@ -10,6 +10,7 @@ from optuna import Trial
 from optuna.distributions import CategoricalDistribution, IntDistribution
 
 from optuna_de.search.distributions import NO_ANSWER, axis_of
+from optuna_de.search.own_settings import spellings
 
 _BRANCH = "space"
 
@@ -51,7 +52,7 @@ class SearchSpace:
         axes = self._branches[branch]
         return {name: axes[name].value_of(answers[self._key(branch, name)]) for name in axes}
 
-    def answers_near(self, settings: Mapping[str, Any]) -> dict[str, Any]:
+    def answers_near(self, settings: Mapping[str, Any], X: Any = None) -> dict[str, Any]:
         """The answers that come closest to an estimator's `settings`; none if all lie outside.
 
         A number outside its range moves to the nearest value. Any other is left to the sampler.
@@ -59,9 +60,13 @@ class SearchSpace:
         best: dict[str, Any] = {}
         best_fit = (0.0, 0.0)
         for branch, axes in enumerate(self._branches):
-            near = {name: axes[name].nearest(settings[name]) for name in axes if name in settings}
-            near = {name: answer for name, answer in near.items() if answer is not NO_ANSWER}
-            inside = sum(axes[name].has(near[name], settings[name]) for name in near)
+            matches = {
+                name: axis.match(spellings(name, settings[name], X))
+                for name, axis in axes.items()
+                if name in settings
+            }
+            near = {name: match[0] for name, match in matches.items() if match[0] is not NO_ANSWER}
+            inside = sum(is_inside for _, is_inside in matches.values())
             # A dict that lacks one of the settings may well be for another kind of model.
             fit = (len(near) / len(axes), inside / len(axes)) if axes else (1.0, 1.0)
             if fit[1] and fit > best_fit:

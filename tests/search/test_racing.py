@@ -144,6 +144,27 @@ def test_own_settings_in_every_kind_of_space(values, own, answer):
     assert space.answers_near({"a": 2, "b": own}) == {"a": 2.0} | answer
 
 
+@pytest.mark.parametrize(
+    ("name", "values", "own", "start"),
+    [
+        ("max_depth", stats.randint(1, 13), -1, 12),
+        ("tree__max_depth", [2, 4, 8], None, 8),
+        ("max_depth", [-1, 4, 8], -1, -1),
+        ("max_depth", [3, None, 5], -1, None),
+        ("max_features", [1, 2, 3, 4], 1.0, 4),
+        ("max_features", stats.randint(1, 17), "sqrt", 4),
+        ("max_features", stats.uniform(0.1, 0.9), "sqrt", 0.25),
+        ("max_features", stats.uniform(0.1, 0.9), 8, 0.5),
+        ("max_features", ["log2", "sqrt", 0.25], "sqrt", "sqrt"),
+        ("gamma", stats.loguniform(1e-4, 1), "scale", 1 / 64),
+        ("svm__gamma", stats.loguniform(1e-4, 1), "scale", 1 / 16),
+    ],
+)
+def test_special_values_count_as_the_numbers_that_they_mean(name, values, own, start):
+    space, X = SearchSpace({"a": [1, 2], name: values}), np.tile([[-2], [2]], 16)
+    assert space.candidate(space.answers_near({"a": 1, name: own}, X))[name] == start
+
+
 def test_own_settings_choose_their_dict_and_need_one_value_inside():
     own = Pipeline([("model", Noisy(a=2, b="y"))]).get_params()
     dicts = [{"model__a": [1, 2], "model__b": [b]} for b in "xy"]

@@ -120,6 +120,8 @@ def test_nothing_that_changes_a_score_shares_a_study():
         {"cv": 2},
         {"scoring": lambda model, X: 1.0},
         {"scoring": lambda model, X: 2.0},
+        {"scoring": {"a": lambda model, X: 1.0, "b": lambda model, X: 2.0}, "refit": False},
+        {"scoring": {"b": lambda model, X: 2.0, "a": lambda model, X: 1.0}, "refit": False},
         {"return_train_score": True},
         {"random_state": 1},
         {"race": True},
