@@ -19,12 +19,15 @@ from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.model_selection import HalvingRandomSearchCV, RandomizedSearchCV, cross_val_score
 
 from optuna_de import DESearchCV
+from optuna_de.search.space import SearchSpace
 from tuning.searches.stopwatch import Stopwatch
 from tuning.searches.tasks import Task
 
 RANDOM_CANDIDATES = 60
+_FEWEST_HALVED = 9  # candidates, for three rounds
+_FILLED = 0.75  # of the time left, since a halving search that overruns has no result
 # FLAML asks for the cheap end of the parameters that drive the cost.
-_CHEAP_WHEN_LOW = ("n_estimators", "num_leaves", "max_iter", "max_leaf_nodes", "max_depth", "C")
+_CHEAP_WHEN_LOW = ("n_estimators", "num_leaves", "max_iter", "max_leaf_nodes", "max_depth")
 
 
 @dataclass(frozen=True)
@@ -73,14 +76,19 @@ def _random(task: Task, watch: Stopwatch) -> None:
 
 
 def _halving(task: Task, watch: Stopwatch) -> None:
-    """A search has a result only at its end, so searches follow each other, a small one first."""
+    """A search has a result only at its end, so after a small one they are sized to T/4 and T."""
     options = _options(task, watch.scorer(offers=False))
     options |= {"min_resources": "exhaust", "return_train_score": False}
+    count = _FEWEST_HALVED
     for turn in itertools.count():
-        options |= {"n_candidates": 27 if turn else 9, "random_state": 1000 * task.seed + turn}
+        options |= {"n_candidates": count, "random_state": 1000 * task.seed + turn}
+        started = watch.seconds()
         search = HalvingRandomSearchCV(task.estimator, scipy_space(task), **options)
         search.fit(*task.training)
         watch.offer(search.best_params_, -search.best_score_)
+        each = (watch.seconds() - started) / count
+        room = [_FILLED * (end - watch.seconds()) / each for end in (watch.limit / 4, watch.limit)]
+        count = next((int(fits) for fits in room if fits >= _FEWEST_HALVED), _FEWEST_HALVED)
 
 
 def _tpe(task: Task, watch: Stopwatch) -> None:
@@ -95,11 +103,14 @@ def _tpe(task: Task, watch: Stopwatch) -> None:
 def _flaml(task: Task, watch: Stopwatch) -> None:
     """CFO (Wu, Wang and Huang), which FLAML's AutoML uses for a single kind of model."""
     space: dict[str, Any] = task.space
+    cheap = {name: space[name].low for name in _CHEAP_WHEN_LOW if name in space}
+    own = SearchSpace(space).answers_near(task.estimator.get_params(), task.training[0])
     searcher = CFO(
         metric="score",
         mode="max",
         space={name: _flaml_domain(distribution) for name, distribution in space.items()},
-        low_cost_partial_config={n: space[n].low for n in _CHEAP_WHEN_LOW if n in space},
+        low_cost_partial_config=cheap,
+        points_to_evaluate=[own | cheap],  # as its AutoML starts each kind of model
         cost_attr="seconds",
         seed=task.seed,
     )

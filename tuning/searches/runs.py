@@ -19,7 +19,7 @@ RESULTS = Path(__file__).parents[1] / "results" / "searches"
 KEY = ["table", "model", "seed"]
 CHECKPOINTS = {"T/16": 1 / 16, "T/8": 1 / 8, "T/4": 1 / 4, "T/2": 1 / 2, "T": 1.0}
 _COLUMNS = [*KEY, "seconds", "probe", "candidates", *CHECKPOINTS]
-_PROBE_FITS = 8
+_PROBE_FITS, _PROBE_SECONDS = 8, 1.0
 
 
 def read(method: str, folder: Path) -> pd.DataFrame:
@@ -39,11 +39,13 @@ def _append(method: str, folder: Path, values: Sequence[object]) -> None:
 def _probe(task: Task) -> float:
     """The time of a few fixed fits, by which T carries over to a faster or slower machine."""
     candidates = list(ParameterSampler(scipy_space(task), _PROBE_FITS, random_state=task.seed))
-    task.configured(candidates[0]).fit(*task.training)  # a first fit also loads code
-    started = time.process_time()
-    for params in candidates:
-        task.configured(params).fit(*task.training)
-    return time.process_time() - started
+    rounds: list[float] = []
+    while len(rounds) < 2 or sum(rounds) < _PROBE_SECONDS:  # the first also loads code
+        started = time.process_time()
+        for params in candidates:
+            task.configured(params).fit(*task.training)
+        rounds.append(time.process_time() - started)
+    return min(rounds)
 
 
 def run_missing(

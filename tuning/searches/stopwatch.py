@@ -26,7 +26,7 @@ class Stopwatch:
     """
 
     def __init__(self, task: Task, limit: float) -> None:
-        self._task, self._limit = task, limit
+        self._task, self.limit = task, limit
         self.incumbents: list[tuple[float, dict[str, Any]]] = []
         self.candidates = 0
         self._lowest, self._started = math.inf, time.process_time()
@@ -41,7 +41,7 @@ class Stopwatch:
 
         def score(model: Any, x: Any, y: Any) -> float:
             value = loss(model, x, y)
-            if self.seconds() > self._limit:
+            if self.seconds() > self.limit:
                 raise _TimeIsUp
             self._note({name: getattr(model, name) for name in self._task.space}, value)
             if offers and len(self._losses) == FOLDS:
