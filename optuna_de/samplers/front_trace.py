@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from datetime import datetime
 from operator import attrgetter
 
 import numpy as np
@@ -12,21 +13,39 @@ from optuna_de.core.arrays import Floats
 from optuna_de.core.fronts import hypervolume, joined_front
 from optuna_de.core.records import Record
 from optuna_de.samplers.table import outcome
+from optuna_de.screening.targets import FEWEST_BELOW
 from optuna_de.screening.trade_offs import diverged
 
-_FIRST_RESULTS = 10  # that fix the reference point
+_FIRST_RESULTS, _MOST_FIRST = 10, 40  # that fix the reference point
 _MARGIN = 0.1  # beyond the worst of them, as a share of their range
 # The volume of a large front is measured again only once the study has grown by a share.
 _LARGE_FRONT, _GROWTH = 200, 1.02
 _MOST_OBJECTIVES = 31  # of which moocore can measure a volume
 
 
+def _by_arrival(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
+    """In the order in which they ended. One from an older study counts from when it was added."""
+    arrivals: dict[int, datetime] = {}
+    last_start = last_end = datetime.min
+    for trial in sorted(trials, key=attrgetter("number")):
+        start, end = trial.datetime_start or last_start, trial.datetime_complete or last_end
+        arrivals[trial.number] = last_end if end < last_start else end
+        last_start, last_end = max(last_start, start), max(last_end, end)
+    return sorted(trials, key=lambda trial: (arrivals[trial.number], trial.number))
+
+
+def _is_telling(first: Floats) -> bool:
+    """Whether a penalty could be told from them. It cannot while nearly all of them have it."""
+    better = np.count_nonzero(first < first.max(axis=0), axis=0)
+    return bool(better.any() and (better[better > 0] >= FEWEST_BELOW).all())
+
+
 class FrontTrace:
     """Follows the feasible results of a study with several objectives.
 
     Attributes:
-        reference: In the objectives' own signs, or `None` until there are ten results. It comes
-            from the ten that ended first, so every worker and every resume finds the same.
+        reference: In the objectives' own signs, or `None` until there are enough results. It comes
+            from those that ended first, so every worker and every resume finds the same.
     """
 
     def __init__(self, signs: Floats) -> None:
@@ -43,10 +62,10 @@ class FrontTrace:
         if self.reference is not None:
             return
         self._first += results
-        if len(self._first) >= _FIRST_RESULTS:
-            self._first.sort(key=attrgetter("datetime_complete", "number"))
-            first = self._signed(self._first[:_FIRST_RESULTS])
-            first, self._first = first[~diverged(first)], []
+        first = self._signed(_by_arrival(self._first)[:_MOST_FIRST])
+        counts = range(_FIRST_RESULTS, len(first) + 1)
+        if count := next((n for n in counts if n == _MOST_FIRST or _is_telling(first[:n])), 0):
+            first, self._first = first[:count][~diverged(first[:count])], []
             worst, spans = first.max(axis=0), np.ptp(first, axis=0)
             spans = np.where(spans > 0, spans, np.where(worst != 0, np.abs(worst), 1.0))
             self.reference = self._signs * (worst + _MARGIN * spans)

@@ -47,7 +47,7 @@ class StudyTrace:
         plan = sampler._plan if isinstance(sampler, EvolutionSampler) else None
         self.plan = self.plan or plan or Plan.from_json(history.plan[1])
         if self.plan is None:
-            return history.finished[known:], self._trial_records()
+            return history.finished[known:], self._trial_records(wait=True)
 
         if self._evolution is None or self._evolution.table is not history.table:
             self._evolution = Evolution(self.plan, history, self._keep)
@@ -62,7 +62,9 @@ class StudyTrace:
         if self.front:
             self.front.measure_next()
         history, evolution = self.history, self._evolution
-        if evolution is None or not history.finished:
+        if evolution is None:
+            return self._trial_records(wait=False)
+        if not history.finished:
             return []
         records = self._stage_records(wait=False)
         count = max(trial.number for trial in history.finished) + 1
@@ -91,9 +93,11 @@ class StudyTrace:
             del self._unrecorded[first]
         return records
 
-    def _trial_records(self) -> list[Record]:
+    def _trial_records(self, *, wait: bool) -> list[Record]:
         finished = self.history.table.finished_between(self._recorded, self.history.count)
         counts = (finished + 1).tolist()
+        if wait and counts and not self.history.table.finished[: counts[-1]].all():
+            counts.pop()  # so that a record is left to count the earlier trials that still run
         self._recorded = max(counts, default=self._recorded)
         return [{"generation": n - 1, **self._results(n)} for n in counts]
 

@@ -9,7 +9,7 @@ import numpy as np
 from optuna_de.core.arrays import Floats, Mask
 
 _CLIFF = 30.0  # a gap to the best that is this many times the next lower one
-_FEWEST_BELOW = 4  # values, before a jump can be told from chance
+FEWEST_BELOW = 4  # values, before a jump can be told from chance
 _LEVEL, _FEWEST_LEVEL = 0.02, 4  # a plateau holds so many values within this share of the range
 _TAIL = 10.0  # median gaps, past which only a gap's order of magnitude counts
 
@@ -19,7 +19,7 @@ def beyond_cliff(values: Floats) -> Mask:
     gaps = values - values.min()
     ranked = np.sort(gaps)
     # Two different gaps stay below the cliff, since the warp needs them.
-    last_below = max(_FEWEST_BELOW - 1, int((gaps == 0).sum()) + 1)
+    last_below = max(FEWEST_BELOW - 1, int((gaps == 0).sum()) + 1)
     jumps = np.flatnonzero(ranked[last_below + 1 :] / _CLIFF > ranked[last_below:-1])
     beyond: Mask = gaps > (ranked[last_below + jumps[0]] if len(jumps) else np.inf)
     return beyond
@@ -29,7 +29,7 @@ def on_plateau(values: Floats) -> Mask:
     """Which values share the worst level, as those of models that learn nothing do."""
     is_worst: Mask = values >= values.max() - _LEVEL * np.ptp(values)
     others = len(np.unique(values[~is_worst]))
-    return is_worst & (is_worst.sum() >= _FEWEST_LEVEL and others >= _FEWEST_BELOW)
+    return is_worst & (is_worst.sum() >= _FEWEST_LEVEL and others >= FEWEST_BELOW)
 
 
 def failed_values(values: Floats) -> Mask:

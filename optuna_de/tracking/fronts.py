@@ -11,6 +11,7 @@ from optuna.trial import FrozenTrial
 from optuna_de.core.arrays import Floats
 from optuna_de.core.fronts import joined_front
 from optuna_de.samplers.table import outcome
+from optuna_de.screening.trade_offs import diverged
 from optuna_de.tracking.picture import log_figure
 from optuna_de.tracking.trials import log_tables
 from optuna_de.tracking.writer import RunWriter
@@ -26,4 +27,7 @@ def log_front(log: RunWriter, study: Study, trials: Sequence[FrozenTrial], signs
     if results:
         names = study.metric_names or [f"value_{axis}" for axis in range(len(signs))]
         labels = [f"{n} ({d.name.lower()})" for n, d in zip(names, study.directions, strict=True)]
-        log_figure(log, "front.png", lambda plots: plots.front(log.name, values, rows, labels))
+        # A penalty that is returned at once lies on the front, and would squeeze it into a line.
+        is_sound = ~diverged(signs * values.clip(-1e300, 1e300))
+        shown = rows[is_sound[rows]] if is_sound[rows].any() else rows
+        log_figure(log, "front.png", lambda plots: plots.front(log.name, values, shown, labels))
