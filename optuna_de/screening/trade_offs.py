@@ -15,7 +15,7 @@ from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.picking import WIDE_REDRAWS, Evidence, Screen
 from optuna_de.screening.settlements import Scope
 from optuna_de.screening.surrogate import Surrogate, has_enough_feasible
-from optuna_de.screening.targets import beyond_cliff
+from optuna_de.screening.targets import beyond_cliff, failed_values
 
 _FIRST_RESULTS = 10  # that show what an ordinary trial scores
 _MOST_FRONT = 500  # points of a larger front, drawn anew each time
@@ -83,6 +83,17 @@ class TradeOff:
         scalars: Floats = gaps.max(axis=1, initial=-1e3) + _AUGMENTATION * gaps.sum(axis=1)
         return scalars
 
+    def wasted(self, objectives: Floats) -> Mask:
+        """Which rows look like failed training, and lie where this turn can gain nothing.
+
+        A quick divergence passes for a cheap trade-off, so only the far turns may follow it.
+        """
+        found = np.zeros(len(objectives), dtype=bool)
+        for values, limit in zip(objectives.T, self.reference, strict=True):
+            if (is_beyond := values > limit).any():
+                found |= is_beyond & failed_values(values)
+        return found
+
     def ranked(
         self,
         screen: Screen,
@@ -96,6 +107,8 @@ class TradeOff:
         penalties = evidence.past.penalties.copy()
         sound = np.flatnonzero(penalties < np.inf)
         penalties[sound[diverged(objectives[sound])]] = np.inf
+        if not ((is_wasted := self.wasted(objectives[sound])) | (penalties[sound] > 0)).all():
+            penalties[sound[is_wasted]] = np.inf
         evidence = replace(evidence, past=replace(evidence.past, penalties=penalties))
         # A model of the violations says nothing of the volume.
         if self.by_volume and has_enough_feasible(penalties[penalties < np.inf]):

@@ -6,7 +6,7 @@ import pytest
 
 from optuna_de.screening.acquisition import HypervolumeImprovement
 from optuna_de.screening.targets import GapScale
-from optuna_de.screening.trade_offs import diverged
+from optuna_de.screening.trade_offs import TradeOff, diverged
 
 
 class LogNormal:
@@ -49,3 +49,16 @@ def test_a_cliff_is_a_failure_unless_it_buys_something():
         ([[0.1, 900], [0.2, 700]], False),  # a slow kind of model, and a better one
     ):
         assert diverged(np.array(usual + others)).tolist() == [False] * 8 + [is_failure] * 2
+
+
+def test_a_quick_failure_is_wasted_in_all_but_the_far_turns():
+    usual = [[0.5 - 0.01 * i, 1 + i] for i in range(10)]
+    diverging, at_chance = (
+        [[1e9, 0.1], [1e7, 0.2]],
+        [[0.9 + i / 1e4, 0.4 - i / 10] for i in range(4)],
+    )
+    for failures in (diverging, at_chance):
+        results = np.array(usual + failures)
+        near, far = (TradeOff.drawn(results, results, n, np.random.default_rng(0)) for n in (0, 2))
+        assert near.wasted(results).tolist() == [False] * 10 + [True] * len(failures)
+        assert not far.wasted(results).any()
