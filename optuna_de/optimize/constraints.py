@@ -38,8 +38,9 @@ class Limits:
         with np.errstate(invalid="ignore"):  # an infinite output at an infinite limit is within it
             margins = np.fmax(self.low - outputs, outputs - self.high)
         tolerances = self._unit * self._is_equality
-        is_count = (outputs == outputs.round()) & (np.abs(outputs) < _LARGEST_COUNT)
-        tolerances = np.where(is_count, np.minimum(tolerances, 0.5), tolerances)
+        if (tolerances > 0.5).any():  # which would let a count be off by 1
+            is_count = (outputs == outputs.round()) & (np.abs(outputs) < _LARGEST_COUNT)
+            tolerances = np.where(is_count, np.minimum(tolerances, 0.5), tolerances)
         if isinstance(self._constraint, LinearConstraint):
             sizes = abs(self._constraint.A)
             rounding = 4e-16 * points.shape[1] * np.asarray(sizes @ np.abs(points).T).T
