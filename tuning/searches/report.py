@@ -22,6 +22,7 @@ NAMES = {
     "tpe": "TPE",
     "flaml": "FLAML's CFO",
 }
+_SHOWN = ("T/4", "T/2", "T")
 
 
 def log_ratios(methods: Sequence[str], tables: Collection[str], folder: Path) -> pd.DataFrame:
@@ -52,16 +53,25 @@ def _markdown(header: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
     return "\n".join(f"| {' | '.join(row)} |" for row in [header, ["---"] * len(header), *rows])
 
 
-def tables(logs: pd.DataFrame, methods: Sequence[str]) -> str:
-    shown = ("T/4", "T/2", "T")
-    overall = [[NAMES[method], *(_cell(logs[method, at]) for at in shown)] for method in methods]
-    parts = [_markdown(["search", *(f"at {at}" for at in shown)], overall)]
-    first, *others = methods
-    paired = [
-        [NAMES[other], *(_cell(logs[first, at] - logs[other, at]) for at in shown)]
-        for other in others
+def _row(method: str, logs: pd.DataFrame) -> list[str]:
+    """With the median task and a count of tasks, since one table can carry a mean."""
+    by_task = np.exp(logs[["T/4", "T"]].groupby(["table", "model"]).mean())
+    return [
+        NAMES[method],
+        *(_cell(logs[at]) for at in _SHOWN),
+        " / ".join(f"{ratio:.3f}" for ratio in by_task.median()),
+        " / ".join(str(count) for count in (by_task < 1).sum()) + f" of {len(by_task)}",
     ]
-    parts.append(_markdown([f"{first}, over", *(f"at {at}" for at in shown)], paired))
+
+
+def tables(logs: pd.DataFrame, methods: Sequence[str]) -> str:
+    header = [*(f"at {at}" for at in _SHOWN), "median task, at T/4 / at T", "tasks below 1"]
+    first, *others = methods
+    paired = [_row(other, logs[first] - logs[other]) for other in others]
+    parts = [
+        _markdown(["search", *header], [_row(method, logs[method]) for method in methods]),
+        _markdown([f"{first}, over", *header], paired),
+    ]
     for level in ("model", "table"):
         rows = [
             [name, str(len(runs))]
