@@ -23,6 +23,7 @@ from optuna_de.core.records import Record
 from tuning.yardstick import tasks, trade_offs
 from tuning.yardstick.awkward import Loss
 from tuning.yardstick.other_tuners import WholeSpaceSampler
+from tuning.yardstick.shortcuts import shortcuts
 
 EPOCHS = (520, 1040, 2600)  # what 10, 20 and 50 whole trainings cost
 CLOCK = (5, 15, 60)  # in mean training times of random search
@@ -145,7 +146,8 @@ class SeveralObjectives(TuningTask):
 
     def run_study(self, sampler: BaseSampler, n_trials: int, seed: int) -> list[Record]:
         study, typical = self.objective.study(sampler, seed), _random_values(self.objective, 1000)
-        study.optimize(self.objective, n_trials)
+        with shortcuts(len(study.directions)):
+            study.optimize(self.objective, n_trials)
         reference = np.median(typical, axis=0)
         points = np.array([trial.values for trial in study.trials]) - reference
         points /= reference - typical.min(axis=0)
