@@ -146,7 +146,7 @@ class SeveralObjectives(TuningTask):
 
     def run_study(self, sampler: BaseSampler, n_trials: int, seed: int) -> list[Record]:
         study, typical = self.objective.study(sampler, seed), _random_values(self.objective, 1000)
-        with shortcuts(len(study.directions)):
+        with shortcuts(study):
             study.optimize(self.objective, n_trials)
         reference = np.median(typical, axis=0)
         points = np.array([trial.values for trial in study.trials]) - reference
