@@ -39,7 +39,7 @@ if TYPE_CHECKING:
     from optuna_de.tracking.automatic import autolog
     from optuna_de.tracking.tracker import MLflowTracker, log_study
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "DE",

@@ -17,8 +17,9 @@ from optuna_de.campaigns.libraries import versions
 from optuna_de.core.records import autolog_hook
 from optuna_de.problems.tuning_task import TuningTask
 
-SAMPLER_REVISION = 4
-"""Raise it whenever a seeded sampler of ours picks other trials, so that runs are done again."""
+SAMPLER_REVISION = 5
+"""Raise it whenever the tuning preset picks other trials, so that its runs are done again."""
+_PAPER_REVISION = 4  # that preset keeps its trials
 
 
 def sampler_key(maker: SamplerMaker) -> str:
@@ -27,8 +28,13 @@ def sampler_key(maker: SamplerMaker) -> str:
         seen = DeepFingerprint(maker)
         return str(digest([seen.digest, [_revision(name) for name in sorted(seen.libraries)]]))
     plan = maker.plan
-    revision = [SAMPLER_REVISION, plan.algorithm.revision] if plan else optuna.__version__
-    return DeepFingerprint([maker.name, maker.settings(), revision]).digest
+    if plan is None:
+        return DeepFingerprint([maker.name, maker.settings(), optuna.__version__]).digest
+    revision = [SAMPLER_REVISION if plan.is_tuning else _PAPER_REVISION, plan.algorithm.revision]
+    # An argument that a later release adds must not move the keys of runs that do not give it.
+    named = {"n_trials", "preset", "cost_aware", *plan.algorithm.settings(), *maker.given}
+    settings = {name: value for name, value in maker.settings().items() if name in named}
+    return DeepFingerprint([maker.name, settings, revision]).digest
 
 
 def _revision(library: str) -> object:

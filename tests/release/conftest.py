@@ -8,20 +8,25 @@ import pytest
 
 pytest.register_assert_rewrite("tests.release.contents")
 
-from tests.release.contents import RELEASE  # noqa: E402
+from tests.release.contents import RELEASES  # noqa: E402
 from tests.release.programs import FOLDER_MARK  # noqa: E402
 
 
+@pytest.fixture(params=RELEASES)
+def release(request):
+    return request.param
+
+
 @pytest.fixture
-def released(tmp_path):
+def released(release, tmp_path):
     """Unpacks a user's folder into the working one, and gives what the release read from it."""
-    shutil.unpack_archive(RELEASE / "stored.zip", tmp_path)
+    shutil.unpack_archive(RELEASES[release] / "stored.zip", tmp_path)
     with closing(sqlite3.connect(tmp_path / "mlruns" / "mlflow.db")) as store, store:
         for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
             update = f"UPDATE {table} SET {column} = replace({column}, ?, ?)"
             store.execute(update, (FOLDER_MARK, tmp_path.as_uri()))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setenv("TZ", "UTC")  # the release knew a study's run by its local starting time
+        patch.setenv("TZ", "UTC")  # 0.1.0 knew a study's run by its local starting time
         time.tzset()
         yield json.loads((tmp_path / "contents.json").read_text())
     time.tzset()

@@ -11,7 +11,10 @@ from optuna import Study
 from optuna_de import DESearchCV, Result
 from optuna_de.benchmarks import Campaign, MetaTuning, Problem, RunResult
 
-RELEASE = Path(__file__).parents[1] / "fixtures" / "release_0.1.0"
+# 0.2.0 reports its own version as 0.1.0.
+RELEASES = {
+    name: Path(__file__).parents[1] / "fixtures" / f"release_{name}" for name in ("0.1.0", "0.2.0")
+}
 
 # The members that each class documents.
 MEMBERS = {
@@ -24,8 +27,8 @@ MEMBERS = {
 }
 
 
-def pinned(name):
-    return json.loads((RELEASE / f"{name}.json").read_text())
+def pinned(release, name):
+    return json.loads((RELEASES[release] / f"{name}.json").read_text())
 
 
 def contents(value):

@@ -11,10 +11,10 @@ from sklearn.base import clone
 
 import optuna_de
 from optuna_de import benchmarks, plots
-from tests.helpers import FIXTURES
 from tests.release import optimizers, programs
-from tests.release.contents import assert_holds, contents
+from tests.release.contents import RELEASES, assert_holds, contents
 from tests.release.programs import PRESETS, SUITES, VARIANTS
+from tests.release.programs_0_2 import STANDALONE
 
 
 def load(name):
@@ -30,9 +30,9 @@ def values(study):
 
 
 @pytest.mark.parametrize("name", VARIANTS)
-def test_a_variant_runs_as_a_new_one(released, name):
+def test_a_variant_runs_as_a_new_one(release, released, name):
     old, new = load(name), programs.variant(name)
-    if name == "MPEDE":  # a pickle keeps the default of its day, which was since corrected
+    if (release, name) == ("0.1.0", "MPEDE"):  # a pickle keeps the default of its day
         new = replace(new, p=0.05)
     assert old == new
     assert settings(released[name]["repr"]) <= settings(repr(old))
@@ -115,12 +115,15 @@ def test_a_problem_keeps_its_values_and_is_solved(released, name):
     assert campaign.runs_of("de", problem.name)[0].nfev == 200
 
 
-@pytest.mark.parametrize("case", optimizers.CASES)
-def test_an_optimizer_goes_on_from_halfway(case):
-    stored = pickle.loads((FIXTURES / "release_0.1.0" / "optimizers.pickle").read_bytes())[case]
+@pytest.mark.parametrize(
+    ("release", "case"),
+    [(r, c) for r in RELEASES for c in optimizers.CASES if r != "0.1.0" or c not in STANDALONE],
+)
+def test_an_optimizer_goes_on_from_halfway(release, case):
+    stored = pickle.loads((RELEASES[release] / "optimizers.pickle").read_bytes())[case]
     halfway = stored.result
     result = optimizers.advanced(stored).result
     assert halfway.nfev < result.nfev == 80
     assert result.fun <= halfway.fun
-    if case != "screened":  # whose model has changed; the checkpointed one resumes from its file
+    if case != "screened":  # whose model may change; the checkpointed one resumes from its file
         assert result.fun == pytest.approx(optimizers.advanced(optimizers.make(case)).result.fun)

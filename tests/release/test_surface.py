@@ -4,22 +4,26 @@ from pkgutil import resolve_name
 
 import pytest
 
-from tests.release.contents import pinned
+from tests.release.contents import RELEASES, pinned
 from tests.release.surface import arguments, broken_arguments, command_line
 
-NAMES, FLAGS = pinned("names"), pinned("flags")
+NAMES = [
+    pytest.param(path, released, id=f"{release}-{path}")
+    for release in RELEASES
+    for path, released in pinned(release, "names").items()
+]
 CORRECTED_DEFAULTS = {("optuna_de:MPEDE", "p=0.05"): "p=0.04"}
 
 
-@pytest.mark.parametrize("path", NAMES)
-def test_a_public_name_keeps_its_arguments(path):
+@pytest.mark.parametrize(("path", "released"), NAMES)
+def test_a_public_name_keeps_its_arguments(path, released):
     module, _, name = path.partition(":")
     assert name.partition(".")[0] in resolve_name(module).__all__
     current = arguments(resolve_name(path))
-    if NAMES[path] is None:
+    if released is None:
         assert current is None
     else:
-        released = [CORRECTED_DEFAULTS.get((path, each), each) for each in NAMES[path]]
+        released = [CORRECTED_DEFAULTS.get((path, each), each) for each in released]
         assert not broken_arguments(released, current)
 
 
@@ -41,19 +45,20 @@ def test_only_a_change_that_breaks_a_call_counts(current, broken):
     assert broken_arguments(["a", "b=1", "*", "c=2", "d=3"], current.split()) == broken
 
 
-def test_every_command_keeps_its_flags_and_their_defaults():
-    current = command_line()
-    assert not FLAGS.keys() - current.keys()
-    for flag, released in FLAGS.items():
+def test_every_command_keeps_its_flags_and_their_defaults(release):
+    flags, current = pinned(release, "flags"), command_line()
+    assert not flags.keys() - current.keys()
+    for flag, released in flags.items():
         now = current[flag]
         if "choices" in now:
             now["choices"] = [c for c in released.get("choices", ()) if c in now["choices"]]
         assert now == released, flag
 
 
-def test_no_released_command_needs_a_new_flag():
-    commands = {flag.rpartition(" ")[0] for flag in FLAGS}
-    added = {flag: now for flag, now in command_line().items() if flag not in FLAGS}
+def test_no_released_command_needs_a_new_flag(release):
+    flags = pinned(release, "flags")
+    commands = {flag.rpartition(" ")[0] for flag in flags}
+    added = {flag: now for flag, now in command_line().items() if flag not in flags}
     assert not [
         flag
         for flag in added

@@ -1,11 +1,12 @@
 """Writes what these tests hold a release to. Run it once for each release, from this checkout:
 
-    TZ=UTC PYTHONPATH=<the release's source>:. python -P -m tests.release.write_fixtures <folder>
+    TZ=UTC PYTHONPATH=<source>:. python -P -m tests.release.write_fixtures <folder>
 
+`<source>` holds the release's package `optuna_de`, and not its tests.
 `names.json`, `flags.json`, `metrics.json` and `numbers.json` say what programs can rely on.
 `stored.zip` is a user's working folder, in which `contents.json` says what the release read back.
 
-When a variant's wrong result is corrected, rewrite its line of `numbers.json` and nothing else:
+When a variant's wrong result is corrected, rewrite only its line of each `numbers.json`:
 
     python -m tests.release.write_fixtures tests/fixtures/release_0.1.0 MPEDE
 """
@@ -24,9 +25,11 @@ import numpy as np
 import pandas as pd
 
 from optuna_de import MLflowTracker, benchmarks
-from tests.release import programs, surface
+from tests.release import optimizers, programs, programs_0_2, surface
 from tests.release.contents import contents
 from tests.release.programs import PRESETS, STORE, SUITES, VARIANTS
+
+PROGRAMS = dict.fromkeys(VARIANTS, programs) | dict.fromkeys(programs_0_2.STANDALONE, programs_0_2)
 
 
 def write_json(path, entries):
@@ -103,6 +106,61 @@ def write_work():
     return read
 
 
+def auto_stage(checkpoint):
+    """Also whether the polish is over."""
+    with np.load(checkpoint) as arrays:
+        parts = {".".join(key.split(".")[:3]) for key in arrays}
+        is_polished = arrays.get("progress.polish.is_done")
+        if is_polished is not None and not is_polished:
+            return "polish", False
+        if "progress.state.gaussian" in parts:
+            return "restart" if arrays["progress.state.restarts"] else "gaussian", is_polished
+        return "engine" if "progress.state.engine" in parts else "sweep", is_polished
+
+
+def write_auto_checkpoints(limits):
+    """One run, stopped again and again, of which the first stop in each stage is kept."""
+    read, path, calls, before = {}, Path("auto.npz"), 53, b""
+    while len(read) < len(programs_0_2.AUTO_STAGES):
+        try:
+            programs_0_2.auto_run(limits, path, calls)
+            raise AssertionError(f"The run ended after only {list(read)}.")
+        except KeyboardInterrupt as interrupt:
+            so_far = interrupt.result
+        stage, is_polished = auto_stage(path)
+        if is_polished and f"auto-{limits}-polish" not in read:  # it fell between two stops
+            path.write_bytes(before)
+            calls = 1
+            continue
+        if (name := f"auto-{limits}-{stage}") not in read:
+            shutil.copy(path, f"{name}.npz")
+            read[name] = contents({key: so_far[key] for key in ("nfev", "fun", "violation")})
+            read[name]["first_record"] = contents(so_far.history[0])
+        before = path.read_bytes()
+    result, _ = programs_0_2.auto_run(limits, path)
+    path.unlink()
+    return read | {f"auto-{limits}": {"fun": result.fun}}
+
+
+def write_work_of_0_2():
+    read = {}
+    for limits in programs_0_2.LIMITS:
+        read |= write_auto_checkpoints(limits)
+    for name in programs_0_2.STUDIES:
+        study, run_id = programs_0_2.tracked_study(name, 30)
+        trials = contents(programs_0_2.trials_of(study))
+        assert {"COMPLETE", "PRUNED"} == {state for state, *_ in trials}
+        read[f"tracked-{name}"] = {"trials": trials, "run_id": run_id}
+    for case in programs_0_2.SEARCHES:
+        read[f"search-{case}"] = contents(programs_0_2.stored_search(case, 6))
+    for case in programs_0_2.CAMPAIGNS:
+        runs = programs_0_2.campaign(case).runs
+        read[f"campaign-{case}"] = [{"seconds": run.seconds} for run in runs]
+    tracker = MLflowTracker("campaigns", tracking_uri=STORE)
+    read["stored-meta-tuning"] = contents(programs_0_2.meta_tuning(tracker=tracker))
+    return read
+
+
 def forget_this_machine(folder):
     with closing(sqlite3.connect("mlruns/mlflow.db", isolation_level=None)) as store:
         for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
@@ -119,12 +177,15 @@ def write_release(folder):
     folder.mkdir(exist_ok=True)
     write_json(folder / "names.json", surface.public_names())
     write_json(folder / "flags.json", surface.command_line())
-    write_json(folder / "metrics.json", {name: programs.metric_names(name) for name in VARIANTS})
-    write_json(folder / "numbers.json", {name: programs.seeded_numbers(name) for name in VARIANTS})
+    write_json(folder / "metrics.json", {k: v.metric_names(k) for k, v in PROGRAMS.items()})
+    write_json(folder / "numbers.json", {k: v.seeded_numbers(k) for k, v in PROGRAMS.items()})
     with TemporaryDirectory() as work, chdir(work):
+        halfway = {case: optimizers.advanced(optimizers.make(case), 2) for case in optimizers.CASES}
+        (folder / "optimizers.pickle").write_bytes(pickle.dumps(halfway))
+        Path("optimizer.npz").unlink()
         write_table()
         read = {"python": list(sys.version_info[:2]), **write_pickles(), **write_work()}
-        write_json(Path("contents.json"), read)
+        write_json(Path("contents.json"), read | write_work_of_0_2())
         forget_this_machine(Path.cwd())
         shutil.make_archive(str(folder / "stored"), "zip")
 
@@ -133,7 +194,7 @@ if __name__ == "__main__":
     folder, corrected = Path(sys.argv[1]).resolve(), sys.argv[2:]
     if corrected:
         numbers = json.loads((folder / "numbers.json").read_text())
-        numbers |= {name: programs.seeded_numbers(name) for name in corrected}
+        numbers |= {name: PROGRAMS[name].seeded_numbers(name) for name in corrected}
         write_json(folder / "numbers.json", numbers)
     else:
         write_release(folder)
