@@ -8,12 +8,15 @@ from functools import lru_cache
 from importlib import import_module
 from typing import Any
 
+import numpy as np
+
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_choice, check_integer
 from optuna_de.problems.problem import Problem
 
 CEC_NUMBERS = range(1, 31)
 BBOB_NUMBERS = range(1, 25)
+_GRID_SIZES = (2, 8, 31, 4, 16)
 
 # Both libraries keep state between calls, so one thread evaluates at a time.
 _lock = threading.Lock()
@@ -71,6 +74,19 @@ class _Bbob:
             )
 
 
+@dataclass(frozen=True)
+class _OnGrids:
+    """Reads each of the first variables as an index into a grid."""
+
+    function: _Bbob
+    starts: tuple[float, ...]
+    steps: tuple[float, ...]
+
+    def __call__(self, points: Floats) -> Any:
+        indices, reals = np.hsplit(points, [len(self.steps)])
+        return self.function(np.hstack([self.starts + indices * self.steps, reals]))
+
+
 def _cec(year: int, number: int, dim: int) -> Problem:
     check_choice(f"A CEC {year} function", number, CEC_NUMBERS)
     check_choice(f"dim for CEC {year}", dim, (10, 30, 50, 100))
@@ -98,3 +114,20 @@ def bbob(number: int, dim: int = 30, instance: int = 1) -> Problem:
     optimum = _ioh(function.number, function.instance, function.dim).optimum.y
     name = f"bbob_f{number}" + (f"_i{instance}" if instance != 1 else "")
     return Problem(name, function, [(-5, 5)] * dim, optimum)
+
+
+def bbob_mixed(number: int, dim: int = 30, instance: int = 1) -> Problem:
+    """`bbob` with the first half of its variables on even grids that pass through the optimum."""
+    whole, count = bbob(number, dim, instance), dim // 2
+    function = _Bbob(int(number), int(instance), int(dim))
+    # Each function starts elsewhere in the list, so that a few variables meet every size.
+    sizes = np.take(_GRID_SIZES, number + np.arange(count), mode="wrap")
+    best, steps = _ioh(function.number, function.instance, function.dim).optimum.x, 10 / sizes
+    starts = best[:count] - steps * np.minimum((best[:count] + 5) // steps, sizes - 1)
+    return Problem(
+        whole.name.replace("bbob", "bbob_mixed"),
+        _OnGrids(function, tuple(starts.tolist()), tuple(steps.tolist())),
+        [*((0, size - 1) for size in sizes.tolist()), *whole.bounds[count:]],
+        whole.optimum,
+        integrality=[index < count for index in range(dim)],
+    )

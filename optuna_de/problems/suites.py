@@ -14,6 +14,7 @@ _NUMBERED = {
     "cec2014": (external_suites.cec2014, external_suites.CEC_NUMBERS),
     "cec2017": (external_suites.cec2017, external_suites.CEC_NUMBERS),
     "bbob": (external_suites.bbob, external_suites.BBOB_NUMBERS),
+    "bbob_mixed": (external_suites.bbob_mixed, external_suites.BBOB_NUMBERS),
 }
 FUNCTIONS: dict[str, Sequence[Any]] = {
     "classic": list(classic_suite.NAMES),
@@ -27,7 +28,8 @@ def suite(name: str, functions: Iterable[int | str] | None = None, dim: int = 30
     """The `Problem`s of one suite, or the `TuningTask`s of "hpo".
 
     Args:
-        name: "classic", "cec2014", "cec2017", "bbob", "engineering" or "hpo".
+        name: "classic", "cec2014", "cec2017", "bbob", "bbob_mixed", "engineering" or "hpo".
+            In "bbob_mixed" half of the variables are integers, with 2 to 31 values.
         functions: Their names, or their numbers for CEC and BBOB; all by default.
         dim: The number of variables, 30 by default. The last two suites have their own.
     """

@@ -69,10 +69,10 @@ def tables() -> str:
         if runs := min(ledger.count(name, budgets[0]) for name in CONTENDERS):
             for label, own in zip(groups, budgets, strict=True):
                 ranks = ledger.campaign(list(CONTENDERS), own, runs).ranking()["mean_rank"]
-                cells = _cells(ranks[list(CONTENDERS)])
+                cells = rank_cells(ranks[list(CONTENDERS)])
                 lines.append([f"{budget:,} D", f"{label} ({len(own)})", str(runs), *cells])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def _cells(ranks: pd.Series) -> list[str]:
+def rank_cells(ranks: pd.Series) -> list[str]:
     return [f"**{rank:.2f}**" if rank == ranks.min() else f"{rank:.2f}" for rank in ranks]
