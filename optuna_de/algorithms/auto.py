@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Self
+from typing import ClassVar, Self
 
 import numpy as np
 
@@ -17,7 +17,6 @@ from optuna_de.core.checks import check_integer, check_number
 from optuna_de.core.donors import draw_below
 from optuna_de.core.population import Brood, Children, Population
 
-_LONG_BUDGET = 1_500  # evaluations per variable, below which CMA-ES outruns the engine
 _SHORT_SHARE = 0.05  # the engine's share of a shorter budget
 _LEAST_WIDTH = 1e-3  # that CMA-ES starts with, since the engine can collapse in a narrow valley
 _SWEEP_SIZE = 10  # children per variable and generation
@@ -69,6 +68,7 @@ class Auto(Algorithm[AutoState]):
 
     name = "auto"
     scheduled = True
+    long_from: ClassVar[int] = 1_500  # evaluations per variable; on fewer, CMA-ES outruns DE
 
     horizon: int | None = None
     engine_share: float = 0.9
@@ -82,6 +82,11 @@ class Auto(Algorithm[AutoState]):
         check_number("engine_share", self.engine_share, 0.01, 1)
         check_number("polish_share", self.polish_share, 0, 1)
         LSRTDE(ordered_from=self.ordered_from, jitter=self.jitter)
+
+    @property
+    def revision(self) -> int:
+        """1 changed the runs with integers or inequalities."""
+        return 1
 
     def resolved(self, dim: int) -> Self:
         """The size depends on the budget too, so it is left to `planned`."""
@@ -100,7 +105,7 @@ class Auto(Algorithm[AutoState]):
         return self.horizon or 10_000 * dim
 
     def _is_long(self, dim: int) -> bool:
-        return self._evaluations(dim) >= _LONG_BUDGET * dim
+        return self._evaluations(dim) >= self.long_from * dim
 
     def _share(self, dim: int) -> float:
         return self.engine_share if self._is_long(dim) else _SHORT_SHARE
@@ -170,7 +175,12 @@ class Auto(Algorithm[AutoState]):
         is_one_point = np.abs(top.genes[0] - top.genes[-1]).max() < 1e-9
         if progress < self._share(dim) and not (is_flat or is_one_point):
             return AutoState(top, best, engine)
-        if self._is_long(dim):
+        return self._past_engine(top, best, progress, rng)
+
+    def _past_engine(
+        self, top: Population, best: Population, progress: float, rng: Rng
+    ) -> AutoState:
+        if self._is_long(top.genes.shape[1]):
             return AutoState(top, best)
         return self._refining(top, best, progress, rng)
 

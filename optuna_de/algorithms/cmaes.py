@@ -7,14 +7,15 @@ mirrored pairs, and the covariance is kept as its Cholesky factor.
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg.lapack import dpotrf, dtrtri
+from scipy.special import ndtri
 
-from optuna_de.core.arrays import Floats, Rng
+from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.measures import lengths
 from optuna_de.core.population import Population
 
@@ -125,6 +126,27 @@ class Gaussian:
             path, sigma_path = signs * path, signs * sigma_path
         drawn = _drawn(mean, sigma, factor, size, rng)
         return Gaussian(mean, sigma, factor, path, sigma_path, self.age + 1, milestone, *drawn)
+
+    def with_margin(self, columns: Indices, levels: Floats) -> Gaussian:
+        """Widened so that the genes in `columns`, of `levels` values each, still leave their value.
+
+        Hamano and others, "CMA-ES with Margin": each side keeps a chance of 1 / (2 size dim) or
+        more. Unlike theirs, the widening enters the covariance, so that the mean can follow.
+        """
+        size, dim = self.z.shape
+        farthest = -ndtri(0.5 / (size * dim))
+        mean, deviations = self.mean[columns], self.sigma * lengths(self.factor[columns])
+        cells = np.minimum(np.floor(mean * levels), levels - 1)
+        # A value at a wall goes on in its mirror image.
+        low = (cells - (cells == 0)) / levels
+        high = (cells + 1 + (cells == levels - 1)) / levels
+        below, above = np.minimum(np.array([mean - low, high - mean]) / deviations, farthest)
+        wider = (high - low) / (below + above)
+        stretch, centre = np.ones(dim), self.mean.copy()
+        stretch[columns], centre[columns] = wider / deviations, low + below * wider
+        factor = self.factor * stretch[:, None]
+        genes = _reflected(self.z.dot(self.sigma * factor.T) + centre)
+        return replace(self, mean=centre, factor=factor, path=self.path * stretch, genes=genes)
 
     def _normals(self, genes: Floats) -> Floats:
         """`z`, unless a projection onto equalities has moved the points."""

@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
+from functools import cached_property
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.optimize import Bounds
 
-from optuna_de.core.arrays import Floats
+from optuna_de.core.arrays import Floats, Indices
 
 BoundsLike: TypeAlias = "Bounds | ArrayLike"
 
@@ -52,6 +53,17 @@ class Box:
         self._width[self.integers] += 1.0
         self.continuous = np.setdiff1d(np.flatnonzero(high > low), self.integers)
         self._tiled = np.empty((3, 0, self.dim))
+
+    @cached_property
+    def discrete(self) -> Indices:
+        """The integer variables with several values, but no more than a gene can tell apart."""
+        widths = self._width[self.integers]
+        return self.integers[(widths > 1) & (widths < 1e14)]
+
+    @property
+    def levels(self) -> Floats:
+        """How many values each of the `discrete` variables has."""
+        return self._width[self.discrete]
 
     def decode(self, genes: Floats) -> Floats:
         width, low, high = self._rows(len(genes))

@@ -13,12 +13,14 @@ from typing import Any, get_args, get_type_hints
 
 import numpy as np
 
+from optuna_de.algorithms.mixed_auto import MixedAuto
 from optuna_de.core.population import Population
-from optuna_de.optimize.generations import GenerationLoop, Progress
+from optuna_de.optimize.generations import GenerationLoop
+from optuna_de.optimize.progress import Progress
 from optuna_de.optimize.result import History
 
 FORMAT = "optuna-de checkpoint"
-VERSION = 2  # version 1 had no polish and no count of skipped points
+VERSION = 3  # 2 added the polish and the skipped points, 3 the local search and the tried points
 # The run waits this many times the duration of a write before the next, so writes cost 5% at most.
 _PAUSE_FACTOR = 20
 _NONE = "None"  # stands for None where leaving the field out would mean another default
@@ -70,6 +72,18 @@ def _digest(*arrays: Any) -> str:
     return hashlib.sha256(text.encode()).hexdigest()[:16]
 
 
+def _identity(loop: GenerationLoop, seed: int | None) -> dict[str, Any]:
+    return {
+        "algorithm": loop.algorithm.name,
+        **loop.algorithm.settings(),
+        "max_evals": loop.max_evals,
+        "seed": seed,
+        "screening": loop.screening,
+        "bounds": _digest(loop.box.low, loop.box.high, loop.box.integers),
+        "x0": _digest(loop.guesses),
+    }
+
+
 class Checkpoint:
     """Saves a run to `path` and restores it, refusing a file that belongs to another run."""
 
@@ -78,15 +92,7 @@ class Checkpoint:
     ) -> None:
         self.path, self.loop = Path(path), loop
         self._next_write = 0.0
-        self._identity = {
-            "algorithm": loop.algorithm.name,
-            **loop.algorithm.settings(),
-            "max_evals": loop.max_evals,
-            "seed": seed,
-            "screening": loop.screening,
-            "bounds": _digest(loop.box.low, loop.box.high, loop.box.integers),
-            "x0": _digest(loop.guesses),
-        }
+        self._identity = _identity(loop, seed)
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._next_write
@@ -137,9 +143,14 @@ class Checkpoint:
         )
 
     def _mismatch(self, header: dict[str, Any]) -> str | None:
-        if header["format"] != FORMAT or header["version"] not in (1, VERSION):
+        if header["format"] != FORMAT or header["version"] not in range(1, VERSION + 1):
             return f"has format version {header['version']!r}, which needs a newer optuna-de"
-        run = self.loop.algorithm.upgraded(header["run"])
+        loop, run = self.loop, self.loop.algorithm.upgraded(header["run"])
+        if isinstance(loop.algorithm, MixedAuto) and "long_from" not in run:
+            # The run began before integers had a plan of their own, and keeps to the one it has.
+            given = loop.algorithm.given
+            loop.algorithm = given.planned(loop.box.dim, loop.max_evals, len(loop.guesses))
+            self._identity = _identity(loop, self._identity["seed"])
         for name, value in self._identity.items():
             stored = run.get(name)
             if stored != value and name in ("bounds", "x0"):

@@ -7,6 +7,7 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
+from scipy.sparse import issparse
 
 from optuna_de.core.arrays import Floats
 from optuna_de.optimize.scores import checked_rows, summed_violations
@@ -33,8 +34,21 @@ class Limits:
         self.is_narrow = self._width <= _NARROW * size
         self._is_equality = self._width <= _EQUAL * size
 
-    def violations(self, points: Floats) -> Floats:
+    def scores(self, points: Floats) -> tuple[Floats, Floats]:
+        """The points' violations, and a row for each of how far it is past each inequality."""
         outputs = self._outputs(points)
+        return self._violations(points, outputs), self._inequalities(points, outputs)
+
+    def _inequalities(self, points: Floats, outputs: Floats) -> Floats:
+        if isinstance(self._constraint, LinearConstraint) and not issparse(self._constraint.A):
+            # Row by row, so that the rounding does not depend on how workers split the points.
+            outputs = (points[:, None] @ np.asarray(self._constraint.A).T)[:, 0]
+        with np.errstate(invalid="ignore"):
+            sides = np.hstack([self.low - outputs, outputs - self.high])
+        is_limit = np.isfinite([self.low, self.high]) & ~self._is_equality
+        return sides[:, np.broadcast_to(is_limit, (2, sides.shape[1] // 2)).ravel()]
+
+    def _violations(self, points: Floats, outputs: Floats) -> Floats:
         with np.errstate(invalid="ignore"):  # an infinite output at an infinite limit is within it
             margins = np.fmax(self.low - outputs, outputs - self.high)
         tolerances = self._unit * self._is_equality

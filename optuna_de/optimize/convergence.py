@@ -9,7 +9,9 @@ import numpy as np
 from optuna_de.algorithms.auto import Auto, AutoState
 from optuna_de.algorithms.base import Algorithm, State
 from optuna_de.algorithms.imde import IMDEState
+from optuna_de.algorithms.mixed_auto import MixedAuto
 from optuna_de.core.population import Population
+from optuna_de.optimize.box import Box
 
 _ONE_POINT = 1e-8  # of each variable's range
 _LOOSEST_SAMPLE = 1e-5  # a sample of CMA-ES agrees within 1% while it still follows a valley
@@ -22,9 +24,12 @@ def hastened(algorithm: Algorithm[Any], state: Any, tol: float | None) -> Any:
     return state
 
 
-def has_converged(algorithm: Algorithm[Any], state: State, tol: float) -> bool:
+def has_converged(algorithm: Algorithm[Any], state: State, tol: float, box: Box) -> bool:
     """Whether the members agree. IMDE's settlements never mix, so each need only agree within."""
     if isinstance(algorithm, Auto) and isinstance(state, AutoState):
+        if isinstance(algorithm, MixedAuto) and not len(box.continuous) and state.restarts:
+            # Points that all differ never agree, but CMA-ES has run out of untried ones.
+            return bool(state.best.penalties[0] == 0)
         # At the edge of an inequality CMA-ES keeps drawing points on both sides.
         feasible = state.population.take((state.population.penalties == 0).nonzero()[0])
         is_judged = algorithm.has_settled(state) and 2 * len(feasible) >= len(state.population)

@@ -3,65 +3,26 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from optuna_de.algorithms.base import Algorithm, State, common_metrics
-from optuna_de.core.arrays import Floats, Indices, Rng
-from optuna_de.core.population import Brood, Children, Population
+from optuna_de.algorithms.mixed_auto import MixedAuto
+from optuna_de.core.arrays import Floats, Rng
+from optuna_de.core.population import Brood, Population
 from optuna_de.core.records import Record
 from optuna_de.optimize.box import Box
 from optuna_de.optimize.convergence import has_converged, hastened
+from optuna_de.optimize.local_search import LocalSearch
 from optuna_de.optimize.polish import Polish
+from optuna_de.optimize.progress import Best, Pending, Progress  # older pickles seek them here
 from optuna_de.optimize.projection import Offsets, projected
-from optuna_de.optimize.screening import Memory, remembered, screened_brood
-
-
-@dataclass(slots=True)
-class Pending:
-    """The generation under evaluation. A penalty of NaN marks a point not yet evaluated."""
-
-    brood: Brood
-    points: Floats
-    values: Floats
-    penalties: Floats
-
-    def waiting(self) -> Indices:
-        return np.isnan(self.penalties).nonzero()[0]
-
-
-@dataclass(slots=True)
-class Best:
-    x: Floats
-    value: float
-    penalty: float
-
-    def or_best_of(self, points: Floats, scored: Population) -> Best:
-        row = scored.best()
-        value, penalty = float(scored.values[row]), float(scored.penalties[row])
-        if (penalty, value) < (self.penalty, self.value):
-            return Best(points[row].copy(), value, penalty)
-        return self
-
-
-@dataclass(slots=True)
-class Progress:
-    """A run between two steps. `nfev` and `best` leave out the pending generation.
-
-    `nfev` is the budget spent, of which `skipped` points never reached the objective.
-    """
-
-    best: Best
-    nfev: int = 0
-    generation: int = -1
-    state: State | None = None
-    bred: Children | None = None
-    pending: Pending | None = None
-    memory: Memory | None = None
-    polish: Polish | None = None
-    skipped: int = 0
+from optuna_de.optimize.repeats import is_untried, made_untried, with_tried
+from optuna_de.optimize.screening import remembered, screened_brood
+from optuna_de.optimize.slopes import Scored
 
 
 class GenerationLoop:
@@ -95,12 +56,26 @@ class GenerationLoop:
             points = self.box.decode(brood.genes)
             if self.progress.state is None:
                 points[: len(self.guesses)] = self.guesses[: len(points)]  # to the last digit
+            repeats = self._move_repeats(brood, points) if self._avoids_repeats() else 0
             if self.equalities:
                 points = projected(points, self.equalities, self.box)
                 moved = self.box.continuous
                 brood.genes[:, moved] = self.box.encode(points)[:, moved]
-            self.progress.pending = Pending(brood, points, *np.full((2, len(points)), np.nan))
+            values, penalties = np.full((2, len(points)), np.nan)
+            self.progress.pending = Pending(brood, points, values, penalties, None, repeats)
         return self.progress.pending
+
+    def _avoids_repeats(self) -> bool:
+        return isinstance(self.algorithm, MixedAuto)
+
+    def _move_repeats(self, brood: Brood, points: Floats) -> int:
+        """Moves the points that were scored before, and their genes, and says how many they are."""
+        if not (is_repeat := ~is_untried(points, self.progress.tried)).any():
+            return 0
+        untried = made_untried(points, self.progress.tried, self.box, self.rng)
+        is_moved = untried != points
+        brood.genes[is_moved], points[:] = self.box.encode(untried)[is_moved], untried
+        return int(is_repeat.sum())
 
     def _first_brood(self) -> Brood:
         count = min(self.algorithm.size(self.box.dim), self.max_evals)
@@ -113,8 +88,13 @@ class GenerationLoop:
         assert now.state is not None
         left, spent = self.max_evals - now.nfev, now.nfev / self.max_evals
         if self._polish_is_due():
-            best = self.box.encode(now.best.x[None]), np.array([now.best.value]), np.zeros(1)
-            now.polish = Polish(Population(*best), self.box.continuous)
+            self._start_polish()
+        while now.search and not now.search.is_done:
+            genes = now.search.genes()
+            if len(genes := genes[is_untried(self.box.decode(genes), now.tried)]):
+                return Brood.unbred(genes[:left])
+            nothing = now.search.centre.take(np.arange(0))
+            now.search = now.search.after(nothing, self.box, self.rng)
         if now.polish and not now.polish.is_done:
             if len(genes := now.polish.genes()) <= left:
                 return Brood.unbred(genes)
@@ -127,14 +107,37 @@ class GenerationLoop:
             self.algorithm, now.state, targets, spent, now.memory, self.box, self.rng
         )
 
+    def _needs_search(self) -> bool:
+        """Whether the polish has integers to try or inequalities to follow. Only "auto" does."""
+        inequalities = self.progress.best.inequalities
+        return self._avoids_repeats() or (inequalities is not None and len(inequalities) > 0)
+
+    def _start_polish(self) -> None:
+        now, best = self.progress, self.progress.best
+        at = self.box.encode(best.x[None]), np.array([best.value]), np.array([best.penalty])
+        if self._needs_search():
+            inequalities = np.empty(0) if best.inequalities is None else best.inequalities
+            now.search = LocalSearch.around(Scored(*at, inequalities[None]), self.box, self.rng)
+        else:
+            now.polish = Polish(Population(*at), self.box.continuous)
+
     def _polish_is_due(self) -> bool:
-        """It starts once, from a feasible point, and gives back the evaluations that it leaves."""
+        """It starts once from a feasible point, and gives back the evaluations that it leaves.
+
+        Before that, a search may start once from an infeasible one.
+        """
         now = self.progress
-        if self.polish_evals is None or now.polish or not len(self.box.continuous):
+        if self.polish_evals is None or now.polish or now.is_polishing():
             return False
+        if not (len(self.box.continuous) or self._avoids_repeats()):
+            return False
+        if now.best.penalty:
+            can_start = now.best.penalty < math.inf and self._needs_search() and not now.search
+        else:
+            is_first = not now.search or now.search.centre.penalties[0] > 0
+            can_start = is_first and math.isfinite(now.best.value)
         is_late = self.max_evals - now.nfev <= self.polish_evals + self._size()
-        is_sound = now.best.penalty == 0 and math.isfinite(now.best.value)
-        return is_sound and (is_late or self._has_converged())
+        return can_start and (is_late or self._has_converged())
 
     def _size(self) -> int:
         return len(self.progress.state.population) if self.progress.state else 0
@@ -143,33 +146,40 @@ class GenerationLoop:
         now = self.progress
         if self.tol is None or now.state is None or now.generation < 1:
             return False
-        return has_converged(self.algorithm, now.state, self.tol)
+        return has_converged(self.algorithm, now.state, self.tol, self.box)
 
     def is_finished_early(self) -> bool:
         """Whether the population has converged, and the polish has nothing more to do."""
-        polish = self.progress.polish
-        return self._has_converged() and (polish.is_done if polish else not self._polish_is_due())
+        return self._has_converged() and not (self.progress.is_polishing() or self._polish_is_due())
 
     def select(self) -> None:
         """Ends the pending generation, all of whose points have their scores."""
         now, pending = self.progress, self.pending()
         children = pending.brood.scored(pending.values, pending.penalties)
         nfev = now.nfev + len(children)
-        state, polish = now.state, now.polish
+        state, polish, search = now.state, now.polish, now.search
         if polish and not polish.is_done:
             scored = Population(children.genes, children.values, children.penalties)
             polish = polish.after(scored)
+        elif search and not search.is_done:
+            count = search.centre.inequalities.shape[1]
+            search = search.after(pending.scored(count), self.box, self.rng)
         elif now.state is not None:
-            state = self.algorithm.select(now.state, children, nfev / self.max_evals, self.rng)
+            select = self.algorithm.select
+            if isinstance(self.algorithm, MixedAuto):
+                select = partial(self.algorithm.select, repeats=pending.repeats)
+            state = select(now.state, children, nfev / self.max_evals, self.rng)
             state = hastened(self.algorithm, state, self.tol)
         else:
             first = Population(children.genes, children.values, children.penalties)
             is_whole = len(first) == self.algorithm.size(self.box.dim)
             state = self.algorithm.start(first, self.rng) if is_whole else State(first)
         memory = remembered(now.memory, children, self.box) if self.screening else None
-        best = now.best.or_best_of(pending.points, children)
+        best = now.best.or_best_of(pending.points, children, pending.inequalities)
+        tried = with_tried(now.tried, pending.points) if self._avoids_repeats() else now.tried
+        generation, skipped = now.generation + 1, now.skipped
         self.progress = Progress(
-            best, nfev, now.generation + 1, state, children, None, memory, polish, now.skipped
+            best, nfev, generation, state, children, None, memory, polish, skipped, search, tried
         )
 
     def record(self) -> Record:

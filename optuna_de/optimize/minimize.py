@@ -75,7 +75,7 @@ def minimize(
         tol: Stop once the standard deviation of the population's values is at most `tol` times
             the size of their mean; `None` by default, which spends the budget.
         polish: Whether to refine the best point by BFGS, within the budget. By default only
-            "auto" does.
+            "auto" does, and only its polish follows inequalities and tries other integers.
 
     Example:
         >>> minimize(lambda x: x @ x, [(-5, 5)] * 3, max_evals=5_000, seed=0).fun < 1e-6

@@ -15,7 +15,8 @@ from optuna_de.executors import map_unordered, width
 from optuna_de.optimize.constraints import Limits
 from optuna_de.optimize.scores import checked_value, checked_values
 
-Take: TypeAlias = Callable[[Indices, Floats, Floats | None], None]
+Take: TypeAlias = Callable[[Indices, Floats, Floats | None, Floats | None], None]
+"""Takes rows, and their values, violations and inequalities."""
 # Costly evaluations are handed over this often, so that a checkpoint can hold part of a generation.
 _HANDOVER_SECONDS = 1.0
 
@@ -29,15 +30,15 @@ class Objective:
     constraints: Sequence[Limits]
     vectorized: bool
 
-    def __call__(self, points: Floats) -> tuple[Floats, Floats | None]:
+    def __call__(self, points: Floats) -> tuple[Floats, Floats | None, Floats | None]:
         # Constraints go first, in case the function writes to its argument.
-        violations = self.violations(points)
+        violations, inequalities = self.constrained(points)
         if violations is None or not self.keeps_feasible:
-            return self.values(points), violations
+            return self.values(points), violations, inequalities
         values, is_feasible = np.full(len(points), np.inf), violations == 0
         if is_feasible.any():
             values[is_feasible] = self.values(points[is_feasible])
-        return values, violations
+        return values, violations, inequalities
 
     @property
     def keeps_feasible(self) -> bool:
@@ -52,10 +53,12 @@ class Objective:
     def value(self, point: Floats) -> float:
         return checked_value(self.function(point, *self.args))
 
-    def violations(self, points: Floats) -> Floats | None:
+    def constrained(self, points: Floats) -> tuple[Floats, Floats] | tuple[None, None]:
+        """`Limits.scores` of all the constraints together."""
         if not self.constraints:
-            return None
-        return sum((limits.violations(points) for limits in self.constraints), np.zeros(1))
+            return None, None
+        violations, rows = zip(*(limits.scores(points) for limits in self.constraints), strict=True)
+        return sum(violations, np.zeros(1)), np.hstack(rows)
 
 
 def evaluate(
@@ -71,24 +74,29 @@ def evaluate(
 
 
 def _one_by_one(objective: Objective, rows: Indices, points: Floats, take: Take) -> None:
-    violations = objective.violations(points)
+    violations, inequalities = objective.constrained(points)
+
+    def hand_over(done: Indices, values: Floats) -> None:
+        if violations is None or inequalities is None:
+            take(rows[done], values, None, None)
+        else:
+            take(rows[done], values, violations[done], inequalities[done])
+
+    waiting = np.arange(len(rows))
     if violations is not None and objective.keeps_feasible and violations.any():
-        skip = violations > 0
-        take(rows[skip], np.full(np.count_nonzero(skip), np.inf), violations[skip])
-        rows, points, violations = rows[~skip], points[~skip], None
-    start = 0
-    while start < len(rows):
+        spared, waiting = violations.nonzero()[0], waiting[violations == 0]
+        hand_over(spared, np.full(len(spared), np.inf))
+    while len(waiting):
         values: list[float] = []
         deadline = time.monotonic() + _HANDOVER_SECONDS
         try:
-            for point in points[start:]:
+            for point in points[waiting]:
                 values.append(objective.value(point))
                 if time.monotonic() > deadline:
                     break
         finally:
-            done = slice(start, start + len(values))
-            take(rows[done], np.array(values), None if violations is None else violations[done])
-        start = done.stop
+            hand_over(waiting[: len(values)], np.array(values))
+        waiting = waiting[len(values) :]
 
 
 def _on_workers(

@@ -1,4 +1,4 @@
-"""Opens an `Optimizer` that version 0.1 pickled."""
+"""Opens an `Optimizer` that an earlier release pickled."""
 
 from __future__ import annotations
 
@@ -9,7 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from optuna_de.optimize.generations import Best, GenerationLoop, Pending, Progress
+from optuna_de.optimize.generations import GenerationLoop
+from optuna_de.optimize.progress import Best, Pending, Progress
 from optuna_de.screening.hyperparameters import Fit
 
 # The modules and classes that such a pickle names.
@@ -29,15 +30,23 @@ for _name, _classes in _MODULES.items():
 
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """The attributes of a pickled `Optimizer`, with all that has been added since."""
-    if "_run" not in state:
-        return state
+    if "_run" in state:
+        state = _with_loop(state)
+    now = state["_loop"].progress
+    memory = now.memory
+    for stored in filter(None, (now, now.best, now.pending, now.state, memory and memory.fit)):
+        for field in fields(stored):
+            if not hasattr(stored, field.name):
+                make = field.default_factory
+                setattr(stored, field.name, field.default if make is MISSING else make())
+    return state
+
+
+def _with_loop(state: dict[str, Any]) -> dict[str, Any]:
+    """Version 0.1 had a `Run` in its place."""
     old = state.pop("_run")
     box, progress = old.box, old.progress
     box.continuous = np.setdiff1d(np.flatnonzero(box.high > box.low), box.integers)
-    for stored in filter(None, (progress, progress.state, progress.memory and progress.memory.fit)):
-        for field in fields(stored):
-            if field.default is not MISSING and not hasattr(stored, field.name):
-                setattr(stored, field.name, field.default)
     loop = GenerationLoop(old.algorithm, box, old.guesses, old.max_evals, old.screening, old.rng)
     loop.progress = progress
     if checkpoint := state["_checkpoint"]:

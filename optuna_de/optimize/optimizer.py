@@ -13,6 +13,7 @@ from numpy.typing import ArrayLike
 
 from optuna_de.algorithms.auto import Auto
 from optuna_de.algorithms.base import Algorithm
+from optuna_de.algorithms.mixed_auto import MixedAuto
 from optuna_de.algorithms.registry import make_algorithm
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.core.checks import check_choice, check_integer, check_number
@@ -30,7 +31,7 @@ from optuna_de.optimize.checkpoint import Checkpoint
 from optuna_de.optimize.generations import GenerationLoop
 from optuna_de.optimize.old_pickles import upgraded
 from optuna_de.optimize.result import History, Result, Snapshot
-from optuna_de.optimize.scores import checked_values, summed_violations
+from optuna_de.optimize.scores import checked_rows, checked_values, summed_violations
 
 
 def _attach(
@@ -74,7 +75,7 @@ class Optimizer:
         tol: Stop once the standard deviation of the population's values is at most `tol` times
             the size of their mean; `None` by default, which spends the budget.
         polish: Whether to refine the best point by BFGS, within the budget. By default only
-            "auto" does.
+            "auto" does, and only its polish follows inequalities and tries other integers.
 
     Example:
         >>> optimizer = Optimizer([(-5, 5)] * 3, max_evals=2_000, seed=0)
@@ -110,6 +111,11 @@ class Optimizer:
         if isinstance(variant, Auto):
             if screening:
                 raise ValueError('"auto" does not screen: use screening=True with "imde".')
+            if len(box.discrete) and type(variant) is Auto:  # a subclass keeps its own rules
+                columns, levels = tuple(box.discrete.tolist()), tuple(box.levels.tolist())
+                variant = MixedAuto(
+                    **variant.settings(), given=variant, columns=columns, levels=levels
+                )
             variant = variant.planned(box.dim, budget, len(guesses))
         else:
             variant = variant.resolved(box.dim)
@@ -134,7 +140,8 @@ class Optimizer:
         self._asked = self._closed = False
         self._message = self._reason_to_stop()
 
-        settings = {**variant.settings(), "dim": box.dim, "target": target, "screening": screening}
+        settings = self._loop.algorithm.settings()  # an older checkpoint has its own plan
+        settings |= {"dim": box.dim, "target": target, "screening": screening}
         if tol is not None or polish:
             settings |= {"tol": tol, "polish": polish}
         self._callbacks, self._watches = _attach(
@@ -195,8 +202,9 @@ class Optimizer:
         if not self._asked:
             raise RuntimeError("No points are waiting for values: call ask() before tell().")
         rows = self._loop.pending().waiting()
-        violations = None if constraints is None else summed_violations(constraints, len(rows))
-        self._take(rows, checked_values(values, len(rows)), violations)
+        inequalities = None if constraints is None else checked_rows(constraints, len(rows))
+        violations = None if inequalities is None else summed_violations(inequalities, len(rows))
+        self._take(rows, checked_values(values, len(rows)), violations, inequalities)
 
     def __enter__(self) -> Self:
         return self
@@ -214,9 +222,13 @@ class Optimizer:
         self._asked = True
         return rows, pending.points.take(rows, 0)
 
-    def _take(self, rows: Indices, values: Floats, violations: Floats | None) -> None:
+    def _take(
+        self, rows: Indices, values: Floats, violations: Floats | None, inequalities: Floats | None
+    ) -> None:
         """Takes scores for some rows of the pending generation, and ends it once all are in."""
         pending = self._loop.pending()
+        if inequalities is not None and isinstance(self._loop.algorithm, Auto):
+            pending.note(rows, inequalities)
         failed = np.isnan(values)
         penalties = 0.0 if violations is None else violations
         has_failures = np.count_nonzero(failed)

@@ -13,12 +13,12 @@ import numpy as np
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.core.population import Population
 
-_FORWARD_STEP, _CENTRAL_STEP = 1e-8, 1e-7
+FORWARD_STEP, _CENTRAL_STEP = 1e-8, 1e-7
 _FIRST_LENGTH = 0.01  # of a step that knows nothing of the curvature
-_LONGEST_FIRST_TRY = 0.2
-_MOST_TRIES = 12  # along one line
-_MOST_LINES = 300
-_LEAST_GAIN = 1e-13  # as a share of the value; less is rounding
+LONGEST_FIRST_TRY = 0.2
+MOST_TRIES = 12  # along one line
+MOST_LINES = 300
+LEAST_GAIN = 1e-13  # as a share of the value; less is rounding
 
 
 @dataclass(slots=True)
@@ -32,6 +32,29 @@ class Line:
     best_step: float = 0.0
     too_far: float = math.inf
     tries: int = 0
+
+    def after(self, scored: Population, start: float) -> tuple[Line, bool]:
+        """The search once it knows its try, and whether it is over. `start` is the value at 0."""
+        value = math.inf if scored.penalties[0] else scored.values[0]
+        # The lowest point of the parabola through the start, its slope and this try.
+        curvature = value - start - self.slope * self.step
+        ratio = float(-self.slope * self.step / (2 * curvature)) if curvature > 0 else math.inf
+        if is_better := value < self.best.values[0]:
+            line = replace(self, best=scored, best_step=self.step)
+        else:
+            line = replace(self, too_far=self.step)
+        # A close line search is cheap beside a gradient, and teaches BFGS much more.
+        step = min(line.step * min(max(ratio, 0.02), 20.0), 0.6 * line.too_far)
+        is_settled = abs(step - line.best_step) < 0.2 * step or (line.best_step and not is_better)
+        line = replace(line, step=step, tries=line.tries + 1)
+        return line, bool(is_settled) or line.tries >= MOST_TRIES
+
+
+def difference_steps(x: Floats, is_central: bool) -> list[Floats]:
+    """Each gene's step within the cube, for one side or for both."""
+    if is_central:
+        return [np.minimum(_CENTRAL_STEP, 1.0 - x), -np.minimum(_CENTRAL_STEP, x)]
+    return [np.where(x < 0.5, FORWARD_STEP, -FORWARD_STEP)]
 
 
 @dataclass(slots=True)
@@ -67,10 +90,7 @@ class Polish:
             return self._aimed(scored) if self.line is None else self._searched(self.line, scored)
 
     def _offsets(self) -> list[Floats]:
-        x = self.at.genes[0, self.columns]
-        if self.is_central:
-            return [np.minimum(_CENTRAL_STEP, 1.0 - x), -np.minimum(_CENTRAL_STEP, x)]
-        return [np.where(x < 0.5, _FORWARD_STEP, -_FORWARD_STEP)]
+        return difference_steps(self.at.genes[0, self.columns], self.is_central)
 
     def _aimed(self, scored: Population) -> Polish:
         rises = scored.values.reshape(-1, len(self.columns)) - self.at.values[0]
@@ -81,45 +101,37 @@ class Polish:
         is_free = np.where(gradient > 0, x > 0.0, x < 1.0) | (gradient == 0)
         inverse = self.inverse_hessian
         if self.move is not None and self.gradient is not None:
-            inverse = _bfgs_update(inverse, self.move, (gradient - self.gradient) * is_free)
+            inverse = bfgs_update(inverse, self.move, (gradient - self.gradient) * is_free)
         downhill = -gradient * is_free
         if inverse is None:
             direction = downhill * (_FIRST_LENGTH / np.linalg.norm(downhill))
         else:
             direction = inverse @ downhill * is_free
-        step = min(1.0, float(_LONGEST_FIRST_TRY / np.linalg.norm(direction)))
+        step = min(1.0, float(LONGEST_FIRST_TRY / np.linalg.norm(direction)))
         line = Line(direction, float(gradient @ direction), self.at, step)
         aimed = replace(self, line=line, gradient=gradient, move=None, inverse_hessian=inverse)
         return aimed if -math.inf < line.slope < 0 else aimed._stalled()
 
     def _searched(self, line: Line, scored: Population) -> Polish:
-        value = math.inf if scored.penalties[0] else scored.values[0]
-        # The lowest point of the parabola through the start, its slope and this try.
-        curvature = value - self.at.values[0] - line.slope * line.step
-        ratio = float(-line.slope * line.step / (2 * curvature)) if curvature > 0 else math.inf
-        if is_better := value < line.best.values[0]:
-            line = replace(line, best=scored, best_step=line.step)
-        else:
-            line = replace(line, too_far=line.step)
-        # A close line search is cheap beside a gradient, and teaches BFGS much more.
-        step = min(line.step * min(max(ratio, 0.02), 20.0), 0.6 * line.too_far)
-        is_settled = abs(step - line.best_step) < 0.2 * step or (line.best_step and not is_better)
-        if not is_settled and line.tries + 1 < _MOST_TRIES:
-            return replace(self, line=replace(line, step=step, tries=line.tries + 1))
+        line, is_over = line.after(scored, self.at.values[0])
+        if not is_over:
+            return replace(self, line=line)
         move = (line.best.genes - self.at.genes)[0, self.columns]
         moved = replace(self, at=line.best, line=None, move=move, lines=self.lines + 1)
         gain = self.at.values[0] - line.best.values[0]
-        is_blind = np.abs(move).max() < _FORWARD_STEP and not self.is_central
-        if is_blind or not gain > _LEAST_GAIN * abs(self.at.values[0]):
+        is_blind = np.abs(move).max() < FORWARD_STEP and not self.is_central
+        if is_blind or not gain > LEAST_GAIN * abs(self.at.values[0]):
             return moved._stalled()
-        return replace(moved, is_done=moved.lines >= _MOST_LINES)
+        return replace(moved, is_done=moved.lines >= MOST_LINES)
 
     def _stalled(self) -> Polish:
         """Turns to central differences, which cost twice as much, or ends if those fail too."""
         return replace(self, line=None, move=None, is_central=True, is_done=self.is_central)
 
 
-def _bfgs_update(inverse: Floats | None, move: Floats, change: Floats) -> Floats | None:
+def bfgs_update(
+    inverse: Floats | None, move: Floats, change: Floats, flatter: float = 1e5
+) -> Floats | None:
     """Nocedal and Wright, "Numerical Optimization", eq. 6.17."""
     curvature = move @ change
     if not 0 < curvature < math.inf:
@@ -127,7 +139,7 @@ def _bfgs_update(inverse: Floats | None, move: Floats, change: Floats) -> Floats
     if inverse is None:
         # The first step sees the steepest curvature. BFGS soon corrects steps that are too long,
         # but is slow to lengthen short ones, so the other directions are taken to be far flatter.
-        inverse = np.eye(len(move)) * (1e5 * curvature / (change @ change))
+        inverse = np.eye(len(move)) * (flatter * curvature / (change @ change))
     bent = inverse @ change / curvature
     half = np.outer(move, move * (1.0 + change @ bent) / (2 * curvature) - bent)
     updated: Floats = inverse + half + half.T

@@ -67,7 +67,7 @@ def test_a_bad_constraint_is_named(constraint, message):
 def test_an_infinite_value_lies_within_an_open_side_and_nan_within_none():
     points = np.array([[-np.inf], [np.inf], [np.nan]])
     below = Limits(NonlinearConstraint(lambda x: x, -np.inf, 1), False)
-    assert below.violations(points).tolist() == [0, np.inf, np.inf]
+    assert below.scores(points)[0].tolist() == [0, np.inf, np.inf]
 
 
 def test_keep_feasible_holds_in_whatever_order_the_objective_adds():
@@ -75,8 +75,8 @@ def test_keep_feasible_holds_in_whatever_order_the_objective_adds():
     x = np.random.default_rng(0).dirichlet(np.ones(3), 200) * 0.9
     is_past = (0.9 - x[:, 2] - x[:, 1] - x[:, 0] < 0) & (x.sum(axis=1) <= 0.9)
     assert is_past.any()
-    assert limit.violations(x[is_past]).all()
-    assert not limit.violations(np.array([[0.5, 0.4, 0.0], *(x * (1 - 1e-14))])).any()
+    assert limit.scores(x[is_past])[0].all()
+    assert not limit.scores(np.array([[0.5, 0.4, 0.0], *(x * (1 - 1e-14))]))[0].any()
 
 
 def test_a_curved_equality_beside_an_inequality_and_an_integer():
@@ -97,7 +97,7 @@ def test_projection_takes_the_shortest_way_within_the_bounds():
 def test_only_equalities_have_a_tolerance_and_it_grows_with_their_size():
     limits = Bounds([0, 1000, -np.inf], [0, 1000, 0])
     points = np.array([[9e-7, 1000.0009, 0], [2e-6, 1000, 0], [0, 1000.002, 0], [0, 1000, 1e-9]])
-    assert_allclose(Limits(limits, False).violations(points), [0, 2e-6, 2e-3, 1e-9])
+    assert_allclose(Limits(limits, False).scores(points)[0], [0, 2e-6, 2e-3, 1e-9])
 
 
 @pytest.mark.parametrize(
@@ -105,7 +105,7 @@ def test_only_equalities_have_a_tolerance_and_it_grows_with_their_size():
 )
 def test_integers_meet_a_large_equality_exactly(total):
     points = np.array([[2e6, 3e6], [2e6, 3e6 - 1], [2e6, 3e6 - 1.5]])
-    assert Limits(total, False).violations(points).tolist() == [0, 1, 0]
+    assert Limits(total, False).scores(points)[0].tolist() == [0, 1, 0]
 
 
 @pytest.mark.parametrize("function", [lambda x: x @ x, lambda x: np.nan, lambda x: 1.0])

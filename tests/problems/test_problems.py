@@ -122,6 +122,18 @@ def test_bbob():
     assert bbob(3, 5, instance=2)(ioh.get_problem(3, 2, 5).optimum.x) == bbob(3, 5, 2).optimum
 
 
+@pytest.mark.parametrize("number", [5, 10])  # the first has its optimum in a corner
+def test_the_grids_of_mixed_bbob_pass_through_the_optimum(number):
+    import ioh
+
+    (problem,), best = suite("bbob_mixed", [number], 4), ioh.get_problem(number, 1, 4).optimum.x
+    assert problem.bounds == [(0, 1), (0, 7), (-5, 5), (-5, 5)]
+    assert problem.integrality == [True, True, False, False]
+    points = [[first, second, *best[2:]] for first in range(2) for second in range(8)]
+    errors = np.sort(pickle.loads(pickle.dumps(problem))(points)) - problem.optimum
+    assert abs(errors[0]) < 1e-9 < errors[1]
+
+
 def test_suites():
     sizes = {
         name: len(suite(name, dim=10)) for name in ("classic", "cec2014", "bbob", "engineering")

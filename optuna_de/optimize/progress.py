@@ -1,0 +1,88 @@
+"""All that a run remembers between two steps, and so all that a checkpoint holds."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from optuna_de.algorithms.base import State
+from optuna_de.core.arrays import Floats, Indices
+from optuna_de.core.population import Brood, Children, Population
+from optuna_de.optimize.local_search import LocalSearch
+from optuna_de.optimize.polish import Polish
+from optuna_de.optimize.repeats import Digests
+from optuna_de.optimize.screening import Memory
+from optuna_de.optimize.slopes import Scored
+
+
+@dataclass(slots=True)
+class Pending:
+    """The generation under evaluation. A penalty of NaN marks a point not yet evaluated."""
+
+    brood: Brood
+    points: Floats
+    values: Floats
+    penalties: Floats
+    inequalities: Floats | None = None
+    repeats: int = 0  # the points that were moved to untried integers
+
+    def waiting(self) -> Indices:
+        return np.isnan(self.penalties).nonzero()[0]
+
+    def note(self, rows: Indices, inequalities: Floats) -> None:
+        """Keeps the `rows`' inequalities for the polish."""
+        if self.inequalities is None:
+            self.inequalities = np.full((len(self.points), inequalities.shape[1]), np.nan)
+        if self.inequalities.shape[1] == inequalities.shape[1]:
+            self.inequalities[rows] = inequalities
+
+    def scored(self, count: int) -> Scored:
+        """With `count` inequalities, which are unknown if the user told another number."""
+        inequalities = self.inequalities
+        if inequalities is None or inequalities.shape[1] != count:
+            inequalities = np.full((len(self.points), count), np.nan)
+        return Scored(self.brood.genes, self.values, self.penalties, inequalities)
+
+
+@dataclass(slots=True)
+class Best:
+    x: Floats
+    value: float
+    penalty: float
+    inequalities: Floats | None = None
+
+    def or_best_of(
+        self, points: Floats, scored: Population, inequalities: Floats | None = None
+    ) -> Best:
+        row = scored.best()
+        value, penalty = float(scored.values[row]), float(scored.penalties[row])
+        if (penalty, value) < (self.penalty, self.value):
+            own = None if inequalities is None else inequalities[row].copy()
+            return Best(points[row].copy(), value, penalty, own)
+        return self
+
+
+@dataclass(slots=True)
+class Progress:
+    """A run between two steps. `nfev` and `best` leave out the pending generation.
+
+    `nfev` is the budget spent, of which `skipped` points never reached the objective. Only "auto"
+    with integers keeps the points that it has `tried`.
+    """
+
+    best: Best
+    nfev: int = 0
+    generation: int = -1
+    state: State | None = None
+    bred: Children | None = None
+    pending: Pending | None = None
+    memory: Memory | None = None
+    polish: Polish | None = None
+    skipped: int = 0
+    search: LocalSearch | None = None  # in place of `polish`
+    tried: Digests = field(default_factory=lambda: np.empty(0, np.uint64))
+
+    def is_polishing(self) -> bool:
+        polish = self.polish or self.search
+        return polish is not None and not polish.is_done

@@ -1,0 +1,207 @@
+"""What "auto" does with integers: the margin, the neighbours in the polish, and no repeats."""
+
+import itertools
+import pickle
+import shutil
+from contextlib import suppress
+
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_equal
+from scipy.optimize import LinearConstraint
+from scipy.special import gammaln
+from scipy.stats import norm
+
+from optuna_de import Auto, Optimizer, minimize
+from optuna_de.algorithms.cmaes import Gaussian
+from optuna_de.benchmarks import bench, suite
+from optuna_de.optimize import repeats
+from optuna_de.optimize.box import Box
+from tests.helpers import FIXTURES, sphere
+from tests.optimize.test_checkpoint import PATH, stopping_after
+
+NOTHING = np.empty(0, np.uint64)
+# Its polish starts after the first four points.
+ONLY_POLISH = Auto(polish_share=1, population_size=4)
+
+
+def calls_of(function, bounds, algorithm="auto", **options):
+    calls = []
+
+    def recorded(x):
+        calls.append(tuple(x))
+        return function(x)
+
+    return minimize(recorded, bounds, algorithm, **{"seed": 0} | options), calls
+
+
+def narrow_gaussian(mean):
+    return Gaussian.around(np.array(mean), 1e-6 * np.eye(2), 10, np.random.default_rng(0))
+
+
+@pytest.mark.parametrize(
+    ("mean", "low", "high"), [(0.52, 0.5, 0.6), (0.03, -0.1, 0.1), (1.0, 0.9, 1.1)]
+)
+def test_the_margin_leaves_each_side_its_chance_and_the_reals_alone(mean, low, high):
+    before = narrow_gaussian([mean, 0.3])
+    after = before.with_margin(np.array([0]), np.array([10.0]))
+    spread = norm(after.mean[0], after.sigma * after.factor[0, 0])
+    assert spread.sf(high) == pytest.approx(1 / 40)
+    assert spread.cdf(low) == pytest.approx(1 / 40)
+    assert_equal(after.genes[:, 1], before.genes[:, 1])
+
+
+def test_a_wide_distribution_needs_no_margin():
+    before = narrow_gaussian([0.52, 0.3])
+    after = before.with_margin(np.array([0]), np.array([1e7]))
+    assert_allclose(after.genes, before.genes, rtol=0, atol=1e-12)
+
+
+def test_cma_es_leaves_the_integers_that_it_starts_on():
+    def objective(x):
+        return sphere(x - [9, 3, 0.5, 0.5])
+
+    # The engine hands over eight points that all but agree.
+    start = np.array([5, 5, 0.5, 0.5]) + np.outer(np.arange(8), [0, 0, 1e-6, 0])
+    options = {"integrality": [1, 1, 0, 0], "x0": start, "polish": False, "max_evals": 400}
+    for seed in range(3):
+        result = minimize(objective, [(0, 10)] * 4, "auto", seed=seed, **options)
+        assert result.x[:2].tolist() == [9, 3]
+        assert result.history[-1]["restarts"] == 0
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_an_integer_and_a_real_that_must_move_together(seed):
+    waits = np.random.default_rng(0).gamma(7, 1.5, 2000)
+    mean, log_mean = waits.mean(), np.log(waits).mean()
+
+    def misfit(x):
+        stages, scale = x
+        return mean / scale - (stages - 1) * log_mean + gammaln(stages) + stages * np.log(scale)
+
+    options = {"integrality": [1, 0], "max_evals": 500, "seed": seed}
+    result = minimize(misfit, [(1, 30), (0.01, 10)], "auto", **options)
+    assert_allclose(result.x, [7, mean / 7], rtol=1e-5)
+
+
+def test_the_polish_follows_a_valley_across_hundreds_of_integers():
+    def valley(x):
+        return (x[0] - 700) ** 2 + 1e8 * (x[1] - x[0] / 1000) ** 2
+
+    options = {"integrality": [1, 0], "x0": [100, 0.1], "max_evals": 400, "seed": 0}
+    result = minimize(valley, [(0, 1000), (0, 1)], ONLY_POLISH, **options)
+    assert_allclose(result.x, [700, 0.7], atol=1e-7)
+
+
+def test_the_polish_moves_two_integers_at_once():
+    total = LinearConstraint([1, 1, 1], 90, 90)
+    options = {"integrality": True, "x0": [30, 30, 30], "constraints": total, "max_evals": 150}
+    result, _ = calls_of(lambda x: sphere(x - [36, 24, 30]), [(0, 90)] * 3, ONLY_POLISH, **options)
+    assert result.x.tolist() == [36, 24, 30]
+
+
+@pytest.mark.parametrize("max_evals", [500, 2_500])  # the second has the engine and the sweep
+@pytest.mark.parametrize("integrality", [True, [1, 1, 1, 0, 0]])
+def test_no_point_is_scored_twice(max_evals, integrality):
+    def rippled(x):
+        return np.sum((x - (2, 5, 8, 11, 20)) ** 2 + 3 * np.sin(1.7 * x))
+
+    _, calls = calls_of(rippled, [(0, 20)] * 5, integrality=integrality, max_evals=max_evals)
+    assert len(set(calls)) == len(calls) == max_evals
+
+
+@pytest.mark.parametrize("bounds", [[(-60, 60)], [(0, 1)] * 7, [(-3, 3), (2, 2), (0, 20)]])
+@pytest.mark.parametrize("spare", [0, 50])
+def test_a_small_grid_is_tried_in_full(bounds, spare):
+    grid = set(itertools.product(*(range(low, high + 1) for low, high in bounds)))
+    _, calls = calls_of(sphere, bounds, integrality=True, max_evals=len(grid) + spare)
+    assert (set(calls), len(calls)) == (grid, len(grid) + spare)
+
+
+@settings(max_examples=30, deadline=None, derandomize=True)
+@given(st.lists(st.tuples(st.integers(-2, 2), st.integers(0, 3)), min_size=1, max_size=20))
+def test_repeats_and_only_repeats_move_to_untried_points(rows):
+    box, points = Box([(-2, 2), (0, 3)], True), np.array(rows, float)
+    old, new = np.split(points, [len(points) // 2])
+    tried = repeats.with_tried(NOTHING, old)
+    moved = repeats.made_untried(new, tried, box, np.random.default_rng(0))
+    assert repeats.is_untried(moved, tried).all()
+    assert ((box.low <= moved) & (moved <= box.high) & (moved % 1 == 0)).all()
+    assert_equal((moved == new).all(axis=1), repeats.is_untried(new, tried))
+
+
+def test_a_repeat_moves_one_step_and_minus_zero_is_zero():
+    box, point = Box([(-50, 50), (-1, 1)], [1, 0]), np.array([[0.0, 0.25]])
+    tried = repeats.with_tried(NOTHING, point * [-1, 1])
+    moved = repeats.made_untried(point, tried, box, np.random.default_rng(0))
+    assert np.abs(moved).tolist() == [[1, 0.25]]
+
+
+def test_the_memory_of_tried_points_is_bounded(monkeypatch):
+    monkeypatch.setattr(repeats, "_MOST_REMEMBERED", 5)
+    tried = repeats.with_tried(NOTHING, np.arange(6.0)[:, None])
+    assert (len(tried), len(repeats.with_tried(tried, np.ones((1, 1))))) == (6, 1)
+
+
+def mixed_run(objective, algorithm="auto", **options):
+    limits = LinearConstraint([[1, 1, 1, 1], [1, -1, 0, 3]], [4.5, -np.inf], [9, 1], True)
+    options |= {"integrality": [1, 1, 0, 0], "max_evals": 300, "seed": 0, "constraints": limits}
+    return minimize(objective, [(-5, 5)] * 4, algorithm, **options)
+
+
+# The horizon gives it an engine and a sweep.
+@pytest.mark.parametrize("algorithm", ["auto", Auto(horizon=2_000, engine_share=0.1)])
+def test_a_resumed_run_equals_one_never_stopped(algorithm):
+    resumed = None
+    while resumed is None:
+        with suppress(KeyboardInterrupt):
+            resumed = mixed_run(stopping_after(7), algorithm, checkpoint=PATH)
+    assert_equal(dict(resumed), dict(mixed_run(sphere, algorithm)))
+
+
+def test_a_version_3_checkpoint_resumes_within_the_polish():
+    """The fixture is `mixed_run`, interrupted after 70 evaluations."""
+    shutil.copy(FIXTURES / "checkpoints_v3" / "auto.npz", PATH)
+    calls = []
+    result = mixed_run(lambda x: calls.append(x) or sphere(x), checkpoint=PATH)
+    assert result.nfev == 70 + len(calls)
+    assert result.fun == pytest.approx(mixed_run(sphere).fun)
+
+
+def test_a_version_2_checkpoint_keeps_its_plan_through_further_stops():
+    """The fixture had 100 evaluations, on a budget that was then too short for the engine."""
+    shutil.copy(FIXTURES / "checkpoints_v2" / "auto_integers.npz", PATH)
+    options = {"integrality": [1, 0], "max_evals": 1_200, "seed": 0, "checkpoint": PATH}
+    with pytest.raises(KeyboardInterrupt):
+        minimize(stopping_after(500), [(-5, 5)] * 2, "auto", **options)
+    result = minimize(stopping_after(600), [(-5, 5)] * 2, "auto", **options)
+    assert (result.nfev, result.history[0]["nfev"]) == (1_200, 4)
+    assert result.fun < 1e-12
+
+
+def test_ask_and_tell_match_minimize_even_if_pickled_at_every_step():
+    bounds, options = [(-5, 5)] * 3, {"integrality": [1, 0, 0], "max_evals": 300, "seed": 0}
+
+    def outside(x):
+        return 7.5 - x.sum(axis=1)
+
+    optimizer = Optimizer(bounds, "auto", **options)
+    while not optimizer.done:
+        points, optimizer = optimizer.ask(), pickle.loads(pickle.dumps(optimizer))
+        optimizer.tell(sphere(points), outside(points))
+    result = minimize(sphere, bounds, "auto", constraints=outside, vectorized=True, **options)
+    assert_equal(dict(optimizer.result), dict(result))
+    assert result.fun == pytest.approx(19.125, abs=1e-9)
+
+
+def test_a_campaign_reuses_no_run_from_before_the_margin(monkeypatch):
+    def seconds():
+        options = {"max_evals": 60, "runs": 1, "report": False, "progress_bar": False}
+        return bench(suite("engineering", "pressure_vessel"), "auto", **options).runs[0].seconds
+
+    with monkeypatch.context() as released:
+        released.setattr(Auto, "revision", 0)
+        stored = seconds()
+    assert stored != seconds() == seconds()
