@@ -1,10 +1,10 @@
-"""python -m tuning.auto run | tables | constants"""
+"""python -m tuning.auto run | tables | mixed | constrained | constants"""
 
 from __future__ import annotations
 
 import click
 
-from tuning.auto import benchmark, constants
+from tuning.auto import benchmark, constants, constrained, mixed
 
 jobs_option = click.option("--jobs", default=1, help="Processes; -1 for all cores.")
 
@@ -32,6 +32,22 @@ def run(
 def tables() -> None:
     """Print the mean ranks, over the runs that all contenders have."""
     click.echo(benchmark.tables())
+
+
+@main.command("mixed")
+@click.option("--tune", is_flag=True, help="Use BBOB's instance 1, and not the report's.")
+@jobs_option
+def rank_mixed(tune: bool, jobs: int) -> None:
+    """Do the missing runs on the mixed-integer suite, and print the mean ranks."""
+    instance = mixed.TUNE if tune else mixed.REPORT
+    mixed.run_missing(instance, jobs)
+    click.echo(mixed.table(instance))
+
+
+@main.command("constrained")
+def count_constrained() -> None:
+    """Print how many runs solve the problems on which the polish was tuned for inequalities."""
+    click.echo(constrained.summary())
 
 
 @main.command("constants")

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
 
 import numpy as np
 from scipy.optimize import differential_evolution
@@ -67,13 +66,13 @@ def ledger(dim: int) -> Ledger:
     return Ledger(RESULTS / f"mixed.{dim}-D.csv", 4, revisions={"auto": Auto().revision})
 
 
-def run_missing(names: Sequence[str], instance: int, jobs: int) -> None:
+def run_missing(instance: int, jobs: int) -> None:
     """Goes seed by seed, so that an unfinished benchmark is a fair one of fewer runs."""
     for seed, dim, budget in itertools.product(range(RUNS[instance]), DIMS, BUDGETS):
         print(f"{dim}-D, {budget} D, seed {seed}", flush=True)
         bench(
             problems(dim, instance),
-            {name: CONTENDERS[name] for name in names},
+            CONTENDERS,
             max_evals=budget * dim,
             runs=1,
             seed=seed,
