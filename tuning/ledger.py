@@ -5,13 +5,14 @@ from __future__ import annotations
 import csv
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from concurrent.futures import Executor
 from pathlib import Path
 
 from filelock import FileLock
 
 from optuna_de.benchmarks import Campaign, Problem, RunResult
 from optuna_de.campaigns.archive import Archive
-from optuna_de.campaigns.protocol import AnyJob
+from optuna_de.campaigns.job import Evidence, Job
 
 RESULTS = Path(__file__).parent / "results"
 SCRATCH = RESULTS / "scratch"
@@ -22,7 +23,8 @@ _MISSING = "-"
 class Ledger(Archive):
     """A CSV file with the error of each run on a problem, or its best value on a task.
 
-    `bench` takes it as its `directory`. A run is known by its labels, its budget and its seed.
+    `bench` takes it as its `directory`. A run is known by its labels, its budget and its seed,
+    and is never checked or done again.
 
     Args:
         digits: Those that a figure keeps.
@@ -38,7 +40,7 @@ class Ledger(Archive):
         checkpoints: Iterable[int] = (),
         revisions: Mapping[str, int] | None = None,
     ) -> None:
-        super().__init__(None)
+        super().__init__()
         self.path, self._digits, self._checkpoints = path, digits, sorted(checkpoints)
         self._names = {label: f"{label}@{n}" for label, n in (revisions or {}).items() if n}
         self._rows = self._read()
@@ -85,7 +87,13 @@ class Ledger(Archive):
             trace.append({"nfev": budget, "best_value": figure})
         return RunResult(label, problem, seed, figure, longest, 0.0, trace, direction=direction)
 
-    def get(self, job: AnyJob) -> RunResult | None:
+    def find(self, jobs: Sequence[Job], executor: Executor | None) -> list[RunResult | None]:
+        return [self.get(job) for job in jobs]
+
+    def add(self, job: Job, result: RunResult, evidence: Evidence) -> None:
+        self.put(job, result)
+
+    def get(self, job: Job) -> RunResult | None:
         key = job.label, job.problem.name, job.max_evals
         if job.seed not in self.figures(*key):
             return None
@@ -94,7 +102,7 @@ class Ledger(Archive):
             run.trace[-1] |= {"best_value": job.problem.optimum + run.error, "error": run.error}
         return run
 
-    def put(self, job: AnyJob, result: RunResult) -> None:
+    def put(self, job: Job, result: RunResult) -> None:
         figures = {job.max_evals: result.error}
         if result.direction:
             figures = {budget: result.best_value(budget) for budget in self._budgets(job.max_evals)}

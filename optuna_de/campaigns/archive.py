@@ -1,67 +1,75 @@
-"""Keeps each finished run on disk, so that only the missing ones are done."""
+"""Does the runs that an archive lacks."""
 
 from __future__ import annotations
 
-import json
-import os
+import uuid
 from collections.abc import Callable, Sequence
 from concurrent.futures import Executor
-from dataclasses import asdict, replace
+from functools import partial
 from pathlib import Path
+from typing import TypeVar
 
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
-from optuna_de.campaigns.job import RunResult
-from optuna_de.campaigns.protocol import AnyJob
+from optuna_de.campaigns.job import Evidence, Job, RunResult
 from optuna_de.executors import map_unordered
 
-DEFAULT_DIRECTORY = "mlruns/campaigns"
-_VERSION = 1
+Outcome = TypeVar("Outcome")
 
 
 class Archive:
-    """One JSON file per finished run; with no `directory`, nothing is kept."""
+    """Where a campaign's runs are kept. This one keeps nothing."""
 
-    def __init__(self, directory: str | os.PathLike[str] | None) -> None:
-        self.directory = directory
-        self._folder = None if directory is None else Path(directory, "runs")
-        if self._folder:
-            self._folder.mkdir(parents=True, exist_ok=True)
+    directory: Path | None = None
 
-    def get(self, job: AnyJob) -> RunResult | None:
-        if self._folder is None:
-            return None
-        try:
-            stored = json.loads((self._folder / f"{job.key()}.json").read_text())
-            if stored.pop("version") != _VERSION:
-                return None
-            return replace(RunResult(**stored), algorithm=job.label, **job.facts())
-        except (OSError, ValueError, KeyError, TypeError, AttributeError):
-            return None  # missing or damaged: the run is done again
+    def __init__(self) -> None:
+        self._nonce = uuid.uuid4().hex
 
-    def put(self, job: AnyJob, result: RunResult) -> None:
-        if self._folder:
-            draft = self._folder / f"{job.key()}.{os.getpid()}.tmp"
-            stored = {k: v for k, v in asdict(result).items() if k not in ("dim", "direction")}
-            draft.write_text(json.dumps({"version": _VERSION, **stored}))
-            draft.replace(self._folder / f"{job.key()}.json")
+    def find(self, jobs: Sequence[Job], executor: Executor | None) -> list[RunResult | None]:
+        """Each job's stored result, if there is one that still holds."""
+        return [None] * len(jobs)
+
+    def add(self, job: Job, result: RunResult, evidence: Evidence) -> None:
+        """Keeps the run of a job that `find` had no result for."""
+
+    def name_of(self, job: Job) -> str:
+        """After `find`, a name that only the same result has. MLflow's runs are known by it."""
+        may_change = job.has_own_task or job.has_own_method
+        return f"{job.key}-{self._nonce if may_change else 0}-{job.seed}"
+
+    def announce(self) -> None:
+        """Says what was reused."""
 
 
-def _run_on_worker(job: AnyJob) -> RunResult:
+def _on_worker(call: Callable[[], Outcome]) -> Outcome:
     with threadpool_limits(1):  # the other cores have runs of their own
-        return job.run()
+        return call()
+
+
+def call_all(
+    calls: Sequence[Callable[[], Outcome]],
+    executor: Executor | None,
+    keep: Callable[[int, Outcome], None],
+) -> None:
+    """Hands `keep` each call's index and outcome as it ends."""
+    if executor is None:
+        for index, call in enumerate(calls):
+            keep(index, call())
+    else:
+        map_unordered(executor, _on_worker, calls, keep)
 
 
 def run_jobs(
-    jobs: Sequence[AnyJob],
+    jobs: Sequence[Job],
+    stored: Sequence[RunResult | None],
     executor: Executor | None,
     archive: Archive,
     progress_bar: bool,
-    on_result: Callable[[AnyJob, RunResult], None] | None = None,
+    on_result: Callable[[Job, RunResult], None] | None = None,
 ) -> list[RunResult]:
-    """The jobs' results in order. `on_result` sees each, whether it is stored or new."""
-    results = {i: result for i, job in enumerate(jobs) if (result := archive.get(job))}
+    """The jobs' results in order. `on_result` sees each, whether it is `stored` or new."""
+    results = {index: result for index, result in enumerate(stored) if result}
     for index, result in results.items():
         if on_result:
             on_result(jobs[index], result)
@@ -71,17 +79,18 @@ def run_jobs(
         total=len(jobs), initial=len(results), unit="run", smoothing=0, disable=not progress_bar
     ) as bar:
 
-        def keep(place: int, result: RunResult) -> None:
+        def keep(place: int, outcome: tuple[RunResult, Evidence]) -> None:
             index = missing[place]
-            archive.put(jobs[index], result)
-            results[index] = result
+            archive.add(jobs[index], *outcome)
+            results[index] = outcome[0]
             if on_result:
-                on_result(jobs[index], result)
+                on_result(jobs[index], results[index])
             bar.update()
 
-        if executor is None:
-            for place, index in enumerate(missing):
-                keep(place, jobs[index].run())
-        else:
-            map_unordered(executor, _run_on_worker, [jobs[index] for index in missing], keep)
+        is_kept = archive.directory is not None
+        calls = [
+            partial(job.run, is_kept and (job.has_own_task or job.has_own_method))
+            for job in map(jobs.__getitem__, missing)
+        ]
+        call_all(calls, executor, keep)
     return [results[index] for index in range(len(jobs))]

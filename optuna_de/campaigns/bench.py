@@ -11,14 +11,15 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from joblib import hash as digest
-
 from optuna_de.algorithms.base import Algorithm
-from optuna_de.campaigns.archive import DEFAULT_DIRECTORY, Archive, run_jobs
+from optuna_de.campaigns.archive import Archive, run_jobs
 from optuna_de.campaigns.campaign import Campaign
-from optuna_de.campaigns.contenders import SamplerMaker, label_of
-from optuna_de.campaigns.job import RunResult, Solver
-from optuna_de.campaigns.protocol import AnyJob, Problems, Protocol, check_distinct, listed_problems
+from optuna_de.campaigns.folder import DEFAULT_DIRECTORY, open_archive
+from optuna_de.campaigns.format_1 import identity_digest
+from optuna_de.campaigns.job import Job, RunResult
+from optuna_de.campaigns.methods import SamplerMaker, label_of
+from optuna_de.campaigns.problem_job import Solver
+from optuna_de.campaigns.protocol import Problems, Protocol, check_distinct, listed_problems
 from optuna_de.core.records import autolog_hook
 from optuna_de.executors import open_executor
 
@@ -26,24 +27,24 @@ if TYPE_CHECKING:
     from optuna_de.tracking.family import Family
     from optuna_de.tracking.tracker import MLflowTracker
 
-Contender: TypeAlias = str | Algorithm[Any] | Solver | SamplerMaker
-Contenders: TypeAlias = Contender | Iterable[Contender] | Mapping[str, Contender]
+Method: TypeAlias = str | Algorithm[Any] | Solver | SamplerMaker
+Methods: TypeAlias = Method | Iterable[Method] | Mapping[str, Method]
 
 
-def _labelled(algorithms: Contenders, protocol: Protocol) -> dict[str, Any]:
+def _labelled(algorithms: Methods, protocol: Protocol) -> dict[str, Any]:
     if isinstance(algorithms, Mapping):
-        pairs = [(str(label), protocol.contender(given)) for label, given in algorithms.items()]
+        pairs = [(str(label), protocol.method(given)) for label, given in algorithms.items()]
     else:
         if isinstance(algorithms, str) or not isinstance(algorithms, Iterable):
             algorithms = [algorithms]
-        pairs = [(label_of(each), each) for each in map(protocol.contender, algorithms)]
+        pairs = [(label_of(each), each) for each in map(protocol.method, algorithms)]
     check_distinct("algorithm", (label for label, _ in pairs))
     return dict(pairs)
 
 
 def bench(
     problems: Problems,
-    algorithms: Contenders,
+    algorithms: Methods,
     *,
     max_evals: int | None = None,
     runs: int = 10,
@@ -54,6 +55,7 @@ def bench(
     directory: str | os.PathLike[str] | Archive | None = DEFAULT_DIRECTORY,
     report: bool = True,
     progress_bar: bool = True,
+    reuse: bool = True,
 ) -> Campaign:
     """Runs every algorithm on every problem. Called again, it does only the runs that are missing.
 
@@ -74,28 +76,32 @@ def bench(
             `None` keeps nothing.
         report: Whether to write the HTML report and the CSV tables; True by default.
         progress_bar: Whether to show progress and the time left; True by default.
+        reuse: Whether stored runs count, once your own code in them has been checked; True by
+            default. False does every run again, and deletes nothing.
     """
     protocol = Protocol(listed_problems(problems), max_evals, runs, seed, tolerance)
-    contenders = _labelled(algorithms, protocol)
-    planned = protocol.jobs(contenders)
-    identity = str(digest([(job.label, job.key()) for job in planned]))
+    methods = _labelled(algorithms, protocol)
+    planned = protocol.jobs(methods)
     tracker = tracker or autolog_hook.tracker()
-    archive = directory if isinstance(directory, Archive) else Archive(directory)
+    archive = open_archive(directory, reuse)
     folder, is_kept = archive.directory, archive.directory is not None
     with ExitStack() as stack:
         executor = stack.enter_context(open_executor(jobs, "jobs"))
+        stored = archive.find(planned, executor)
+        archive.announce()
+        identity = identity_digest([(job.label, archive.name_of(job)) for job in planned])
         family = None
         if tracker:
-            folder = folder or stack.enter_context(TemporaryDirectory())  # for the report
-            params = {"algorithms": ",".join(contenders), **protocol.params()}
-            name = f"{', '.join(contenders)} (campaign {identity[:8]})"
+            folder = folder or Path(stack.enter_context(TemporaryDirectory()))  # for the report
+            params = {"algorithms": ",".join(methods), **protocol.params()}
+            name = f"{', '.join(methods)} (campaign {identity[:8]})"
             family = stack.enter_context(tracker.open_family(name, identity, params))
-        on_result = partial(_log_run, family, list(contenders)) if family else None
-        campaign = Campaign(run_jobs(planned, executor, archive, progress_bar, on_result))
+        on_result = partial(_log_run, family, list(methods)) if family else None
+        campaign = Campaign(run_jobs(planned, stored, executor, archive, progress_bar, on_result))
         if report and folder:
             from optuna_de.campaigns.report import write_report  # loads matplotlib
 
-            path = write_report(campaign, Path(folder, identity[:8]))
+            path = write_report(campaign, folder / identity[:8])
             campaign.report = path if is_kept else None
             if family:
                 family.log_folder(path.parent)
@@ -120,7 +126,7 @@ def _save_view(family: Family, campaign: Campaign) -> None:
     family.save_view([progress, line_chart("diversity"), line_chart("gini")], {"problem": problem})
 
 
-def _log_run(family: Family, labels: list[str], job: AnyJob, result: RunResult) -> None:
+def _log_run(family: Family, labels: list[str], job: Job, result: RunResult) -> None:
     from optuna_de.plots import colour  # loads matplotlib
 
     problem = {"problem": job.problem.name, **job.facts()}

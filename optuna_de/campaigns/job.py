@@ -1,29 +1,26 @@
-"""One run of one algorithm on one problem."""
+"""A run that is yet to be done, and its result."""
 
 from __future__ import annotations
 
 import math
-import time
-from collections.abc import Callable
-from dataclasses import dataclass, replace
-from typing import Any, TypeAlias
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, ClassVar, TypeAlias
 
-import numpy as np
-from joblib import hash as digest
+from optuna_de.core.records import Record
+from optuna_de.recheck import Probe
 
-from optuna_de.algorithms.base import Algorithm
-from optuna_de.campaigns.fingerprint import fingerprint
-from optuna_de.core.arrays import Floats
-from optuna_de.core.records import Record, autolog_hook
-from optuna_de.optimize.minimize import minimize
-from optuna_de.optimize.scores import summed_violations
-from optuna_de.problems.problem import Problem
+Evidence: TypeAlias = dict[str, Any]
+"""JSON data that a run of the user's code leaves, by which that code can be checked later."""
 
-Solver: TypeAlias = Callable[[Problem, int, int], object]
-"""An optimizer of the user's, called as `solver(problem, max_evals, seed)`."""
-
-TRACE_POINTS = 25
-_KEY_SALT = "0.1.0"  # part of every stored key, so it must not follow the package's version
+_BUILT_IN = (
+    "classic_functions",
+    "classic_suite",
+    "engineering_suite",
+    "external_suites",
+    "hpo_suite",
+)
 
 
 @dataclass(frozen=True)
@@ -66,132 +63,62 @@ class RunResult:
 
 
 @dataclass(frozen=True)
-class Job:
-    """A run that is yet to be done. It stops early once its error is within `tolerance`."""
+class Job(ABC):
+    """One method on one task with one seed.
+
+    Attributes:
+        key: Equal for the jobs that differ only in their seed, or in a built-in method's label.
+            It is the same in any process, and knows the user's code by its name alone.
+    """
 
     label: str
-    algorithm: Algorithm[Any] | Solver
-    problem: Problem
+    algorithm: Any
+    problem: Any
     max_evals: int
     seed: int
     tolerance: float
+    key: str
 
+    rtol: ClassVar[float]
+    """How closely the task repeats its values."""
+
+    @property
+    @abstractmethod
+    def has_own_task(self) -> bool:
+        """Whether the task is the user's code, which can change under its name."""
+
+    @property
+    @abstractmethod
+    def has_own_method(self) -> bool:
+        """The same for the method."""
+
+    @abstractmethod
     def settings(self) -> dict[str, Any]:
-        if not isinstance(self.algorithm, Algorithm):
-            return {"algorithm": self.label}
-        settings = self.algorithm.resolved(self.problem.dim).settings()
-        if self.algorithm.revision:  # left out at 0, so that the release's runs keep their keys
-            settings["revision"] = self.algorithm.revision
-        return {"algorithm": self.algorithm.name, "preset": "paper", **settings}
+        """The method's, as they take effect."""
 
+    @abstractmethod
     def facts(self) -> dict[str, Any]:
-        """What a `RunResult` knows of the problem."""
-        return {"dim": self.problem.dim}
+        """What a `RunResult` knows of the task."""
 
-    def key(self) -> str:
-        """Equal for jobs that have the same outcome, in whichever process they are made."""
-        problem = self.problem
-        algorithm = (
-            type(self.algorithm) if isinstance(self.algorithm, Algorithm) else self.algorithm
-        )
-        parts = [
-            [_KEY_SALT, self.settings(), fingerprint(algorithm)],
-            [problem.name, np.asarray(problem.bounds, float).tolist(), problem.optimum],
-            [fingerprint(problem.function), fingerprint(problem.constraints), problem.integrality],
-            [self.max_evals, self.seed, self.tolerance],
-        ]
-        return str(digest(repr(parts)))
+    @abstractmethod
+    def run(self, leaves_evidence: bool) -> tuple[RunResult, Evidence]:
+        """Does the run."""
 
-    def run(self) -> RunResult:
-        started = time.perf_counter()
-        with autolog_hook.paused():
-            history = self._history()
-        # Evenly spaced in evaluations, not generations, so that algorithms overlay.
-        spent = [record["nfev"] for record in history]
-        picks = np.searchsorted(spent, np.linspace(spent[0], spent[-1], TRACE_POINTS))
-        trace = [history[pick] for pick in np.unique(picks)]
-        trace = [record | {"error": self.error(record["best_value"])} for record in trace]
-        seconds, last = time.perf_counter() - started, trace[-1]
-        return RunResult(
-            self.label,
-            self.problem.name,
-            self.seed,
-            last["error"],
-            int(last["nfev"]),
-            seconds,
-            trace,
-            **self.facts(),
-        )
+    @abstractmethod
+    def probes(self, evidence: Evidence) -> list[Probe]:
+        """Evaluations of the task at a stored run's first point, its best, and then others."""
 
-    def error(self, value: float) -> float:
-        if math.isnan(value):
-            return math.inf
-        return (
-            0.0 if value <= self.problem.optimum + self.tolerance else value - self.problem.optimum
-        )
+    @abstractmethod
+    def replay(self, stored: RunResult, evidence: Evidence, whole: bool) -> Probe:
+        """The start of a stored run or the `whole`, on the `evidence`'s values if it has any."""
 
-    def _history(self) -> list[Record]:
-        problem = self.problem
-        if not isinstance(self.algorithm, Algorithm):
-            return _Meter(self).history_of(self.algorithm)
-        result = minimize(
-            problem,
-            problem.bounds,
-            self.algorithm,
-            max_evals=self.max_evals,
-            seed=self.seed,
-            vectorized=True,
-            integrality=problem.integrality,
-            constraints=problem.constraints,
-            target=problem.optimum + self.tolerance if self.tolerance else None,
-        )
-        return list(result.history)
+    @abstractmethod
+    def may_have_made(self, stored: RunResult) -> bool:
+        """Whether a run that was stored in format 1 has this job's budget and today's rules."""
 
 
-class _RunOver(BaseException):
-    """Ends a solver that goes on evaluating. It is no Exception, so that solvers let it pass."""
-
-
-class _Meter:
-    """Counts a solver's evaluations and keeps its best, so that it cannot overstate either."""
-
-    def __init__(self, job: Job) -> None:
-        self._job = job
-        self._last: Record = {"nfev": 0, "best_value": math.nan}
-        self._history: list[Record] = []
-        self._is_over = False
-        low, high = np.asarray(job.problem.bounds, float).T
-        slack = 1e-9 * (high - low)  # a solver that rescales may miss a bound by rounding
-        self._low, self._high = low - slack, high + slack
-
-    def history_of(self, solver: Solver) -> list[Record]:
-        job = self._job
-        try:
-            solver(replace(job.problem, function=self, vectorized=True), job.max_evals, job.seed)
-        except (_RunOver, Exception):  # compiled solvers turn our signal into an error of their own
-            if not self._is_over:
-                raise
-        if not self._history:
-            raise ValueError(
-                f"{job.label} evaluated nothing: it must call the problem it is given."
-            )
-        return [*self._history, self._last]
-
-    def __call__(self, points: Floats) -> Floats:
-        job, spent = self._job, int(self._last["nfev"])
-        is_solved = job.tolerance and job.error(self._last["best_value"]) == 0
-        if spent >= job.max_evals or is_solved:
-            self._is_over = True
-            raise _RunOver
-        if job.problem.integrality is not None:
-            points = np.where(job.problem.integrality, np.round(points), points)
-        values: Floats = job.problem(points)
-        is_feasible = ((self._low <= points) & (points <= self._high)).all(axis=1)
-        if job.problem.constraints:
-            is_feasible &= summed_violations(job.problem.constraints(points), len(points)) == 0
-        counted = np.where(is_feasible, values, np.nan)[: job.max_evals - spent]
-        best = float(np.fmin.reduce(counted, initial=self._last["best_value"]))
-        self._last = {"nfev": spent + len(counted), "best_value": best}
-        if spent >= len(self._history) * job.max_evals / 1000:
-            self._history.append(self._last)
-        return values
+def is_built_in(function: object) -> bool:
+    """Whether it belongs to one of our suites."""
+    function = function.func if isinstance(function, partial) else function
+    package, _, module = str(getattr(function, "__module__", "")).rpartition(".")
+    return package == "optuna_de.problems" and module in _BUILT_IN

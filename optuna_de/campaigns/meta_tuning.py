@@ -14,17 +14,18 @@ from typing import TYPE_CHECKING, Any, TypeAlias
 import numpy as np
 import optuna
 import pandas as pd
-from joblib import hash as digest
 from optuna.distributions import BaseDistribution
 from scipy import stats
 from tqdm.auto import tqdm
 
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.registry import check_setting_names, make_algorithm
-from optuna_de.campaigns.archive import DEFAULT_DIRECTORY, Archive, run_jobs
+from optuna_de.campaigns.archive import Archive, run_jobs
 from optuna_de.campaigns.campaign import NO_RESULT, Campaign
-from optuna_de.campaigns.contenders import NamedSampler
+from optuna_de.campaigns.folder import DEFAULT_DIRECTORY, open_archive
+from optuna_de.campaigns.format_1 import identity_digest
 from optuna_de.campaigns.job import RunResult
+from optuna_de.campaigns.methods import NamedSampler
 from optuna_de.campaigns.protocol import Problems, Protocol, listed_problems
 from optuna_de.campaigns.scores import log_ratios, rank_gaps
 from optuna_de.campaigns.statistics import ALPHA
@@ -155,7 +156,8 @@ class _Scorer:
         key = (repr(algorithm.settings()), protocol.seed)
         if key not in self._runs:
             planned = protocol.jobs({key[0]: algorithm})
-            results = run_jobs(planned, self._executor, self._archive, progress_bar=False)
+            stored = self._archive.find(planned, self._executor)
+            results = run_jobs(planned, stored, self._executor, self._archive, progress_bar=False)
             self._runs[key] = [_ends(result) for result in results]
         return self._runs[key]
 
@@ -285,6 +287,7 @@ def meta_tune(
     tracker: MLflowTracker | None = None,
     directory: str | os.PathLike[str] | None = DEFAULT_DIRECTORY,
     progress_bar: bool = True,
+    reuse: bool = True,
 ) -> MetaTuning:
     """Finds an algorithm's best settings, then checks the winner on fresh seeds.
 
@@ -301,7 +304,7 @@ def meta_tune(
     if bool(sweep) == bool(search):
         raise ValueError("Give either a sweep, such as k=1,2,4, or a search space, but not both.")
     protocol = Protocol(listed_problems(problems), max_evals, runs, seed, tolerance)
-    default, tuned = protocol.contender(algorithm), list(sweep or search or ())
+    default, tuned = protocol.method(algorithm), list(sweep or search or ())
     if isinstance(default, NamedSampler):
         default.check_setting_names(tuned)
     elif isinstance(default, Algorithm):
@@ -316,16 +319,19 @@ def meta_tune(
 
     with ExitStack() as stack:
         executor = stack.enter_context(open_executor(jobs, "jobs"))
-        family = None
+        archive, family = open_archive(directory, reuse), None
+        stack.callback(archive.announce)
         if tracker:
-            keys = [job.key() for job in protocol.jobs({default.name: default})]
-            identity = str(digest(repr([keys, grid, search, n_trials])))
+            planned = protocol.jobs({repr(default.settings()): default})
+            archive.find(planned, executor)
+            names = [archive.name_of(job) for job in planned]
+            identity = identity_digest(repr([names, grid, search, n_trials]))
             params = {"algorithm": default.name, "tuned": ",".join(tuned), **protocol.params()}
             name = f"meta-tune {default.name} {','.join(tuned)} {identity[:8]}"
             family = stack.enter_context(tracker.open_family(name, identity, params))
             _save_view(family, tuned)
         stack.enter_context(autolog_hook.paused())
-        scorer = _Scorer(default, protocol, executor, Archive(directory), family)
+        scorer = _Scorer(default, protocol, executor, archive, family)
         if search:
             _search(scorer, search, n_trials, progress_bar)
         for settings in tqdm(grid, unit="setting", disable=not (grid and progress_bar)):

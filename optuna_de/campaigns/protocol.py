@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-import itertools
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
-from optuna_de.campaigns.contenders import as_optimizer, as_sampler_maker
-from optuna_de.campaigns.deep_fingerprint import DeepFingerprint
 from optuna_de.campaigns.job import Job
+from optuna_de.campaigns.methods import as_optimizer, as_sampler_maker
+from optuna_de.campaigns.problem_job import ProblemJob, optimizer_key, problem_key
 from optuna_de.campaigns.study_job import StudyJob, sampler_key
 from optuna_de.core.checks import check_integer, check_number
+from optuna_de.identity import digest
 from optuna_de.problems.problem import Problem
 from optuna_de.problems.tuning_task import TuningTask
 
-AnyJob: TypeAlias = Job | StudyJob
+AnyJob: TypeAlias = Job
 Problems: TypeAlias = Problem | TuningTask | Iterable[Problem] | Iterable[TuningTask]
 
 DEFAULT_TRIALS = 100
@@ -71,30 +71,42 @@ class Protocol:
             raise ValueError(f"runs is over the limit of {MAX_RUNS:,}: ask for fewer.")
         check_integer("seed", self.seed, 0)
         check_number("tolerance", self.tolerance, 0)
-        if self.is_tuning and not self.task_keys:
-            self.task_keys.update({t.name: DeepFingerprint(t).digest for t in self.problems})
+        if not self.task_keys:
+            self.task_keys.update({task.name: self._task_key(task) for task in self.problems})
+
+    def _task_key(self, task: Any) -> str:
+        if self.is_tuning:
+            return digest([type(task), task.name, task.direction, task.objective])
+        return problem_key(task, self.tolerance)
 
     @property
     def is_tuning(self) -> bool:
         return isinstance(self.problems[0], TuningTask)
 
-    def contender(self, given: object) -> Any:
+    def method(self, given: object) -> Any:
         """What the user's name, variant or function means on these problems."""
         return as_sampler_maker(given) if self.is_tuning else as_optimizer(given)
 
-    def jobs(self, contenders: Mapping[str, Any]) -> list[AnyJob]:
-        keys = {label: sampler_key(c) for label, c in contenders.items() if self.is_tuning}
-
-        def job(problem: Any, label: str, seed: int) -> AnyJob:
-            if not self.is_tuning:
-                budget = self.max_evals or 10_000 * problem.dim
-                return Job(label, contenders[label], problem, budget, seed, self.tolerance)
-            budget = self.max_evals or DEFAULT_TRIALS
-            identity = self.task_keys[problem.name] + keys[label]
-            return StudyJob(label, contenders[label], problem, budget, seed, identity)
-
+    def jobs(self, methods: Mapping[str, Any]) -> list[Job]:
+        firsts = [
+            self._first_job(task, *each) for task in self.problems for each in methods.items()
+        ]
         seeds = range(self.seed, self.seed + self.runs)
-        return [job(*each) for each in itertools.product(self.problems, contenders, seeds)]
+        return [replace(job, seed=seed) for job in firsts for seed in seeds]
+
+    def _first_job(self, task: Any, label: str, method: Any) -> Job:
+        if self.is_tuning:
+            budget, method_key = self.max_evals or DEFAULT_TRIALS, sampler_key(method)
+        else:
+            budget, method_key = (
+                self.max_evals or 10_000 * task.dim,
+                optimizer_key(method, task.dim),
+            )
+        kind = StudyJob if self.is_tuning else ProblemJob
+        job = kind(label, method, task, budget, self.seed, self.tolerance, key="")
+        # The user's code may bear any name, even one of ours, and labels tell two such apart.
+        owners = [job.has_own_task, label if job.has_own_method else None]
+        return replace(job, key=digest([self.task_keys[task.name], method_key, budget, owners]))
 
     def params(self) -> dict[str, Any]:
         default_budget = DEFAULT_TRIALS if self.is_tuning else "10000 per variable"

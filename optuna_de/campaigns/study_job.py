@@ -5,56 +5,55 @@ from __future__ import annotations
 import math
 import time
 from dataclasses import dataclass
+from functools import partial
+from itertools import chain
 from typing import Any
 
 import optuna
-from joblib import hash as digest
 
-from optuna_de.campaigns.contenders import NamedSampler, SamplerMaker, new_sampler
-from optuna_de.campaigns.deep_fingerprint import DeepFingerprint
-from optuna_de.campaigns.job import RunResult
-from optuna_de.campaigns.libraries import versions
+from optuna_de.campaigns import recorded_trials
+from optuna_de.campaigns.job import Evidence, Job, RunResult, is_built_in
+from optuna_de.campaigns.methods import NamedSampler, SamplerMaker, new_sampler
 from optuna_de.core.records import autolog_hook
-from optuna_de.problems.tuning_task import TuningTask
+from optuna_de.identity import digest
+from optuna_de.problems.tuning_task import TuningTask, trace_of
+from optuna_de.recheck import MODEL_RTOL, Probe, covering
+from optuna_de.samplers.sampler import EvolutionSampler
 
 SAMPLER_REVISION = 5
 """Raise it whenever the tuning preset picks other trials, so that its runs are done again."""
-_PAPER_REVISION = 4  # that preset keeps its trials
 
 
 def sampler_key(maker: SamplerMaker) -> str:
-    """Equal for makers of samplers that pick the same trials."""
     if not isinstance(maker, NamedSampler):
-        seen = DeepFingerprint(maker)
-        return str(digest([seen.digest, [_revision(name) for name in sorted(seen.libraries)]]))
-    plan = maker.plan
-    if plan is None:
-        return DeepFingerprint([maker.name, maker.settings(), optuna.__version__]).digest
-    revision = [SAMPLER_REVISION if plan.is_tuning else _PAPER_REVISION, plan.algorithm.revision]
-    # An argument that a later release adds must not move the keys of runs that do not give it.
-    named = {"n_trials", "preset", "cost_aware", *plan.algorithm.settings(), *maker.given}
-    settings = {name: value for name, value in maker.settings().items() if name in named}
-    return DeepFingerprint([maker.name, settings, revision]).digest
+        return digest(maker)
+    # Only what differs from the defaults, so that a new argument moves no key.
+    if (plan := maker.plan) is None:
+        return digest([maker.name, maker.changes(), optuna.__version__])
+    revisions = [plan.algorithm.revision, SAMPLER_REVISION if plan.is_tuning else None]
+    return digest([maker.name, maker.changes() | plan.algorithm.settings(), revisions])
 
 
-def _revision(library: str) -> object:
-    return SAMPLER_REVISION if library == "optuna_de" else versions(library)
+def _revision(sampler: object) -> int:
+    return SAMPLER_REVISION if isinstance(sampler, EvolutionSampler) else 0
 
 
 @dataclass(frozen=True)
-class StudyJob:
-    """A study that is yet to be run.
+class StudyJob(Job):
+    """`max_evals` counts trials, and `tolerance` does not apply."""
 
-    Attributes:
-        identity: Of the task and the sampler, taken before any run could change them.
-    """
-
-    label: str
     algorithm: SamplerMaker
     problem: TuningTask
-    max_evals: int
-    seed: int
-    identity: str
+
+    rtol = MODEL_RTOL
+
+    @property
+    def has_own_task(self) -> bool:
+        return type(self.problem) is not TuningTask or not is_built_in(self.problem.objective)
+
+    @property
+    def has_own_method(self) -> bool:
+        return not isinstance(self.algorithm, NamedSampler)
 
     def settings(self) -> dict[str, Any]:
         if not isinstance(self.algorithm, NamedSampler):
@@ -64,14 +63,18 @@ class StudyJob:
     def facts(self) -> dict[str, Any]:
         return {"direction": self.problem.direction}
 
-    def key(self) -> str:
-        return str(digest(repr([self.identity, int(self.max_evals), int(self.seed)])))
+    def run(self, leaves_evidence: bool) -> tuple[RunResult, Evidence]:
+        return self._run(self.max_evals, leaves_evidence)
 
-    def run(self) -> RunResult:
-        started = time.perf_counter()
+    def _run(self, n_trials: int, leaves_evidence: bool) -> tuple[RunResult, Evidence]:
+        started, task, study = time.perf_counter(), self.problem, None
         with autolog_hook.paused():
             sampler = new_sampler(self.algorithm, self.seed)
-            records = self.problem.run_study(sampler, self.max_evals, self.seed)
+            # A task that runs its studies in its own way shows us no trials.
+            if leaves_evidence and type(task).run_study is TuningTask.run_study:
+                records = trace_of(study := task.optimized(sampler, n_trials, self.seed))
+            else:
+                records = task.run_study(sampler, n_trials, self.seed)
         seconds = time.perf_counter() - started
         # NumPy's numbers are not JSON.
         trace = [
@@ -79,6 +82,54 @@ class StudyJob:
             for record in records
         ]
         nfev, error = int(trace[-1]["nfev"]), math.nan  # a `Campaign` knows the best of all runs
-        return RunResult(
-            self.label, self.problem.name, self.seed, error, nfev, seconds, trace, **self.facts()
+        result = RunResult(
+            self.label, task.name, self.seed, error, nfev, seconds, trace, **self.facts()
+        )
+        if study is None:
+            return result, {}
+        evidence = recorded_trials.record(study.get_trials(deepcopy=False))
+        return result, evidence | {"revision": _revision(sampler)}
+
+    def probes(self, evidence: Evidence) -> list[Probe]:
+        trials = evidence.get("trials", [])
+        complete = [n for n, trial in enumerate(trials) if trial["state"] == "COMPLETE"]
+        pick = min if self.problem.direction == "minimize" else max
+        best = [pick(complete, key=lambda n: trials[n]["value"])] if complete else []
+        failed = [n for n, trial in enumerate(trials) if trial["state"] == "FAIL"]
+        branches = recorded_trials.branches(evidence) if trials else []
+        varied = covering([*complete[:1], *best], {n: branches[n] for n in complete})
+        numbers = dict.fromkeys([*varied, *failed[:1], *complete]) or range(len(trials))
+        again = partial(recorded_trials.evaluate_again, self.problem, evidence)
+        return [Probe(recorded_trials.outcome(trials[n]), partial(again, n)) for n in numbers]
+
+    def replay(self, stored: RunResult, evidence: Evidence, whole: bool) -> Probe:
+        if evidence:
+            return self._replay_on_stored_values(
+                evidence, math.inf if whole else stored.seconds / 10
+            )
+        fewest = recorded_trials.FEWEST_REPLAYED if self.has_own_method else 3
+        n_trials = stored.nfev if whole else min(max(stored.nfev // 10, fewest), stored.nfev)
+
+        def path(run: RunResult) -> list[float]:
+            return [run.best_value(budget) for budget in range(1, n_trials + 1)]
+
+        return Probe(path(stored), lambda: path(self._run(n_trials, False)[0]))
+
+    def _replay_on_stored_values(self, evidence: Evidence, seconds: float) -> Probe:
+        def measure() -> list[float]:
+            sampler = new_sampler(self.algorithm, self.seed)
+            chosen = recorded_trials.choose_again(
+                self.problem, evidence, sampler, self.seed, seconds
+            )
+            return [_revision(sampler), *chain(*chosen)]
+
+        return Probe([evidence["revision"], *chain(*recorded_trials.choices(evidence))], measure)
+
+    def may_have_made(self, stored: RunResult) -> bool:
+        plan = self.algorithm.plan if isinstance(self.algorithm, NamedSampler) else None
+        if plan and plan.is_tuning:  # that preset has changed since
+            return False
+        # The user's sampler may end a study, as a grid does.
+        return stored.nfev == self.max_evals or (
+            self.has_own_method and stored.nfev < self.max_evals
         )

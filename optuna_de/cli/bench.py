@@ -40,6 +40,7 @@ _problem_options = options(
     click.option(
         "--directory", default="mlruns/campaigns", help="Keeps finished runs and reports."
     ),
+    click.option("--no-reuse", is_flag=True, help="Do every run again, even if it is stored."),
     tracking_options,
 )
 
@@ -53,6 +54,7 @@ def _arguments(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
     arguments = {
         key: given[key] for key in ("max_evals", "runs", "seed", "tolerance", "jobs", "directory")
     }
+    arguments["reuse"] = not given["no_reuse"]
     arguments["problems"] = suite(given["suite"], functions, given["dim"])
     with ExitStack() as stack:
         if given["scheduler"]:
@@ -67,15 +69,14 @@ def _arguments(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
         try:
             yield arguments | {"tracker": tracker}
         except KeyboardInterrupt:
-            click.echo(
-                "\nThe finished runs are kept: the same command goes on from here.", err=True
-            )
+            command = f"the same command{' without --no-reuse' * given['no_reuse']}"
+            click.echo(f"\nThe finished runs are kept: {command} goes on from here.", err=True)
             raise
 
 
-def _contender(name: str, given: dict[str, Any]) -> Any:
+def _method(name: str, given: dict[str, Any]) -> Any:
     """Refuses a bad name or setting before a store or a cluster is opened."""
-    from optuna_de.campaigns.contenders import as_optimizer, as_sampler_maker
+    from optuna_de.campaigns.methods import as_optimizer, as_sampler_maker
     from optuna_de.core.checks import check_choice
     from optuna_de.problems.suites import FUNCTIONS
 
@@ -88,7 +89,7 @@ class _ListingNames(click.Command):
 
     def format_epilog(self, ctx: click.Context, formatter: click.HelpFormatter) -> None:
         from optuna_de.algorithms.registry import ALGORITHMS, STANDALONE
-        from optuna_de.campaigns.contenders import OPTUNA_SAMPLERS
+        from optuna_de.campaigns.methods import OPTUNA_SAMPLERS
         from optuna_de.problems.suites import FUNCTIONS
 
         algorithms: dict[str, Iterable[str]] = {
@@ -123,7 +124,7 @@ def bench(algorithms: tuple[str, ...], **given: Any) -> None:
     defaults = ["imde", "tpe", "random"] if given["suite"] == "hpo" else ALGORITHMS
     names = [spelt(*each) for each in parse_algorithms(",".join(algorithms or defaults))]
     for name in names:
-        _contender(name, given)
+        _method(name, given)
     with _arguments(given) as arguments:
         campaign = benchmarks.bench(algorithms=names, **arguments)
     click.echo(f"{campaign}\n\nReport: {campaign.report}")
@@ -147,7 +148,7 @@ def meta_tune(
     """
     from optuna_de import benchmarks
 
-    default = _contender(algorithm, given)
+    default = _method(algorithm, given)
     grid = {name: specs.parse_values(text) for name, text in specs.parse_assignments(sweep).items()}
     space = {
         name: specs.parse_distribution(text, isinstance(default.settings().get(name), float))

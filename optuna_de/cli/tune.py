@@ -7,7 +7,7 @@ import math
 import sys
 import time
 import warnings
-from contextlib import nullcontext, redirect_stdout
+from contextlib import redirect_stdout
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -173,7 +173,7 @@ def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> di
 
     timeout, storage = given["timeout"], given["storage"] or None
     sampler = SAMPLERS[canonical_name(given["algorithm"])](seed=given["seed"])
-    with open_storage(storage, "--storage") if storage else nullcontext():
+    with open_storage(storage, "--storage"):
         pass  # a bad one is refused before anything is fitted
     name = f"{Path(given['data']).name} {given['model']} {given['algorithm']} seed {given['seed']}"
     tracker = open_tracker(given, run_name=name, log_model=True)  # and so is a bad experiment

@@ -35,6 +35,10 @@ class _CrossValidation:
     scoring: Any
     folds: list[Any]
 
+    def identity_parts(self) -> list[Any]:
+        space = SearchSpace(self.param_distributions).signature()
+        return [self.estimator, space, self.X, self.y, self.scoring, self.folds]
+
     def __call__(self, trial: Trial) -> float:
         model = _candidate(self.estimator, self.param_distributions, trial)
         try:

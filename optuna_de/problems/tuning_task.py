@@ -75,6 +75,10 @@ class TuningTask:
 
         Each record needs `nfev`, which rises, and `best_value`. All that is returned is kept.
         """
+        return trace_of(self.optimized(sampler, n_trials, seed))
+
+    def optimized(self, sampler: BaseSampler, n_trials: int, seed: int) -> optuna.Study:
+        """That run's study; not part of the public interface."""
         is_none: list[bool] = []
 
         def objective(trial: optuna.Trial) -> Any:
@@ -92,7 +96,7 @@ class TuningTask:
             study.optimize(objective, n_trials=n_trials)
         if is_none and all(is_none):
             warnings.warn(f"The task {self.name!r} returned only None, not a number.", stacklevel=1)
-        return trace_of(study)
+        return study
 
 
 def trace_of(study: optuna.Study) -> list[Record]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
@@ -16,7 +17,7 @@ from optuna.distributions import (
     IntDistribution,
 )
 
-from optuna_de.search.identity import digest
+from optuna_de.identity import digest
 
 _TAIL = 1e-3  # the share cut from an unbounded end of a SciPy distribution
 _DRAWS = 256  # that stand in for an object that can only be sampled
@@ -93,7 +94,7 @@ class Axis:
     def signature(self) -> list[Any]:
         """Equal for two axes that give the same values."""
         shape = _quantile(self.shaped)(np.linspace(0.01, 0.99, 9)) if self.shaped else ()
-        return [repr(self.distribution), self.listed, [f"{value:.9g}" for value in shape]]
+        return [self.distribution, self.listed, [f"{value:.9g}" for value in shape]]
 
     def size(self) -> float:
         searched: Any = self.distribution
@@ -112,6 +113,8 @@ def _is_same(one: Any, other: Any) -> bool:
     """For scikit-learn `max_features=1` and `max_features=1.0` differ, and so do 0 and False."""
     if isinstance(one, float) and isinstance(other, float):
         return math.isclose(one, other) or (math.isnan(one) and math.isnan(other))
+    if inspect.isroutine(one):  # a digest knows only its name
+        return one is other
     return digest(one) == digest(other)
 
 

@@ -12,8 +12,8 @@ from sklearn.base import clone, is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.model_selection._validation import _fit_and_score
 
-from optuna_de.search.candidate import Candidate
-from optuna_de.search.workers import Call
+from optuna_de.search.candidate import Candidate, FoldResult
+from optuna_de.search.workers import Call, Workers
 
 
 class Folds:
@@ -45,15 +45,33 @@ class Folds:
         parts = [search, *search.get_params().values()]
         self._has_callbacks = any(getattr(part, "_skl_callbacks", None) for part in parts)
 
-    def signature(self) -> list[Any]:
+    def signature(self) -> dict[str, Any]:
         """All that a candidate's scores depend on, besides its parameters."""
-        options = self._options
-        # Without `scoring`, the scorer is the estimator's own.
-        given = [options[name] for name in ("fit_params", "score_params", "return_train_score")]
+        options, (X, y) = self._options, self.data
         # A scorer that fails gives `error_score`, which cannot be told from a real score.
         stand_in = options["error_score"]
-        given.append(float(stand_in) if stand_in != "raise" else math.nan)
-        return [self.estimator, self._search.scoring, self.data, self.splits, given]
+        return {
+            "estimator": self.estimator,
+            "X": X,
+            "y": y,
+            "cv": self.splits,
+            "scoring": self._search.scoring,  # without it, the scorer is the estimator's own
+            "fit's parameters": [options["fit_params"], options["score_params"]],
+            "return_train_score": options["return_train_score"],
+            "error_score": float(stand_in) if stand_in != "raise" else math.nan,
+        }
+
+    def fit(self, workers: Workers, candidate: Candidate, fold: int) -> FoldResult:
+        """One fit outside the search, which neither callbacks nor `verbose` report."""
+        train, test = self.splits[fold]
+        own = {"train": train, "test": test, "parameters": candidate.params, "verbose": 0}
+        workers.start(
+            object(), (_fit_and_score, (clone(self.estimator), *self.data), self._options | own)
+        )
+        _, outcome = workers.next_outcome()
+        if isinstance(outcome, Exception):
+            raise outcome
+        return dict(outcome)
 
     def call(self, candidate: Candidate, fold: int, budget: int, batch: Any, place: int) -> Call:
         """The fit is task `place` in the callback context `batch`."""

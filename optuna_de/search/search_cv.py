@@ -7,13 +7,13 @@ import os
 import time
 from collections.abc import Callable
 from contextlib import ExitStack
+from functools import partial
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from optuna import Study
 from optuna.samplers import BaseSampler
-from optuna.storages import BaseStorage
 from sklearn.base import _fit_context, clone
 from sklearn.metrics._scorer import _MultimetricScorer
 from sklearn.model_selection._search import BaseSearchCV
@@ -27,14 +27,14 @@ from optuna_de.samplers.quiet import quiet_study
 from optuna_de.samplers.sampler import seeded_copy
 from optuna_de.samplers.variants import sampler_for_budget
 from optuna_de.search.folds import Folds
-from optuna_de.search.identity import digest
 from optuna_de.search.interrupts import interruptible
-from optuna_de.search.ledger import Ledger
 from optuna_de.search.loop import Loop, Schedule
 from optuna_de.search.results import Results, rows_of
+from optuna_de.search.resuming import SEARCH_ATTR, Search, study_to_use
 from optuna_de.search.space import SearchSpace
-from optuna_de.search.storage import NamedStudy, forget_if_all_failed, guarded, open_storage
-from optuna_de.search.workers import open_workers
+from optuna_de.search.state import SearchState
+from optuna_de.search.storage import NamedStudy, guarded, open_storage
+from optuna_de.search.workers import Workers, open_workers
 from optuna_de.tracking.searches import best_scores, search_tracker
 
 if TYPE_CHECKING:
@@ -62,7 +62,8 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
         cost_aware: Try cheap settings first, and costly ones once they pay. Measured times then
             steer the search, so it is not repeatable. With this or `race`, the estimator's own
             settings are the first candidate.
-        storage: A SQLite file, a journal (.log) or a database URL. The same `fit` then resumes.
+        storage: A SQLite file, a journal (.log) or a database URL. The same `fit` then resumes,
+            once a few of the stored fits have given the same scores again.
         verbose: 1 shows a progress bar, and more prints a line for each fit.
         random_state: Seeds the search, whose result does not depend on `n_jobs`.
         tracker: An `MLflowTracker` to record the search; `autolog()` does so too.
@@ -173,49 +174,71 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
 
         with ExitStack() as stack:
             tracker = stack.enter_context(search_tracker(self, self.tracker))
-            study, storage = self._open_study(space, folds, budget, stack)
-            ledger = Ledger(study, storage, space, self.n_splits_, self.refit, self.race, tracker)
-            if tracker is not None:
-                stack.push(lambda _, failure, __: self._end_tracking(tracker, study, failure, X))
-            context = self._init_callback_context(max_subtasks=1 + (self.refit is not False))
-            context.call_on_fit_task_begin(**task)
-            try:
-                with open_workers(self.n_jobs, self.pre_dispatch) as workers:
-                    Loop(schedule, ledger, folds, workers).run(self, context, self.verbose == 1)
-            finally:
-                self.study_ = ledger.snapshot()
-            self._publish(Results(ledger.in_order(), self.n_splits_, self.error_score), scorer)
+            with ExitStack() as searching:
+                workers = searching.enter_context(open_workers(self.n_jobs, self.pre_dispatch))
+                state = self._open_study(space, folds, budget, workers, tracker, stack)
+                if tracker is not None:
+                    end = partial(self._end_tracking, tracker, state.study, X)
+                    stack.push(lambda _, failure, __: end(failure))
+                context = self._init_callback_context(max_subtasks=1 + (self.refit is not False))
+                context.call_on_fit_task_begin(**task)
+                searching.callback(lambda: setattr(self, "study_", state.snapshot()))
+                Loop(schedule, state, folds, workers).run(self, context, self.verbose == 1)
+            self._publish(Results(state.in_order(), self.n_splits_, self.error_score), scorer)
             if self.refit:
                 self._refit(folds.estimator, routed.estimator.fit, context, task)
             context.call_on_fit_task_end(**task)
         return self
 
     def _open_study(
-        self, space: SearchSpace, folds: Folds, budget: int, stack: ExitStack
-    ) -> tuple[Study, BaseStorage | None]:
-        sampler, location, name = self._sampler(budget), self.storage, None
+        self,
+        space: SearchSpace,
+        folds: Folds,
+        budget: int,
+        workers: Workers,
+        tracker: MLflowTracker | None,
+        stack: ExitStack,
+    ) -> SearchState:
+        sampler, location, name, parts = self._sampler(budget), self.storage, None, None
         if isinstance(location, NamedStudy):
-            name, location = location.name, location.location
+            name, parts, location = location.name, location.parts, location.location
         elif location is not None:
-            name = f"{type(self.estimator).__name__}-{self._identity(space, folds)[:16]}"
-        storage = None if location is None else stack.enter_context(open_storage(location))
-        study = quiet_study(sampler, "maximize", storage, name)
-        if storage is not None:
-            stack.callback(forget_if_all_failed, study, storage)
-        is_wanted = (self.race or self.cost_aware) and not study.get_trials(deepcopy=False)
+            name, parts = type(self.estimator).__name__, self._parts(space, folds)
+        store, description = stack.enter_context(open_storage(location)), None
+        if store.storage is not None and name and parts:
+            search = Search(
+                name, parts, space, self.n_splits_, self.refit, partial(folds.fit, workers)
+            )
+            description = search.description()
+            # Held until the study has a fit, by which others can tell whether their code is ours.
+            store.locks.take(str(description))
+            name = study_to_use(search, description, store.storage)
+        study = quiet_study(sampler, "maximize", store.storage, name)
+        if description and SEARCH_ATTR not in study.user_attrs:
+            study.set_user_attr(SEARCH_ATTR, description)
+        trials = study.get_trials(deepcopy=False)
+        if any(trial.params for trial in trials):
+            sampler.reseed_rng()  # one of Optuna's would draw its first candidates once more
+        is_wanted = (self.race or self.cost_aware) and not trials
         if is_wanted and (own := space.answers_near(folds.estimator.get_params(), folds.data[0])):
             study.enqueue_trial(own)
-        return study, storage
+        admit_others = partial(store.locks.free, str(description))
+        settings = self.n_splits_, self.refit, self.race
+        return SearchState(study, store, space, *settings, tracker, admit_others)
 
-    def _identity(self, space: SearchSpace, folds: Folds) -> str:
-        """Of what is searched, and by which search. How far it goes, and how fast, may change."""
+    def _parts(self, space: SearchSpace, folds: Folds) -> dict[str, Any]:
+        """What is searched, and by which search. How far it goes, and how fast, may change."""
         is_named = isinstance(self.algorithm, str)
         algorithm = canonical_name(self.algorithm) if is_named else type(self.algorithm).__name__
-        seed = self.random_state if isinstance(self.random_state, Integral) else None
         # A digest takes no notice of the order of a dict or a set.
         first = next(iter(self.scoring), None) if isinstance(self.scoring, dict | set) else None
-        guide = self.refit if isinstance(self.refit, str) else first
-        return digest([space.signature(), folds.signature(), guide, algorithm, seed, self.race])
+        return folds.signature() | {
+            "param_distributions": space.signature(),
+            "the guiding metric": self.refit if isinstance(self.refit, str) else first,
+            "algorithm": algorithm,
+            "random_state": self.random_state if isinstance(self.random_state, Integral) else None,
+            "race": bool(self.race),
+        }
 
     def _sampler(self, budget: int) -> BaseSampler:
         given = self.random_state
@@ -259,7 +282,7 @@ class DESearchCV(BaseSearchCV):  # type: ignore[misc]
         context.call_on_fit_task_end(**task)
 
     def _end_tracking(
-        self, tracker: MLflowTracker, study: Study, failure: BaseException | None, X: Any
+        self, tracker: MLflowTracker, study: Study, X: Any, failure: BaseException | None
     ) -> None:
         if not any(trial.datetime_start for trial in study.get_trials(deepcopy=False)):
             return

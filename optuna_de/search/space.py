@@ -7,7 +7,8 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from optuna import Trial
-from optuna.distributions import CategoricalDistribution, IntDistribution
+from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
+from optuna.trial import FrozenTrial
 
 from optuna_de.search.distributions import NO_ANSWER, axis_of
 from optuna_de.search.own_settings import spellings
@@ -42,7 +43,7 @@ class SearchSpace:
         if self._has_choice:
             branch = trial.suggest_categorical(_BRANCH, list(range(len(self._branches))))
         return {
-            name: axis.value_of(_ask(trial, self._key(branch, name), axis.distribution))
+            name: axis.value_of(suggest(trial, self._key(branch, name), axis.distribution))
             for name, axis in self._branches[branch].items()
         }
 
@@ -51,6 +52,26 @@ class SearchSpace:
         branch = answers[_BRANCH] if self._has_choice else 0
         axes = self._branches[branch]
         return {name: axes[name].value_of(answers[self._key(branch, name)]) for name in axes}
+
+    def _questions(self, answers: Mapping[str, Any]) -> dict[str, BaseDistribution]:
+        """What `suggest` asks a trial that gives these `answers`."""
+        if not self._has_choice:
+            return {self._key(0, k): axis.distribution for k, axis in self._branches[0].items()}
+        choices = list(range(len(self._branches)))
+        branch = answers.get(_BRANCH)
+        axes = self._branches[branch] if branch in choices else {}
+        own = {self._key(answers[_BRANCH], name): axis.distribution for name, axis in axes.items()}
+        return {_BRANCH: CategoricalDistribution(choices), **own}
+
+    def is_answered(self, answers: Mapping[str, Any]) -> bool:
+        return self._questions(answers).keys() <= answers.keys()
+
+    def has_asked(self, trial: FrozenTrial) -> bool:
+        """Whether the trial is one of this space. One without a value may lack some answers."""
+        questions = self._questions(trial.params)
+        is_part = all(questions.get(name) == asked for name, asked in trial.distributions.items())
+        is_scored = trial.value is not None or bool(trial.user_attrs)
+        return is_part and (not is_scored or self.is_answered(trial.params))
 
     def answers_near(self, settings: Mapping[str, Any], X: Any = None) -> dict[str, Any]:
         """The answers that come closest to an estimator's `settings`; none if all lie outside.
@@ -75,7 +96,7 @@ class SearchSpace:
         return best
 
 
-def _ask(trial: Trial, name: str, distribution: Any) -> Any:
+def suggest(trial: Trial, name: str, distribution: Any) -> Any:
     if isinstance(distribution, CategoricalDistribution):
         return trial.suggest_categorical(name, distribution.choices)
     suggest: Any = (

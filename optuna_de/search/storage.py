@@ -2,21 +2,38 @@
 
 from __future__ import annotations
 
+import errno
 import os
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
-from filelock import FileLock
-from optuna import Study, delete_study
+from optuna.exceptions import StorageInternalError
 from optuna.storages import BaseStorage, JournalStorage, RDBStorage
-from optuna.storages.journal import JournalFileBackend
-from optuna.trial import TrialState
 from sqlalchemy import URL, make_url
+from sqlalchemy.exc import DBAPIError
 
+from optuna_de.search.journal import Journal
+from optuna_de.search.locks import PATIENCE, FileLocks, Locks, PostgresLocks
 from optuna_de.tracking.credentials import redact, without_credentials
+
+_FULL = "the disk is full: make room"
+_READ_ONLY = "it or its folder is read-only: allow writing, or copy it to another folder"
+_FAULTS_BY_ERRNO = {
+    errno.ENOSPC: _FULL,
+    errno.EDQUOT: "the disk quota is full: make room",
+    errno.EFBIG: "the disk is full, or a limit on the size of files is reached: make room",
+    **dict.fromkeys([errno.EROFS, errno.EACCES, errno.EPERM], _READ_ONLY),
+}
+# In the words of SQLite and of PostgreSQL.
+_FAULTS_BY_TEXT = {
+    **dict.fromkeys(["disk is full", "No space left on device"], _FULL),
+    "disk I/O error": "the disk is full or failing, or a limit on files is reached: make room",
+    **dict.fromkeys(["readonly database", "unable to open database file"], _READ_ONLY),
+    "read-only transaction": "the database is read-only: allow writing, or name another",
+}
 
 
 class PrivateUrl(str):
@@ -46,49 +63,86 @@ def guarded(storage: Any) -> Any:
 
 @dataclass(frozen=True)
 class NamedStudy:
-    """For a caller that names its studies itself, as `optuna-de tune` does. `None` is memory."""
+    """For a caller that knows best what its studies depend on, as `optuna-de tune` does.
+
+    Attributes:
+        location: `None` is memory.
+        name: The start of the study's name; without `parts`, the whole of it, taken on trust.
+        parts: All that the study depends on, under the names that the user knows.
+    """
 
     location: str | None = field(repr=False)
     name: str
+    parts: Mapping[str, Any] | None = field(default=None, repr=False)
+
+
+class Store(NamedTuple):
+    """An open storage, or `None` for memory, and the locks of those who share it."""
+
+    storage: BaseStorage | None
+    locks: Locks
 
 
 @contextmanager
 def open_storage(
-    location: str | os.PathLike[str], option: str = "storage"
-) -> Iterator[BaseStorage]:
+    location: str | os.PathLike[str] | None, option: str = "storage"
+) -> Iterator[Store]:
     """A database URL, a journal file (.log or .journal), or else a SQLite file."""
+    if location is None:
+        yield Store(None, Locks())
+        return
     text = location.whole() if isinstance(location, PrivateUrl) else os.fspath(location)
-    try:
-        storage = _connected(text)
-    except Exception as error:  # each database driver has its own kinds
-        reason = redact(str(error.__cause__ or error), text).partition("\n")[0]
-        raise ValueError(
-            f"Cannot open {option} ({reason}): give a file such as search.db."
-        ) from None  # the driver's own message can hold the password
-    try:
-        yield storage
-    finally:
-        if isinstance(storage, RDBStorage):
-            storage.remove_session()
-            storage.engine.dispose()
+    with ExitStack() as stack:
+        try:
+            store = _connected(text, stack)
+        except Exception as error:  # each database driver has its own kinds
+            reason = redact(str(error.__cause__ or error), text).partition("\n")[0]
+            hint = f" ({reason}): give a file such as search.db"
+            fault = _write_fault(error)
+            # The driver's own message can hold the password.
+            raise ValueError(f"Cannot open {option}{f', as {fault}' if fault else hint}.") from None
+        try:
+            yield store
+        except (OSError, StorageInternalError, DBAPIError) as error:
+            # The estimator may have files of its own.
+            is_ours = not isinstance(error, OSError) or Path(text).name in str(error.filename)
+            if not (is_ours and (fault := _write_fault(error))):
+                raise
+            raise OSError(
+                f"Cannot write to {option}, as {fault}. What is stored is kept, and the same "
+                "search goes on from there."
+            ) from None
 
 
-def forget_if_all_failed(study: Study, storage: BaseStorage) -> None:
-    """The cause may pass, as a missing file does, and there is no score to lose."""
-    with suppress(KeyError):  # another process has done so
-        if {trial.state for trial in study.get_trials(deepcopy=False)} == {TrialState.FAIL}:
-            delete_study(study_name=study.study_name, storage=storage)
+def _write_fault(error: BaseException) -> str | None:
+    """Optuna reports every failed commit as invalid data."""
+    if isinstance(error, OSError):
+        return _FAULTS_BY_ERRNO.get(error.errno or 0)
+    cause = error.__cause__ if isinstance(error, StorageInternalError) else error
+    said = str(getattr(cause, "orig", ""))
+    return next((fault for words, fault in _FAULTS_BY_TEXT.items() if words in said), None)
 
 
-def _connected(text: str) -> BaseStorage:
-    if "://" in text:
-        url = make_url(text)
-        is_file = url.drivername == "sqlite" and url.database not in (None, "", ":memory:")
-        return _sqlite(_file(str(url.database))) if is_file and not url.query else RDBStorage(text)
-    path = _file(text)
-    if path.suffix in (".log", ".journal"):
-        return JournalStorage(JournalFileBackend(str(path)))
-    return _sqlite(path)
+def _connected(text: str, stack: ExitStack) -> Store:
+    url = make_url(text) if "://" in text else None
+    is_sqlite = url is None or url.get_backend_name() == "sqlite"
+    file = text if url is None else url.database
+    if is_sqlite and file and not file.startswith((":memory:", "file:")):
+        path = _file(file)
+        locks: Locks = FileLocks(path.resolve())
+        stack.callback(locks.close)
+        if url is None and path.suffix in (".log", ".journal"):
+            return Store(JournalStorage(Journal(path, locks)), locks)
+        url = (url or URL.create("sqlite")).set(database=str(path))
+        text = url.update_query_dict({"timeout": str(PATIENCE), **url.query}).render_as_string()
+    else:
+        locks = PostgresLocks(url) if url and url.get_backend_name() == "postgresql" else Locks()
+        stack.callback(locks.close)
+    with locks.holding("tables"):  # processes that create them at once crash
+        storage = RDBStorage(text)
+    stack.callback(storage.engine.dispose)
+    stack.callback(storage.remove_session)
+    return Store(storage, locks)
 
 
 def _file(text: str) -> Path:
@@ -97,15 +151,3 @@ def _file(text: str) -> Path:
         raise ValueError(f"{text!r} is a folder")
     path.parent.mkdir(parents=True, exist_ok=True)
     return path
-
-
-def _sqlite(path: Path) -> RDBStorage:
-    """The searches of a nested cross-validation must not all create the tables at once."""
-    url, lock = URL.create("sqlite", database=str(path)).render_as_string(), Path(f"{path}.lock")
-    if path.exists() and not lock.exists():
-        return RDBStorage(url)
-    with FileLock(lock):
-        storage = RDBStorage(url)
-    with suppress(OSError):
-        lock.unlink()
-    return storage

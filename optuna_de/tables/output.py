@@ -5,7 +5,9 @@ from __future__ import annotations
 import csv
 import io
 import os
+import shutil
 from collections.abc import Iterable
+from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -59,6 +61,16 @@ def write_text(columns: dict[str, Column], stream: IO[bytes], delimiter: str = "
     stream.flush()
 
 
+def _copy_permissions(source: Path, target: Path) -> None:
+    """The owner and the group too, as far as we may set them."""
+    known = source.stat()
+    for owner, group in ((-1, known.st_gid), (known.st_uid, -1)):
+        with suppress(AttributeError, OSError):  # Windows has no owners of this kind
+            os.chown(target, owner, group)
+    with suppress(OSError):  # nor has every file system modes
+        shutil.copymode(source, target)
+
+
 def write_file(columns: dict[str, Column], path: Path) -> None:
     """An earlier file stays whole until the new one is."""
     if path.exists() and not path.is_file():  # a pipe or a device
@@ -69,6 +81,8 @@ def write_file(columns: dict[str, Column], path: Path) -> None:
     partial = path.with_name(f".{path.name}.{os.getpid()}")
     try:
         with partial.open("wb") as stream:
+            if path.exists():  # before any row is written, since the rows may be private
+                _copy_permissions(path, partial)
             if suffix == ".parquet":
                 import pyarrow.parquet
 

@@ -51,7 +51,7 @@ def search_table(
         task.tunable(),
         task.space,
         batch_size=1,  # searches best, and makes a resumed search the same wherever it stopped
-        storage=NamedStudy(storage, task.study_name),
+        storage=NamedStudy(storage, task.model, task.study_parts),
         scoring=task.scoring,
         n_jobs=task.jobs,
         refit=False,

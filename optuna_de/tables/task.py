@@ -6,9 +6,7 @@ from collections.abc import Mapping
 from dataclasses import asdict
 from typing import Any, Self
 
-import joblib
 import numpy as np
-import pandas as pd
 from sklearn.base import clone
 from sklearn.dummy import DummyClassifier, DummyRegressor
 from sklearn.metrics import get_scorer, get_scorer_names
@@ -103,14 +101,17 @@ class TableTask:
             folds, shuffle=True, random_state=seed
         )
         self.jobs = jobs
-        # Other data or settings make another study, so a storage never mixes scores. The same
-        # reading must always give the same name.
-        rows = pd.concat([x, pd.Series(y, dtype=y.dtype)], axis=1)
-        content = pd.util.hash_pandas_object(rows, index=False).to_numpy()
-        self.fingerprint = str(
-            joblib.hash([content, model, task, self.scoring, folds, test_size, seed])
-        )
-        self.study_name = f"{model}-{self.fingerprint[:12]}"
+        self.model = model
+        # Other data or settings make another study, so a storage never mixes scores.
+        self.study_parts = {
+            "the data": [[column.to_numpy() for _, column in x.items()], y],
+            "--model": model,
+            "--task": task,
+            "--scoring": self.scoring,
+            "--folds": folds,
+            "--test-size": test_size,
+            "--seed": seed,
+        }
 
     def _pipeline(self, params: Mapping[str, Any]) -> Pipeline:
         estimator = clone(self._estimator).set_params(**params)

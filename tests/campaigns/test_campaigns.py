@@ -45,25 +45,29 @@ def test_a_campaign_in_mlflow(store):
 
 
 def test_a_stopped_campaign_redoes_nothing(store):
-    calls, limit = [], [5]
+    evaluated, limit = [], [5 * 630]  # a run evaluates nine batches of 70
 
-    def solver(problem, max_evals, seed):
-        if len(calls) == limit[0]:
+    def function(x):
+        if len(evaluated) >= limit[0]:
             raise KeyboardInterrupt
-        calls.append((problem.name, seed))
-        random_search(problem, max_evals, seed)
+        evaluated.extend(x)
+        return sphere(x)
+
+    def campaign(**options):
+        problems = [Problem(name, function, [(-1, 1)] * 3) for name in "abc"]
+        return bench(problems, random_search, report=False, **QUICK, **options)
 
     with pytest.raises(KeyboardInterrupt):
-        bench(PROBLEMS, solver, tracker=MLflowTracker(), report=False, **QUICK)
+        campaign(tracker=MLflowTracker())
     assert store.runs()[0].info.status == "KILLED"
-    limit[0] = 99
-    campaign = bench(PROBLEMS, solver, tracker=MLflowTracker(), report=False, **QUICK)
-    assert len(calls) == len(set(calls)) == len(store.children(campaign.run_id)) == 8
-    assert len(store.runs()) == 9
+    limit[0] = 10**6
+    resumed = campaign(tracker=MLflowTracker())
+    assert len(evaluated) // 630 == len(store.children(resumed.run_id)) == 12
+    assert len(store.runs()) == 13
 
-    next(Path("mlruns/campaigns/runs").iterdir()).write_text("{cut")
-    bench(PROBLEMS, solver, report=False, **QUICK)
-    assert len(calls) == 9
+    next(Path("mlruns/campaigns/runs").glob("*-3.json")).write_text("{cut")
+    campaign()
+    assert len(evaluated) // 630 == 13
 
 
 def test_an_edited_problem_is_run_again():

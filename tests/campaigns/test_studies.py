@@ -122,7 +122,7 @@ def test_a_stopped_campaign_of_studies_redoes_only_the_broken_run():
     with pytest.raises(KeyboardInterrupt):
         bench(TuningTask("mine", objective), "random", **QUICK)
     bench(TuningTask("mine", objective), "random", **QUICK)
-    assert len(calls) == 20 + 14
+    assert len(calls) == 20 + 2 + 14  # two trials of the stored run are checked
 
 
 def test_a_changed_sampler_is_run_again(monkeypatch):
@@ -131,11 +131,12 @@ def test_a_changed_sampler_is_run_again(monkeypatch):
         return np.array([run.seconds for run in campaign.runs])
 
     contenders = ("imde", lambda seed: IMDESampler(seed=seed), "tpe", RandomSampler)
+    contenders += ("imde:preset=paper:k=1",)
     stored = seconds(*contenders)
     assert seconds("imde:preset=tuning") == stored[0] != seconds("imde:preset=paper")
     assert seconds(lambda seed: IMDESampler(seed=seed, k=1)) != stored[1]
     monkeypatch.setattr(study_job, "SAMPLER_REVISION", -1)
-    assert (seconds(*contenders) == stored).tolist() == [False, False, True, True]
+    assert (seconds(*contenders) == stored).tolist() == [False, False, True, True, True]
 
 
 def test_workers_give_the_same_studies(dask_client):

@@ -154,6 +154,13 @@ def test_bench(store):
     assert view["compareRunCharts"][0]["metricKey"] == "error"
 
 
+def test_bench_says_what_it_reuses_and_can_reuse_nothing(store):
+    command = "bench --functions sphere --dim 2 --algorithms de:n=5 --max-evals 10 --runs 1"
+    said = [invoke(f"{command} {flag}").stderr for flag in ("", "", "--no-reuse")]
+    assert ["Reused 1 of 1 run" in each for each in said] == [False, True, False]
+    assert len(store.runs()) == 2 * 2  # the new runs have a parent of their own
+
+
 def saved_view(store, output):
     """What the link on the last line opens."""
     link = r"http://127.0.0.1:5000/#/experiments/(\d+)/runs\?.*viewStateShareKey=(\w+)"

@@ -45,7 +45,10 @@ def test_predict_with_what_tune_printed(store):
     folder = store.artifact(store.only_run(), "model")
     invoke(f"predict {folder} t.csv --output out/rows.csv")
     assert pd.read_csv("out/rows.csv").equals(pd.read_csv(io.StringIO(printed)))
+    Path("rows.parquet").touch()
+    Path("rows.parquet").chmod(0o640)
     invoke(f"predict {folder} t.csv --output rows.parquet --probabilities")
+    assert Path("rows.parquet").stat().st_mode & 0o777 == 0o640
     assert (pd.read_parquet("rows.parquet")["probability_no"] > 0.5).tolist() == [True, False] * 20
     assert "Cannot fetch" in invoke("predict runs:/0123/model t.csv", exit_code=1).stderr
 

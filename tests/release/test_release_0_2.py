@@ -3,11 +3,12 @@
 from pathlib import Path
 
 import pytest
+from sklearn.base import clone
 
 from optuna_de import MLflowTracker
 from tests.release import programs_0_2 as programs
 from tests.release.contents import assert_holds, contents, pinned
-from tests.release.programs import STORE
+from tests.release.programs import STORE, search_rows
 from tests.release.test_resuming import assert_extended, histories
 
 
@@ -69,3 +70,29 @@ def test_a_meta_tuning_reuses_its_runs_and_its_mlflow_run(released, released_sto
     tuning = programs.meta_tuning(tracker=MLflowTracker("campaigns", tracking_uri=STORE))
     assert_holds(contents(tuning), released["stored-meta-tuning"])
     assert all(path.read_bytes() == content for path, content in files.items())
+
+
+@pytest.mark.parametrize("case", ["own-problem", "own-task"])
+def test_a_campaigns_runs_are_kept_but_not_reused_after_an_edit(released, case):
+    files = {path: path.read_bytes() for path in Path("mlruns/campaigns/runs").iterdir()}
+    stored = {run["seconds"] for run in released[f"campaign-{case}"]}
+    assert not stored & {run.seconds for run in programs.campaign(case, shift=1).runs}
+    reused = [stored & {run.seconds for run in programs.campaign(case).runs} for _ in range(2)]
+    assert len(reused[0]) == len(reused[1]) == 6
+    assert all(path.read_bytes() == content for path, content in files.items())
+
+
+def test_a_stored_search_is_kept_but_not_reused_after_an_edit(released):
+    stored = released["search-own.log"]
+    edited = programs.stored_search("own.log", 6, shift=1)
+    assert edited.best_score_ > 1
+    assert_holds(contents(programs.stored_search("own.log", 6)), stored)
+
+
+@pytest.mark.parametrize("change", [{"random_state": 1}, {"cv": 2}, {"algorithm": "jade"}])
+def test_a_search_with_other_settings_leaves_a_stored_one_alone(released, change):
+    other = clone(programs.stored_search("raced.db", 6)).set_params(race=False, **change)
+    other.fit(*search_rows())
+    plain = programs.stored_search("plain.db", 6)
+    assert other.study_.study_name != plain.study_.study_name
+    assert_holds(contents(plain), released["search-plain.db"])

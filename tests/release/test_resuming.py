@@ -1,6 +1,5 @@
 """Work that a release left on disk goes on where it stopped."""
 
-import sys
 from pathlib import Path
 
 import mlflow
@@ -96,8 +95,6 @@ def test_new_runs_have_the_released_names_in_mlflow(released, released_store):
 
 @pytest.mark.parametrize("suite", programs.SUITES)
 def test_a_campaign_reuses_its_runs(released, suite):
-    if suite in ("classic", "engineering") and list(sys.version_info[:2]) != released["python"]:
-        pytest.skip("The release knew these problems by their bytecode.")
     stored = released[f"campaign-{suite}"]["runs"]
     # A run that was done again would have taken another time.
     assert_holds(contents(programs.campaign(suite))["runs"], stored)

@@ -184,7 +184,7 @@ def write_release(folder):
         (folder / "optimizers.pickle").write_bytes(pickle.dumps(halfway))
         Path("optimizer.npz").unlink()
         write_table()
-        read = {"python": list(sys.version_info[:2]), **write_pickles(), **write_work()}
+        read = write_pickles() | write_work()
         write_json(Path("contents.json"), read | write_work_of_0_2())
         forget_this_machine(Path.cwd())
         shutil.make_archive(str(folder / "stored"), "zip")

@@ -7,22 +7,19 @@ from pathlib import Path
 
 import numpy as np
 import optuna
-import pandas as pd
 import pytest
 from numpy.random import RandomState
-from scipy import sparse, stats
+from scipy import stats
 from sklearn.base import clone
-from sklearn.ensemble import RandomForestClassifier
-from sklearn.metrics import make_scorer
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import FunctionTransformer
 
 from optuna_de.search import loop
-from optuna_de.search.identity import digest
 from optuna_de.search.storage import NamedStudy
 from tests.helpers import ROOT, run_python
 from tests.search.probes import ROWS, Noisy, assert_same_results, search
+
+CHECKED = 2  # the fits that a small search does again when it resumes
 
 
 def interrupt_after(count):
@@ -48,20 +45,19 @@ def test_an_interrupted_search_ends_as_if_it_had_not_been(storage, race):
         stored.fit(ROWS)
     assert 12 <= len(stored.study_.trials) < 16
     stored.fit(ROWS)
-    assert needed <= len(Noisy.fitted) < needed + 5
+    assert needed <= len(Noisy.fitted) - CHECKED <= needed + 5
     assert stored.cv_results_.pop("params") == whole.cv_results_.pop("params")
     assert_same_results(stored, whole)
 
 
 def test_ctrl_c_inside_a_write_waits_for_it(monkeypatch):
-    def unlink(path, unlink=os.unlink):  # the journal gives up its lock
-        unlink(path)
+    def fsync(file):
         if len(Noisy.fitted) == 10 and not pressed:
             pressed.append(True)
             signal.raise_signal(signal.SIGINT)
 
     stored, pressed = search(storage="s.log"), []
-    monkeypatch.setattr(os, "unlink", unlink)
+    monkeypatch.setattr(os, "fsync", fsync)
     monkeypatch.setattr(loop, "_SAVE_PERIOD", np.inf)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
@@ -83,7 +79,7 @@ search(storage="s.log").fit(ROWS)
 """
     run_python(f"import sys; sys.path.insert(0, {str(ROOT)!r})" + code)
     resumed = search(storage="s.log").fit(ROWS)
-    assert len(Noisy.fitted) == 16 * 5 - 13
+    assert len(Noisy.fitted) == 16 * 5 - 13 + CHECKED
     assert_same_results(resumed, search().fit(ROWS))
 
 
@@ -91,10 +87,10 @@ def test_it_goes_on_after_a_timeout_and_with_more_trials(clock):
     options = {"storage": "s.log", "cv": KFold(5, shuffle=True)}
     assert len(search(timeout=12, **options).fit(ROWS).study_.trials) == 2
     first = search(n_trials=6, **options).fit(ROWS)
-    assert len(Noisy.fitted) == 30
+    assert len(Noisy.fitted) == 30 + CHECKED
     assert_same_results(search(n_trials=6, n_jobs=1, **options).fit(ROWS), first)
     more = search(n_trials=9, refit=True, **options).fit(ROWS)
-    assert len(Noisy.fitted) == 46
+    assert len(Noisy.fitted) == 46 + 3 * CHECKED
     assert more.cv_results_["params"][:6] == first.cv_results_["params"]
     assert len(pickle.loads(pickle.dumps(more)).study_.trials) == 9
 
@@ -134,60 +130,6 @@ def test_nothing_that_changes_a_score_shares_a_study():
     assert len(optuna.get_all_study_names(storage)) == len(changes) + 2
 
 
-def test_a_digest_goes_by_content():
-    def parts(number=1.0, label="u", jobs=1):
-        table = pd.DataFrame({"size": [number, 2.0], "kind": [label, None]})
-        return [
-            table,
-            table.astype({"kind": "category"}),
-            table.to_numpy(),
-            sparse.csr_array(np.eye(2) * number),
-            make_scorer(lambda y, guess, by: by, by=number),
-            make_pipeline(FunctionTransformer(lambda x: x * number), RandomForestClassifier()),
-            RandomForestClassifier(class_weight={label: 2}, n_jobs=jobs),
-        ]
-
-    def differ(**change):
-        return [digest(a) != digest(b) for a, b in zip(parts(), parts(**change), strict=True)]
-
-    assert differ(jobs=4) == [False] * 7
-    assert differ(number=3.0) == [True] * 6 + [False]
-    assert differ(label="v") == [True] * 3 + [False] * 3 + [True]
-    assert digest(np.asfortranarray(np.tri(3))) == digest(np.tri(3))
-
-
-def test_a_digest_sees_what_code_captures_and_inherits():
-    def parts(weight=1, order="ab", start=0, log=()):
-        weights, calls = {"a": [weight]}, list(log)
-
-        def score():
-            calls.append(1)
-            return weights
-
-        if weight == 1:
-
-            class Parent:
-                @staticmethod
-                def scale():
-                    return 1
-        else:
-
-            class Parent:
-                @staticmethod
-                def scale():
-                    return 2
-
-        kinds = pd.Categorical(["a", "b"], categories=list(order))
-        return [score, type("Child", (Parent,), {}), pd.DataFrame({"k": kinds}, [start, 9])]
-
-    def differ(**change):
-        return [digest(a) != digest(b) for a, b in zip(parts(), parts(**change), strict=True)]
-
-    assert differ(log=[1, 1]) == [False] * 3
-    assert differ(weight=2) == [True, True, False]
-    assert differ(order="ba") == differ(start=1) == [False, False, True]
-
-
 def test_a_search_whose_fits_all_failed_is_tried_again():
     def missing_file(_):
         raise FileNotFoundError
@@ -203,7 +145,7 @@ def test_a_search_whose_fits_all_failed_is_tried_again():
 def test_a_splitter_with_a_generator_resumes():
     stored = search(storage="s.log", cv=KFold(5, shuffle=True, random_state=RandomState(0)))
     stored.fit(ROWS).fit(ROWS)
-    assert len(Noisy.fitted) == 16 * 5
+    assert len(Noisy.fitted) == 16 * 5 + CHECKED
 
 
 def test_ctrl_c_ends_a_fit_that_would_swallow_it():

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import time
 from collections.abc import Callable
 from contextlib import suppress
 from typing import Any
@@ -14,42 +16,51 @@ from optuna.storages import BaseStorage
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.samplers.quiet import quiet_study
+from optuna_de.samplers.sampler import EvolutionSampler
 from optuna_de.search.candidate import ERROR_ATTR, FITS_ATTR, Candidate, has_outcome
 from optuna_de.search.interrupts import uninterrupted
+from optuna_de.search.locks import PATIENCE
 from optuna_de.search.racing import Referee
 from optuna_de.search.space import SearchSpace
+from optuna_de.search.storage import Store
 from optuna_de.tracking.searches import describe_candidate
 
+_POLL = 0.1  # seconds
 
-class Ledger:
+
+class SearchState:
     """Asks the study for candidates, and tells it their scores.
+
+    Processes that share a study each lock the trials that they are scoring. A running trial that
+    nobody has locked was left by a process that stopped, and is taken up again.
 
     Attributes:
         settled: The candidates that have an outcome, by number.
-        waiting: The others, in order. A stored study's running trials are taken up again.
+        waiting: The others that this process is scoring, in order.
         best_score: The highest value told so far.
     """
 
     def __init__(
         self,
         study: Study,
-        storage: BaseStorage | None,
+        store: Store,
         space: SearchSpace,
         folds: int,
         refit: object,
         race: bool,
         on_trial: Callable[[Study, FrozenTrial], None] | None,
+        on_first_fit: Callable[[], None],
     ) -> None:
         self.study, self.folds, self.refit, self.race = study, folds, refit, race
-        self._database, self._space, self._on_trial = storage, space, on_trial
+        self._database, self._locks = store
+        self._space, self._on_trial, self._on_first_fit = space, on_trial, on_first_fit
         self.referee = Referee(folds)
         self.settled: dict[int, Candidate] = {}
         self.waiting: list[Candidate] = []
         self.best_score = math.nan
         self._open: dict[int, Trial] = {}
+        self._moved_at, self._has_lost_patience = time.monotonic(), False
         self.catch_up()
-        if storage is not None:
-            self._reopen(storage)
 
     def __len__(self) -> int:
         return len(self.settled) + len(self.waiting)
@@ -57,11 +68,18 @@ class Ledger:
     @uninterrupted()
     def catch_up(self) -> None:
         """Reads what an earlier fit, or one in another process, has stored."""
-        if self._database is None or self.waiting:
+        if self._database is None:
             return
         for trial in self.study.get_trials(deepcopy=False):
-            if trial.number not in self.settled and has_outcome(trial):
+            if has_outcome(trial) and trial.number not in self.settled:
                 self._enter(self._stored(trial, self._space.candidate(trial.params)))
+
+    @property
+    def is_stored(self) -> bool:
+        return self._database is not None
+
+    def _lock_of(self, number: int) -> str:
+        return f"{self.study.study_name} trial {number}"
 
     def _order(self, number: int) -> list[int]:
         """Each racer starts on another fold, or the sampler would learn the first fold alone."""
@@ -71,21 +89,67 @@ class Ledger:
     def _stored(self, trial: FrozenTrial, params: dict[str, Any]) -> Candidate:
         return Candidate.stored(trial, params, self._order(trial.number))
 
-    def _reopen(self, storage: BaseStorage) -> None:
+    def take(self, budget: int) -> bool:
+        """Adds a waiting candidate, unless other processes have all that the `budget` leaves."""
+        with self._locks.holding(f"{self.study.study_name} trials"), uninterrupted():
+            if self._database is not None:
+                trials = self.study.get_trials(deepcopy=False)
+                running = [trial.number for trial in trials if trial.state == TrialState.RUNNING]
+                if any(self._reopen(self._database, n) for n in running if n not in self._open):
+                    return True
+                if len(running) + sum(map(has_outcome, trials)) >= budget:
+                    return False
+            trial = self.study.ask()
+            self._locks.try_to_take(self._lock_of(trial.number))
+            params = self._space.suggest(trial)
+            self.waiting.append(Candidate(trial.number, params, self._order(trial.number)))
+            self._open[trial.number] = trial
+            return True
+
+    def wait_for_others(self) -> None:
+        """If none has settled a candidate for long, they are stuck, and we score theirs too."""
+        time.sleep(_POLL)
+        slowest = max((c.seconds("fit_time") for c in self.settled.values() if c.fits), default=0)
+        waited = time.monotonic() - self._moved_at
+        self._has_lost_patience |= waited > PATIENCE + 10 * self.folds * slowest
+        self.catch_up()
+
+    def _reopen(self, storage: BaseStorage, number: int) -> bool:
+        if not (self._locks.try_to_take(self._lock_of(number)) or self._has_lost_patience):
+            return False
         study_id = storage.get_study_id_from_name(self.study.study_name)
-        for stored in self.study.get_trials(deepcopy=False, states=[TrialState.RUNNING]):
-            trial_id = storage.get_trial_id_from_study_id_trial_number(study_id, stored.number)
-            with suppress(UpdateFinishedTrialError):
+        trial_id = storage.get_trial_id_from_study_id_trial_number(study_id, number)
+        stored = storage.get_trial(trial_id)  # it may have ended since it was read
+        with suppress(UpdateFinishedTrialError):
+            if stored.state == TrialState.RUNNING:
+                is_ours = isinstance(self.study.sampler, EvolutionSampler)
+                if is_ours and not self._space.is_answered(stored.params):
+                    self._finish_drawing(storage, trial_id, stored)
                 trial = Trial(self.study, trial_id)
                 self.waiting.append(self._stored(stored, self._space.suggest(trial)))
-                self._open[trial.number] = trial
+                self._open[number] = trial
+                return True
+        self._locks.free(self._lock_of(number), for_good=True)
+        return False
 
-    @uninterrupted()
-    def ask(self) -> None:
-        trial = self.study.ask()
-        params = self._space.suggest(trial)
-        self.waiting.append(Candidate(trial.number, params, self._order(trial.number)))
-        self._open[trial.number] = trial
+    def _finish_drawing(self, storage: BaseStorage, trial_id: int, stored: FrozenTrial) -> None:
+        """A kill fell between two of its writes. The sampler would take the parameters that it has
+        for fixed ones, and choose other values for the rest. So it is drawn anew, in memory."""
+        twin = quiet_study(
+            copy.deepcopy(self.study.sampler), "maximize", name=self.study.study_name
+        )
+        twin.add_trials(t for t in self.study.get_trials(False) if t.number < stored.number)
+        if fixed := stored.system_attrs.get("fixed_params"):
+            twin.enqueue_trial(fixed)
+        self._space.suggest(twin.ask())
+        drawn = twin.get_trials(deepcopy=False)[-1]
+        if stored.params.items() <= drawn.params.items():
+            for key, value in drawn.system_attrs.items():
+                storage.set_trial_system_attr(trial_id, key, value)
+            for name, distribution in drawn.distributions.items():
+                if name not in stored.params:
+                    number = distribution.to_internal_repr(drawn.params[name])
+                    storage.set_trial_param(trial_id, name, number, distribution)
 
     @uninterrupted()
     def save(self, candidate: Candidate) -> None:
@@ -93,6 +157,7 @@ class Ledger:
         if self._database:
             with suppress(UpdateFinishedTrialError):
                 self._open[candidate.number].set_user_attr(FITS_ATTR, candidate.to_json())
+            self._on_first_fit()
 
     @uninterrupted()
     def settle(self, count: int) -> None:
@@ -112,7 +177,6 @@ class Ledger:
             trial = next(t for t in self.study.get_trials(False) if t.number == candidate.number)
             candidate = self._stored(trial, candidate.params)
         self._enter(candidate)
-        del self.waiting[0], self._open[candidate.number]
         if self._on_trial and candidate.trial:
             self._on_trial(self.study, candidate.trial)
 
@@ -133,7 +197,11 @@ class Ledger:
         return self.study.tell(trial, skip_if_finished=True, **outcome)
 
     def _enter(self, candidate: Candidate) -> None:
-        self.settled[candidate.number] = candidate
+        self._on_first_fit()
+        if self._open.pop(candidate.number, None):
+            self.waiting[:] = [each for each in self.waiting if each.number != candidate.number]
+            self._locks.free(self._lock_of(candidate.number), for_good=True)
+        self.settled[candidate.number], self._moved_at = candidate, time.monotonic()
         self.referee.enter(candidate.number, candidate.scores(self.refit), candidate.order)
         if candidate.trial and candidate.trial.value is not None:
             self.best_score = float(np.fmax(self.best_score, candidate.trial.value))

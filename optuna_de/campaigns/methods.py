@@ -1,4 +1,4 @@
-"""Who competes: optimizers on problems, and samplers on tuning tasks."""
+"""The methods that compete: optimizers on problems, and samplers on tuning tasks."""
 
 from __future__ import annotations
 
@@ -81,6 +81,11 @@ class NamedSampler:
         parameters = inspect.signature(self.kind).parameters
         return {name: each.default for name, each in parameters.items() if name != "seed"}
 
+    def changes(self) -> dict[str, Any]:
+        """The given settings that differ from the defaults."""
+        defaults = self._defaults()
+        return {name: value for name, value in self.given.items() if value != defaults[name]}
+
     @cached_property
     def plan(self) -> Plan | None:
         """What one of ours makes of its preset and settings; `None` for one of Optuna's."""
@@ -99,31 +104,31 @@ def _misplaced(sampler: str) -> ValueError:
     return ValueError(f"{sampler} is a sampler: run it on a TuningTask, or on the hpo suite.")
 
 
-def as_optimizer(contender: Any) -> Any:
+def as_optimizer(method: Any) -> Any:
     """A variant, or the user's solver."""
-    if isinstance(contender, str):
-        name, settings = parse_algorithm(contender)
+    if isinstance(method, str):
+        name, settings = parse_algorithm(method)
         if name.lower() in OPTUNA_SAMPLERS:
             raise _misplaced(name)
         return make_algorithm(name, **settings)
-    if issubclass(contender if isinstance(contender, type) else type(contender), BaseSampler):
-        raise _misplaced(_name_of(contender))
-    is_solver = callable(contender) and not isinstance(contender, type)
-    return contender if is_solver else make_algorithm(contender)
+    if issubclass(method if isinstance(method, type) else type(method), BaseSampler):
+        raise _misplaced(_name_of(method))
+    is_solver = callable(method) and not isinstance(method, type)
+    return method if is_solver else make_algorithm(method)
 
 
-def as_sampler_maker(contender: Any) -> SamplerMaker:
-    if isinstance(contender, str):
-        name, settings = parse_algorithm(contender)
-    elif isinstance(contender, Algorithm):
-        name, settings = contender.name, _changed_settings(contender)
-    elif callable(contender) and _takes_a_seed(contender):
-        maker: SamplerMaker = contender
+def as_sampler_maker(method: Any) -> SamplerMaker:
+    if isinstance(method, str):
+        name, settings = parse_algorithm(method)
+    elif isinstance(method, Algorithm):
+        name, settings = method.name, _changed_settings(method)
+    elif callable(method) and _takes_a_seed(method):
+        maker: SamplerMaker = method
         return maker
     else:
         raise TypeError(
             "Each run on a tuning task needs a new sampler. Give a name, or a function of the "
-            f"seed such as `lambda seed: TPESampler(seed=seed)`, not {_name_of(contender)}."
+            f"seed such as `lambda seed: TPESampler(seed=seed)`, not {_name_of(method)}."
         )
     return NamedSampler(canonical_name(name, [*SAMPLERS, *OPTUNA_SAMPLERS]), settings)
 
@@ -156,16 +161,16 @@ def _changed_settings(variant: Algorithm[Any]) -> dict[str, Any]:
     return {f.name: settings[f.name] for f in fields(variant) if settings[f.name] != f.default}
 
 
-def _name_of(contender: object) -> str:
-    return str(getattr(contender, "__name__", type(contender).__name__))
+def _name_of(method: object) -> str:
+    return str(getattr(method, "__name__", type(method).__name__))
 
 
-def label_of(contender: object) -> str:
+def label_of(method: object) -> str:
     """A name with the settings that were changed, or a function's name."""
-    if isinstance(contender, Algorithm):
-        return spelt(contender.name, _changed_settings(contender))
-    if isinstance(contender, NamedSampler):
-        return spelt(contender.name, contender.given)
-    if isinstance(contender, partial) and isinstance(contender.func, type):
-        return spelt(contender.func.__name__, contender.keywords)
-    return _name_of(contender)
+    if isinstance(method, Algorithm):
+        return spelt(method.name, _changed_settings(method))
+    if isinstance(method, NamedSampler):
+        return spelt(method.name, method.given)
+    if isinstance(method, partial) and isinstance(method.func, type):
+        return spelt(method.func.__name__, method.keywords)
+    return _name_of(method)

@@ -1,0 +1,229 @@
+"""A stored search is checked before it is reused, and outlives kills, full disks and company."""
+
+import json
+import multiprocessing
+import os
+import signal
+import uuid
+from pathlib import Path
+
+import numpy as np
+import optuna
+import pytest
+import sqlalchemy
+from optuna.storages.journal import JournalFileBackend
+from scipy import stats
+
+from optuna_de.search import state
+from optuna_de.search.storage import open_storage
+from tests.search.probes import ROWS, Noisy, assert_same_results, search
+
+needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+
+
+def small(storage="s.log", **options):
+    return search(**{"n_trials": 4, "cv": 2, "storage": storage} | options)
+
+
+def study_names(location):
+    with open_storage(location) as store:
+        return optuna.get_all_study_names(store.storage)
+
+
+def test_an_edited_scorer_starts_anew_and_taking_the_edit_back_resumes(capsys):
+    def best(shift):
+        found = small(scoring=lambda model, X: model.score(X) + shift).fit(ROWS)
+        return found.best_score_, capsys.readouterr().err
+
+    first, said = best(0)
+    assert said == ""
+    edited, said = best(1)
+    assert edited == pytest.approx(first + 1)
+    assert said.startswith("Starting a new search, since the stored one's fits now give other")
+    assert [best(0)[0], best(1)[0]] == [first, edited]
+    names = study_names("s.log")
+    assert names == [names[0], f"{names[0]}-2"]
+    line = f"Reused 4 candidates of the stored search {names[1]}, checked by doing 2 fits again.\n"
+    assert best(1)[1] == line
+
+
+@pytest.mark.parametrize("edited", "uvw")
+def test_an_edit_that_concerns_one_choice_is_seen(edited):
+    for shift in (0, -1):
+        scoring = lambda model, X: model.score(X) + shift * (model.b == edited)  # noqa: B023, E731
+        space = {"a": stats.uniform(0, 9), "b": list("uvw")}
+        search(space, n_trials=8, storage="s.log", scoring=scoring).fit(ROWS)
+    assert len(study_names("s.log")) == 2
+
+
+def test_a_new_search_says_what_differs_from_the_nearest(capsys):
+    small(race=True, random_state=1).fit(ROWS + 2)
+    small().fit(ROWS)
+    capsys.readouterr()
+    small(estimator=Noisy(b=1)).fit(ROWS + 1)
+    assert "the nearest stored one differs in estimator, X. " in capsys.readouterr().err
+
+
+def test_a_noisy_search_resumes_unchecked(capsys):
+    rng = np.random.default_rng(0)
+    stored = small(scoring=lambda model, X: rng.random())
+    assert stored.fit(ROWS).best_score_ == stored.fit(ROWS).best_score_
+    assert "unchecked, as its scores are noisy" in capsys.readouterr().err
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize(("error", "searches"), [(KeyError, 2), (MemoryError, 1)])
+def test_a_mended_failure_starts_anew_but_bad_luck_does_not(error, searches):
+    def fail(model):
+        if model.a > 5:
+            raise error
+
+    Noisy.on_fit = fail
+    assert np.isnan(small().fit(ROWS).cv_results_["mean_test_score"]).any()
+    Noisy.on_fit = None
+    small().fit(ROWS)
+    assert len(study_names("s.log")) == searches
+
+
+def test_one_of_optunas_samplers_repeats_no_candidate_when_it_resumes():
+    stored = small(algorithm=optuna.samplers.RandomSampler(0)).fit(ROWS)
+    assert len(set(stored.set_params(n_trials=8).fit(ROWS).cv_results_["param_a"])) == 8
+
+
+def test_a_search_that_stops_at_any_write_ends_as_one_never_stopped(monkeypatch):
+    """A journal's first lines are all that a kill leaves, with a part of the next or without."""
+    space = [{"a": stats.uniform(0, 10), "b": range(5), "limit": [20, 30]}, {"a": range(9)}]
+    options = {"space": space, "n_trials": 12, "race": True}
+    monkeypatch.setattr(os, "fsync", lambda file: None)
+    whole = small("whole.log", **options).fit(ROWS)
+    lines = Path("whole.log").read_bytes().splitlines(keepends=True)
+    starts = [n for n, line in enumerate(lines) if json.loads(line)["op_code"] == 4]
+    # The writes that open the study, and those from the drawing of its last batch on.
+    for count in [*range(starts[1]), *range(starts[10], len(lines), 2)]:
+        Path(f"{count}.log").write_bytes(b"".join(lines[:count]) + lines[count][: count % 3 * 9])
+        assert_same_results(small(f"{count}.log", **options).fit(ROWS), whole)
+    theirs = optuna.storages.JournalStorage(JournalFileBackend(f"{count}.log"))
+    assert len(optuna.load_study(study_name=None, storage=theirs).trials) == 12
+
+
+def test_a_journal_that_was_appended_to_after_a_torn_line_opens():
+    first = small().fit(ROWS)
+    with Path("s.log").open("ab") as journal:
+        journal.write(b'{"op_code":8,"wor' + Path("s.log").read_bytes().splitlines(True)[0])
+    Path("s.log.lock").symlink_to("s.log")  # as Optuna's backend leaves it when it is killed
+    further = small(n_trials=6).fit(ROWS).cv_results_
+    assert further["params"][:4] == first.cv_results_["params"]
+    assert small(n_trials=6).fit(ROWS).cv_results_["params"] == further["params"]
+
+
+@pytest.mark.parametrize("text", ["my notes", "my notes\n"])
+def test_another_file_is_not_taken_for_a_torn_journal(text):
+    Path("s.log").write_text(text)
+    with pytest.raises(ValueError, match="is no journal"):
+        small().fit(ROWS)
+    assert Path("s.log").read_text() == text
+
+
+def in_processes(*calls):
+    """Their exit codes."""
+    processes = [multiprocessing.get_context("fork").Process(target=call) for call in calls]
+    for process in processes:
+        process.start()
+    for process in processes:
+        process.join(120)
+        process.kill()
+    return [process.exitcode for process in processes]
+
+
+@needs_fork
+def test_the_locks_of_a_killed_process_are_free(monkeypatch):
+    def killed_in_a_write():
+        os.fsync = lambda file: len(Noisy.fitted) < 3 or os.kill(os.getpid(), signal.SIGKILL)
+        small().fit(ROWS)
+
+    assert in_processes(killed_in_a_write) == [-signal.SIGKILL]
+    monkeypatch.setattr("time.sleep", None)
+    assert_same_results(small().fit(ROWS), small(None).fit(ROWS))
+
+
+@pytest.fixture(params=["s.log", "s.db", "postgresql"])
+def empty_storage(request):
+    if request.param != "postgresql":
+        yield request.param
+        return
+    if "OPTUNA_DE_TEST_POSTGRES" not in os.environ:
+        pytest.skip("needs PostgreSQL")
+    url = sqlalchemy.make_url(os.environ["OPTUNA_DE_TEST_POSTGRES"])
+    options = {"isolation_level": "AUTOCOMMIT", "poolclass": sqlalchemy.NullPool}
+    server, name = sqlalchemy.create_engine(url, **options), f"test_{uuid.uuid4().hex}"
+    with server.connect() as connection:
+        connection.exec_driver_sql(f"CREATE DATABASE {name}")
+    yield url.set(database=name).render_as_string(hide_password=False)
+    with server.connect() as connection:
+        connection.exec_driver_sql(f"DROP DATABASE {name} WITH (FORCE)")
+
+
+@needs_fork
+def test_processes_that_start_together_score_n_trials_in_all(empty_storage):
+    def note(model):
+        with Path("fits").open("a") as fits:
+            fits.write(f"{model.a}\n")
+
+    def work():
+        Noisy.on_fit = note
+        assert len(small(empty_storage, n_trials=10).fit(ROWS).cv_results_["params"]) == 10
+
+    assert in_processes(work, work, work) == [0] * 3
+    fits = Path("fits").read_text().split()
+    assert len(set(fits)) == 10
+    assert len(fits) <= 10 * 2 + 2 * 2  # two of the processes check two fits
+    assert len(study_names(empty_storage)) == 1
+
+
+@needs_fork
+def test_processes_with_other_code_do_not_share_a_search():
+    def work(shift):
+        scores = small(scoring=lambda model, X: shift).fit(ROWS).cv_results_["mean_test_score"]
+        assert set(scores) == {shift}
+
+    assert in_processes(lambda: work(1), lambda: work(2)) == [0, 0]
+
+
+@needs_fork
+def test_the_candidates_of_a_stuck_process_are_taken_over(monkeypatch):
+    def stuck():
+        Noisy.on_fit = lambda _: len(Noisy.fitted) < 3 or os.kill(os.getpid(), signal.SIGSTOP)
+        small().fit(ROWS)
+
+    process = multiprocessing.get_context("fork").Process(target=stuck)
+    process.start()
+    try:
+        os.waitpid(process.pid, os.WUNTRACED)
+        monkeypatch.setattr(state, "PATIENCE", 0)
+        assert_same_results(small().fit(ROWS), small(None).fit(ROWS))
+    finally:
+        process.kill()
+        process.join()
+
+
+@needs_fork
+@pytest.mark.parametrize("storage", ["s.log", "s.db"])
+def test_a_full_disk_is_named_and_the_search_goes_on_later(storage):
+    def without_room():
+        import resource
+
+        size = 1_000 + Path(storage).stat().st_size * (storage == "s.log")
+        resource.setrlimit(resource.RLIMIT_FSIZE, (size, size))  # cuts a write as a full disk does
+        with pytest.raises(OSError, match="Cannot write to storage, as the disk is full"):
+            small(storage, n_trials=8).fit(ROWS)
+
+    small(storage).fit(ROWS)
+    assert in_processes(without_room) == [0]
+    assert_same_results(small(storage, n_trials=8).fit(ROWS), small(None, n_trials=8).fit(ROWS))
+
+
+def test_a_read_only_database_is_named():
+    small("s.db").fit(ROWS)
+    with pytest.raises(OSError, match="is read-only"):
+        small("sqlite:///file:s.db?mode=ro&uri=true", n_trials=8).fit(ROWS)
