@@ -21,6 +21,7 @@ from optuna_de.campaigns.job import Job, RunResult
 from optuna_de.campaigns.methods import label_of
 
 DAMAGE = (OSError, ValueError, KeyError, TypeError, AttributeError, IndexError)
+_REVISIONS_OF_0_2 = {"empade": 1, "imde": 1, "mpede": 1}
 
 
 def identity_digest(names: object) -> str:
@@ -56,8 +57,7 @@ class OldRuns:
             is_short = sample.nfev < job.max_evals and sample.error != 0
             # A label that does not spell out the settings may have been given to others.
             is_vague = any(run.result.algorithm not in spelt for run in runs)
-            # 0.2 corrected IMDE's rules, which shows only once a run's values are negative.
-            is_doubtful = "revision" in job.settings() and sample.best_value() < 0
+            is_doubtful = _may_be_corrected(job, sample)
             whole = is_short or is_doubtful or (is_vague and sample.seconds <= QUICK_SECONDS)
             editions.append(replace(edition, whole=whole, may_be_noisy=is_plain and not is_short))
         return editions
@@ -72,6 +72,15 @@ class OldRuns:
                     if math.isnan(run.error) == bool(run.direction) and run.trace:
                         runs.append(StoredRun(path.stem, run, {}))
         return runs
+
+
+def _may_be_corrected(job: Job, run: RunResult) -> bool:
+    """Whether the variant's rules have changed in a way that the start of a run may not show."""
+    settings = job.settings()
+    revision = settings.get("revision", 0)
+    # 0.2 itself corrected IMDE, which shows only once a run's values are negative.
+    is_newer = revision > _REVISIONS_OF_0_2.get(settings["algorithm"], 0)
+    return bool(is_newer or (revision and run.best_value() < 0))
 
 
 def _spellings(job: Job) -> list[str]:

@@ -27,7 +27,6 @@ Solver: TypeAlias = Callable[[Problem, int, int], object]
 """An optimizer of the user's, called as `solver(problem, max_evals, seed)`."""
 
 TRACE_POINTS = 25
-_LAST_REVISIONS_IN_FORMAT_1 = {"empade": 1, "imde": 1, "mpede": 1}
 
 
 def problem_key(problem: Problem, tolerance: float) -> str:
@@ -139,10 +138,8 @@ class ProblemJob(Job):
         )
 
     def may_have_made(self, stored: RunResult) -> bool:
-        name, is_variant = self.settings()["algorithm"], isinstance(self.algorithm, Algorithm)
+        is_variant = isinstance(self.algorithm, Algorithm)
         errors = [self.error(record["best_value"]) for record in stored.trace]
-        if self.settings().get("revision", 0) > _LAST_REVISIONS_IN_FORMAT_1.get(name, 0):
-            return False
         if not np.allclose(errors, [record["error"] for record in stored.trace], 1e-9, 0):
             return False  # it had another optimum or another tolerance
         may_end_early = not is_variant or (self.tolerance > 0 and stored.error == 0)

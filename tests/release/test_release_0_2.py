@@ -5,10 +5,10 @@ from pathlib import Path
 import pytest
 from sklearn.base import clone
 
-from optuna_de import MLflowTracker
+from optuna_de import DE, JADE, MLflowTracker
 from tests.release import programs_0_2 as programs
 from tests.release.contents import assert_holds, contents, pinned
-from tests.release.programs import STORE, search_rows
+from tests.release.programs import STORE, campaign, search_rows
 from tests.release.test_resuming import assert_extended, histories
 
 
@@ -96,3 +96,15 @@ def test_a_search_with_other_settings_leaves_a_stored_one_alone(released, change
     plain = programs.stored_search("plain.db", 6)
     assert other.study_.study_name != plain.study_.study_name
     assert_holds(contents(plain), released["search-plain.db"])
+
+
+def test_a_revised_variant_keeps_only_the_runs_that_it_still_gives(released, monkeypatch):
+    def late_change(self, state, targets, progress, rng, propose=JADE.propose):
+        rng.random(int(progress > 0.5))
+        return propose(self, state, targets, progress, rng)
+
+    for variant in (DE, JADE):
+        monkeypatch.setattr(variant, "revision", 1)
+    monkeypatch.setattr(JADE, "propose", late_change)
+    stored = [run["seconds"] for run in released["campaign-classic"]["runs"]]
+    assert [run.seconds in stored for run in campaign("classic").runs] == [True, True, False, False]
