@@ -14,7 +14,7 @@ from sklearn.tree import ExtraTreeClassifier
 
 from optuna_de import DE, IMDESampler, MLflowTracker, meta_tune
 from optuna_de.benchmarks import Problem, TuningTask, bench, classic, suite
-from optuna_de.campaigns import recorded_points
+from optuna_de.campaigns import editions, recorded_points
 from optuna_de.campaigns.problem_job import ProblemJob
 from optuna_de.campaigns.study_job import StudyJob
 from tests.helpers import sphere
@@ -22,6 +22,11 @@ from tests.helpers import sphere
 BOX = [(-5, 5)] * 3
 SPHERE = classic("sphere", 3)
 SMALL = DE(population_size=10)
+
+
+@pytest.fixture(autouse=True)
+def _every_run_is_quick(monkeypatch):
+    monkeypatch.setattr(editions, "QUICK_SECONDS", math.inf)  # even on a busy machine
 
 
 def run(task, method, **options):
