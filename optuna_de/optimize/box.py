@@ -13,6 +13,8 @@ from optuna_de.core.arrays import Floats, Indices
 
 BoundsLike: TypeAlias = "Bounds | ArrayLike"
 
+_FINE = 5_000  # values; growing steps cross one such range, but zigzag among several
+
 
 def _limits(bounds: BoundsLike) -> tuple[Floats, Floats]:
     try:
@@ -64,6 +66,12 @@ class Box:
     def levels(self) -> Floats:
         """How many values each of the `discrete` variables has."""
         return self._width[self.discrete]
+
+    @cached_property
+    def coarse(self) -> Indices:
+        """The `discrete` variables in which a walk from one value to the next gets somewhere."""
+        is_fine = self.levels >= _FINE
+        return self.discrete[~is_fine] if is_fine.sum() > 1 else self.discrete
 
     def decode(self, genes: Floats) -> Floats:
         width, low, high = self._rows(len(genes))

@@ -33,6 +33,10 @@ def has_converged(algorithm: Algorithm[Any], state: State, tol: float, box: Box)
         # At the edge of an inequality CMA-ES keeps drawing points on both sides.
         feasible = state.population.take((state.population.penalties == 0).nonzero()[0])
         is_judged = algorithm.has_settled(state) and 2 * len(feasible) >= len(state.population)
+        if isinstance(algorithm, MixedAuto):
+            # The margin keeps an integer's genes apart, even where they all stand for one value.
+            centred = box.encode(box.decode(feasible.genes))
+            feasible.genes[:, box.discrete] = centred[:, box.discrete]
         return is_judged and _agree(feasible, min(tol, _LOOSEST_SAMPLE))
     if isinstance(state, IMDEState):
         return all(_agree(state.population.take(rows), tol) for rows in state.settlements.split())

@@ -150,6 +150,8 @@ class GenerationLoop:
 
     def is_finished_early(self) -> bool:
         """Whether the population has converged, and the polish has nothing more to do."""
+        if self.progress.pending:  # a resumed run first ends the generation that it had begun
+            return False
         return self._has_converged() and not (self.progress.is_polishing() or self._polish_is_due())
 
     def select(self) -> None:

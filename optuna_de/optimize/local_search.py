@@ -15,7 +15,7 @@ _PAIRS = 10  # per integer, which is all of them for up to six
 
 
 def _integers(genes: Floats, box: Box) -> Floats:
-    return box.decode(genes)[:, box.discrete]
+    return box.decode(genes)[:, box.coarse]
 
 
 def _single_moves(count: int) -> Floats:
@@ -52,8 +52,8 @@ class LocalSearch:
 
     @classmethod
     def around(cls, best: Scored, box: Box, rng: Rng) -> LocalSearch:
-        drift = np.zeros((len(box.discrete), len(box.continuous)))
-        search = cls(best, drift, np.empty((0, len(box.discrete))))
+        drift = np.zeros((len(box.coarse), len(box.continuous)))
+        search = cls(best, drift, np.empty((0, len(box.coarse))))
         return search._refitting(best, box) if len(box.continuous) else search._next(box, rng)
 
     def genes(self) -> Floats:
@@ -124,7 +124,7 @@ class LocalSearch:
     def _moved(self, centre: Scored, box: Box) -> LocalSearch:
         """Goes on from a new centre, where it also tries the same move again, and twice as far."""
         move = _integers(centre.genes, box) - _integers(self.centre.genes, box)
-        moves = np.vstack([move, 2 * move, _single_moves(len(box.discrete))])
+        moves = np.vstack([move, 2 * move, _single_moves(len(box.coarse))])
         moves = moves[moves.any(axis=1)]
         return replace(self, centre=centre, queue=None, reach=1)._trying(moves, box)
 
@@ -135,7 +135,7 @@ class LocalSearch:
             return search._refitting(self.queue.take(first), box)
         if self.is_rough:
             return replace(self, reach=0)._refitting(self.centre, box)
-        count, search = len(box.discrete), replace(self, reach=self.reach + 1)
+        count, search = len(box.coarse), replace(self, reach=self.reach + 1)
         if search.reach > min(count, 2):
             return replace(self, is_done=True)
         return search._trying(
@@ -143,11 +143,12 @@ class LocalSearch:
         )
 
     def _trying(self, moves: Floats, box: Box) -> LocalSearch:
-        columns, genes = box.discrete, self.centre.genes.repeat(len(moves), 0)
+        columns, genes = box.coarse, self.centre.genes.repeat(len(moves), 0)
         integers = _integers(self.centre.genes, box) + moves
         is_inside = ((integers >= box.low[columns]) & (integers <= box.high[columns])).all(axis=1)
         old = set(map(tuple, self.refitted.tolist()))
         is_new = np.array([tuple(row) not in old for row in integers.tolist()], bool)
-        genes[:, columns] = (integers - box.low[columns] + 0.5) / box.levels
+        low = box.low[columns]
+        genes[:, columns] = (integers - low + 0.5) / (box.high[columns] - low + 1.0)
         genes[:, box.continuous] += moves @ self.drift
         return replace(self, neighbours=genes[is_inside & is_new].clip(0.0, 1.0))

@@ -95,6 +95,22 @@ def test_the_polish_follows_a_valley_across_hundreds_of_integers():
     assert_allclose(result.x, [700, 0.7], atol=1e-7)
 
 
+@pytest.mark.parametrize("integrality", [True, [1, 1, 0, 0]])
+def test_the_polish_leaves_several_wide_integers_to_cma_es(integrality):
+    def bowl(x):
+        return sphere(x / 1e9 - [0.3, 0.7, 0.2, 0.55])
+
+    options = {"integrality": integrality, "max_evals": 1_200, "seed": 0}
+    assert minimize(bowl, [(0, 1e9)] * 4, "auto", **options).fun < 1e-17
+
+
+def test_tol_ends_a_run_around_a_minimum_of_zero():
+    options = {"integrality": [1, 1, 0, 0], "tol": 1e-2, "max_evals": 1_900, "seed": 0}
+    result = minimize(lambda x: sphere(x - 2), [(-10, 10)] * 4, "auto", **options)
+    assert result.message == "The population has converged."
+    assert result.fun < 1e-12
+
+
 def test_the_polish_moves_two_integers_at_once():
     total = LinearConstraint([1, 1, 1], 90, 90)
     options = {"integrality": True, "x0": [30, 30, 30], "constraints": total, "max_evals": 150}
@@ -159,6 +175,14 @@ def test_a_resumed_run_equals_one_never_stopped(algorithm):
         with suppress(KeyboardInterrupt):
             resumed = mixed_run(stopping_after(7), algorithm, checkpoint=PATH)
     assert_equal(dict(resumed), dict(mixed_run(sphere, algorithm)))
+
+
+def test_a_resumed_run_ends_its_last_generation_before_tol_stops_it():
+    options = {"integrality": True, "tol": 1e-2, "max_evals": 400, "seed": 0}
+    whole = minimize(sphere, [(0, 1)], "auto", **options)
+    with pytest.raises(KeyboardInterrupt):
+        minimize(stopping_after(whole.nfev - 1), [(0, 1)], "auto", checkpoint=PATH, **options)
+    assert_equal(dict(minimize(sphere, [(0, 1)], "auto", checkpoint=PATH, **options)), dict(whole))
 
 
 def test_a_version_3_checkpoint_resumes_within_the_polish():
