@@ -13,7 +13,10 @@ from tqdm.auto import tqdm
 
 from optuna_de.core.arrays import Floats
 
-Finding: TypeAlias = Literal["same", "noisy", "changed"]
+Finding: TypeAlias = Literal["same", "noisy", "changed", "shifted"]
+"""The last two are edits. "changed" also says that the code has shown itself free of noise."""
+
+EDITS = frozenset({"changed", "shifted"})
 
 MODEL_RTOL = 1e-7  # a fit's last digits depend on the number of threads
 _FLOAT32_RTOL = 1e-5
@@ -52,12 +55,14 @@ def recheck(
     if not repeated:
         return "changed"
     others = [probe for probe in probes if probe is not suspect][: repeated - 1]
+    noises = []
     for probe in [suspect, suspect, *others, suspect]:
         first = fresh if probe is suspect else _measured(probe)
         noise = _distance(first, _measured(probe), rtol, atol)
         if noise and difference <= margin * noise:
             return "noisy"
-    return "changed"
+        noises += [noise] * bool(len(first))
+    return "changed" if noises and not any(noises) else "shifted"
 
 
 def covering(first: Iterable[int], branches: Mapping[int, set[Hashable]]) -> list[int]:

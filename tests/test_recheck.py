@@ -24,7 +24,7 @@ def probe(stored, *fresh):
         ([1, 2], [[1]], "changed"),
         (1, [1.2, 0.9], "noisy"),
         (1, [2, 2, 2, 1], "noisy"),
-        (1, [2.001, 2.002], "changed"),  # far beyond its noise
+        (1, [2.001, 2.002], "shifted"),  # far beyond its noise
     ],
 )
 def test_findings(stored, fresh, finding):
@@ -36,5 +36,5 @@ def test_noise_at_another_probe_explains_a_difference():
     assert recheck([probe(1, 2), probe(5, 5, 6)], 1, repeated=1) == "changed"
 
 
-def test_code_that_now_fails_has_changed():
-    assert recheck([Probe(1, lambda: 1 / 0)], 1) == "changed"
+def test_code_that_now_fails_is_edited_and_may_yet_be_noisy():
+    assert recheck([Probe(1, lambda: 1 / 0)], 1) == "shifted"

@@ -26,6 +26,10 @@ class Archive:
     def __init__(self) -> None:
         self._nonce = uuid.uuid4().hex
 
+    def begin_series(self, key: str) -> None:
+        """For a caller that finds its jobs bit by bit. Without reuse, the earlier runs are set
+        aside at once for all that `key` names, or a kill would leave some of them in use."""
+
     def find(self, jobs: Sequence[Job], executor: Executor | None) -> list[RunResult | None]:
         """Each job's stored result, if there is one that still holds."""
         return [None] * len(jobs)

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from optuna_de.campaigns.job import Evidence, Job, RunResult
 from optuna_de.core.records import autolog_hook
-from optuna_de.recheck import Finding, Probe, recheck
+from optuna_de.recheck import EDITS, Finding, Probe, recheck
 
 QUICK_SECONDS = 2.0  # a run this short may always be replayed whole
 _SHARE = 0.1  # of a run, that a check may cost
@@ -76,7 +76,7 @@ class Edition:
                     probes, count, job.rtol, repeated=0 if is_steady else _NOISE_PROBES
                 )
             is_enough = self.stamp is not None and points and not job.has_own_method
-            if is_enough or points == "changed":
+            if is_enough or points in EDITS:
                 return Review(points)
             _, result, evidence = self.sample()
             # Past its stored values a replay would meet the task's noise.

@@ -23,7 +23,7 @@ from optuna_de.campaigns.archive import Archive, call_all
 from optuna_de.campaigns.editions import Edition, Review, StoredRun, allow_whole_replays
 from optuna_de.campaigns.format_1 import DAMAGE, OldRuns
 from optuna_de.campaigns.job import Evidence, Job, RunResult
-from optuna_de.recheck import announce, counted
+from optuna_de.recheck import EDITS, announce, counted
 
 DEFAULT_DIRECTORY = "mlruns/campaigns"
 _VERSION = 2
@@ -62,8 +62,20 @@ class Folder(Archive):
         self._found: dict[tuple[str, int], StoredRun | None] = {}
         self._taped: set[str] = set()
         self._changed: set[tuple[str, str, int | None]] = set()  # tasks and methods, by stamp
+        self._steady: set[str] = set()  # tasks that have shown no noise
+        self._floor = 0  # the stamp before which no job's editions count
         self._reused: Counter[str] = Counter()
         self._outdated: dict[tuple[str, int], str] = {}
+
+    def begin_series(self, key: str) -> None:
+        self._floor = self._resets.get(key, 0)
+        if not self._reuse:
+            self._floor = max(time.time_ns(), self._floor + 1)
+            self._reset(key, self._floor)
+
+    def _reset(self, key: str, stamp: int) -> None:
+        with self._writing():
+            (self._runs / f"{key}-{stamp}.reset").touch()
 
     def find(self, jobs: Sequence[Job], executor: Executor | None) -> list[RunResult | None]:
         cells: dict[str, list[Job]] = defaultdict(list)
@@ -71,6 +83,8 @@ class Folder(Archive):
             if (job.key, job.seed) not in self._found:
                 self._found[job.key, job.seed] = None
                 cells[job.key].append(job)
+                if self._floor > self._resets.get(job.key, 0):
+                    self._resets[job.key] = self._floor
         queues = [self._editions(cell) for cell in cells.values()] if self._reuse else []
         adopted: list[tuple[Job, StoredRun]] = []
         while editions := [edition for queue in queues if (edition := next(queue, None))]:
@@ -111,19 +125,21 @@ class Folder(Archive):
     def _reviews(self, editions: list[Edition], executor: Executor | None) -> list[Review]:
         """They run where the runs do, since only the workers may have the data."""
         allow_whole_replays(editions)
-        steady = {name for kind, name, _ in self._changed if kind == "task"}
         places = [i for i, e in enumerate(editions) if e.needs_check and not self._culprit(e)]
         reviews = [Review()] * len(editions)
 
         def keep(index: int, review: Review) -> None:
             edition, reviews[places[index]] = editions[places[index]], review
             if review.points == "changed":
+                self._steady.add(edition.job.problem.name)
+            if review.points in EDITS:
                 self._changed.add(("task", edition.job.problem.name, edition.stamp))
-            elif review.replay == "changed" and edition.sample().evidence:
+            elif review.replay in EDITS and edition.sample().evidence:
                 self._changed.add(("method", edition.job.label, edition.stamp))
 
         checked = [editions[place] for place in places]
-        call_all([partial(e.review, e.job.problem.name in steady) for e in checked], executor, keep)
+        calls = [partial(e.review, e.job.problem.name in self._steady) for e in checked]
+        call_all(calls, executor, keep)
         return reviews
 
     def _culprit(self, edition: Edition) -> str | None:
@@ -138,7 +154,7 @@ class Folder(Archive):
         job, found = edition.job, self._found
         seeds = [seed for seed in edition.runs if found.get((job.key, seed), True) is None]
         culprit = self._culprit(edition)
-        if culprit or "changed" in review or ("noisy" in review and not edition.may_be_noisy):
+        if culprit or EDITS & set(review) or ("noisy" in review and not edition.may_be_noisy):
             culprit = culprit or f"{job.label} on {job.problem.name}"
             self._outdated |= {(job.key, seed): culprit for seed in seeds}
             return []
@@ -159,14 +175,14 @@ class Folder(Archive):
         stamp = max(self._stamps.values(), default=0)
         # An edition that has no runs yet is that of a reset, and is still to be filled.
         taken = [s + bool(seeds) for job in own for s, seeds in self._seeds[job.key].items()]
-        if not stamp or stamp < max(taken, default=0):
+        taken.append(self._floor)
+        if not stamp or stamp < max(taken):
             stamp = max([time.time_ns(), *taken])
         self._stamps |= {job.key: self._resets.get(job.key, 0) for job in jobs}
         for job in own:
             self._stamps[job.key] = stamp
             if not self._reuse:
-                with self._writing():
-                    (self._runs / f"{job.key}-{stamp}.reset").touch()
+                self._reset(job.key, stamp)
 
     def name_of(self, job: Job) -> str:
         run = self._found[job.key, job.seed]

@@ -33,6 +33,7 @@ from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
 from optuna_de.core.records import autolog_hook
 from optuna_de.executors import open_executor
+from optuna_de.identity import digest
 from optuna_de.problems.tuning_task import SIGNS
 from optuna_de.samplers.quiet import quiet_study
 from optuna_de.samplers.variants import IMDESampler
@@ -321,8 +322,9 @@ def meta_tune(
         executor = stack.enter_context(open_executor(jobs, "jobs"))
         archive, family = open_archive(directory, reuse), None
         stack.callback(archive.announce)
+        planned = protocol.jobs({repr(default.settings()): default})
+        archive.begin_series(digest(sorted({job.key for job in planned})))
         if tracker:
-            planned = protocol.jobs({repr(default.settings()): default})
             archive.find(planned, executor)
             names = [archive.name_of(job) for job in planned]
             identity = identity_digest(repr([names, grid, search, n_trials]))

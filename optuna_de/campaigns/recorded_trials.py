@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import copy
 import json
 import math
+import statistics
 import time
 from collections.abc import Hashable, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import islice
 from numbers import Number
 from typing import Any
 
@@ -20,7 +23,7 @@ from optuna.distributions import (
     distribution_to_json,
     json_to_distribution,
 )
-from optuna.pruners import NopPruner
+from optuna.pruners import MedianPruner
 from optuna.samplers import BaseSampler, RandomSampler
 from optuna.trial import FrozenTrial, TrialState, create_trial
 
@@ -30,6 +33,8 @@ from optuna_de.samplers.quiet import quiet_log
 
 FEWEST_REPLAYED = 15  # trials, since samplers draw their first ten or so blindly
 _LONGEST_ATTR = 1_000  # characters
+_PRUNED = 1e-6  # noise can tip a trial either way, so any noise must explain this difference
+_UNPRUNED = 5  # complete trials, before Optuna's default pruner begins
 
 
 def record(study_trials: Sequence[FrozenTrial]) -> dict[str, Any]:
@@ -86,10 +91,36 @@ def _attrs(trial: FrozenTrial) -> dict[str, Any]:
 
 
 def outcome(trial: dict[str, Any]) -> list[float]:
-    if trial["state"] != "COMPLETE":
+    if trial["state"] == "FAIL":
         return [math.nan]
-    first_report = [value for _, value in trial["reports"][:1]]
-    return [trial["value"], *trial["constraints"].values(), *first_report, len(trial["params"])]
+    reports = [value for _, value in trial["reports"][:1] + trial["reports"][-1:]]
+    marks = [len(trial["params"]), _PRUNED * (trial["state"] == "PRUNED")]
+    return [trial["value"], *trial["constraints"].values(), *reports, *marks]
+
+
+def showing_pruning(trials: list[dict[str, Any]], sign: float) -> list[int]:
+    """The shortest pruned trial, and the first that went on though the pruner would stop it."""
+    pruned = [n for n, trial in enumerate(trials) if trial["state"] == "PRUNED"]
+    whole = [n for n, t in enumerate(trials) if t["state"] == "COMPLETE" and t["reports"]]
+    losses = [sign * trials[n]["reports"][0][1] for n in whole]
+    later = range(_UNPRUNED, len(whole))
+    spared = (whole[i] for i in later if losses[i] > statistics.median(losses[:i]))
+    return [*sorted(pruned, key=lambda n: len(trials[n]["reports"]))[:1], *islice(spared, 1)]
+
+
+class _StoredVerdicts(MedianPruner):
+    """Optuna's default pruner. It judges the stored `reports`, so that noise moves no verdict."""
+
+    def __init__(self, reports: dict[int, float]) -> None:
+        super().__init__()
+        self._reports = reports
+
+    def prune(self, study: Study, trial: FrozenTrial) -> bool:
+        if not trial.intermediate_values.keys() <= self._reports.keys():
+            return False
+        stored = copy.copy(trial)
+        stored.intermediate_values = {k: self._reports[k] for k in trial.intermediate_values}
+        return super().prune(study, stored)
 
 
 class _Repeater(RandomSampler):
@@ -121,11 +152,13 @@ def evaluate_again(task: TuningTask, recorded: dict[str, Any], number: int) -> l
             params={name: own[name].to_external_repr(trial["params"][name][0]) for name in own},
             distributions=own,
             user_attrs=trial["attrs"],
+            intermediate_values=dict(trial["reports"]),
         )
 
     with quiet_log:
         sampler = _Repeater(trials[number]["params"], texts)
-        study = optuna.create_study(sampler=sampler, pruner=NopPruner(), direction=task.direction)
+        pruner = _StoredVerdicts(dict(trials[number]["reports"]))
+        study = optuna.create_study(sampler=sampler, pruner=pruner, direction=task.direction)
         study.add_trials(map(frozen, trials[:number]))
         study.optimize(task.objective, n_trials=1)
     return outcome(record([study.get_trials(deepcopy=False)[number]])["trials"][0])

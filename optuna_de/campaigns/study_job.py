@@ -16,7 +16,7 @@ from optuna_de.campaigns.job import Evidence, Job, RunResult, is_built_in
 from optuna_de.campaigns.methods import NamedSampler, SamplerMaker, new_sampler
 from optuna_de.core.records import autolog_hook
 from optuna_de.identity import digest
-from optuna_de.problems.tuning_task import TuningTask, trace_of
+from optuna_de.problems.tuning_task import SIGNS, TuningTask, trace_of
 from optuna_de.recheck import MODEL_RTOL, Probe, covering
 from optuna_de.samplers.sampler import EvolutionSampler
 
@@ -98,7 +98,9 @@ class StudyJob(Job):
         failed = [n for n, trial in enumerate(trials) if trial["state"] == "FAIL"]
         branches = recorded_trials.branches(evidence) if trials else []
         varied = covering([*complete[:1], *best], {n: branches[n] for n in complete})
-        numbers = dict.fromkeys([*varied, *failed[:1], *complete]) or range(len(trials))
+        pruning = recorded_trials.showing_pruning(trials, SIGNS[self.problem.direction])
+        chosen = [*varied[:2], *pruning, *varied[2:], *failed[:1], *complete]
+        numbers = dict.fromkeys(chosen if complete else [*chosen, *range(len(trials))])
         again = partial(recorded_trials.evaluate_again, self.problem, evidence)
         return [Probe(recorded_trials.outcome(trials[n]), partial(again, n)) for n in numbers]
 

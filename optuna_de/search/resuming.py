@@ -66,20 +66,25 @@ def study_to_use(search: Search, description: dict[str, Any], storage: BaseStora
         for name in old
         if _old_title(name) == search.title and _may_have_made(search, _trials(storage, name))
     ]
+    # One without a score passes any check, and must not hide a study that an error interrupted.
+    empty = [name for name in own if not _candidates(search, _trials(storage, name))]
+    scored = fitting + [name for name in own if name not in empty]
     is_steady = False
-    for name in reversed(fitting + own):
+    for name in reversed(scored):
         trials = _trials(storage, name)
         finding, fits = _checked(search, trials, name in fitting, is_steady)
         # Nothing but its scores tells one old study from another.
         if finding == "same" or (finding == "noisy" and (name in own or fitting == [name])):
-            if fits:
-                settled = sum(map(has_outcome, trials))
-                announce(_resuming(name, settled, finding, fits, name in fitting))
+            settled = sum(map(has_outcome, trials))
+            announce(_resuming(name, settled, finding, fits, name in fitting))
             return name
-        is_steady = finding == "changed"
-    described = [attrs[SEARCH_ATTR] for attrs in studies.values() if SEARCH_ATTR in attrs]
-    if own or described or old:
-        announce(_starting_anew(description, described, bool(own or fitting)))
+        is_steady |= finding == "changed"
+    others = (attrs for name, attrs in studies.items() if name not in empty)
+    described = [attrs[SEARCH_ATTR] for attrs in others if SEARCH_ATTR in attrs]
+    if scored or described or old:
+        announce(_starting_anew(description, described, bool(scored)))
+    if empty:
+        return empty[-1]
     names = (f"{stem}-{number}" if number > 1 else stem for number in range(1, len(studies) + 2))
     return next(name for name in names if name not in studies)
 
@@ -124,8 +129,7 @@ def _checked(
     search: Search, trials: list[FrozenTrial], is_old: bool, is_steady: bool
 ) -> tuple[Finding, int]:
     """Does a fit again of the first candidate, the best, and others. It also says how many."""
-    if not (candidates := _candidates(search, trials)):
-        return "same", 0
+    candidates = _candidates(search, trials)
     sound = [c for c in candidates if not any(fit["fit_error"] for fit in c.fits.values())]
     is_sound = set(sound)
     # An edit may have mended a failure. One by bad luck is no reason to give up the good fits.

@@ -82,6 +82,19 @@ def pruning(value):
     return objective
 
 
+def training(obeys=True, limit=5, late=0, noise=lambda: 0):
+    def objective(trial):
+        if (x := trial.suggest_float("x", -5, 5)) > limit:
+            raise optuna.TrialPruned
+        for step in range(3):
+            trial.report(x**2 + late * step + noise(), step)
+            if obeys and trial.should_prune():
+                raise optuna.TrialPruned
+        return x**2 + noise()
+
+    return objective
+
+
 def with_objects(value):
     models = [ExtraTreeClassifier(), (1, 2), max]
 
@@ -100,6 +113,10 @@ OBJECTIVES = {
     "one branch": lambda v: lambda trial: [0, 1, 1 + v][trial.suggest_categorical("k", range(3))],
     "failures": lambda v: lambda trial: math.nan if v == 1 else bowl(trial),
     "one that prunes and reads its study": pruning,
+    "pruning taken out": lambda v: training(obeys=v == 1),
+    "pruning put in": lambda v: training(obeys=v == 2),
+    "its own rule for pruning": lambda v: training(limit=4 * v - 3),
+    "a later report": lambda v: training(late=v),
     "one that chooses among objects": with_objects,
 }
 
@@ -238,6 +255,17 @@ def test_noise_resumes_unchecked_but_hides_no_large_edit(capsys):
     assert (run(noisy, {"v": late_variant(1)}) != run(noisy, {"v": late_variant(2)})).all()
 
 
+def test_taking_back_an_edit_of_a_noisy_objective_that_prunes_finds_its_runs():
+    rng = np.random.default_rng(0)
+
+    def task(shift):
+        return TuningTask("t", training(noise=lambda: shift + 5 * rng.normal()))
+
+    first = run(task(0), "random")
+    assert (run(task(1e4), "random") != first).all()
+    assert (run(task(0), "random") == first).all()
+
+
 def test_a_noisy_estimators_task_is_known_by_its_data_and_settings():
     X, y = load_iris(return_X_y=True)
 
@@ -276,6 +304,30 @@ def test_a_killed_run_without_reuse_does_not_fall_back_on_the_old_runs():
     new = run(problem, SMALL)
     assert not set(new) & set(old)
     assert (run(problem, SMALL) == new).all()
+
+
+def test_killed_meta_tuning_without_reuse_falls_back_on_no_old_run(capsys):
+    rng = np.random.default_rng(0)
+
+    def errors(shift, calls=math.inf, **options):
+        def function(x):
+            nonlocal calls
+            if (calls := calls - 1) < 0:
+                raise KeyboardInterrupt
+            return shift + 10 * rng.random(len(x))
+
+        options |= {"max_evals": 50, "runs": 1, "progress_bar": False}
+        tuning = meta_tune(SMALL, Problem("p", function, BOX), sweep={"f": [0.3, 0.9]}, **options)
+        return list(tuning.table["error/p"])
+
+    assert max(errors(0)) < 2
+    with pytest.raises(KeyboardInterrupt):
+        errors(2, calls=7, reuse=False)
+    capsys.readouterr()
+    resumed = errors(2)
+    assert min(resumed) > 2
+    assert capsys.readouterr().err.startswith("Reused 1 of")
+    assert errors(2) == resumed
 
 
 def test_meta_tuning_checks_its_runs_and_says_so_once(store, capsys):

@@ -5,6 +5,7 @@ import multiprocessing
 import os
 import signal
 import uuid
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,26 @@ def test_an_edited_scorer_starts_anew_and_taking_the_edit_back_resumes(capsys):
     assert names == [names[0], f"{names[0]}-2"]
     line = f"Reused 4 candidates of the stored search {names[1]}, checked by doing 2 fits again.\n"
     assert best(1)[1] == line
+
+
+@pytest.mark.filterwarnings("ignore:Scoring failed", "ignore:One or more")
+@pytest.mark.parametrize("noise", [0, 1])
+@pytest.mark.parametrize("error_score", ["raise", np.nan])
+def test_a_search_resumes_once_a_mistake_in_its_scorer_is_taken_back(error_score, noise, capsys):
+    rng = np.random.default_rng(0)
+
+    def best(divisor):
+        scoring = lambda model, X: 1 / divisor + model.score(X) + noise * rng.random()  # noqa: E731
+        return small(scoring=scoring, error_score=error_score).fit(ROWS).best_score_
+
+    first = best(1)
+    for _ in range(2):
+        with suppress(ZeroDivisionError, ValueError):
+            best(0)
+    capsys.readouterr()
+    assert best(1) == first
+    assert capsys.readouterr().err.startswith("Reused 4 candidates")
+    assert len(study_names("s.log")) == 2
 
 
 @pytest.mark.parametrize("edited", "uvw")
