@@ -58,7 +58,8 @@ class Objective:
         if not self.constraints:
             return None, None
         violations, rows = zip(*(limits.scores(points) for limits in self.constraints), strict=True)
-        return sum(violations, np.zeros(1)), np.hstack(rows)
+        with np.errstate(over="ignore"):  # a sum too large for a float is infinite
+            return sum(violations, np.zeros(1)), np.hstack(rows)
 
 
 def evaluate(

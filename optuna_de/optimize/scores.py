@@ -56,5 +56,6 @@ def checked_rows(returned: object, count: int) -> Floats:
 
 def summed_violations(returned: ArrayLike, count: int) -> Floats:
     """For each of `count` points, the sum of its positive constraint values; NaN is infinite."""
-    totals: Floats = np.maximum(checked_rows(returned, count), 0.0).sum(axis=1)
+    with np.errstate(over="ignore"):
+        totals: Floats = np.maximum(checked_rows(returned, count), 0.0).sum(axis=1)
     return np.where(np.isnan(totals), np.inf, totals)

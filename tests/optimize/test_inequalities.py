@@ -125,3 +125,15 @@ def test_any_inequality_leaves_the_points_in_the_box(excess):
         assert np.abs(x).max() <= 5
         optimizer.tell(sphere(x), np.where(x[:, 0] < 1, excess, 1e305 * (1 - x[:, 0])))
     assert optimizer.result.success
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize(("constraints", "outputs"), [(2, 1), (1, 2)])
+def test_violations_may_add_up_to_more_than_a_float_holds(constraints, outputs):
+    def wall(x):
+        return [1e308 if x[0] < 1 else -1.0] * outputs
+
+    options = {"constraints": [wall] * constraints, "max_evals": 400, "seed": 0}
+    result = minimize(sphere, [(-5, 5)] * 2, "auto", **options)
+    assert result.success
+    assert result.fun == pytest.approx(1, abs=0.1)
