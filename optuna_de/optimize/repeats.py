@@ -52,8 +52,18 @@ def is_untried(points: Floats, tried: Digests) -> Mask:
     return is_new
 
 
+def _with_a_real_stepped(points: Floats, box: Box, rng: Rng) -> Floats:
+    """Steps of 0.001 to 1 times the range, as in the sweep, which turn back at the bounds."""
+    at = np.arange(len(points)), rng.choice(box.continuous, len(points))
+    genes, draws = box.encode(points), rng.uniform(-1.0, 1.0, len(points))
+    genes[at] = 1 - np.abs(1 - np.abs(genes[at] + np.copysign(1e-3**draws**2, draws)))
+    points = points.copy()
+    points[at] = box.decode(genes)[at]
+    return points
+
+
 def made_untried(points: Floats, tried: Digests, box: Box, rng: Rng) -> Floats:
-    """The points, with the integers of each repeat moved to a near place that is untried."""
+    """The points, with each repeat moved to a near untried place: in its integers, else a real."""
     columns, levels = box.discrete, box.levels
     size = math.inf if len(box.continuous) else math.prod(levels.tolist())
     if size <= len(tried):
@@ -70,7 +80,9 @@ def made_untried(points: Floats, tried: Digests, box: Box, rng: Rng) -> Floats:
         is_found = is_untried(picks, tried)
         points[rows[is_found]], rows = picks[is_found], rows[~is_found]
         tried, distance = with_tried(tried, picks), math.ceil(1.4 * distance)
-    if len(rows) and size < 4 * len(tried):  # chance would miss the last few
+    if len(rows) and len(box.continuous):
+        points[rows] = _with_a_real_stepped(points[rows], box, rng)
+    elif len(rows) and size < 4 * len(tried):  # chance would miss the last few
         free = np.tile(box.low, (int(size), 1))
         free[:, columns] += np.indices(levels.astype(int).tolist()).reshape(len(columns), -1).T
         free = free[~_is_in(_digests(free), tried)]

@@ -128,6 +128,15 @@ def test_no_point_is_scored_twice(max_evals, integrality):
     assert len(set(calls)) == len(calls) == max_evals
 
 
+@pytest.mark.parametrize("binaries", [1, 3])
+@pytest.mark.parametrize("centre", [0.7, 9])  # the second puts the best real on its bound
+def test_no_point_is_scored_twice_when_the_integers_have_few_combinations(binaries, centre):
+    bounds = [(0, 1)] * binaries + [(-5, 5)]
+    options = {"integrality": [1] * binaries + [0], "max_evals": 2_000}
+    _, calls = calls_of(lambda x: 1 + sphere(x - centre), bounds, **options)
+    assert len(set(calls)) == len(calls) == 2_000
+
+
 @pytest.mark.parametrize("bounds", [[(-60, 60)], [(0, 1)] * 7, [(-3, 3), (2, 2), (0, 20)]])
 @pytest.mark.parametrize("spare", [0, 50])
 def test_a_small_grid_is_tried_in_full(bounds, spare):
@@ -155,6 +164,16 @@ def test_a_repeat_moves_one_step_and_minus_zero_is_zero():
     assert np.abs(moved).tolist() == [[1, 0.25]]
 
 
+@pytest.mark.parametrize("real", [-1, 0.3, 2])
+def test_a_repeat_steps_a_real_once_its_integers_are_all_tried(real):
+    box, both = Box([(0, 1), (7, 7), (-1, 2)], [1, 0, 0]), np.array([[0, 7, real], [1, 7, real]])
+    points, tried = both.repeat(50, 0).astype(float), repeats.with_tried(NOTHING, 1.0 * both)
+    moved = repeats.made_untried(points, tried, box, np.random.default_rng(0))
+    assert repeats.is_untried(moved, tried).all()
+    assert_equal(moved[:, :2], points[:, :2])
+    assert ((moved[:, 2] > -1) & (moved[:, 2] < 2)).all()
+
+
 def test_the_memory_of_tried_points_is_bounded(monkeypatch):
     monkeypatch.setattr(repeats, "_MOST_REMEMBERED", 5)
     tried = repeats.with_tried(NOTHING, np.arange(6.0)[:, None])
@@ -175,6 +194,16 @@ def test_a_resumed_run_equals_one_never_stopped(algorithm):
         with suppress(KeyboardInterrupt):
             resumed = mixed_run(stopping_after(7), algorithm, checkpoint=PATH)
     assert_equal(dict(resumed), dict(mixed_run(sphere, algorithm)))
+
+
+def test_a_resumed_run_steps_the_same_reals():
+    arguments = [(0, 1), (-5, 5)], Auto(horizon=1_000, engine_share=0.1)
+    options = {"integrality": [1, 0], "max_evals": 300, "seed": 0}
+    resumed = None
+    while resumed is None:
+        with suppress(KeyboardInterrupt):
+            resumed = minimize(stopping_after(23), *arguments, checkpoint=PATH, **options)
+    assert_equal(dict(resumed), dict(minimize(sphere, *arguments, **options)))
 
 
 def test_a_resumed_run_ends_its_last_generation_before_tol_stops_it():
