@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 from optuna.exceptions import StorageInternalError
 from optuna.storages import BaseStorage, JournalStorage, RDBStorage
 from sqlalchemy import URL, make_url
-from sqlalchemy.exc import DBAPIError
+from sqlalchemy.exc import DBAPIError, NoSuchModuleError
 
 from optuna_de.search.journal import Journal
 from optuna_de.search.locks import PATIENCE, FileLocks, Locks, PostgresLocks
@@ -97,7 +97,7 @@ def open_storage(
             store = _connected(text, stack)
         except Exception as error:  # each database driver has its own kinds
             reason = redact(str(error.__cause__ or error), text).partition("\n")[0]
-            hint = f" ({reason}): give a file such as search.db"
+            hint = f" ({reason}): {_remedy(error)}"
             fault = _write_fault(error)
             # The driver's own message can hold the password.
             raise ValueError(f"Cannot open {option}{f', as {fault}' if fault else hint}.") from None
@@ -112,6 +112,14 @@ def open_storage(
                 f"Cannot write to {option}, as {fault}. What is stored is kept, and the same "
                 "search goes on from there."
             ) from None
+
+
+def _remedy(error: Exception) -> str:
+    if isinstance(error, NoSuchModuleError):
+        return "correct the start of the URL, or install the driver that it names"
+    if isinstance(error, ImportError):
+        return "install the driver for this database"
+    return "give a file such as search.db"
 
 
 def _write_fault(error: BaseException) -> str | None:

@@ -2,6 +2,7 @@ import os
 import pickle
 import shutil
 import signal
+import sys
 from contextlib import suppress
 from pathlib import Path
 
@@ -174,6 +175,14 @@ def test_a_password_is_neither_shown_nor_pickled():
         with pytest.raises(ValueError, match="Cannot open storage") as refusal:
             made.fit(ROWS)
         assert "hunter2" not in str(refusal.value)
+
+
+@pytest.mark.parametrize("scheme", ["postgresql+psycopg2", "mysql+pymysql", "nodriver"])
+def test_a_missing_driver_is_named_as_such(scheme, monkeypatch):
+    for driver in ("psycopg2", "pymysql"):
+        monkeypatch.setitem(sys.modules, driver, None)
+    with pytest.raises(ValueError, match=f"{scheme.split('+')[-1]}.*install the driver"):
+        search(storage=f"{scheme}://127.0.0.1/db").fit(ROWS)
 
 
 @pytest.mark.skipif("OPTUNA_DE_TEST_POSTGRES" not in os.environ, reason="needs PostgreSQL")
