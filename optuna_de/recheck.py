@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from functools import partial
 from typing import Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -14,7 +15,7 @@ from tqdm.auto import tqdm
 from optuna_de.core.arrays import Floats
 
 Finding: TypeAlias = Literal["same", "noisy", "changed", "shifted"]
-"""The last two are edits. "changed" also says that the code has shown itself free of noise."""
+"""The last two are edits. "changed" also says that the code has shown no noise."""
 
 EDITS = frozenset({"changed", "shifted"})
 
@@ -36,32 +37,48 @@ def recheck(
     rtol: float = 1e-9,
     margin: float = 10.0,
     repeated: int = 1,
+    patience: int = 50,
+    is_steady: bool = False,
 ) -> Finding:
     """Measures the first `count` probes. If one differs, repeats tell noise from an edit.
 
     Args:
         margin: Noise explains a difference of up to so many times the widest that it has shown.
         repeated: So many probes must repeat themselves before an edit is believed, since a score
-            in coarse steps can hide its noise at any one. 0 suits code known to have no noise.
+            in coarse steps can hide its noise at any one.
+        patience: A difference that few probes share may be rare noise in the stored value, so it
+            must outlast so many more repeats. One draw in ten escapes 50 with a chance of 0.5%.
+        is_steady: The code has shown no noise before, so three differences need no repeats.
     """
     sizes = np.abs(np.concatenate([_numbers(probe.stored) for probe in probes]))
     atol = _ATOL * min(sizes[np.isfinite(sizes)].max(initial=0.0), 1.0)
+    distance = partial(_distance, rtol=rtol, atol=atol)
     for suspect in probes[:count]:
         fresh = _measured(suspect)
-        if difference := _distance(_numbers(suspect.stored), fresh, rtol, atol):
+        if difference := distance(_numbers(suspect.stored), fresh):
             break
     else:
         return "same"
-    if not repeated:
-        return "changed"
     others = [probe for probe in probes if probe is not suspect][: repeated - 1]
-    noises = []
-    for probe in [suspect, suspect, *others, suspect]:
-        first = fresh if probe is suspect else _measured(probe)
-        noise = _distance(first, _measured(probe), rtol, atol)
-        if noise and difference <= margin * noise:
-            return "noisy"
-        noises += [noise] * bool(len(first))
+    if is_steady and all(distance(_numbers(p.stored), _measured(p)) for p in others[:2]):
+        return "changed"
+    noises: list[float] = []
+    gaps: list[float] = []
+
+    def is_explained(probe: Probe) -> bool:
+        first = fresh
+        if probe is not suspect:
+            gaps.append(distance(_numbers(probe.stored), first := _measured(probe)))
+        noise = distance(first, _measured(probe))
+        noises.extend([noise] * bool(len(first)))
+        return bool(noise) and difference <= margin * noise
+
+    if any(map(is_explained, [suspect, suspect, *others, suspect])):
+        return "noisy"
+    reach = margin * max(noises) if any(noises) else 0.0
+    is_widespread = sum(gap > reach for gap in gaps) > max(len(gaps) / 2, 2)
+    if not is_widespread and any(map(is_explained, [suspect] * patience)):
+        return "noisy"
     return "changed" if noises and not any(noises) else "shifted"
 
 

@@ -1,9 +1,10 @@
+from functools import partial
 from itertools import chain, repeat
 
 import numpy as np
 import pytest
 
-from optuna_de.recheck import Probe, recheck
+from optuna_de.recheck import EDITS, Probe, recheck
 
 
 def probe(stored, *fresh):
@@ -34,6 +35,34 @@ def test_findings(stored, fresh, finding):
 def test_noise_at_another_probe_explains_a_difference():
     assert recheck([probe(1, 2), probe(5, 5, 6)], 1, repeated=2) == "noisy"
     assert recheck([probe(1, 2), probe(5, 5, 6)], 1, repeated=1) == "changed"
+
+
+NOISES = {
+    "heavy tails": lambda rng: rng.lognormal(0, 2),
+    "one in ten differs": lambda rng: float(rng.random() < 0.1),
+    "one in ten is NaN": lambda rng: np.nan if rng.random() < 0.1 else rng.normal(),
+}
+
+
+@pytest.mark.parametrize(
+    ("noise", "is_steady"), [*((name, False) for name in NOISES), ("one in ten differs", True)]
+)
+def test_rare_noise_is_seldom_taken_for_an_edit(noise, is_steady):
+    draw = partial(NOISES[noise], np.random.default_rng(0))
+    checks = ([Probe(draw(), draw) for _ in range(10)] for _ in range(300))
+    findings = [recheck(probes, 10, repeated=4, is_steady=is_steady) for probes in checks]
+    assert sum(finding in EDITS for finding in findings) <= (15 if is_steady else 2)
+
+
+@pytest.mark.parametrize(
+    ("edited", "is_steady", "cost"),
+    [(range(10), False, 10), (range(10), True, 3), ([6], False, 66), ([], False, 10)],
+)
+def test_only_an_edit_of_few_points_costs_many_repeats(edited, is_steady, cost):
+    calls = []
+    probes = [Probe(0, lambda n=n: calls.append(n) or n in edited) for n in range(10)]
+    assert recheck(probes, 10, repeated=4, is_steady=is_steady) == ("changed" if edited else "same")
+    assert len(calls) == cost
 
 
 def test_code_that_now_fails_is_edited_and_may_yet_be_noisy():

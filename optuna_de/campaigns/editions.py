@@ -67,13 +67,13 @@ class Edition:
         return min(self.runs.values(), key=rank)
 
     def review(self, is_steady: bool) -> Review:
-        """`is_steady` says that the task is known to have no noise."""
+        """`is_steady` says that the task has shown no noise."""
         job, points = self.job, None
         count = min(max(int(_SHARE * job.max_evals), 2 + (job.max_evals >= 15)), _MOST_POINTS)
         with autolog_hook.paused():
             if job.has_own_task and (probes := self._probes(max(count, _NOISE_PROBES))):
                 points = recheck(
-                    probes, count, job.rtol, repeated=0 if is_steady else _NOISE_PROBES
+                    probes, count, job.rtol, repeated=_NOISE_PROBES, is_steady=is_steady
                 )
             is_enough = self.stamp is not None and points and not job.has_own_method
             if is_enough or points in EDITS:
@@ -84,7 +84,7 @@ class Edition:
             probe = replace(job, seed=result.seed).replay(result, evidence, whole)
             # On stored values any difference between two replays is the method's own chance.
             margin = math.inf if evidence else 10.0
-            return Review(points, recheck([probe], 1, job.rtol, margin))
+            return Review(points, recheck([probe], 1, job.rtol, margin, patience=0))
 
     def _probes(self, count: int) -> list[Probe]:
         """Mostly the first run's points, and for the rest the best of other runs."""

@@ -143,14 +143,14 @@ def _checked(
     chosen = [*varied[:2], *failed, *varied[2:], *(sound[place] for place in spread)]
     if not chosen[0].fits:  # release 0.1 kept only a candidate's mean
         probes = [_probe_of_mean(search, candidate) for candidate in dict.fromkeys(chosen[:2])]
-        return recheck(probes, 2, MODEL_RTOL), len(probes) * search.folds
+        return recheck(probes, 2, MODEL_RTOL, patience=0), len(probes) * search.folds
     fits = ((c, _fold_to_check(c, turn)) for turn, c in enumerate(chosen) if c.fits)
     probes = [_probe(search, *fit) for fit in dict.fromkeys(fits)][:_MOST_PROBES]
     stored, margin = sum(len(c.fits) for c in candidates), 10
     count = max(stored // 30, min(len(varied), stored // 10), 2) + len(failed)
     if is_old:  # it has no digest of its data, so its scores must tell more
         count, margin = _MOST_PROBES, 3
-    finding = recheck(probes, count, MODEL_RTOL, margin, 0 if is_steady else _MOST_PROBES)
+    finding = recheck(probes, count, MODEL_RTOL, margin, _MOST_PROBES, is_steady=is_steady)
     return finding, len(probes[:count])
 
 
