@@ -21,6 +21,7 @@ from pathlib import Path
 
 from optuna_de.campaigns.archive import Archive, call_all
 from optuna_de.campaigns.editions import Edition, Review, StoredRun, allow_whole_replays
+from optuna_de.campaigns.edits import Edits
 from optuna_de.campaigns.format_1 import DAMAGE, OldRuns
 from optuna_de.campaigns.job import Evidence, Job, RunResult
 from optuna_de.recheck import EDITS, announce, counted
@@ -61,7 +62,7 @@ class Folder(Archive):
         self._stamps: dict[str, int] = {}  # of the edition that each key's new runs join
         self._found: dict[tuple[str, int], StoredRun | None] = {}
         self._taped: set[str] = set()
-        self._changed: set[tuple[str, str, int | None]] = set()  # tasks and methods, by stamp
+        self._edits = Edits(self._runs, self._files)
         self._steady: set[str] = set()  # tasks that have shown no noise
         self._floor = 0  # the stamp before which no job's editions count
         self._reused: Counter[str] = Counter()
@@ -87,7 +88,7 @@ class Folder(Archive):
                     self._resets[job.key] = self._floor
         queues = [self._editions(cell) for cell in cells.values()] if self._reuse else []
         adopted: list[tuple[Job, StoredRun]] = []
-        while editions := [edition for queue in queues if (edition := next(queue, None))]:
+        for editions in _by_stamp(queues):
             for edition, review in zip(editions, self._reviews(editions, executor), strict=True):
                 taken = self._take(edition, review)
                 adopted += [(edition.job, run) for run in taken if edition.stamp is None]
@@ -125,35 +126,26 @@ class Folder(Archive):
     def _reviews(self, editions: list[Edition], executor: Executor | None) -> list[Review]:
         """They run where the runs do, since only the workers may have the data."""
         allow_whole_replays(editions)
-        places = [i for i, e in enumerate(editions) if e.needs_check and not self._culprit(e)]
+        is_settled = self._edits.is_settled
+        places = [i for i, e in enumerate(editions) if e.needs_check and not is_settled(e)]
         reviews = [Review()] * len(editions)
 
         def keep(index: int, review: Review) -> None:
             edition, reviews[places[index]] = editions[places[index]], review
             if review.points == "changed":
                 self._steady.add(edition.job.problem.name)
-            if review.points in EDITS:
-                self._changed.add(("task", edition.job.problem.name, edition.stamp))
-            elif review.replay in EDITS and edition.sample().evidence:
-                self._changed.add(("method", edition.job.label, edition.stamp))
+            self._edits.note(edition, review)
 
         checked = [editions[place] for place in places]
         calls = [partial(e.review, e.job.problem.name in self._steady) for e in checked]
         call_all(calls, executor, keep)
         return reviews
 
-    def _culprit(self, edition: Edition) -> str | None:
-        """An edit that shows in one edition also outdates those that were begun with it."""
-        job = edition.job
-        parts = [("task", job.problem.name)] * job.has_own_task
-        parts += [("method", job.label)] * job.has_own_method
-        return next((n for kind, n in parts if (kind, n, edition.stamp) in self._changed), None)
-
     def _take(self, edition: Edition, review: Review) -> list[StoredRun]:
         """Accepts the missing runs that the edition has, if it passed."""
         job, found = edition.job, self._found
         seeds = [seed for seed in edition.runs if found.get((job.key, seed), True) is None]
-        culprit = self._culprit(edition)
+        culprit = self._edits.culprit(job, edition.stamp)
         if culprit or EDITS & set(review) or ("noisy" in review and not edition.may_be_noisy):
             culprit = culprit or f"{job.label} on {job.problem.name}"
             self._outdated |= {(job.key, seed): culprit for seed in seeds}
@@ -176,7 +168,7 @@ class Folder(Archive):
         # An edition that has no runs yet is that of a reset, and is still to be filled.
         taken = [s + bool(seeds) for job in own for s, seeds in self._seeds[job.key].items()]
         taken.append(self._floor)
-        if not stamp or stamp < max(taken):
+        if not stamp or stamp < max(taken) or any(self._edits.culprit(j, stamp) for j in own):
             stamp = max([time.time_ns(), *taken])
         self._stamps |= {job.key: self._resets.get(job.key, 0) for job in jobs}
         for job in own:
@@ -243,6 +235,16 @@ class Folder(Archive):
             sentences.append("reuse=False or --no-reuse runs all again.")
         if sentences:
             announce(" ".join(sentences))
+
+
+def _by_stamp(queues: list[Iterator[Edition]]) -> Iterator[list[Edition]]:
+    """From the newest on, the editions of one stamp together, since each may speak for the rest."""
+    heads = {queue: edition for queue in queues if (edition := next(queue, None))}
+    while heads:
+        newest = max(edition.stamp or 0 for edition in heads.values())
+        due = [queue for queue, edition in heads.items() if (edition.stamp or 0) == newest]
+        yield [heads.pop(queue) for queue in due]
+        heads |= {queue: edition for queue in due if (edition := next(queue, None))}
 
 
 def _how_checked(job: Job, review: Review) -> str:

@@ -206,6 +206,64 @@ def test_an_edit_that_one_methods_points_show_outdates_the_others_too():
     assert not set(run(task(1), methods)) & set(run(task(2), methods))
 
 
+CORNER_FIRST = {"corner": lambda seed: GridSampler({"x": [1]}), "random": "random"}
+
+
+def edited_in_a_corner(value, runs_before_kill=math.inf):
+    started = []
+
+    def objective(trial):
+        if type(trial.study.sampler) in (GridSampler, RandomSampler) and trial.number == 0:
+            started.append(1)
+        if len(started) > runs_before_kill:
+            raise KeyboardInterrupt
+        return value * (trial.suggest_float("x", 0, 1) == 1)
+
+    return TuningTask("t", objective)
+
+
+@pytest.mark.parametrize("finished", [0, 2, 3])
+@pytest.mark.parametrize("resumed", [CORNER_FIRST, "random"], ids=["both", "the other alone"])
+def test_a_kill_does_not_forget_an_edit(finished, resumed):
+    old = run(edited_in_a_corner(1), CORNER_FIRST)
+    with pytest.raises(KeyboardInterrupt):
+        run(edited_in_a_corner(2, finished), CORNER_FIRST)
+    new = run(edited_in_a_corner(2), resumed)
+    assert not set(new) & set(old)
+    assert (run(edited_in_a_corner(2), resumed) == new).all()
+
+
+def test_an_edit_that_is_taken_back_after_a_kill_finds_all_old_runs():
+    old = run(edited_in_a_corner(1), CORNER_FIRST)
+    with pytest.raises(KeyboardInterrupt):
+        run(edited_in_a_corner(2, 2), CORNER_FIRST)
+    assert (run(edited_in_a_corner(1), CORNER_FIRST) == old).all()
+    assert (run(edited_in_a_corner(1), "random") == old[2:]).all()
+
+
+def test_an_edit_of_a_method_is_remembered_for_tasks_that_do_not_show_it():
+    def method(value):
+        return {
+            "mine": lambda problem, *_: problem(np.full(3, value if problem.name == "a" else 0))
+        }
+
+    a, b = (Problem(name, sphere, BOX, -1) for name in "ab")
+    old = run([a, b], method(1))
+    run(a, method(2))
+    assert not set(run([a, b], method(2))) & set(old)
+
+
+def test_new_runs_do_not_join_those_that_an_edit_has_outdated():
+    def problem(name, value):
+        return Problem(name, lambda x: sphere(x) + value, BOX)
+
+    run([problem("b", 1), problem("a", 1)], SMALL)
+    run(problem("a", 2), SMALL)
+    run(problem("b", 1), [SMALL, "de"])
+    arguments = [problem("a", 2), problem("b", 1)], "de"
+    assert (run(*arguments) == run(*arguments)).all()
+
+
 def test_a_check_costs_a_tenth_of_a_run_at_most():
     calls = []
     task = TuningTask("t", lambda trial: calls.append(1) or bowl(trial))
