@@ -5,6 +5,7 @@ from contextlib import nullcontext
 import optuna
 import pytest
 
+from tuning.yardstick.pruned import PrunedTask
 from tuning.yardstick.shortcuts import shortcuts
 
 
@@ -22,3 +23,15 @@ def test_tpe_chooses_the_same_trials_under_the_shortcuts(count):
         return [trial.params for trial in study.trials]
 
     assert trials(shortcuts) == trials(nullcontext)
+
+
+@pytest.mark.parametrize("curve", ["parallel", "noisy"])
+def test_wilcoxon_prunes_the_same_trials_under_the_shortcuts(curve):
+    def steps(context):
+        task = PrunedTask(f"wilcoxon+{curve}", 0)
+        study = optuna.create_study(sampler=optuna.samplers.RandomSampler(0), pruner=task.pruner())
+        with context(study):
+            study.optimize(lambda trial: task(trial).seen, 12)
+        return [trial.last_step for trial in study.trials]
+
+    assert steps(shortcuts) == steps(nullcontext) != [9] * 12

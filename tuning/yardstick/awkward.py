@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from optuna import Trial
+from optuna import Trial, TrialPruned
 
 from optuna_de.core.arrays import Floats, Rng
 
@@ -27,16 +27,16 @@ class Loss(NamedTuple):
 Shape = Callable[[Trial], float | Loss]
 
 
-def _floats(trial: Trial, count: int, prefix: str = "x") -> Floats:
+def floats(trial: Trial, count: int, prefix: str = "x") -> Floats:
     return np.array([trial.suggest_float(f"{prefix}{i}", 0, 1) for i in range(count)])
 
 
-def _luck(x: Floats) -> Rng:
+def luck(x: Floats) -> Rng:
     """Chance that depends on the point alone, so that no seed has to reach the objective."""
     return np.random.default_rng(zlib.crc32(x.tobytes()))
 
 
-class _Bowl:
+class Bowl:
     """Tilted, with unequal axes, and not quite quadratic. A random point scores about 1."""
 
     def __init__(self, dim: int, rng: Rng, centre: Floats | None = None) -> None:
@@ -53,35 +53,35 @@ class _Bowl:
 
 def diverging(rng: Rng) -> Shape:
     """One run in seven diverges to a huge loss, anywhere."""
-    bowl = _Bowl(6, rng)
+    bowl = Bowl(6, rng)
 
     def shape(trial: Trial) -> float:
-        luck = _luck(x := _floats(trial, 6))
-        return 10 ** luck.uniform(2, 12) if luck.random() < 1 / 7 else bowl(x)
+        chance = luck(x := floats(trial, 6))
+        return 10 ** chance.uniform(2, 12) if chance.random() < 1 / 7 else bowl(x)
 
     return shape
 
 
 def unlucky(rng: Rng) -> Shape:
     """One run in seven learns nothing, which scores only a little worse than a poor setting."""
-    bowl = _Bowl(6, rng)
+    bowl = Bowl(6, rng)
 
     def shape(trial: Trial) -> float:
-        luck = _luck(x := _floats(trial, 6))
-        return luck.normal(3, 0.05) if luck.random() < 1 / 7 else bowl(x)
+        chance = luck(x := floats(trial, 6))
+        return chance.normal(3, 0.05) if chance.random() < 1 / 7 else bowl(x)
 
     return shape
 
 
 def invalid(rng: Rng) -> Shape:
     """Over half of all settings are invalid, and return 999."""
-    bowl, normals = _Bowl(6, rng), rng.standard_normal((3, 6))
+    bowl, normals = Bowl(6, rng), rng.standard_normal((3, 6))
     reach = (rng.random((500, 6)) - bowl.centre) @ normals.T
     normals *= np.sign(reach.mean(axis=0))[:, None]
     limits = np.quantile(reach * np.sign(reach.mean(axis=0)), 0.72, axis=0)
 
     def shape(trial: Trial) -> float:
-        x = _floats(trial, 6)
+        x = floats(trial, 6)
         return 999.0 if (normals @ (x - bowl.centre) > limits).any() else bowl(x)
 
     return shape
@@ -89,11 +89,11 @@ def invalid(rng: Rng) -> Shape:
 
 def exploding(rng: Rng) -> Shape:
     """The loss explodes just past the best learning rate, and sooner with more momentum."""
-    bowl = _Bowl(6, rng, np.append(rng.uniform(0.55, 0.7), rng.uniform(0.1, 0.9, 5)))
+    bowl = Bowl(6, rng, np.append(rng.uniform(0.55, 0.7), rng.uniform(0.1, 0.9, 5)))
 
     def shape(trial: Trial) -> float:
         rate = trial.suggest_float("rate", 1e-6, 1, log=True)
-        x = np.append(1 + math.log10(rate) / 6, _floats(trial, 5))
+        x = np.append(1 + math.log10(rate) / 6, floats(trial, 5))
         excess = (x - bowl.centre)[:2] @ [1, 0.2] - 0.04
         return bowl(x) + math.expm1(100 * max(excess, 0))
 
@@ -102,14 +102,14 @@ def exploding(rng: Rng) -> Shape:
 
 def sparse(rng: Rng) -> Shape:
     """80 parameters, of which 6 matter."""
-    bowl, columns = _Bowl(6, rng), rng.choice(80, 6, replace=False)
-    return lambda trial: bowl(_floats(trial, 80)[columns])
+    bowl, columns = Bowl(6, rng), rng.choice(80, 6, replace=False)
+    return lambda trial: bowl(floats(trial, 80)[columns])
 
 
 def dense(rng: Rng) -> Shape:
     """40 parameters that all matter."""
-    bowl = _Bowl(40, rng)
-    return lambda trial: bowl(_floats(trial, 40))
+    bowl = Bowl(40, rng)
+    return lambda trial: bowl(floats(trial, 40))
 
 
 def basins(rng: Rng) -> Shape:
@@ -117,11 +117,11 @@ def basins(rng: Rng) -> Shape:
     centres = rng.uniform(0.15, 0.85, (2, 4))
     while np.linalg.norm(centres[0] - centres[1]) < 0.7:
         centres = rng.uniform(0.15, 0.85, (2, 4))
-    broad, narrow = (_Bowl(4, rng, centre) for centre in centres)
+    broad, narrow = (Bowl(4, rng, centre) for centre in centres)
     steepness = np.quantile([(0.25 + broad(x)) / narrow(x) for x in rng.random((500, 4))], 7 / 8)
 
     def shape(trial: Trial) -> float:
-        x = _floats(trial, 4)
+        x = floats(trial, 4)
         return min(0.25 + broad(x), steepness * narrow(x))
 
     return shape
@@ -132,20 +132,20 @@ def models(rng: Rng) -> Shape:
     names = [f"model{i}" for i in rng.permutation(6)]
     floors = [0.0, *np.sort(rng.uniform(0.2, 0.8, 5))]
     slopes = [2.0, *rng.uniform(0.3, 0.8, 5)]
-    bowls = [_Bowl(dim, rng) for dim in (4, *rng.integers(2, 5, 5))]
+    bowls = [Bowl(dim, rng) for dim in (4, *rng.integers(2, 5, 5))]
 
     def shape(trial: Trial) -> float:
         i = names.index(trial.suggest_categorical("model", sorted(names)))
-        return floors[i] + slopes[i] * bowls[i](_floats(trial, len(bowls[i].centre), names[i]))
+        return floors[i] + slopes[i] * bowls[i](floats(trial, len(bowls[i].centre), names[i]))
 
     return shape
 
 
 def plateau(rng: Rng) -> Shape:
     """Nine settings in ten score at chance level."""
-    bowl = _Bowl(5, rng)
+    bowl = Bowl(5, rng)
     edge = np.quantile([bowl(x) for x in rng.random((500, 5))], 0.1)
-    return lambda trial: min(bowl(_floats(trial, 5)) / edge, 1.0)
+    return lambda trial: min(bowl(floats(trial, 5)) / edge, 1.0)
 
 
 def switches(rng: Rng) -> Shape:
@@ -163,49 +163,49 @@ def switches(rng: Rng) -> Shape:
 
 def choices(rng: Rng) -> Shape:
     """Three categoricals of 20 choices, and two numbers."""
-    effects, bowl = rng.standard_normal((3, 20)), _Bowl(2, rng)
+    effects, bowl = rng.standard_normal((3, 20)), Bowl(2, rng)
     effects = (effects - effects.min(axis=1, keepdims=True)) * [[0.2], [0.15], [0.1]]
     labels = [f"choice{i}" for i in range(20)]
 
     def shape(trial: Trial) -> float:
         picks = [labels.index(trial.suggest_categorical(f"c{i}", labels)) for i in range(3)]
-        return float(effects[range(3), picks].sum()) + 0.25 * bowl(_floats(trial, 2))
+        return float(effects[range(3), picks].sum()) + 0.25 * bowl(floats(trial, 2))
 
     return shape
 
 
 def layers(rng: Rng) -> Shape:
     """A depth that decides how many widths there are."""
-    best_depth, bowl = int(rng.integers(3, 6)), _Bowl(2, rng)
+    best_depth, bowl = int(rng.integers(3, 6)), Bowl(2, rng)
     best_widths = np.round(2 ** rng.uniform(4, 8.5, 6))
 
     def shape(trial: Trial) -> float:
         depth = trial.suggest_int("depth", 1, 6)
         widths = [trial.suggest_int(f"width{i}", 8, 512, log=True) for i in range(depth)]
         misfit = float((np.log2(widths / best_widths[:depth]) ** 2).sum()) / 40
-        return 0.12 * abs(depth - best_depth) + misfit + 0.4 * bowl(_floats(trial, 2))
+        return 0.12 * abs(depth - best_depth) + misfit + 0.4 * bowl(floats(trial, 2))
 
     return shape
 
 
 def noise(rng: Rng) -> Shape:
     """Noise of a tenth of a random trial's loss. The trial that looks best is scored."""
-    bowl = _Bowl(6, rng)
+    bowl = Bowl(6, rng)
 
     def shape(trial: Trial) -> Loss:
-        true = bowl(x := _floats(trial, 6))
-        return Loss(true, _luck(np.append(x, trial.number)).normal(true, 0.1))
+        true = bowl(x := floats(trial, 6))
+        return Loss(true, luck(np.append(x, trial.number)).normal(true, 0.1))
 
     return shape
 
 
 def _cut_bowl(rng: Rng) -> Callable[[Trial], tuple[float, float]]:
     """A loss that goes on falling past a curved edge, and how far past it the point is."""
-    bowl = _Bowl(5, rng, rng.uniform(0.3, 0.7, 5))
+    bowl = Bowl(5, rng, rng.uniform(0.3, 0.7, 5))
     normal = np.append(rng.uniform(0.5, 1, 3) * rng.choice([-1, 1], 3), [0, 0])
 
     def loss_and_excess(trial: Trial) -> tuple[float, float]:
-        offset = (x := _floats(trial, 5)) - bowl.centre
+        offset = (x := floats(trial, 5)) - bowl.centre
         excess = float(normal @ offset + 0.3 * offset[:3] @ offset[:3])
         return bowl(x) - excess, excess
 
@@ -240,11 +240,100 @@ def caught(rng: Rng) -> Shape:
     return crashing(rng, crash_score=4.0)
 
 
+def unlogged(rng: Rng) -> Shape:
+    """A rate and a decay that act by their logs, and are suggested on a linear scale."""
+    bowl = Bowl(5, rng, np.append(rng.uniform(0.3, 0.75, 2), rng.uniform(0.1, 0.9, 3)))
+
+    def shape(trial: Trial) -> float:
+        rate, decay = trial.suggest_float("rate", 1e-5, 1), trial.suggest_float("decay", 0, 0.1)
+        logs = [1 + math.log10(rate) / 5, (6 + math.log10(decay + 1e-6)) / 5]
+        return bowl(np.append(logs, floats(trial, 3)))
+
+    return shape
+
+
+def listed(rng: Rng) -> Shape:
+    """Five lists of numbers given as choices, and one of seeds, whose order means nothing."""
+    grids = [
+        [8, 16, 32, 64, 128, 256, 512, 1024],
+        [1e-5, 3e-5, 1e-4, 3e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1, 0.3],
+        [0.0, 0.1, 0.2, 0.3, 0.4, 0.5, 0.6, 0.7],
+        [2, 3, 4, 5, 6, 8, 10, 12, 16],
+        [50, 100, 200, 300, 500, 800, 1200],
+    ]
+    lasts = np.array([len(grid) - 1 for grid in grids])
+    bowl = Bowl(5, rng, rng.integers(lasts + 1) / lasts)
+    effects = 0.02 * rng.permutation(6)
+
+    def shape(trial: Trial) -> float:
+        places = [g.index(trial.suggest_categorical(f"n{i}", g)) for i, g in enumerate(grids)]
+        return bowl(places / lasts) + effects[trial.suggest_categorical("seed", range(6))]
+
+    return shape
+
+
+def band(rng: Rng) -> Shape:
+    """A weighted sum must be within 0.01 of a total, as about one setting in fifty is."""
+    bowl, weights = Bowl(5, rng), np.append(rng.uniform(0.5, 1, 4), 0)
+
+    def shape(trial: Trial) -> Loss:
+        excess = float(weights @ ((x := floats(trial, 5)) - bowl.centre))
+        trial.set_constraint("total", violation := abs(excess + 0.01) - 0.01)
+        loss = bowl(x) - excess / 2
+        return Loss(math.inf if violation > 0 else loss, loss)
+
+    return shape
+
+
+def failing(rng: Rng) -> Shape:
+    """Nine settings in ten crash, since three sizes together need too much memory."""
+    weights, sample = np.append(rng.uniform(0.3, 1, 3), [0, 0]), rng.random((2000, 5))
+    limit = np.quantile(sample @ weights, 0.1)
+    bowl = Bowl(5, rng, sample[sample @ weights < limit][0])
+
+    def shape(trial: Trial) -> float:
+        x = floats(trial, 5)
+        return math.nan if weights @ x > limit else bowl(x)
+
+    return shape
+
+
+def shares(rng: Rng) -> Shape:
+    """Five whole shares of 40, each bounded by what the others have left."""
+    bowl = Bowl(5, rng, rng.multinomial(40, rng.dirichlet(np.full(6, 3.0)))[:5] / 40)
+
+    def shape(trial: Trial) -> float:
+        taken: list[int] = []
+        for i in range(5):
+            taken.append(trial.suggest_int(f"share{i}", 0, 40 - sum(taken)))
+        return bowl(np.array(taken) / 40)
+
+    return shape
+
+
+def skipped(rng: Rng) -> Shape:
+    """All but one setting in a hundred state a violation, and are then pruned or return inf."""
+    weights, sample = rng.uniform(0.5, 1, 6), rng.random((5000, 6))
+    limit = np.quantile(sample @ weights, 0.01)
+    centre = sample[sample @ weights < limit][0]
+    bowl = Bowl(6, rng, centre * limit / (weights @ centre))
+
+    def shape(trial: Trial) -> float:
+        excess = float(weights @ (x := floats(trial, 6)) - limit)
+        trial.set_constraint("size", excess)
+        if excess > 0 and trial.number % 2:
+            raise TrialPruned
+        return math.inf if excess > 0 else bowl(x) - excess / 2
+
+    return shape
+
+
 SHAPES = {
     make.__name__: make
     for make in (
         *(diverging, unlucky, invalid, exploding, sparse, dense, basins, models),
         *(plateau, switches, choices, layers, noise, crashing, constrained, caught),
+        *(unlogged, listed, band, failing, shares, skipped),
     )
 }
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from tuning.yardstick.ablations import ABLATIONS
 from tuning.yardstick.awkward import SHAPES
 from tuning.yardstick.conditions import CLOCK, EPOCHS, PRUNERS
+from tuning.yardstick.pruned import PAIRS
 from tuning.yardstick.trade_offs import group
 
 _VARIANTS = ["impede", "mide", "empade", "de-edm", "imde-paper"]
@@ -47,6 +48,7 @@ _SWAPS = [*_VARIANTS, *ABLATIONS]
 _TRANSFORMS = ["imde-no-cliffs", "imde-no-plateaus", "imde-no-outliers", "imde-one-warp"]
 COMPARISONS = [
     Comparison("awkward", "plain", [100], _each(20, "imde", "tpe") | {"random": 5}, parts=_SHAPES),
+    Comparison("pruned", "plain", [30, 60], _each(20, "imde", "tpe"), parts=PAIRS),
     Comparison("tuning", "plain", [300], _FOUR),
     Comparison("tuning", "plain", [100], _FOUR | {"gp": 3}, ["tpe", "gp"]),
     Comparison(

@@ -59,14 +59,16 @@ class Setting:
     def study(self, sampler: BaseSampler, seed: int) -> optuna.Study:
         optuna.logging.set_verbosity(optuna.logging.ERROR)
         warnings.simplefilter("ignore")
+        pruner = PRUNERS.get(self.condition, pruners.NopPruner)
         if self.condition == "fronts":
             directions = ["minimize"] * trade_offs.count_objectives(self.task)
         else:
             objective = tasks.load(self.task, self.yahpo, self.condition in PRUNERS)
             directions = [getattr(objective, "direction", "minimize")]
+            pruner = getattr(objective, "pruner", pruner)
         return optuna.create_study(
             sampler=sampler,
-            pruner=PRUNERS.get(self.condition, pruners.NopPruner)(),
+            pruner=pruner(),
             directions=directions,
             study_name=f"{self.task} {seed}",  # Hyperband draws its brackets from the name
         )
@@ -90,7 +92,8 @@ def _outcomes(
         while len(running) < min(in_flight, trials - finished):
             trial = study.ask()
             try:
-                loss = setting(trial)
+                with shortcuts(study):
+                    loss = setting(trial)
                 running.append((trial, loss if isinstance(loss, Loss) else Loss(loss, loss)))
             except optuna.TrialPruned:
                 running.append((trial, None))
@@ -119,7 +122,7 @@ class OneObjective(TuningTask):
         for trial, loss in _outcomes(study, setting, count, seed):
             seen = loss.seen + noise * rng.standard_normal() if loss else None
             told = study.tell(trial, seen, None if loss else TrialState.PRUNED)
-            steps = len(told.intermediate_values) or 1
+            steps = len(told.intermediate_values) if setting.condition in PRUNERS else 1
             spent += told.user_attrs["cost"] / mean_cost if mean_cost else steps
             if spent > n_trials:
                 break
@@ -132,7 +135,8 @@ class OneObjective(TuningTask):
         if isinstance(sampler, RandomSampler):
             is_awkward = self.name.startswith(("awkward/", "real/"))
             ordinary = [x for x in losses if x < _DIVERGED] if is_awkward else losses
-            records[-1]["median"] = float(np.median(ordinary))
+            if ordinary:
+                records[-1]["median"] = float(np.median(ordinary))
         return records
 
 

@@ -23,7 +23,12 @@ _ERROR_FLOOR = 1e-8
 _RATIO_FLOOR = 0.05  # on the awkward tasks, so that no easy one can hide a loss
 _KEPT_POINTS = 300  # of a joint front, for the runs that another checkout adds
 _BEST, _TYPICAL = "best found", "median of random search"
-_CHECKPOINTS = {"tuning": (10, 20, 30, 50, 100), "bbob": (30, 100, 300), "fronts": (100,)}
+_CHECKPOINTS = {
+    "tuning": (10, 20, 30, 50, 100),
+    "bbob": (30, 100, 300),
+    "pruned": (30,),
+    "fronts": (100,),
+}
 _REVISIONS = {
     name: SAMPLER_REVISION for each in COMPARISONS for name in each.runs if name not in PEERS
 }
@@ -46,7 +51,7 @@ class ScaledLedger(Ledger):
         if condition in (*PRUNERS, "clock"):
             checkpoints = CLOCK if condition == "clock" else EPOCHS
         # Where the optimum is near 0 fewer digits will do, as none cancel.
-        digits = {"bbob": 3, "awkward": 4}.get(kind, 6)
+        digits = {"bbob": 3, "awkward": 4, "pruned": 4}.get(kind, 6)
         super().__init__(RESULTS / "yardstick" / f"{name}.csv", digits, checkpoints, _REVISIONS)
         self._scales, self._kind = self.path.with_name("scales.csv"), kind
         self._is_plain = condition == "plain"
@@ -58,7 +63,7 @@ class ScaledLedger(Ledger):
             scales.enter(_TYPICAL, task, result.seed, {0: result.trace[-1]["median"]})
         if self._kind == "fronts":
             best = -_joint_volume(result)
-        has_optimum = task.startswith(("bbob/", "awkward/"))
+        has_optimum = task.startswith(("bbob/", "awkward/", "pruned/"))
         if not has_optimum and best < scales.figures(_BEST, task, 0).get(0, math.inf):
             scales.enter(_BEST, task, 0, {0: best})
 
@@ -69,6 +74,8 @@ class ScaledLedger(Ledger):
             best = stored.figures(_BEST, task, 0).get(0, 0.0)
             if self._kind == "bbob":  # the error itself
                 return Scale(0.0, 1.0, _median, highest=math.inf)
+            if self._kind == "pruned":  # a random trial's loss is 1 by design
+                return Scale(0.0, 1.0)
             if self._kind == "fronts":  # the share of the volume that is missed
                 return Scale(best, 0.0)
             typical = float(np.median(list(stored.figures(_TYPICAL, task, 0).values())))

@@ -1,37 +1,56 @@
-"""Lets Optuna's samplers choose the same trials sooner, where there are several objectives.
+"""Lets Optuna's samplers and pruners make the same choices sooner.
 
-With six, a study of TPE's takes an hour and one of `GPSampler`'s needs 15 GB or more. Each
-shortcut computes what Optuna does, up to rounding. No timing is taken under them.
+With six objectives, a study of TPE's takes an hour and one of `GPSampler`'s needs 15 GB or more.
+Each shortcut computes what Optuna does, up to rounding. No timing is taken under them.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager
+from types import SimpleNamespace
 from typing import Any
 from unittest.mock import patch
 
 import moocore
+import numpy as np
 from optuna import Study
+from optuna.pruners import WilcoxonPruner
 from optuna.samplers import GPSampler
 from optuna.samplers._tpe.sampler import _split_trials
 from optuna.trial import FrozenTrial
+from scipy import stats
 
 from optuna_de.core.arrays import Floats
 
 _MANY = 4  # objectives
+_MOST_ENUMERATED = 13  # as in SciPy
 
 
 @contextmanager
 def shortcuts(study: Study) -> Iterator[None]:
     """For a study that runs one trial at a time."""
     with ExitStack() as stack:
-        stack.enter_context(_one_split_per_trial())
+        if isinstance(study.pruner, WilcoxonPruner):
+            tests = SimpleNamespace(wilcoxon=_wilcoxon)
+            stack.enter_context(patch("optuna.pruners._wilcoxon.ss", tests))
+        if len(study.directions) > 1:
+            stack.enter_context(_one_split_per_trial())
         if len(study.directions) >= _MANY:
             stack.enter_context(patch("optuna._hypervolume.hssp.compute_hypervolume", _hypervolume))
             if isinstance(study.sampler, GPSampler):
                 stack.enter_context(_improvements_by_row())
         yield
+
+
+def _wilcoxon(differences: Floats, alternative: str, zero_method: str) -> object:
+    """Where a few ranks tie, SciPy tries every pattern of signs, one at a time."""
+    if len(differences) > _MOST_ENUMERATED:
+        return stats.wilcoxon(differences, alternative=alternative, zero_method=zero_method)
+    signs = np.sign(differences) * (1 if alternative == "less" else -1)
+    ranks = stats.rankdata(np.abs(differences))[signs != 0]
+    patterns = np.arange(2 ** len(ranks))[:, None] >> np.arange(len(ranks)) & 1
+    return SimpleNamespace(pvalue=np.mean(patterns @ ranks <= ranks @ (signs[signs != 0] > 0)))
 
 
 def _one_split_per_trial() -> AbstractContextManager[object]:

@@ -14,6 +14,7 @@ from optuna import Trial, TrialPruned
 from optuna_de.benchmarks import suite
 from optuna_de.core.arrays import Floats
 from tuning.yardstick.awkward import SHAPES, AwkwardTask, Loss
+from tuning.yardstick.pruned import PAIRS, PrunedTask
 
 Objective = Callable[[Trial], float | Loss]
 
@@ -44,6 +45,8 @@ GROUPS = {
     ],
     "tune-awkward": _awkward_names(range(10)),
     "report-awkward": _awkward_names(range(100, 102)),
+    "tune-pruned": [f"pruned/{pair}-{instance}" for pair in PAIRS for instance in range(10)],
+    "report-pruned": [f"pruned/{pair}-{instance}" for pair in PAIRS for instance in (100, 101)],
     "tune-bbob": _bbob_names(1, (4, 12)),
     "report-tuning": [
         *_names("lcbench", "126025 168868 168908 167184"),
@@ -182,6 +185,9 @@ def load(name: str, yahpo: Path | None, with_curve: bool = False) -> Objective:
     family, instance = name.split("/")
     if family == "bbob":
         return _bbob(instance)
+    if family == "pruned":
+        pair, number = instance.split("-")
+        return PrunedTask(pair, int(number))
     if family in ("awkward", "real"):
         from tuning.yardstick.real_models import REAL_MODELS
 
