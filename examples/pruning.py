@@ -1,4 +1,4 @@
-"""Stops unpromising trials early. Pruned trials still teach the sampler where not to look."""
+"""Stops unpromising trials early. The sampler learns from what the pruned ones reported."""
 
 import optuna
 from sklearn.datasets import load_digits

@@ -21,7 +21,9 @@ from optuna_de.cli.shared import (
 
 _problem_options = options(
     click.option(
-        "--suite", default="classic", help="classic, cec2014, cec2017, bbob, engineering or hpo."
+        "--suite",
+        default="classic",
+        help="classic, cec2014, cec2017, bbob, bbob_mixed, engineering or hpo.",
     ),
     click.option(
         "--functions", metavar="LIST", help="Names or numbers, as in 1,4:9.  [default: all]"

@@ -14,10 +14,12 @@ from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.population import Brood, Population
 from optuna_de.optimize.box import Box
 from optuna_de.screening.blas import one_blas_thread
+from optuna_de.screening.evidence import Evidence
 from optuna_de.screening.hyperparameters import Fit
-from optuna_de.screening.picking import Evidence, Parts, Screen
+from optuna_de.screening.observations import Observations
+from optuna_de.screening.picking import Parts, Screen
 from optuna_de.screening.settlements import Scope
-from optuna_de.screening.surrogate import ModelParts, Surrogate
+from optuna_de.screening.surrogate import ModelParts, ValueModel, without_divergence
 from optuna_de.screening.training_set import rows_to_keep
 
 
@@ -42,7 +44,8 @@ def remembered(memory: Memory | None, scored: Population, box: Box) -> Memory:
     past, count = past.take(rows_to_keep(past)), count + len(fresh)
     with one_blas_thread(), suppress(ValueError):
         numeric = np.zeros(box.dim, dtype=bool)
-        model = Surrogate(past, past.genes[:0], numeric, fit, ModelParts(), refit=True)
+        seen = without_divergence(Observations.of(past), ModelParts())
+        model = ValueModel(seen, past.genes[:0], numeric, fit, ModelParts(), refit=True)
         fit = replace(model.fit, number=count)
     return Memory(past, count, fit)
 
@@ -65,7 +68,8 @@ def screened_brood(
     fits: dict[Scope, Fit] = {"wide": memory.fit} if memory.fit else {}
     evidence = Evidence(
         memory.count,
-        past,
+        memory.count,
+        Observations.of(past),
         past.genes,
         past.genes[:0],
         fits,
@@ -86,6 +90,7 @@ def screened_brood(
         evidence = replace(
             evidence,
             number=evidence.number + 1,
+            turn=evidence.turn + 1,
             pending=np.vstack([evidence.pending, shown[row]]),
             fits={scope: replace(fit, number=evidence.number + 1) for scope, fit in fits.items()},
         )

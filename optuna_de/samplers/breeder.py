@@ -2,27 +2,48 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, field
 
 import numpy as np
 from optuna import Study
 
-from optuna_de.core.arrays import Floats, Indices, Rng
-from optuna_de.core.population import Brood, Population
-from optuna_de.samplers.evolution import Evolution, Stage
+from optuna_de.algorithms.base import State
+from optuna_de.core.arrays import Floats, Indices, Mask, Rng
+from optuna_de.core.population import Brood
+from optuna_de.samplers.evolution import Evolution
 from optuna_de.samplers.history import History
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.space import Space, stable_hash
+from optuna_de.screening.hyperparameters import Fit
+from optuna_de.screening.settlements import Scope
+
+OPENING_TRIALS = 4
+_OUTWARDS = 8.0  # puts half of their genes within 0.02 of a bound
+
+
+@dataclass(frozen=True)
+class Choice:
+    """A preset's brood of one, and what was learnt for it.
+
+    That is stored with the trial, so a resumed study has the same models.
+    """
+
+    child: Brood
+    fits: Mapping[Scope, Fit] = field(default_factory=dict)
+    warps: dict[str, str] | None = None
 
 
 class Breeder:
     """What both presets draw on. All its randomness comes from trial numbers."""
 
     def __init__(self, study: Study, plan: Plan, entropy: int) -> None:
-        self.plan, self.history = plan, History(study)
+        self.plan, self.history = plan, History(study, plan.is_tuning)
         self.evolution = Evolution(plan, self.history)
         self._entropy = entropy
         self._strata = plan.algorithm.size(1) if plan.is_tuning else 1
+        self._opening = OPENING_TRIALS if plan.is_tuning else 0
 
     @property
     def space(self) -> Space:
@@ -39,24 +60,43 @@ class Breeder:
     def rng(self, *key: int) -> Rng:
         return np.random.default_rng([self._entropy, *key])
 
-    def drawn_gene(self, name: str, number: int) -> float:
-        """Each run of `_strata` trials is a Latin hypercube, without knowing the space ahead."""
-        block, place = divmod(number, self._strata)
+    def drawn_gene(self, name: str, number: int, is_choice: bool) -> float:
+        """Each run of `_strata` trials is a Latin hypercube, without knowing the space ahead.
+
+        The tuning preset opens with the centre and three points far from it, since slopes show
+        most clearly over long distances.
+        """
+        if number >= self._opening:
+            block, place = divmod(number - self._opening, self._strata)
+            return self._stratified(name, block + bool(self._opening), place, self._strata)
+        if is_choice:
+            return self._stratified(name, 0, number, self._opening)
+        if number == 0:
+            return 0.5
+        offset = self._stratified(name, 0, number - 1, self._opening - 1) - 0.5
+        return 0.5 + math.tanh(_OUTWARDS * offset) / math.tanh(_OUTWARDS / 2) / 2
+
+    def _stratified(self, name: str, block: int, place: int, strata: int) -> float:
         rng = self.rng(block, stable_hash(name), 1)
-        return float(
-            (rng.permutation(self._strata) + rng.random(self._strata))[place] / self._strata
+        return float((rng.permutation(strata) + rng.random(strata))[place] / strata)
+
+    def drawn_genes(self, number: int) -> Floats:
+        return np.array(
+            [
+                self.drawn_gene(name, number, is_choice)
+                for name, is_choice in zip(self.space.names, self.space.categorical, strict=True)
+            ]
         )
 
     def breed(
-        self, stage: Stage, parents: Population, slots: Indices, number: int, rng: Rng
+        self, state: State, slots: Indices, progress: float, categorical: Mask, rng: Rng
     ) -> Brood:
-        """The variant's children of the `parents` in `slots`, for trial `number`."""
-        state = replace(stage.state, population=parents)
-        brood = self.evolution.algorithm.propose(state, slots, stage.progress(number), rng)
-        columns = np.flatnonzero(self.space.categorical)
+        """The variant's children of the members in `slots`."""
+        brood = self.evolution.algorithm.propose(state, slots, progress, rng)
+        columns = np.flatnonzero(categorical)
         if len(columns):
             brood.genes[:, columns] = _as_choices(
-                brood.genes[:, columns], parents.genes[:, columns], rng
+                brood.genes[:, columns], state.population.genes[:, columns], rng
             )
         return brood
 

@@ -54,6 +54,7 @@ class Evolution:
         self.table = history.table
         self.algorithm = plan.algorithm.resolved(max(len(self.table.space), 1))
         self.size = self.algorithm.size(len(self.table.space))
+        self._fill = max(self.size, plan.startup if plan.is_tuning else 0)
         self._history, self._on_stage = history, on_stage
         screen = Screen.for_settings(self.algorithm.settings(), Parts())
         self._d_i = screen.d_i if plan.is_tuning and screen.k > 1 else 0.0
@@ -154,9 +155,9 @@ class Evolution:
     def _first_bred(self, number: int) -> int | None:
         """Where breeding began, or begins: once a whole population has given results."""
         usable = np.flatnonzero(self.table.finished & (self.table.penalties < np.inf))
-        if len(usable) < self.size or not len(self.table.space):
+        if len(usable) < self._fill or not len(self.table.space):
             return None
-        filled, bred = int(usable[self.size - 1]), self._history.bred
+        filled, bred = int(usable[self._fill - 1]), self._history.bred
         later = bisect_right(bred, filled)
         return bred[later] if later < len(bred) else number if number > filled else None
 

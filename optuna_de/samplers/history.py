@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from bisect import bisect_left, insort
+from bisect import bisect_left
 from operator import attrgetter
 from typing import Any
 
@@ -12,7 +12,9 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.arrays import Indices
+from optuna_de.samplers.focus import Focus
 from optuna_de.samplers.frozen import FrozenParameters
+from optuna_de.samplers.optuna_private import fixed_params
 from optuna_de.samplers.ranges import Ranges
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.stamp import Stamp, read_stamp
@@ -27,6 +29,7 @@ class History:
     """What the trials of one study say. It depends on them alone, not on when they were read.
 
     Attributes:
+        is_focused: Whether the space is bounded, as under the tuning preset.
         table: The finished trials. A new table takes its place when the space changes, or
             a parameter is frozen or thawed.
         count: The number of trials, finished or not.
@@ -36,11 +39,13 @@ class History:
         bred: The sorted numbers of the trials that we bred.
         fits: The last fit of each screening model.
         plan: The last stored plan, as (trial number, plan).
+        warps: The last stored warps, likewise.
     """
 
-    def __init__(self, study: Study) -> None:
+    def __init__(self, study: Study, is_focused: bool = False) -> None:
+        self.is_focused = is_focused
         signs = np.array([-1.0 if d == StudyDirection.MAXIMIZE else 1.0 for d in study.directions])
-        self.table, self.sign = Table(Space({}), signs, {}), float(signs[0])
+        self.table, self.sign = Table(Space({}), signs, {}, frozenset()), float(signs[0])
         self.count = 0
         self.finished: list[FrozenTrial] = []
         self.latest: FrozenTrial | None = None
@@ -48,9 +53,11 @@ class History:
         self.bred: list[int] = []
         self.fits: dict[Scope, Fit] = {}
         self.plan: tuple[int, dict[str, Any]] = (-1, {})
+        self.warps: tuple[int, dict[str, str]] = (-1, {})
+        self._enqueued: list[int] = []
         self._open: list[int] = []
         self.ranges = Ranges()
-        self._frozen = FrozenParameters()
+        self._frozen, self._focus = FrozenParameters(), Focus(self.sign)
 
     def update(self, study: Study) -> Indices:
         """Catches up with the study, and returns the rows that are new to `table`."""
@@ -71,9 +78,20 @@ class History:
         stamps = [self._note(trial) for trial in fresh]
         self.ranges.see(fresh)
         self._frozen.see(fresh, stamps)
-        distributions, frozen = self.ranges.distributions(running), self._frozen.values()
-        if (distributions, frozen) != (self.table.space.distributions, self.table.frozen):
-            self.table = Table(Space(distributions), self.table.signs, frozen)
+        self._focus.see(fresh)
+        focus = (
+            self._focus.names(self.finished, len(self.ranges), count) if self.is_focused else None
+        )
+        distributions = self.ranges.distributions(focus, running)
+        dependent = self.ranges.dependent(distributions)
+        frozen = self._frozen.values(running)
+        table = self.table
+        if (distributions, frozen, dependent) != (
+            table.space.distributions,
+            table.frozen,
+            table.dependent,
+        ):
+            self.table = Table(Space(distributions), table.signs, frozen, dependent)
             earlier = self.finished[: len(self.finished) - len(fresh)]
             fresh, stamps = self.finished, [*map(read_stamp, earlier), *stamps]
         self.table.reserve(count + 1)
@@ -81,19 +99,33 @@ class History:
             return np.empty(0, dtype=np.intp)
         return self.table.add(fresh, stamps)
 
+    def turn(self, number: int) -> int:
+        """The trial's place in the sampler's rhythm, which enqueued trials are not to skip."""
+        earlier = bisect_left(self._enqueued, number)
+        return number if self._enqueued[earlier : earlier + 1] == [number] else number - earlier
+
     def _note(self, trial: FrozenTrial) -> Stamp | None:
         stamp, number = read_stamp(trial), trial.number
+        if fixed_params(trial):
+            _include(self._enqueued, number)
         if stamp is None or stamp.trial != number:
             return stamp
-        place = bisect_left(self.bred, number)
-        if stamp.generation and self.bred[place : place + 1] != [number]:
-            insort(self.bred, number)
-        scope = stamp.scope or "wide"
-        if stamp.scales and (scope not in self.fits or number > self.fits[scope].number):
-            self.fits[scope] = stamp.fit()
+        if stamp.generation:
+            _include(self.bred, number)
+        for scope in stamp.fits or ():
+            if scope not in self.fits or number > self.fits[scope].number:
+                self.fits[scope] = stamp.fit(scope)
+        if stamp.warps is not None and number > self.warps[0]:
+            self.warps = (number, stamp.warps)
         if stamp.plan and number > self.plan[0]:
             self.plan = (number, stamp.plan)
         return stamp
+
+
+def _include(numbers: list[int], number: int) -> None:
+    place = bisect_left(numbers, number)
+    if numbers[place : place + 1] != [number]:
+        numbers.insert(place, number)
 
 
 def _find(trials: list[FrozenTrial], number: int) -> FrozenTrial | None:

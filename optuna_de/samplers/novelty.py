@@ -32,7 +32,7 @@ def _cells(shown: Floats) -> NDArray[np.uint64]:
     return bits * ~np.isnan(shown)
 
 
-def _keys(shown: Floats) -> list[int]:
+def row_keys(shown: Floats) -> list[int]:
     keys: list[int] = _cells(shown).sum(axis=1).tolist()
     return keys
 
@@ -56,7 +56,7 @@ class _Pattern:
         return self.bits != other.bits and self.bits & other.bits == self.bits
 
     def see_longer(self, shown: Floats, rows: list[int]) -> None:
-        self.longer_keys.update(_keys(np.where(self.active, shown[rows], np.nan)))
+        self.longer_keys.update(row_keys(np.where(self.active, shown[rows], np.nan)))
         self.longer_count += len(rows)
         self.first_longer = min(self.first_longer, *rows)
 
@@ -74,10 +74,20 @@ class Tried:
     def __init__(self, table: Table) -> None:
         self._table = table
         self._patterns: dict[bytes, _Pattern] = {}
+        self._catchments = np.empty((0, 2, len(table.space)))
         self._is_used_up = False
 
     def add(self, rows: Indices) -> None:
         table, fresh = self._table, defaultdict(list)
+        rows = rows[table.is_whole[rows]]  # the others' unsearched parameters would be drawn anew
+        # One that failed may have stopped before it asked for all its parameters.
+        caught = [
+            table.catchments[r]
+            for r in rows[table.penalties[rows] < np.inf].tolist()
+            if r in table.catchments
+        ]
+        if caught:
+            self._catchments = np.concatenate([self._catchments, caught])
         for row, active in zip(rows.tolist(), ~np.isnan(table.shown[rows]), strict=True):
             fresh[active.tobytes()].append(row)
         for name, members in fresh.items():
@@ -86,8 +96,7 @@ class Tried:
                 for other in filter(new.is_within, self._patterns.values()):
                     new.see_longer(table.shown, other.rows)
             pattern, known = self._patterns[name], len(self._patterns[name].keys)
-            missed = [table.missed[row] for row in members if row in table.missed]
-            pattern.keys.update(_keys(np.vstack([table.shown[members], *missed])))
+            pattern.keys.update(row_keys(table.shown[members]))
             pattern.rows += members
             pattern.last = max(pattern.last, *members)
             self._is_used_up &= len(pattern.keys) == known
@@ -118,15 +127,24 @@ class Tried:
         if not ruling:
             return 0
         masks = np.array([pattern.active for pattern in ruling], dtype=np.uint64).T
-        taken = set(_keys(running)) if len(running) else set()
+        taken = set(row_keys(running)) if len(running) else set()
         for start, stop in ((0, 4), (4, len(shown))):  # usually the first will do
             for row, keys in enumerate((_cells(shown[start:stop]) @ masks).tolist(), start):
-                if not any(
+                is_repeat = any(
                     (key in pattern.keys or key in taken) and key not in pattern.longer_keys
                     for key, pattern in zip(keys, ruling, strict=True)
-                ):
+                )
+                if not (is_repeat or self._is_caught(shown[row])):
                     return row
         return None
+
+    def _is_caught(self, shown: Floats) -> bool:
+        """Whether dependent ranges would turn these genes into a finished trial."""
+        if not len(self._catchments):
+            return False
+        lows, highs = self._catchments[:, 0], self._catchments[:, 1]
+        is_outside = (shown < lows - 1 / _RESOLUTION) | (shown > highs + 1 / _RESOLUTION)
+        return not is_outside.any(axis=1).all()
 
     def find_untried(self, running: Floats, pinned: Floats, rng: Rng) -> Floats | None:
         """Genes that were not tried, near the best trials; `None` once the space is used up."""

@@ -17,6 +17,11 @@ def set_system_attr(study: Study, trial: FrozenTrial, key: str, value: Any) -> N
     study._storage.set_trial_system_attr(trial._trial_id, key, value)
 
 
+def set_constraints(study: Study, trial: FrozenTrial, margins: list[float]) -> None:
+    """Where Optuna's samplers keep the result of `constraints_func`."""
+    set_system_attr(study, trial, "constraints", margins)
+
+
 def fixed_params(trial: FrozenTrial) -> dict[str, Any]:
     """What `enqueue_trial` fixed."""
     return dict(trial.system_attrs.get("fixed_params", {}))

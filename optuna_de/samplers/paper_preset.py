@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 import numpy as np
@@ -10,12 +9,10 @@ from optuna.trial import FrozenTrial
 
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.population import Brood
-from optuna_de.samplers.breeder import Breeder
+from optuna_de.samplers.breeder import Breeder, Choice
 from optuna_de.samplers.evolution import Stage
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.stamp import Stamp
-from optuna_de.screening.hyperparameters import Fit
-from optuna_de.screening.settlements import Scope
 
 
 class PaperPreset:
@@ -30,15 +27,15 @@ class PaperPreset:
     def forget(self, number: int) -> None:
         pass
 
-    def first_genes(self, drawn: Floats, pinned: Floats, number: int, rng: Rng) -> Floats:
-        return drawn
-
-    def child(
-        self, stage: Stage, pinned: Floats, number: int, rng: Rng
-    ) -> tuple[Brood, Mapping[Scope, Fit]]:
-        parents = self._breeder.evolution.parents(stage, eager=False)
-        child = self._breeder.breed(stage, parents, np.array([number - stage.first]), number, rng)
-        return replace(child, genes=np.where(np.isnan(pinned), child.genes, pinned)), {}
+    def choose(self, stage: Stage | None, pinned: Floats, number: int, rng: Rng) -> Choice:
+        breeder = self._breeder
+        if stage is None:
+            child = Brood.unbred(breeder.drawn_genes(number)[None])
+        else:
+            state = replace(stage.state, population=breeder.evolution.parents(stage, eager=False))
+            slots, progress = np.array([number - stage.first]), stage.progress(number)
+            child = breeder.breed(state, slots, progress, breeder.space.categorical, rng)
+        return Choice(replace(child, genes=np.where(np.isnan(pinned), child.genes, pinned)))
 
     def lone_gene(
         self, trial: FrozenTrial, stamp: Stamp | None, alone: Space, options: list[float]

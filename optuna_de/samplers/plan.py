@@ -12,6 +12,8 @@ from optuna_de.core.records import Setup
 
 Preset: TypeAlias = Literal["tuning", "paper"]
 
+_STARTUP_TRIALS = 4
+
 
 @dataclass(frozen=True)
 class Plan:
@@ -22,10 +24,11 @@ class Plan:
     seed: int | None
     n_trials: int | None
     cost_aware: bool = False
+    n_startup_trials: int | None = None
 
     def __post_init__(self) -> None:
         check_choice("preset", self.preset, get_args(Preset))
-        for name, lowest in (("seed", 0), ("n_trials", 1)):
+        for name, lowest in (("seed", 0), ("n_trials", 1), ("n_startup_trials", 0)):
             if (value := getattr(self, name)) is not None:
                 check_integer(name, value, lowest)
                 object.__setattr__(self, name, int(value))  # a NumPy integer is not JSON
@@ -35,13 +38,23 @@ class Plan:
             raise ValueError(
                 'cost_aware=True needs the model that preset="paper" leaves out: drop one of them.'
             )
+        if self.n_startup_trials is not None and not self.is_tuning:
+            raise ValueError(
+                'With preset="paper" the first population is drawn whole: set population_size '
+                "and not n_startup_trials."
+            )
+
+    @property
+    def startup(self) -> int:
+        """How many settings the tuning preset draws before it breeds."""
+        return _STARTUP_TRIALS if self.n_startup_trials is None else self.n_startup_trials
 
     @property
     def is_tuning(self) -> bool:
         return self.preset == "tuning"
 
     def setup(self, dim: int) -> Setup:
-        settings = self.algorithm.resolved(max(dim, 1)).settings() | self._extras()
+        settings = self.algorithm.resolved(max(dim, 1)).settings() | self.extras()
         return Setup(self.algorithm.name, self.preset, self.seed, self.n_trials, settings)
 
     def to_json(self) -> dict[str, Any]:
@@ -51,10 +64,12 @@ class Plan:
             "preset": self.preset,
             "seed": self.seed,
             "n_trials": self.n_trials,
-        } | self._extras()
+        } | self.extras()
 
-    def _extras(self) -> dict[str, Any]:
-        return {"cost_aware": True} if self.cost_aware else {}
+    def extras(self) -> dict[str, Any]:
+        """The optional arguments that were given."""
+        extras = {"cost_aware": self.cost_aware or None, "n_startup_trials": self.n_startup_trials}
+        return {name: value for name, value in extras.items() if value is not None}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Plan | None:
@@ -62,6 +77,7 @@ class Plan:
         try:
             algorithm = make_algorithm(stored["algorithm"], **stored["settings"])
             given = stored["preset"], stored["seed"], stored["n_trials"]
-            return cls(algorithm, *given, stored.get("cost_aware", False))
+            extras = stored.get("cost_aware", False), stored.get("n_startup_trials")
+            return cls(algorithm, *given, *extras)
         except (KeyError, TypeError, ValueError):
             return None

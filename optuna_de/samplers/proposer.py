@@ -43,38 +43,30 @@ class Proposer:
         rng = self.breeder.rng(number)
         pinned = self.space.pinned(fixed)
         # A population that has converged would never see what a new range has added.
-        for name in self.history.ranges.just_replaced(self.breeder.evolution.size):
-            if name in self.space.distributions and name not in fixed:
-                pinned[self.space.names.index(name)] = self.breeder.drawn_gene(name, number)
+        for name in self.history.ranges.just_replaced(
+            self.space.names, self.breeder.evolution.size
+        ):
+            if name not in fixed:
+                pinned[self.space.names.index(name)] = self.breeder.drawn_gene(name, number, False)
         stage = self.breeder.evolution.stage_of(number)
-        if stage is None:
-            drawn = np.array([self.breeder.drawn_gene(name, number) for name in self.space.names])
-            genes = self.preset.first_genes(
-                np.where(np.isnan(pinned), drawn, pinned), pinned, number, rng
-            )
-            stamp = Stamp(number, 0, number, self._named(genes))
-        else:
-            child, fits = self.preset.child(stage, pinned, number, rng)
-            stamp = Stamp(
-                number,
-                stage.generation,
-                number - stage.first,
-                self._named(child.genes[0]),
-                f=float(child.f[0]),
-                cr=float(child.cr[0]),
-                group=0 if child.groups is None else int(child.groups[0]),
-            )
-            for scope, fit in fits.items():  # there is one at most
-                stamp = stamp.with_fit(scope, fit)
+        choice = self.preset.choose(stage, pinned, number, rng)
+        child = choice.child
+        stamp = Stamp(number, 0, number, self._named(child.genes[0]), warps=choice.warps)
+        if not np.isnan(child.f[0]):
+            group = 0 if child.groups is None else int(child.groups[0])
+            stamp = stamp._replace(f=float(child.f[0]), cr=float(child.cr[0]), group=group)
+            if stage:
+                stamp = stamp._replace(generation=stage.generation, slot=number - stage.first)
+        stamp = stamp.with_fits(choice.fits)
         plan = self.plan.to_json()
         return stamp if plan == self.history.plan[1] else stamp._replace(plan=plan)
 
     def independent(self, trial: FrozenTrial, name: str, distribution: BaseDistribution) -> Any:
         """A value for a new parameter, or for one whose range here excludes the bred value."""
         alone = Space({name: distribution})
-        options = [self.breeder.drawn_gene(name, trial.number)]
+        options = [self.breeder.drawn_gene(name, trial.number, alone.categorical[0])]
         stamp = read_stamp(trial) if name in self.space.distributions else None
-        if stamp and stamp.generation and name in stamp.genes and not alone.categorical[0]:
+        if stamp and stamp.f is not None and name in stamp.genes and not alone.categorical[0]:
             meant = self.space.decode(self.space.read_genes([stamp.genes]))
             options.insert(0, float(alone.encode(meant[:, [self.space.names.index(name)]])[0, 0]))
         return alone.params(np.array([self.preset.lone_gene(trial, stamp, alone, options)]))[name]

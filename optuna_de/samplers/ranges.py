@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import pairwise
 from typing import Any
 
 from optuna.distributions import BaseDistribution, IntDistribution
@@ -10,6 +11,8 @@ from optuna.trial import FrozenTrial
 
 # A new range replaces the earlier ones once this many trials in a row have used it.
 SETTLING_TRIALS = 5
+_SETTLING_OF_DEPENDENT = 30  # since a search that converges keeps to one of its ranges by itself
+_MOST_EDITS = 8
 
 
 class _Usage:
@@ -61,16 +64,27 @@ class _Parameter:
         if usage.last > self.newest.last:
             self.newest = usage
 
-    def is_replaced(self) -> bool:
+    def varies(self) -> bool:
+        """Whether its ranges come and go, as those do that depend on other parameters."""
+        if not 1 < len(self.usages) <= _MOST_EDITS:
+            return len(self.usages) > 1
+        usages = sorted(self.usages.values(), key=lambda usage: usage.first)
+        brief = sum(usage.count < SETTLING_TRIALS for usage in usages[:-1])
+        return brief > 1 or any(a.last > b.first for a, b in pairwise(usages))
+
+    def since_replaced(self) -> int:
+        """The trials since the newest range replaced the others; below 0 if it has not."""
         newest = self.newest
-        return (
-            len(self.usages) > 1
-            and newest.count >= SETTLING_TRIALS
-            and all(usage is newest or usage.last < newest.first for usage in self.usages.values())
+        if len(self.usages) == 1:
+            return -1
+        since = newest.count - (_SETTLING_OF_DEPENDENT if self.varies() else SETTLING_TRIALS)
+        is_alone = since >= 0 and all(
+            usage is newest or usage.last < newest.first for usage in self.usages.values()
         )
+        return since if is_alone else -1
 
     def distribution(self) -> BaseDistribution:
-        return self.newest.distribution if self.is_replaced() else self.hull
+        return self.newest.distribution if self.since_replaced() >= 0 else self.hull
 
 
 class Ranges:
@@ -87,17 +101,30 @@ class Ranges:
                     self._parameters[name] = _Parameter(distribution, number)
                 self._parameters[name].see(distribution, number)
 
-    def just_replaced(self, trials: int) -> list[str]:
-        """The parameters whose range was replaced fewer than `trials` trials ago."""
-        return [
-            name
-            for name, parameter in self._parameters.items()
-            if parameter.is_replaced() and parameter.newest.count < SETTLING_TRIALS + trials
-        ]
+    def __len__(self) -> int:
+        return len(self._parameters)
 
-    def distributions(self, running: Iterable[FrozenTrial]) -> dict[str, BaseDistribution]:
-        """The parameters that have a choice; `running` trials add those that are new."""
-        found = {name: parameter.distribution() for name, parameter in self._parameters.items()}
-        for trial in running:
+    def _known(self, names: Iterable[str]) -> Iterator[tuple[str, _Parameter]]:
+        return ((name, self._parameters[name]) for name in names if name in self._parameters)
+
+    def just_replaced(self, names: Iterable[str], trials: int) -> list[str]:
+        """Those of the `names` whose range was replaced fewer than `trials` trials ago."""
+        return [name for name, known in self._known(names) if 0 <= known.since_replaced() < trials]
+
+    def dependent(self, names: Iterable[str]) -> frozenset[str]:
+        """Those of the `names` whose range depends on other parameters."""
+        return frozenset(
+            name
+            for name, known in self._known(names)
+            if known.varies() and known.since_replaced() < 0
+        )
+
+    def distributions(
+        self, names: set[str] | None, running: Iterable[FrozenTrial]
+    ) -> dict[str, BaseDistribution]:
+        """The `names` that have a choice. With `None` all do, and `running` trials add theirs."""
+        wanted = self._parameters if names is None else names
+        found = {name: known.distribution() for name, known in self._known(wanted)}
+        for trial in running if names is None else ():
             found = trial.distributions | found
         return {name: found[name] for name in found if not found[name].single()}

@@ -7,10 +7,10 @@ import math
 import secrets
 import threading
 import warnings
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
-from typing import Any, ClassVar
+from dataclasses import fields, replace
+from typing import Any, ClassVar, Self, TypeAlias
 from weakref import WeakKeyDictionary
 
 import numpy as np
@@ -27,8 +27,28 @@ from optuna_de.samplers.space import stable_hash
 from optuna_de.samplers.table import stated_cost
 from optuna_de.samplers.tuning_preset import PresetParts
 
+ConstraintsFunc: TypeAlias = Callable[[FrozenTrial], Sequence[float]]
+
 _TUNING_SIZE = 10
-FEWEST_GENERATIONS = 3
+_MOST_OBJECTIVES = 255  # that moocore can rank
+_FEWEST_GENERATIONS = 3
+_PLANNED = ("preset", "seed", "n_trials", "cost_aware", "n_startup_trials")
+_IN_PLACE_OF_TPE = {
+    "multivariate": "parameters are always modelled together",
+    "group": "conditional parameters are always modelled with their branch",
+    "constant_liar": "running trials are always taken into account",
+    "warn_independent_sampling": "no such warning is given",
+    "n_ei_candidates": "some 400 children are ranked for each trial",
+    "categorical_distance_func": "the order of numeric choices is learnt; give others as integers",
+    **dict.fromkeys(
+        ("consider_prior", "prior_weight", "consider_magic_clip", "consider_endpoints"),
+        "it shapes TPE's densities, where we fit a Gaussian process that needs no setting",
+    ),
+    **dict.fromkeys(
+        ("gamma", "weights"),
+        "trials are not split into good and bad. To explore more, raise n_startup_trials",
+    ),
+}
 
 
 class EvolutionSampler(BaseSampler):
@@ -37,22 +57,33 @@ class EvolutionSampler(BaseSampler):
     _variant: ClassVar[type[Algorithm[Any]]]
     _tuning_settings: ClassVar[Mapping[str, Any]] = {}
     _parts = PresetParts()
+    _constraints_func: ConstraintsFunc | None = None
 
-    def __init__(
-        self,
-        seed: int | None,
-        n_trials: int | None,
-        preset: str,
-        cost_aware: bool,
-        /,
-        **settings: Any,
-    ) -> None:
-        chosen = {name: value for name, value in settings.items() if value is not None}
-        if preset == "tuning":
+    def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
+        # Not in `__init__`, whose signature would then have to take any keyword.
+        foreign = [name for name in keywords if name in _IN_PLACE_OF_TPE]
+        if foreign and cls.__init__.__module__.startswith("optuna_de."):
+            advice = (f"Leave out {name}: {_IN_PLACE_OF_TPE[name]}." for name in foreign)
+            raise TypeError(
+                f"{cls.__name__} has not all of TPESampler's arguments. {' '.join(advice)}"
+            )
+        return super().__new__(cls)
+
+    def __init__(self, arguments: Mapping[str, Any]) -> None:
+        """Takes a subclass's `arguments` by name; a setting that is `None` gets its default."""
+        names = [field.name for field in fields(self._variant)]
+        chosen = {name: arguments[name] for name in names if arguments.get(name) is not None}
+        if arguments["preset"] == "tuning":
             chosen = {**self._tuning_settings, **chosen}
             smallest = self._variant(**chosen | {"population_size": 10**6}).smallest_size()
             chosen.setdefault("population_size", max(_TUNING_SIZE, smallest))
-        self._plan = Plan(self._variant(**chosen), preset, seed, n_trials, cost_aware)
+        self._plan = Plan(self._variant(**chosen), **{name: arguments[name] for name in _PLANNED})
+        if (function := arguments["constraints_func"]) is not None:
+            if not callable(function):
+                raise TypeError(
+                    f"constraints_func must be a function of a trial, not {function!r:.60}."
+                )
+            self._constraints_func = function
         self._entropy = secrets.randbits(64)
         self._has_warned = False
         self._reset_cache()
@@ -70,8 +101,12 @@ class EvolutionSampler(BaseSampler):
 
     def __repr__(self) -> str:
         plan = self._plan
-        given = {"seed": plan.seed, "n_trials": plan.n_trials, "preset": plan.preset}
-        given["cost_aware"] = plan.cost_aware or None
+        given: dict[str, Any] = {
+            "seed": plan.seed,
+            "n_trials": plan.n_trials,
+            "preset": plan.preset,
+        }
+        given |= {**plan.extras(), "constraints_func": self._constraints_func}
         settings = (given | plan.algorithm.settings()).items()
         arguments = ", ".join(f"{k}={v!r}" for k, v in settings if v is not None)
         return f"{type(self).__name__}({arguments})"
@@ -126,6 +161,9 @@ class EvolutionSampler(BaseSampler):
         with self._lock:
             if proposer := self._proposers.get(optuna_private.whole_study(study)):
                 proposer.preset.forget(trial.number)
+        if self._constraints_func is not None and state != TrialState.FAIL:
+            margins = _checked_margins(self._constraints_func(trial))
+            optuna_private.set_constraints(study, trial, margins)
 
     @contextmanager
     def _using(self, study: Study) -> Iterator[Proposer]:
@@ -139,6 +177,11 @@ class EvolutionSampler(BaseSampler):
     def _proposer(self, study: Study) -> Proposer:
         study = optuna_private.whole_study(study)
         if study not in self._proposers:
+            if len(study.directions) > _MOST_OBJECTIVES:
+                raise ValueError(
+                    f"The study has {len(study.directions)} objectives, and the most is "
+                    f"{_MOST_OBJECTIVES}. Combine some, or make them constraints."
+                )
             seed = self._plan.seed
             entropy = self._entropy ^ stable_hash(study.study_name) if seed is None else seed
             self._proposers[study] = Proposer(study, self._plan, entropy, self._parts)
@@ -146,14 +189,28 @@ class EvolutionSampler(BaseSampler):
 
     def _check_budget(self, proposer: Proposer) -> None:
         budget, size = self._plan.n_trials, proposer.breeder.evolution.size
-        if budget is not None and budget < FEWEST_GENERATIONS * size and not self._has_warned:
+        is_short = budget is not None and budget < _FEWEST_GENERATIONS * size
+        if is_short and not (self._plan.is_tuning or self._has_warned):
             self._has_warned = True
-            fix = "" if self._plan.is_tuning else ', or use preset="tuning"'
             warnings.warn(
-                f"n_trials={budget} is fewer than {FEWEST_GENERATIONS} generations of {size}, so "
-                f"much of the search is random. Raise n_trials or lower population_size{fix}.",
+                f"n_trials={budget} is fewer than {_FEWEST_GENERATIONS} generations of {size}, so "
+                "much of the search is random. Raise n_trials or lower population_size, or use "
+                'preset="tuning".',
                 stacklevel=2,
             )
+
+
+def _checked_margins(returned: Any) -> list[float]:
+    try:
+        margins = [float(margin) for margin in returned]
+    except (TypeError, ValueError):
+        margins = [math.nan]
+    if isinstance(returned, str | Mapping) or any(map(math.isnan, margins)):
+        raise ValueError(
+            f"constraints_func returned {returned!r:.60}. It must return a sequence of numbers "
+            "without NaN, such as [size - limit]."
+        )
+    return margins
 
 
 def with_parts(sampler: EvolutionSampler, parts: PresetParts) -> EvolutionSampler:

@@ -83,6 +83,10 @@ class Space:
     def __len__(self) -> int:
         return len(self.names)
 
+    def choices(self, column: int) -> list[Any]:
+        """Those of a categorical, in the order of their cells."""
+        return self._choices[column].values
+
     def _warped(self, numbers: Floats) -> Floats:
         warped = numbers.copy()
         if len(self._log):

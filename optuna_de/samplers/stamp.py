@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -12,11 +13,11 @@ from optuna_de.screening.hyperparameters import PRIOR_OUTLIER_NOISE, Fit
 from optuna_de.screening.settlements import Scope
 
 KEY = "optuna_de"
-_KEYS_OF_VERSION_2 = {"scope", "outlier_noise", "held"}
+_NEEDED_VERSIONS = {"held": 2, "fits": 3, "warps": 3}
 
 
 class Stamp(NamedTuple):
-    """How a trial was made. Generation 0 is drawn, not bred, and has no F or CR."""
+    """How a trial was made. Generation 0 fills the first population; a drawn one has no F."""
 
     trial: int
     generation: int
@@ -25,37 +26,55 @@ class Stamp(NamedTuple):
     f: float | None = None
     cr: float | None = None
     group: int = 0
-    scales: list[float] | None = None  # of a screening model, when this trial refitted it
-    rotated: bool | None = None
     plan: dict[str, Any] | None = None  # of the sampler, when it differs from the last stored
-    scope: Scope | None = None  # of that model
-    outlier_noise: float | None = None
     held: list[str] | None = None  # the parameters that a wrapping sampler kept from us
+    fits: dict[Scope, dict[str, Any]] | None = None  # of the models that this trial refitted
+    warps: dict[str, str] | None = None  # by parameter, when they differ from the last stored
 
     def to_json(self) -> dict[str, Any]:
         """In the oldest version that can hold it."""
         stored = {key: value for key, value in self._asdict().items() if value is not None}
-        return {"version": 1 if _KEYS_OF_VERSION_2.isdisjoint(stored) else 2} | stored
+        return {"version": max(_NEEDED_VERSIONS.get(key, 1) for key in stored)} | stored
 
-    def with_fit(self, scope: Scope, fit: Fit) -> Self:
-        return self._replace(
-            scope=scope,
-            scales=fit.scales.tolist(),
-            rotated=fit.rotated,
-            outlier_noise=fit.outlier_noise,
-        )
+    def with_fits(self, fits: Mapping[Scope, Fit]) -> Self:
+        stored = {
+            scope: {
+                "scales": f.scales.tolist(),
+                "rotated": f.rotated,
+                "outlier_noise": f.outlier_noise,
+            }
+            for scope, f in fits.items()
+        }
+        return self._replace(fits=stored or None)
 
-    def fit(self) -> Fit:
-        noise = PRIOR_OUTLIER_NOISE if self.outlier_noise is None else self.outlier_noise
-        return Fit(np.array(self.scales, dtype=float), self.rotated is True, noise, self.trial)
+    def fit(self, scope: Scope) -> Fit:
+        stored = (self.fits or {})[scope]
+        scales = np.array(stored["scales"], dtype=float)
+        return Fit(scales, stored["rotated"] is True, stored["outlier_noise"], self.trial)
+
+
+def _move_fit(stored: dict[str, Any]) -> None:
+    """Versions 1 and 2 held one fit, in keys of the attribute itself."""
+    defaults = {"scales": None, "rotated": False, "outlier_noise": PRIOR_OUTLIER_NOISE}
+    fit = {key: stored.pop(key, default) for key, default in defaults.items()}
+    scope = stored.pop("scope", "wide")
+    if fit["scales"] is not None:
+        stored["fits"] = {scope: fit}
+
+
+def _is_sound_fit(fit: dict[str, Any]) -> bool:
+    logs = [*fit["scales"], fit["outlier_noise"]]
+    return isinstance(fit["scales"], list) and "rotated" in fit and all(-50 < x < 50 for x in logs)
 
 
 def read_stamp(trial: FrozenTrial) -> Stamp | None:
     """The trial's stamp, or `None` if it has none, a damaged one or one of an unknown version."""
     try:
         stored = dict(trial.system_attrs[KEY])
-        if stored.pop("version") not in (1, 2):
+        if (version := stored.pop("version")) not in (1, 2, 3):
             return None
+        if version < 3 and "scales" in stored:
+            _move_fit(stored)
         stamp = Stamp(**stored)
         genes = stamp.genes.values()
         is_sound = (
@@ -63,10 +82,8 @@ def read_stamp(trial: FrozenTrial) -> Stamp | None:
             and 0 <= stamp.group < 2**16
             and (not genes or (min(genes) >= 0 and max(genes) <= 1 and math.isfinite(sum(genes))))
             and (stamp.generation == 0 or (0 <= stored["f"] <= 2 and 0 <= stored["cr"] <= 1))
-            and all(-50 < scale < 50 for scale in stamp.scales or ())
-            and isinstance(stamp.scales, list | None)
-            and -50 < stored.get("outlier_noise", 0) < 50
-            and isinstance(stamp.scope, str | None)
+            and (stamp.fits is None or all(map(_is_sound_fit, stamp.fits.values())))
+            and (stamp.warps is None or all(isinstance(w, str) for w in stamp.warps.values()))
             and isinstance(stamp.held, list | None)
             and isinstance(stamp.plan, dict | None)
         )

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
 import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
-from optuna_de.core.arrays import Floats, Indices, Mask
+from optuna_de.core.arrays import Floats, Indices
 from optuna_de.core.fronts import front_ranks, joined_front
 from optuna_de.core.population import Population
 from optuna_de.samplers.optuna_private import fixed_params
@@ -21,7 +22,7 @@ from optuna_de.samplers.stamp import Stamp
 _PRUNED = 2000.0
 _COLUMNS = (
     *("genes", "shown", "values", "penalties", "feasible_values", "objectives", "costs"),
-    *("f", "cr", "groups", "finished", "retired"),
+    *("f", "cr", "groups", "finished", "retired", "pruned", "is_whole", "is_drawn"),
 )
 _LARGEST = 1e150  # of several objectives, so that products of two stay finite
 _FAILED = (math.inf, math.inf)
@@ -37,18 +38,17 @@ def outcome(trial: FrozenTrial, sign: float) -> tuple[float, float]:
         return value, _PRUNED - math.log1p(step)
     if trial.state != TrialState.COMPLETE or not all(map(math.isfinite, trial.values)):
         return _FAILED
-    violation = sum(max(margin, 0.0) for margin in trial.constraints.values())
+    violation = sum(max(float(margin), 0.0) for margin in trial.constraints.values())
     return sign * trial.values[0], math.log1p(min(violation, 1e308))
-
-
-def is_pruned(penalties: Floats) -> Mask:
-    return (penalties > _PRUNED / 2) & (penalties < np.inf)
 
 
 def stated_cost(trial: FrozenTrial) -> float:
     """The trial's "cost" attribute, or NaN if that is no amount."""
     cost: Any = trial.user_attrs["cost"]
-    return float(cost) if isinstance(cost, Real) and not cost < 0 and cost < 1e300 else math.nan
+    with suppress(OverflowError):
+        if isinstance(cost, Real) and 0 <= float(cost) < 1e300:
+            return float(cost)
+    return math.nan
 
 
 def _cost(trial: FrozenTrial) -> float:
@@ -66,25 +66,32 @@ class Table:
 
     `shown` holds the genes of the trial's parameters, and NaN for those it did not use. `genes`
     has no gaps: an inactive parameter keeps the gene that it was bred with, or a fixed random one.
-    `f` is NaN for a trial that we did not breed. `missed` has what was meant for a trial whose own
-    ranges, narrower than the space's, did not allow it. A trial is `retired` if it has a value that
-    can no longer occur, outside a new range or other than a `frozen` one. It then ranks as failed,
-    and only `feasible_values` keeps its result.
+    `f` is NaN for a trial that is no child of a generation, and one that was not bred at all
+    `is_drawn`. `values` and `penalties` rank the population; `observer` tells the models more, from
+    the `reports` and `constraints`. Where some ranges are `dependent` on other parameters,
+    `catchments` holds the box of genes that would give each trial again. A trial is `retired` if it
+    has a value that can no longer occur, outside a new range or other than a `frozen` one. It then
+    ranks as failed, and only `feasible_values` keeps its result.
 
     With several objectives, `values` holds the first and `objectives` all, signed so that lower is
     better, and `front` lists the feasible rows that no other dominates.
     """
 
-    def __init__(self, space: Space, signs: Floats, frozen: Mapping[str, Any]) -> None:
-        self.space, self.signs, self.frozen = space, signs, frozen
+    def __init__(
+        self, space: Space, signs: Floats, frozen: Mapping[str, Any], dependent: frozenset[str]
+    ) -> None:
+        self.space, self.signs, self.frozen, self.dependent = space, signs, frozen, dependent
         self.sign, self.has_front = float(signs[0]), len(signs) > 1
         self.objectives, self.costs = np.empty((0, len(signs))), np.empty(0)
         self.front = np.empty(0, dtype=np.intp)
         self.genes, self.shown = np.empty((0, len(space))), np.empty((0, len(space)))
         self.values, self.penalties, self.f, self.cr, self.feasible_values = np.empty((5, 0))
         self.groups = np.empty(0, dtype=np.intp)
-        self.finished, self.retired = np.empty((2, 0), dtype=bool)
-        self.missed: dict[int, Floats] = {}
+        self.finished, self.retired, self.pruned = np.empty((3, 0), dtype=bool)
+        self.is_whole, self.is_drawn = np.empty((2, 0), dtype=bool)
+        self.reports: dict[int, Mapping[int, float]] = {}
+        self.constraints: dict[int, Mapping[str, float]] = {}
+        self.catchments: dict[int, Floats] = {}
 
     def reserve(self, count: int) -> None:
         """Makes room for `count` trials."""
@@ -116,6 +123,11 @@ class Table:
         )
         self.f[rows], self.cr[rows], self.groups[rows] = origins.T
         self.finished[rows], self.costs[rows] = True, [_cost(trial) for trial in trials]
+        self.pruned[rows] = [trial.state == TrialState.PRUNED for trial in trials]
+        self.is_whole[rows] = [self._is_whole(trial) for trial in trials]
+        self.is_drawn[rows] = [not stamp or stamp.f is None for stamp in stamps]
+        self.reports |= {t.number: t.intermediate_values for t in trials if t.intermediate_values}
+        self.constraints |= {t.number: stated for t in trials if (stated := t.constraints)}
         if self.has_front:
             self._add_objectives(rows, trials)
         return rows
@@ -152,10 +164,26 @@ class Table:
         genes = np.where(np.isnan(genes), self.genes[rows], genes)
         self.genes[rows] = np.where(space.categorical, space.snap(genes), genes)
         self.shown[rows] = shown
-        for row in np.flatnonzero((np.abs(aimed - shown) > 0).any(axis=1)).tolist():
-            if not trials[row].distributions.items() <= space.distributions.items():
-                self.missed[trials[row].number] = aimed[row]
+        for trial, row in zip(trials, shown, strict=True) if self.dependent else ():
+            self.catchments[trial.number] = self._catchment(trial, row)
         return retired
+
+    def _is_whole(self, trial: FrozenTrial) -> bool:
+        """Whether the space has all the parameters in which the trial had a choice."""
+        unsearched = trial.distributions.keys() - self.space.distributions.keys()
+        return all(trial.distributions[name].single() or name in self.frozen for name in unsearched)
+
+    def _catchment(self, trial: FrozenTrial, shown: Floats) -> Floats:
+        """The lowest and the highest genes that its own ranges would turn into this trial."""
+        space = self.space
+        numbers = np.repeat(space.decode(shown[None]), 2, axis=0)
+        for name in self.dependent.intersection(trial.params):
+            own: Any = trial.distributions[name]
+            column, value = space.names.index(name), trial.params[name]
+            half = max((own.step or 0) - space.step[column], 0) / 2  # of a coarser grid's cell
+            numbers[0, column] = space.low[column] if value <= own.low else value - half
+            numbers[1, column] = space.high[column] if value >= own.high else value + half
+        return space.encode(numbers)
 
     def _origin(self, trial: FrozenTrial, stamp: Stamp | None) -> tuple[float | None, ...]:
         """F, CR and the group. A retried or copied trial carries the stamp of another."""

@@ -46,6 +46,9 @@ class StudyTrace:
         sampler = study.sampler
         plan = sampler._plan if isinstance(sampler, EvolutionSampler) else None
         self.plan = self.plan or plan or Plan.from_json(history.plan[1])
+        if self.plan and self.plan.is_tuning and not history.is_focused:
+            history.is_focused = True
+            fresh = np.append(fresh, history.update(study))
         if self.plan is None:
             return history.finished[known:], self._trial_records(wait=True)
 

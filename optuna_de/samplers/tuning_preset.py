@@ -10,23 +10,29 @@ from typing import Any
 import numpy as np
 from optuna.trial import FrozenTrial
 
+from optuna_de.algorithms.base import State
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.population import Brood, Population
-from optuna_de.samplers.breeder import Breeder
+from optuna_de.samplers.breeder import OPENING_TRIALS, Breeder, Choice
 from optuna_de.samplers.conditions import Conditions
 from optuna_de.samplers.evolution import Stage
 from optuna_de.samplers.novelty import Tried
-from optuna_de.samplers.pruned import past_and_stake
+from optuna_de.samplers.observer import Observer
+from optuna_de.samplers.scales import Scales, candidate_warps
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.stamp import Stamp
 from optuna_de.samplers.table import Table
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.cost import FEWEST_COSTS, CostModel
+from optuna_de.screening.evidence import Evidence, refit_period
 from optuna_de.screening.hyperparameters import Fit
-from optuna_de.screening.picking import Evidence, Parts, Screen
+from optuna_de.screening.observations import Observations
+from optuna_de.screening.picking import Parts, Screen
 from optuna_de.screening.settlements import Distances, Scope
-from optuna_de.screening.trade_offs import TradeOff
-from optuna_de.screening.training_set import BEST_ROWS, RECENT_ROWS, rows_to_keep
+from optuna_de.screening.trade_offs import ORDINARY_RESULTS, TradeOff
+from optuna_de.screening.training_set import BEST_ROWS, RECENT_ROWS
+from optuna_de.screening.warp_choice import likelier_warping
+from optuna_de.screening.warping import Warp, Warping
 
 _SPARE_DRAWS = 32
 _SPACING = 2.0  # a cost-aware first design pays four times as much to be twice as far from the rest
@@ -38,6 +44,7 @@ class PresetParts:
 
     screening: Parts = field(default_factory=Parts)
     tried: Callable[[Table], Tried] = Tried
+    warps: Callable[[Space, bool], list[dict[str, Warp]]] = candidate_warps
 
 
 class TuningPreset:
@@ -51,8 +58,8 @@ class TuningPreset:
 
     def _reset(self) -> None:
         self._table, self.space = self.history.table, self._breeder.space
-        self._tried = self._parts.tried(self._table)
-        self._rows = np.empty(0, dtype=np.intp)  # the best and the latest trials
+        self._tried, self._observer = self._parts.tried(self._table), Observer(self._table)
+        self._scales = Scales(self.space, self._parts.warps(self.space, self._table.has_front))
 
     def observe(self, fresh: Indices) -> None:
         """Takes the rows that are new to the table."""
@@ -60,84 +67,152 @@ class TuningPreset:
             self._reset()
         if len(fresh := fresh[~self._table.retired[fresh]]):
             self._tried.add(fresh)
-            rows = np.sort(np.concatenate([self._rows, fresh]))
-            self._rows = rows[rows_to_keep(self._table.members(rows))]
+            self._observer.add(fresh)
 
     def forget(self, number: int) -> None:
         """Trial `number` has ended."""
         self._claims.pop(number, None)
 
-    def first_genes(self, drawn: Floats, pinned: Floats, number: int, rng: Rng) -> Floats:
-        """The genes of a trial of the first design, for which `drawn` were drawn."""
-        if not len(drawn):
-            return drawn
-        spare = np.where(np.isnan(pinned), rng.random((_SPARE_DRAWS, len(drawn))), pinned)
-        conditions, ranked = self._conditions(), np.vstack([drawn, spare])
+    def choose(self, stage: Stage | None, pinned: Floats, number: int, rng: Rng) -> Choice:
+        """The child for trial `number`, which has no `stage` until the first population is full."""
+        if not len(self.space):
+            return Choice(Brood.unbred(pinned[None]))
+        conditions = self._conditions()
         pending, running = self._running(number, conditions)
-        if cost := self._cost_model():  # far from the others, for little
-            others = np.vstack([self._table.shown[self._rows], pending])
-            shown = conditions.masked(self.space.snap(ranked))
+        if self._is_drawn(stage, number):
+            choice = Choice(self._drawn(pinned, pending, conditions, number, rng))
+        else:
+            choice = self._screened(stage, pinned, pending, conditions, number, rng)
+        row, genes = self._untried(choice.child.genes, running, pinned, rng)
+        return replace(choice, child=replace(choice.child.take(np.array([row])), genes=genes[None]))
+
+    def _is_drawn(self, stage: Stage | None, number: int) -> bool:
+        table = self._table
+        if stage is None and len(self._observer) < max(self._breeder.plan.startup, 1):
+            return True
+        # Several objectives take their reference point from drawn trials, so more are mixed in.
+        if not table.has_front or self.history.turn(number) % 2 == 0:
+            return False
+        return bool(np.count_nonzero(table.is_drawn) < OPENING_TRIALS + ORDINARY_RESULTS)
+
+    def _drawn(
+        self, pinned: Floats, pending: Floats, conditions: Conditions, number: int, rng: Rng
+    ) -> Brood:
+        """The point of the first design, and spare ones."""
+        genes = np.vstack(
+            [self._breeder.drawn_genes(number), rng.random((_SPARE_DRAWS, len(pinned)))]
+        )
+        genes = np.where(np.isnan(pinned), genes, pinned)
+        if cost := self._cost_model(
+            Warping([], {}, self.space.categorical)
+        ):  # far from the others, for little
+            others = np.vstack([self._table.shown[self._observer.rows], pending])
+            shown = conditions.masked(self.space.snap(genes))
             distances = Distances(others, self.space.categorical, None)
             nearest = distances.between(np.arange(len(others)), shown).min(axis=0).clip(1e-9, 1)
-            ranked = ranked[
+            genes = genes[
                 (cost.log_cost(shown) - _SPACING * np.log(nearest)).argsort(kind="stable")
             ]
-        return self._untried(ranked, running, pinned, rng)[1]
+        return Brood.unbred(genes)
 
-    def child(
-        self, stage: Stage, pinned: Floats, number: int, rng: Rng
-    ) -> tuple[Brood, Mapping[Scope, Fit]]:
-        """A brood of one, and any fit that was made for it.
-
-        A fit is stored with the trial that made it, so a resumed study has the same models.
-        """
-        space, conditions = self.space, self._conditions()
-        pending, running = self._running(number, conditions)
-        table, rows = self._table, self._tried.current(self._rows)
-        trade_off = None
+    def _screened(
+        self,
+        stage: Stage | None,
+        pinned: Floats,
+        pending: Floats,
+        conditions: Conditions,
+        number: int,
+        rng: Rng,
+    ) -> Choice:
+        """Children from the most to the least promising."""
+        space, table, turn = self.space, self._table, self.history.turn(number)
+        trade_off, rows = None, self._tried.current(self._observer.rows)
         if table.has_front and len(table.front):
-            trade_off, rows = self._trade_off(number, rng)
-        past, stake = past_and_stake(table, rows)
+            trade_off, rows = self._trade_off(turn, rng)
+        past = self._observer.observations(rows)
+        fits = {s: fit for s, fit in self.history.fits.items() if len(fit.scales) == len(space) + 1}
+        warping = self._warping(past, rows, fits, turn, rng)
         if trade_off:
-            past.values = trade_off.scalars(table.objectives[rows])
+            past = past.with_values(trade_off.scalars(table.objectives[rows]))
         evidence = Evidence(
             number,
-            past,
-            self._table.genes[rows],
-            pending,
-            {s: fit for s, fit in self.history.fits.items() if len(fit.scales) == len(space) + 1},
-            space.categorical,
+            turn,
+            replace(past, genes=warping.forward(past.genes)),
+            warping.forward(table.genes[rows]),
+            warping.forward(pending),
+            fits,
+            warping.categorical,
             conditions.switches,
-            pinned,
-            lambda genes: conditions.masked(space.snap(genes)),
-            self._cost_model(),
-            stake,
+            warping.forward(pinned),
+            lambda genes: warping.forward(conditions.masked(space.snap(warping.backward(genes)))),
+            self._cost_model(warping),
         )
-        parents = self._breeder.evolution.parents(stage, eager=True)
+        state = self._parents(stage, evidence, warping, rng)
+        progress = stage.progress(number) if stage else 0.0
 
         def breed(parents: Population, slots: Indices) -> Brood:
-            return self._breeder.breed(stage, parents, slots, number, rng)
+            given = replace(state, population=parents)
+            return self._breeder.breed(given, slots, progress, evidence.categorical, rng)
 
-        children, fits = (
+        parents = state.population
+        children, made = (
             trade_off.ranked(self._screen, evidence, table.objectives[rows], parents, breed, rng)
             if trade_off
             else self._screen.ranked(evidence, parents, breed, rng)
         )
-        row, genes = self._untried(children.genes, running, pinned, rng)
-        return replace(children.take(np.array([row])), genes=genes[None]), fits
+        children.genes = np.where(np.isnan(pinned), warping.backward(children.genes), pinned)
+        warps = self._scales.to_json(warping)
+        return Choice(children, made, None if warps == self.history.warps[1] else warps)
+
+    def _parents(
+        self, stage: Stage | None, evidence: Evidence, warping: Warping, rng: Rng
+    ) -> State:
+        """The population, once all its members are complete and feasible.
+
+        Until then the best observations breed in its place, beside random points if they are few.
+        """
+        evolution = self._breeder.evolution
+        members = evolution.parents(stage, eager=True) if stage else None
+        if stage and members and not members.has_penalties():
+            warped = replace(members, genes=warping.forward(members.genes))
+            return replace(stage.state, population=warped)
+        size, past = len(members) if members else evolution.size, evidence.past
+        best = past.order()[: min(size, np.count_nonzero(past.penalties < np.inf))]
+        genes = np.vstack([evidence.genes[best], rng.random((size - len(best), len(self.space)))])
+        stand_ins = Population(genes, np.arange(float(size)), np.zeros(size))
+        if stage:
+            return replace(stage.state, population=stand_ins)
+        state: State = evolution.algorithm.start(stand_ins, rng)
+        return state
+
+    def _warping(
+        self, past: Observations, rows: Indices, fits: Mapping[Scope, Fit], turn: int, rng: Rng
+    ) -> Warping:
+        """The stored warps, reconsidered as often as the models are refitted."""
+        warping, table = self._scales.warping(self.history.warps[1]), self._table
+        if not (parts := self._parts.screening.model) or turn % refit_period(turn):
+            return warping
+        targets = [(past, fits.get("wide"))]
+        if table.has_front:  # two of the objectives will do
+            targets = [
+                (past.with_values(table.objectives[rows, axis]), fits.get(f"objective {axis}"))
+                for axis in range(2)
+            ]
+        return likelier_warping(warping, targets, parts, rng)
 
     def _trade_off(self, number: int, rng: Rng) -> tuple[TradeOff, Indices]:
         """This turn's weights, and the rows for its models: the best by them, and the latest."""
         table = self._table
         feasible = np.flatnonzero(table.finished & (table.penalties == 0))
         results = table.objectives[feasible]
-        trade_off = TradeOff.drawn(results, table.objectives[table.front], number, rng)
+        is_random = table.is_drawn[feasible] & (feasible >= OPENING_TRIALS)
+        trade_off = TradeOff.drawn(results, is_random, table.objectives[table.front], number, rng)
         scalars = trade_off.scalars(results)
         limit = np.partition(scalars, min(BEST_ROWS, len(scalars)) - 1)[:BEST_ROWS].max()
-        best = feasible[scalars <= limit][:BEST_ROWS]
-        return trade_off, self._tried.current(np.union1d(best, self._rows[-RECENT_ROWS:]))
+        best = self._observer.distinct(feasible[scalars <= limit][:BEST_ROWS])
+        return trade_off, self._tried.current(np.union1d(best, self._observer.rows[-RECENT_ROWS:]))
 
-    def _cost_model(self) -> CostModel | None:
+    def _cost_model(self, warping: Warping) -> CostModel | None:
         table = self._table
         if not self._breeder.plan.cost_aware:
             return None
@@ -147,12 +222,14 @@ class TuningPreset:
         if len(rows) < FEWEST_COSTS or not table.costs[rows].any():
             return None
         with one_blas_thread():
-            return CostModel(table.shown[rows], table.costs[rows], self.space.categorical)
+            genes = warping.forward(table.shown[rows])
+            return CostModel(genes, table.costs[rows], warping.categorical)
 
     def _conditions(self) -> Conditions:
         table = self.history.table
         # A failed trial may have stopped before it asked for all its parameters.
-        sound = self._rows[table.penalties[self._rows] < np.inf]
+        rows = self._observer.rows
+        sound = rows[table.penalties[rows] < np.inf]
         return Conditions(table.shown[self._tried.current(sound)], self.space.discrete)
 
     def _running(self, number: int, conditions: Conditions) -> tuple[Floats, Floats]:

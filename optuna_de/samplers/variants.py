@@ -16,7 +16,7 @@ from optuna_de.algorithms.mide import MIDE
 from optuna_de.algorithms.mpede import MPEDE
 from optuna_de.algorithms.registry import canonical_name
 from optuna_de.samplers.plan import Preset
-from optuna_de.samplers.sampler import FEWEST_GENERATIONS, EvolutionSampler
+from optuna_de.samplers.sampler import ConstraintsFunc, EvolutionSampler
 
 
 class IMDESampler(EvolutionSampler):
@@ -32,6 +32,9 @@ class IMDESampler(EvolutionSampler):
             as published.
         cost_aware: Weighs each child's promise against its predicted cost, which is learnt from
             `trial.user_attrs["cost"]`, or else from durations. False by default.
+        n_startup_trials: How many settings are drawn before the model starts, 4 by default.
+        constraints_func: Gives a finished trial's constraints, which hold where they are at most
+            0, as for Optuna's samplers. `trial.set_constraint` needs no such function.
         population_size: 10 (or 4 per settlement) when tuning, and 50 in the paper.
         k: The number of settlements, 2 by default. When tuning, it is also how many basins or
             branches are refined at a time, and 1 stays with the best.
@@ -54,27 +57,20 @@ class IMDESampler(EvolutionSampler):
         n_trials: int | None = None,
         preset: Preset = "tuning",
         cost_aware: bool = False,
+        n_startup_trials: int | None = None,
+        constraints_func: ConstraintsFunc | None = None,
         population_size: int | None = None,
         k: int | None = None,
         gini: str | None = None,
         dither: str | None = None,
     ) -> None:
-        super().__init__(
-            seed,
-            n_trials,
-            preset,
-            cost_aware,
-            population_size=population_size,
-            k=k,
-            gini=gini,
-            dither=dither,
-        )
+        super().__init__(locals())
 
 
 class IMPEDESampler(EvolutionSampler):
     """IMPEDE as an Optuna sampler, with 10 members when tuning.
 
-    The first four arguments are as in `IMDESampler`, and the other settings as in `IMPEDE`.
+    The first six arguments are as in `IMDESampler`, and the other settings as in `IMPEDE`.
     """
 
     _variant = IMPEDE
@@ -86,27 +82,20 @@ class IMPEDESampler(EvolutionSampler):
         n_trials: int | None = None,
         preset: Preset = "tuning",
         cost_aware: bool = False,
+        n_startup_trials: int | None = None,
+        constraints_func: ConstraintsFunc | None = None,
         population_size: int | None = None,
         f: float | None = None,
         cr: float | None = None,
         groups: int | None = None,
     ) -> None:
-        super().__init__(
-            seed,
-            n_trials,
-            preset,
-            cost_aware,
-            population_size=population_size,
-            f=f,
-            cr=cr,
-            groups=groups,
-        )
+        super().__init__(locals())
 
 
 class MIDESampler(EvolutionSampler):
     """MIDE as an Optuna sampler, with 10 members when tuning, shrinking to 8.
 
-    The first four arguments are as in `IMDESampler`, and the other settings as in `MIDE`.
+    The first six arguments are as in `IMDESampler`, and the other settings as in `MIDE`.
     """
 
     _variant = MIDE
@@ -119,29 +108,21 @@ class MIDESampler(EvolutionSampler):
         n_trials: int | None = None,
         preset: Preset = "tuning",
         cost_aware: bool = False,
+        n_startup_trials: int | None = None,
+        constraints_func: ConstraintsFunc | None = None,
         population_size: int | None = None,
         min_population_size: int | None = None,
         g_l: int | None = None,
         c: float | None = None,
         strategy: int | None = None,
     ) -> None:
-        super().__init__(
-            seed,
-            n_trials,
-            preset,
-            cost_aware,
-            population_size=population_size,
-            min_population_size=min_population_size,
-            g_l=g_l,
-            c=c,
-            strategy=strategy,
-        )
+        super().__init__(locals())
 
 
 class EMPADESampler(EvolutionSampler):
     """EMPADE as an Optuna sampler, with 10 members when tuning, shrinking to 8.
 
-    The first four arguments are as in `IMDESampler`, and the other settings as in `EMPADE`.
+    The first six arguments are as in `IMDESampler`, and the other settings as in `EMPADE`.
     """
 
     _variant = EMPADE
@@ -154,27 +135,20 @@ class EMPADESampler(EvolutionSampler):
         n_trials: int | None = None,
         preset: Preset = "tuning",
         cost_aware: bool = False,
+        n_startup_trials: int | None = None,
+        constraints_func: ConstraintsFunc | None = None,
         population_size: int | None = None,
         min_population_size: int | None = None,
         p: float | None = None,
         strategy: int | None = None,
     ) -> None:
-        super().__init__(
-            seed,
-            n_trials,
-            preset,
-            cost_aware,
-            population_size=population_size,
-            min_population_size=min_population_size,
-            p=p,
-            strategy=strategy,
-        )
+        super().__init__(locals())
 
 
 class DEEDMSampler(EvolutionSampler):
     """DE-EDM as an Optuna sampler, with 10 members when tuning.
 
-    The first four arguments are as in `IMDESampler`, and the other settings as in `DEEDM`.
+    The first six arguments are as in `IMDESampler`, and the other settings as in `DEEDM`.
     """
 
     _variant = DEEDM
@@ -186,18 +160,18 @@ class DEEDMSampler(EvolutionSampler):
         n_trials: int | None = None,
         preset: Preset = "tuning",
         cost_aware: bool = False,
+        n_startup_trials: int | None = None,
+        constraints_func: ConstraintsFunc | None = None,
         population_size: int | None = None,
         d_i: float | None = None,
     ) -> None:
-        super().__init__(
-            seed, n_trials, preset, cost_aware, population_size=population_size, d_i=d_i
-        )
+        super().__init__(locals())
 
 
 class DESampler(EvolutionSampler):
     """Classic DE as an Optuna sampler, with 10 members when tuning.
 
-    The first four arguments are as in `IMDESampler`, and the other settings as in `DE`.
+    The first six arguments are as in `IMDESampler`, and the other settings as in `DE`.
     """
 
     _variant = DE
@@ -209,6 +183,8 @@ class DESampler(EvolutionSampler):
         n_trials: int | None = None,
         preset: Preset = "tuning",
         cost_aware: bool = False,
+        n_startup_trials: int | None = None,
+        constraints_func: ConstraintsFunc | None = None,
         population_size: int | None = None,
         strategy: str | None = None,
         crossover: str | None = None,
@@ -217,25 +193,13 @@ class DESampler(EvolutionSampler):
         p: float | None = None,
         repair: str | None = None,
     ) -> None:
-        super().__init__(
-            seed,
-            n_trials,
-            preset,
-            cost_aware,
-            population_size=population_size,
-            strategy=strategy,
-            crossover=crossover,
-            f=f,
-            cr=cr,
-            p=p,
-            repair=repair,
-        )
+        super().__init__(locals())
 
 
 class JADESampler(EvolutionSampler):
     """JADE as an Optuna sampler, with 10 members when tuning.
 
-    The first four arguments are as in `IMDESampler`, and the other settings as in `JADE`.
+    The first six arguments are as in `IMDESampler`, and the other settings as in `JADE`.
     """
 
     _variant = JADE
@@ -247,27 +211,20 @@ class JADESampler(EvolutionSampler):
         n_trials: int | None = None,
         preset: Preset = "tuning",
         cost_aware: bool = False,
+        n_startup_trials: int | None = None,
+        constraints_func: ConstraintsFunc | None = None,
         population_size: int | None = None,
         p: float | None = None,
         c: float | None = None,
         archive: bool | None = None,
     ) -> None:
-        super().__init__(
-            seed,
-            n_trials,
-            preset,
-            cost_aware,
-            population_size=population_size,
-            p=p,
-            c=c,
-            archive=archive,
-        )
+        super().__init__(locals())
 
 
 class LSHADESampler(EvolutionSampler):
     """L-SHADE as an Optuna sampler, with 10 members when tuning, shrinking to 8.
 
-    The first four arguments are as in `IMDESampler`, and the other settings as in `LSHADE`.
+    The first six arguments are as in `IMDESampler`, and the other settings as in `LSHADE`.
     """
 
     _variant = LSHADE
@@ -280,29 +237,21 @@ class LSHADESampler(EvolutionSampler):
         n_trials: int | None = None,
         preset: Preset = "tuning",
         cost_aware: bool = False,
+        n_startup_trials: int | None = None,
+        constraints_func: ConstraintsFunc | None = None,
         population_size: int | None = None,
         min_population_size: int | None = None,
         memory_size: int | None = None,
         p: float | None = None,
         archive_rate: float | None = None,
     ) -> None:
-        super().__init__(
-            seed,
-            n_trials,
-            preset,
-            cost_aware,
-            population_size=population_size,
-            min_population_size=min_population_size,
-            memory_size=memory_size,
-            p=p,
-            archive_rate=archive_rate,
-        )
+        super().__init__(locals())
 
 
 class MPEDESampler(EvolutionSampler):
     """MPEDE as an Optuna sampler, with 12 members when tuning.
 
-    The first four arguments are as in `IMDESampler`, and the other settings as in `MPEDE`.
+    The first six arguments are as in `IMDESampler`, and the other settings as in `MPEDE`.
     """
 
     _variant = MPEDE
@@ -314,23 +263,15 @@ class MPEDESampler(EvolutionSampler):
         n_trials: int | None = None,
         preset: Preset = "tuning",
         cost_aware: bool = False,
+        n_startup_trials: int | None = None,
+        constraints_func: ConstraintsFunc | None = None,
         population_size: int | None = None,
         indicator_share: float | None = None,
         reward_period: int | None = None,
         p: float | None = None,
         c: float | None = None,
     ) -> None:
-        super().__init__(
-            seed,
-            n_trials,
-            preset,
-            cost_aware,
-            population_size=population_size,
-            indicator_share=indicator_share,
-            reward_period=reward_period,
-            p=p,
-            c=c,
-        )
+        super().__init__(locals())
 
 
 SAMPLERS: dict[str, Callable[..., EvolutionSampler]] = {
@@ -341,7 +282,5 @@ SAMPLERS: dict[str, Callable[..., EvolutionSampler]] = {
 def sampler_for_budget(
     name: str, seed: int, n_trials: int, cost_aware: bool = False
 ) -> EvolutionSampler:
-    """The named variant's sampler, told the budget if a schedule can run over it."""
-    make = SAMPLERS[canonical_name(name)]
-    is_enough = n_trials >= FEWEST_GENERATIONS * make()._plan.algorithm.size(1)
-    return make(seed=seed, n_trials=n_trials if is_enough else None, cost_aware=cost_aware)
+    """The named variant's sampler, told the budget."""
+    return SAMPLERS[canonical_name(name)](seed=seed, n_trials=n_trials, cost_aware=cost_aware)

@@ -9,27 +9,29 @@ import numpy as np
 from scipy.special import ndtr
 
 from optuna_de.core.arrays import Floats, Rng
-from optuna_de.screening.surrogate import Surrogate
+from optuna_de.screening.surrogate import Surrogate, ValueModel
 
 _CAUTION = 3.0  # the power of the chance to succeed; at 1, most trials near an edge fail
+_MARGIN_CAUTION = 2.0  # that of the chance to be feasible, which is better known
 _LEAST_CHANCE, _VETO = 0.3, 1000.0
 _COLUMNS, _BEYOND = 96, 0.6
 
 
-def log_expected_improvement(model: Surrogate, genes: Floats) -> Floats:
-    """The log of the expected improvement, lowered where evaluations tend to fail."""
-    mean, deviation, log_feasibility = model.predict(genes)
-    z = (model.best - mean) / deviation
+def log_expected_improvement(mean: Floats, deviation: Floats, best: float) -> Floats:
+    """The log of the expected amount by which a normal variable falls below `best`."""
+    z = (best - mean) / deviation
     near = np.maximum(z, -30.0)  # beyond this the formula underflows, and only order matters
     gain = near * ndtr(near) + np.exp(-near * near / 2) / math.sqrt(2 * math.pi)
-    scores: Floats = np.log(deviation * gain) + (z - near) + _caution(log_feasibility)
+    scores: Floats = np.log(deviation * gain) + (z - near)
     return scores
 
 
-def _caution(log_feasibility: Floats) -> Floats:
+def log_caution(model: Surrogate, genes: Floats) -> Floats:
+    """What an acquisition loses where evaluations tend to fail or to be infeasible."""
+    success = model.log_success(genes)
     # Where nothing is left to gain, the least hope past an edge would outweigh any mere weight.
-    veto: Floats = _VETO * np.maximum(1 - np.exp(log_feasibility) / _LEAST_CHANCE, 0)
-    return _CAUTION * log_feasibility - veto
+    veto: Floats = _VETO * np.maximum(1 - np.exp(success) / _LEAST_CHANCE, 0)
+    return _CAUTION * success - veto + _MARGIN_CAUTION * model.log_feasibility(genes)
 
 
 class HypervolumeImprovement:
@@ -42,7 +44,7 @@ class HypervolumeImprovement:
     """
 
     def __init__(
-        self, models: Sequence[Surrogate], front: Floats, reference: Floats, rng: Rng
+        self, models: Sequence[ValueModel], front: Floats, reference: Floats, rng: Rng
     ) -> None:
         self._models, across = models, len(models) - 1
         count = _COLUMNS * min(across, 2)
@@ -62,15 +64,15 @@ class HypervolumeImprovement:
         ]
 
     def __call__(self, genes: Floats) -> Floats:
-        chances, caution = np.ones(1), np.zeros(len(genes))
+        chances = np.ones(1)
         for model, limits in zip(self._models, self._limits, strict=True):
-            mean, deviation, log_feasibility = model.predict_logs(genes)
+            mean, deviation = model.predict_logs(genes)
             mean, deviation = mean[:, None], deviation[:, None]
-            z, caution = (limits - mean) / deviation, caution + _caution(log_feasibility)
+            z = (limits - mean) / deviation
             if model is not self._models[-1]:
                 chances = chances * ndtr(z)
         # The expected shortfall of a log-normal variable.
         expected = np.exp(np.minimum(mean + deviation * deviation / 2, 50.0))
         depths = np.maximum(np.exp(limits) * ndtr(z) - expected * ndtr(z - deviation), 0.0)
-        scores: Floats = np.log((chances * depths) @ self._widths + 1e-300) + caution
+        scores: Floats = np.log((chances * depths) @ self._widths + 1e-300)
         return scores

@@ -9,6 +9,7 @@ import numpy as np
 from optuna_de.core.arrays import Floats, Indices, Mask
 
 _UNSEEN = -1.0
+_FEW = 8  # points say nothing of a spread, so the range stands in for it; twice as many say all
 
 
 class Features:
@@ -31,6 +32,9 @@ class Features:
         counts = np.maximum(active.sum(axis=0), 1)
         self._centre = np.where(active, numbers, 0.0).sum(axis=0) / counts
         variance = (np.where(active, numbers - self._centre, 0.0) ** 2).sum(axis=0) / counts
+        trust = np.clip(counts / _FEW - 1, 0, 1)
+        variance = trust * variance + (1 - trust) / 12
+        self._centre = trust * self._centre + (1 - trust) / 2
         self._width = np.where(variance > 1e-24, np.sqrt(12.0 * variance), 1.0)
         self._whitening = None
         if rotated:

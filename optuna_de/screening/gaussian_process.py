@@ -23,6 +23,7 @@ class GaussianProcess:
     Attributes:
         warp: The number of the likeliest column of `warps`.
         targets: That column.
+        log_evidence: The log of its marginal likelihood, up to a constant.
         means: The posterior mean at each of the `points`.
     """
 
@@ -42,9 +43,11 @@ class GaussianProcess:
         ones, whitened = factor.sum(axis=1), factor @ warps
         levels = ones @ whitened / (ones @ ones)
         misfits = ((whitened - np.outer(ones, levels)) ** 2).sum(axis=0)
-        likeliest = (jacobians - count / 2 * np.log(misfits)).argmax()
+        likelihoods = jacobians - count / 2 * np.log(misfits)
+        likeliest = likelihoods.argmax()
 
         self.warp = int(likeliest)
+        self.log_evidence = float(likelihoods[likeliest] + np.log(factor.diagonal()).sum())
         self.targets: Floats = warps[:, likeliest]
         self._level = float(levels[likeliest])
         residuals = whitened[:, likeliest] - self._level * ones

@@ -19,7 +19,9 @@ from optuna_de.screening.kernel import ROOT_5, inverse_factor, squared_distances
 _LENGTH_LIMITS, _NOISE_LIMITS = (-4.0, 6.0), [(-14.0, 1.0), (-14.0, 3.0)]
 _FIT_STEPS = 6  # few will do, as each fit starts from the last
 _ROWS_TO_ROTATE = 4  # per numeric parameter, before their correlations are worth trying
+
 _PRIOR_LENGTH, _FRESH_LENGTH = 0.85, 0.3  # per √(active parameters), as distances grow with that
+_CHOICE_LENGTH = 1.5  # times that of a number
 _PRIOR_NOISE, PRIOR_OUTLIER_NOISE, _FRESH_NOISE = -6.0, -4.0, -8.0
 # Prior variances: of the lengths' mean, of each length about that mean, and of the two noises.
 _MEAN_VARIANCE, _LENGTH_VARIANCE, _NOISE_VARIANCE = 0.5, 1.0, 9.0
@@ -48,6 +50,13 @@ def prior_vector(genes: Floats, length: float = _PRIOR_LENGTH) -> Floats:
     active = max(1.0, np.count_nonzero(~np.isnan(genes)) / len(genes))
     lengths = np.full(genes.shape[1], math.log(length * math.sqrt(active)))
     return np.append(lengths, [_PRIOR_NOISE, PRIOR_OUTLIER_NOISE])
+
+
+def unfitted_vector(genes: Floats, categorical: Mask) -> Floats:
+    """For a model without a fit, whose trials do better to vary numbers than to try each choice."""
+    vector = prior_vector(genes)
+    vector[:-2] += math.log(_CHOICE_LENGTH) * categorical
+    return vector
 
 
 def negative_log_likelihood(

@@ -3,25 +3,31 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices, Mask, Rng
 from optuna_de.core.population import Brood, Population
-from optuna_de.screening.acquisition import log_expected_improvement
+from optuna_de.screening.acquisition import log_caution, log_expected_improvement
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import Breed, ranked_children, redraw_genes
-from optuna_de.screening.cost import CostModel
+from optuna_de.screening.evidence import Evidence
 from optuna_de.screening.hyperparameters import Fit
+from optuna_de.screening.observations import Observations
 from optuna_de.screening.settlements import Distances, Scope, Turn, shrunk_radius, whose_turn
-from optuna_de.screening.surrogate import ModelParts, Surrogate
+from optuna_de.screening.surrogate import (
+    ModelParts,
+    Surrogate,
+    without_divergence,
+)
 
-_REFIT_PERIOD = 10  # evaluations; shorter while each is still a tenth of all that is known
+_NEW_ENOUGH = 0.2  # of the cube's diagonal; seeking more would lead only to its corners
+_FEWEST_LOCAL_VALUES = 4
+_BOLDNESS = 2.0  # of the wide model's deviation: it is to explore, since local models exploit
 _LOCAL_ROWS, _LOCAL_ROWS_PER_PARAMETER = 15, 3
 WIDE_REDRAWS, _LOCAL_REDRAWS = 0.6, 0.15  # shares of the children
-_THRIFT = 0.7  # the power of the cost; at 1, settings that are worth their cost come too late
-_TRESPASS = 100.0  # what a child's score loses for being a whole distance off its limit
+_DISTANCE_PENALTY = 100.0  # what a child's score loses for being a whole distance off its limit
 
 
 @dataclass(frozen=True)
@@ -31,40 +37,6 @@ class Parts:
     model: ModelParts | None = field(default_factory=ModelParts)
     turn: Callable[[Population, Distances, int, int, float], Turn] = whose_turn
     redraw: Callable[[Floats, float, Mask, Rng], None] = redraw_genes
-
-
-@dataclass(frozen=True)
-class Evidence:
-    """What is known when evaluation `number` is chosen.
-
-    Attributes:
-        past: The best and the latest evaluations in order of time, with their genes as shown.
-        genes: Those of `past` in full, to breed from.
-        pending: The points under evaluation, as shown.
-        fits: The last fit of each scope.
-        categorical: The parameters whose genes are labels.
-        switches: The parameters that decide which others are active.
-        pinned: The genes that are settled already, and NaN for the rest.
-        show: Gives genes as an evaluation would show them: on their grid, and NaN where inactive.
-        cost: The model of an evaluation's cost, if gains are to be weighed against it.
-        stake: What a failure wastes, where a whole evaluation is 1.
-    """
-
-    number: int
-    past: Population
-    genes: Floats
-    pending: Floats
-    fits: Mapping[Scope, Fit]
-    categorical: Mask
-    switches: Indices
-    pinned: Floats
-    show: Callable[[Floats], Floats]
-    cost: CostModel | None = None
-    stake: float = 1.0
-
-    def per_cost(self, scores: Floats, shown: Floats) -> Floats:
-        """Logs of gains, weighed against the cost."""
-        return scores - _THRIFT * self.cost.log_cost(shown) if self.cost else scores
 
 
 @dataclass(frozen=True)
@@ -85,9 +57,9 @@ class Screen:
     ) -> tuple[Brood, dict[Scope, Fit]]:
         """Children from the most to the least promising, and any fit that was made for them."""
         with one_blas_thread():
-            past, radius = evidence.past, shrunk_radius(self.d_i, evidence.number)
+            past, radius = evidence.past, shrunk_radius(self.d_i, evidence.turn)
             distances = Distances(past.genes, evidence.categorical, evidence.fits.get("wide"))
-            turn = self.parts.turn(past, distances, evidence.number, self.k, radius)
+            turn = self.parts.turn(past, distances, evidence.turn, self.k, radius)
             if turn.scope != "wide":
                 local = self._local(turn, evidence, distances, len(population), breed, rng)
                 if local:
@@ -106,19 +78,17 @@ class Screen:
         def score(genes: Floats) -> Floats:
             assert model
             shown = evidence.show(genes)
-            scores = log_expected_improvement(model, shown)
+            scores = _promise(model, shown, _BOLDNESS)
             if turn.least:
                 nearest = distances.between(np.arange(len(evidence.past)), shown).min(axis=0)
-                scores -= _TRESPASS * np.maximum(1 - nearest / turn.least, 0)
+                scores -= _DISTANCE_PENALTY * np.maximum(1 - nearest / turn.least, 0)
             return evidence.per_cost(scores, shown)
 
         model, made = self.model("wide", evidence.past, evidence)
         varied = self.varied(breed, evidence, evidence.pinned, WIDE_REDRAWS, rng)
-        children = ranked_children(population, varied, score if model else None, rng)
-        if model is None and self.parts.model:  # a plateau, where any other place may tell more
-            free = np.isnan(evidence.pinned)
-            children.genes[:, free] = rng.random((len(children.genes), np.count_nonzero(free)))
-        return children, made
+        if model and model.best is None:
+            return _explored(model, evidence, population, varied, rng), made
+        return ranked_children(population, varied, score if model else None, rng), made
 
     def _local(
         self,
@@ -138,7 +108,7 @@ class Screen:
                 shown = np.where(np.isnan(leader), np.nan, np.where(np.isnan(shown), leader, shown))
             away = np.minimum(distances.between(np.array([turn.leader]), shown)[0], 1.0)
             excess: Floats = np.maximum(away / reach - 1, 0)
-            scores = log_expected_improvement(model, shown) - _TRESPASS * excess
+            scores = _promise(model, shown, 1.0) - _DISTANCE_PENALTY * excess
             return evidence.per_cost(scores, shown)
 
         past, leader = evidence.past, evidence.past.genes[turn.leader]
@@ -150,8 +120,12 @@ class Screen:
         rows = np.sort(apart.argsort(kind="stable")[: min(count, in_branch)])
         reach = turn.reach or (apart[rows].max() + 1e-12 if in_branch > count else 1.0)
         model, made = self.model(turn.scope, past.take(rows), evidence)
-        if not (is_own := model is not None):  # a young settlement borrows the wide model
+        is_own = bool(model and model.best is not None)
+        is_own &= int(past.has_value[rows].sum()) >= _FEWEST_LOCAL_VALUES
+        if not is_own:  # a young settlement borrows the wide model
             model, made = self.model("wide", past, evidence)
+            if model and model.best is None:
+                return None
 
         # Its best members, topped up from nearby.
         members = np.resize(
@@ -178,24 +152,41 @@ class Screen:
         return varied
 
     def model(
-        self, scope: Scope, past: Population, evidence: Evidence, may_refit: bool = True
+        self, scope: Scope, past: Observations, evidence: Evidence
     ) -> tuple[Surrogate | None, dict[Scope, Fit]]:
-        """The model, if one fits, and its fit if that is new."""
-        if self.parts.model is None:
+        """The surrogate, unless the parts leave it out, and the fits that are new."""
+        if (parts := self.parts.model) is None:
             return None, {}
-        number, fit = evidence.number, evidence.fits.get(scope)
-        is_stale = fit is None or number - fit.number >= min(_REFIT_PERIOD, number // 10)
-        refit = may_refit and is_stale
-        try:
-            model = Surrogate(
-                past,
-                evidence.pending,
-                evidence.categorical,
-                fit or evidence.fits.get("wide"),
-                self.parts.model,
-                refit=refit,
-                stake=evidence.stake,
-            )
-        except ValueError:
-            return None, {}
-        return model, {scope: replace(model.fit, number=number)} if refit else {}
+        past = without_divergence(past, parts)
+        values, made = evidence.value_model(scope, past, parts)
+        model, more = evidence.surrogate(scope, past, values, parts)
+        return model, made | more
+
+
+def _promise(model: Surrogate, shown: Floats, boldness: float) -> Floats:
+    """The log of the constrained expected improvement."""
+    assert model.values
+    assert model.best is not None
+    mean, deviation = model.values.predict(shown)
+    gain = log_expected_improvement(mean, boldness * deviation, model.best)
+    return gain + log_caution(model, shown)
+
+
+def _explored(
+    model: Surrogate, evidence: Evidence, population: Population, breed: Breed, rng: Rng
+) -> Brood:
+    """Without a value to improve on, the best child is a new one that is likely to give one."""
+    known, free = np.vstack([evidence.past.genes, evidence.pending]), np.isnan(evidence.pinned)
+    distances, rows = Distances(known, evidence.categorical, None), np.arange(len(known))
+
+    def scattered(parents: Population, slots: Indices) -> Brood:
+        brood = breed(parents, slots)
+        brood.genes[::2, free] = rng.random(brood.genes[::2, free].shape)
+        return brood
+
+    def score(genes: Floats) -> Floats:
+        shown = evidence.show(genes)
+        nearest = distances.between(rows, shown).min(axis=0).clip(1e-9, _NEW_ENOUGH)
+        return evidence.per_cost(2 * np.log(nearest) + log_caution(model, shown), shown)
+
+    return ranked_children(population, scattered, score, rng)

@@ -53,7 +53,7 @@ class GapScale:
         Raises:
             ValueError: If nearly all values are equal.
         """
-        best = float(values.min())
+        best = float(values.min(initial=np.inf))
         positive = np.sort(values[values > best] - best)
         if len(positive) < 2:
             raise ValueError("The values tell too little apart.")

@@ -8,18 +8,20 @@ import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices, Mask, Rng
 from optuna_de.core.population import Brood, Population
-from optuna_de.screening.acquisition import HypervolumeImprovement
+from optuna_de.screening.acquisition import HypervolumeImprovement, log_caution
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import Breed, ranked_children
+from optuna_de.screening.evidence import Evidence
 from optuna_de.screening.hyperparameters import Fit
-from optuna_de.screening.picking import WIDE_REDRAWS, Evidence, Screen
+from optuna_de.screening.picking import WIDE_REDRAWS, Screen
 from optuna_de.screening.settlements import Scope
-from optuna_de.screening.surrogate import Surrogate, has_enough_feasible
+from optuna_de.screening.surrogate import ModelParts, ValueModel
 from optuna_de.screening.targets import beyond_cliff, failed_values
 
-_FIRST_RESULTS = 10  # that show what an ordinary trial scores
+ORDINARY_RESULTS, _FEWEST_ORDINARY = 10, 4  # that show what an ordinary trial scores
 _MOST_FRONT = 500  # points of a larger front, drawn anew each time
-_ORDINARY = 0.6  # the quantile of those
+
+_ORDINARY = 0.7  # the quantile of those
 # Most turns go to trade-offs that beat an ordinary trial in every objective. A far turn takes in
 # the whole front and a margin beyond it, so that its ends keep growing too.
 _TURNS = ("volume", "volume", "far volume", "volume", "scalar")
@@ -61,11 +63,18 @@ class TradeOff:
     by_volume: bool
 
     @classmethod
-    def drawn(cls, results: Floats, front: Floats, number: int, rng: Rng) -> TradeOff:
-        """For evaluation `number`, after the feasible `results` in order of time."""
-        first, ideal = results[: 4 * _FIRST_RESULTS], front.min(axis=0)
-        first = first[~diverged(first)]
-        reference = np.quantile(first[:_FIRST_RESULTS], _ORDINARY, axis=0)
+    def drawn(
+        cls, results: Floats, is_random: Mask, front: Floats, number: int, rng: Rng
+    ) -> TradeOff:
+        """For evaluation `number`, after the feasible `results` in order of time.
+
+        Those of random trials show what is ordinary, unless they are too few.
+        """
+        first, ideal = results[: 4 * ORDINARY_RESULTS], front.min(axis=0)
+        is_sound = ~diverged(first)
+        ordinary, first = first[is_sound & is_random[: len(first)]], first[is_sound]
+        ordinary = ordinary if len(ordinary) >= _FEWEST_ORDINARY else first
+        reference = np.quantile(ordinary[:ORDINARY_RESULTS], _ORDINARY, axis=0)
         reference = np.where(reference > ideal, reference, first.max(axis=0))
         turn = _TURNS[number % len(_TURNS)]
         if turn.startswith("far"):
@@ -104,57 +113,49 @@ class TradeOff:
         rng: Rng,
     ) -> tuple[Brood, dict[Scope, Fit]]:
         """As `Screen.ranked`, for evidence whose values are the scalars of these `objectives`."""
-        penalties = evidence.past.penalties.copy()
-        sound = np.flatnonzero(penalties < np.inf)
-        penalties[sound[diverged(objectives[sound])]] = np.inf
-        if not ((is_wasted := self.wasted(objectives[sound])) | (penalties[sound] > 0)).all():
-            penalties[sound[is_wasted]] = np.inf
-        evidence = replace(evidence, past=replace(evidence.past, penalties=penalties))
-        # A model of the violations says nothing of the volume.
-        if self.by_volume and has_enough_feasible(penalties[penalties < np.inf]):
+        past, sound = evidence.past, np.flatnonzero(evidence.past.has_value)
+        past = past.discarding(sound[diverged(objectives[sound])])
+        if not ((is_wasted := self.wasted(objectives[sound])) | (past.penalties[sound] > 0)).all():
+            past = past.discarding(sound[is_wasted])
+        evidence = replace(evidence, past=past)
+        if self.by_volume and (parts := screen.parts.model):
             with one_blas_thread():
-                models, made = _models(screen, evidence, objectives, rng.permutation(self.varying))
+                models, made = _models(evidence, objectives, rng.permutation(self.varying), parts)
                 if len(models) > 1:
                     front, reference = self.front[:, list(models)], self.reference[list(models)]
-                    front = np.vstack([front, _expected(list(models.values()), evidence.pending)])
-                    gain = HypervolumeImprovement(list(models.values()), front, reference, rng)
+                    values = list(models.values())
+                    front = np.vstack([front, _expected(values, evidence.pending)])
+                    gain = HypervolumeImprovement(values, front, reference, rng)
+                    risks, more = evidence.surrogate("wide", past, values[0], parts)
 
                     def score(genes: Floats) -> Floats:
                         shown = evidence.show(genes)
-                        return evidence.per_cost(gain(shown), shown)
+                        return evidence.per_cost(gain(shown) + log_caution(risks, shown), shown)
 
                     varied = screen.varied(breed, evidence, evidence.pinned, WIDE_REDRAWS, rng)
-                    return ranked_children(population, varied, score, rng), made
+                    return ranked_children(population, varied, score, rng), made | more
         # New weights at each turn keep the search moving, so it needs no rivals.
         return replace(screen, k=1).ranked(evidence, population, breed, rng)
 
 
 def _models(
-    screen: Screen, evidence: Evidence, objectives: Floats, axes: Indices
-) -> tuple[dict[int, Surrogate], dict[Scope, Fit]]:
+    evidence: Evidence, objectives: Floats, axes: Indices, parts: ModelParts
+) -> tuple[dict[int, ValueModel], dict[Scope, Fit]]:
     """A model for each of the `axes` that allows one. Only the oldest fit is renewed."""
-    models: dict[int, Surrogate] = {}
+    models: dict[int, ValueModel] = {}
     made: dict[Scope, Fit] = {}
-    if screen.parts.model is None or not len(axes):
-        return models, made
     scopes = {axis: f"objective {axis}" for axis in axes.tolist()}
     ages = {a: fit.number if (fit := evidence.fits.get(s)) else -1 for a, s in scopes.items()}
-    # The worst values of one objective may be the price of another's best, and no failure.
-    parts = replace(screen.parts.model, failures=lambda values: np.zeros(len(values), dtype=bool))
     for axis, scope in scopes.items():
-        own = replace(parts, classifier=None) if models else parts  # one classifier serves all
-        model, fits = replace(screen, parts=replace(screen.parts, model=own)).model(
-            scope,
-            replace(evidence.past, values=objectives[:, axis]),
-            evidence,
-            may_refit=axis == min(ages, key=ages.__getitem__),
-        )
+        past = evidence.past.with_values(objectives[:, axis])
+        is_oldest = axis == min(ages, key=ages.__getitem__)
+        model, fits = evidence.value_model(scope, past, parts, may_refit=is_oldest)
         if model:
             models[axis], made = model, made | fits
     return models, made
 
 
-def _expected(models: list[Surrogate], pending: Floats) -> Floats:
+def _expected(models: list[ValueModel], pending: Floats) -> Floats:
     """The objectives that the points under evaluation are taken to turn out with."""
     if not len(pending):
         return np.empty((0, len(models)))

@@ -50,7 +50,7 @@ def test_a_duration_stands_in_for_a_cost():
     study = optuna.create_study()
     for state, seconds, attributes in (
         ("COMPLETE", 5, {}),
-        ("COMPLETE", 5, {"cost": 2}),
+        ("COMPLETE", 5, {"cost": np.float32(2)}),
         ("COMPLETE", 0, {}),
         ("PRUNED", 5, {}),
     ):

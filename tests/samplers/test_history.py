@@ -152,8 +152,12 @@ DAMAGE = [
     lambda stamp: stamp | {"genes": {"x0": 0.0, "x1": 1.0}},
     lambda stamp: stamp | {"generation": 2, "f": None},
     lambda stamp: stamp | {"group": 77},
-    lambda stamp: stamp | {"scales": [40, -40, 40]},
-    lambda stamp: stamp | {"scales": "abc"},
+    lambda stamp: stamp | {"version": 2, "scales": [40, -40, 40]},
+    lambda stamp: stamp | {"version": 2, "scales": "abc"},
+    lambda stamp: stamp | {"fits": {"wide": {"scales": [0, 0, 0]}}},
+    lambda stamp: stamp | {"fits": [1]},
+    lambda stamp: stamp | {"warps": {"x0": "log", "x1": "unknown", "x9": "order"}},
+    lambda stamp: stamp | {"warps": {"x0": ["log"]}},
     lambda stamp: stamp | {"plan": {"algorithm": 3}},
 ]
 
@@ -191,11 +195,33 @@ def test_a_schedule_ends_at_the_given_budget():
     assert sizes == sorted(sizes, reverse=True)
 
 
-def test_one_warning_for_a_budget_too_small(make):
+def test_only_the_paper_preset_warns_of_a_small_budget(make, preset):
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
         run(make(n_trials=15), bowl, 15)
-    assert ["fewer than 3 generations" in str(warning.message) for warning in caught] == [True]
+    found = ["fewer than 3 generations" in str(warning.message) for warning in caught]
+    assert found == [True] * (preset == "paper")
+
+
+@pytest.mark.parametrize("free", [False, True])
+def test_replicates_neither_freeze_the_study_nor_take_its_turns(free):
+    """With `free`, each replicate draws a seed of its own."""
+    study, rng = optuna.create_study(sampler=IMDESampler(seed=0)), np.random.default_rng(0)
+
+    def objective(trial):
+        if free:
+            trial.suggest_int("seed", 0, 10**6)
+        return bowl(trial) + rng.normal(0, 0.01)
+
+    for _ in range(18):
+        study.optimize(objective, 1)
+        params = study.get_trials(deepcopy=False)[-1].params
+        for _ in range(5):
+            study.enqueue_trial({name: params[name] for name in SPACE})
+        study.optimize(objective, 5)
+    assert study.best_value < 0.2  # 18 random settings have about 2
+    history = study.sampler._proposer(study).history
+    assert [history.turn(number) for number in (0, 6, 12)] == [0, 1, 2]
 
 
 def test_presets_and_overrides():
@@ -208,16 +234,22 @@ def test_presets_and_overrides():
             IMDESampler(**bad)
 
 
-@pytest.mark.parametrize("version", ["v1", "v2"])
+@pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_a_stored_study_opens_whole(version):
     """Each is of `eventful` under IMDESampler(seed=0); the second ends with `late` held fixed."""
     path = shutil.copy(FIXTURES / f"study_{version}.log", ".")
     storage = JournalStorage(JournalFileBackend(str(path)))
     study = optuna.load_study(study_name=version, storage=storage)
     for trial in study.trials:
-        assert (
-            json.loads(json.dumps(read_stamp(trial).to_json())) == trial.system_attrs["optuna_de"]
+        read, stored = (
+            json.loads(json.dumps(read_stamp(trial).to_json())),
+            trial.system_attrs["optuna_de"],
         )
+        if "scales" in stored:  # versions 1 and 2 held one fit, in keys of their own
+            ((scope, fit),) = read.pop("fits").items()
+            read |= {"version": stored["version"], "scope": scope, **fit}
+            stored = {"scope": "wide", "outlier_noise": -4.0} | stored
+        assert read == stored
     assert "settlement_1/gini" in study_records(study)[-1]
     study.sampler = IMDESampler(seed=0)
     study.optimize(eventful, 1)

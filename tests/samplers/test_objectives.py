@@ -173,5 +173,4 @@ def test_a_small_feasible_region_is_found_again_at_any_offset(offset):
         return x[0] + x[2] + offset, 1 - x[0] + x[1] + offset
 
     trials = run(IMDESampler(seed=1), objective, 35, **TWO).trials
-    feasible = [trial.number for trial in trials if trial.constraints["ball"] <= 0]
-    assert feasible[3] - feasible[0] <= 5
+    assert sum(trial.constraints["ball"] <= 0 for trial in trials[-10:]) >= 8  # of 0.08 by chance

@@ -7,8 +7,6 @@ from optuna.pruners import HyperbandPruner, MedianPruner, SuccessiveHalvingPrune
 from optuna.trial import TrialState
 
 from optuna_de import IMDESampler
-from optuna_de.samplers.history import History
-from optuna_de.samplers.pruned import past_and_stake
 from optuna_de.samplers.table import outcome
 from tests.samplers.objectives import bowl, configurations, members, run
 
@@ -35,32 +33,6 @@ def test_the_ranking_of_outcomes():
     ]
     ranks = [outcome(trial, sign=-1.0)[::-1] for trial in best_first]
     assert ranks == sorted(set(ranks))
-
-
-def _as_the_model_reads(complete, pruned, failed=0):
-    study = optuna.create_study()
-    study.add_trials([optuna.create_trial(value=value) for value in complete])
-    for curve in pruned:
-        study.add_trial(optuna.create_trial(state=TrialState.PRUNED, intermediate_values=curve))
-    study.add_trials([optuna.create_trial(state=TrialState.FAIL) for _ in range(failed)])
-    history = History(study)
-    rows = history.update(study)
-    past, stake = past_and_stake(history.table, rows)
-    return past.values.tolist(), past.penalties.tolist(), stake
-
-
-def test_a_pruned_trial_is_a_cheap_failure():
-    values, penalties, stake = _as_the_model_reads([4, 3, 2, 1], [{0: -9}, {}, {3: 0}], failed=1)
-    assert values == [4, 3, 2, 1] + [math.inf] * 4
-    assert penalties == [0] * 4 + [math.inf] * 4
-    assert stake == pytest.approx((3 / 3 + 1) / 4)
-
-
-def test_until_four_trials_are_complete_the_model_reads_ranks():
-    pruned = [{0: 5}, {0: 1}, {0: 0, 1: 99}, {0: math.nan}, {}]
-    values, penalties, stake = _as_the_model_reads([70, 60], pruned, failed=1)
-    assert values == [1, 0, 4, 3, 2, 5, 5, math.inf]
-    assert (penalties, stake) == ([0] * 7 + [math.inf], 1)
 
 
 def test_it_finds_a_small_feasible_region_again():
@@ -143,3 +115,66 @@ def test_constraints_guide_selection(make, budget):
     study = run(make(n_trials=budget), objective, budget)
     assert 4 <= study.best_value < 4.6
     assert np.median(members(study).values) >= 4
+
+
+def bowl_5d(trial):
+    centre = (0.3, 0.7, 0.6, 0.2, 0.8)
+    return sum((trial.suggest_float(f"x{i}", 0, 1) - c) ** 2 for i, c in enumerate(centre))
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_strict_pruner_does_not_stall_it(seed):
+    def objective(trial):
+        final = bowl_5d(trial)
+        for epoch in range(9):
+            trial.report(final + 1 / (epoch + 1), epoch)
+            if trial.should_prune():
+                raise optuna.TrialPruned
+        return final
+
+    study = run(IMDESampler(seed=seed), objective, 40, pruner=SuccessiveHalvingPruner())
+    assert study.best_value < 0.005
+
+
+@pytest.mark.parametrize("ending", ["inf", "nan", "pruned"])
+def test_a_violation_leads_to_feasible_trials_however_its_trial_ends(ending):
+    def objective(trial):
+        shares = np.array([trial.suggest_float(f"share{i}", 0, 1) for i in range(6)])
+        trial.set_constraint("total", shares.sum() - 1)  # one setting in 720 is feasible
+        if shares.sum() <= 1:
+            return -np.sqrt(shares).sum()
+        if ending == "pruned":
+            raise optuna.TrialPruned
+        return float(ending)
+
+    values = [trial.value for trial in run(IMDESampler(seed=0), objective, 45).trials]
+    assert min(v for v in values if v is not None) < -0.95 * math.sqrt(6)
+
+
+def test_a_narrow_band_is_followed():
+    def objective(trial):
+        weights = np.array([trial.suggest_float(f"w{i}", 0, 1) for i in range(4)])
+        trial.set_constraint("sum", abs(weights.sum() - 1) - 0.01)
+        return ((weights - [0.5, 0.4, 0.3, 0.2]) ** 2).sum()
+
+    assert run(IMDESampler(seed=0), objective, 60).best_value < 0.39**2 / 4 + 0.002
+
+
+@pytest.mark.parametrize("state", [lambda excess: max(excess, 0), lambda excess: float(excess > 0)])
+def test_a_constraint_that_is_cut_off_or_only_yes_or_no(state):
+    def objective(trial):
+        value = bowl(trial)
+        trial.set_constraint("limit", state(3 - trial.params["x0"]))
+        return value
+
+    assert 4 <= run(IMDESampler(seed=0), objective, 60).best_value < 4.3
+
+
+def test_a_space_that_mostly_fails():
+    def objective(trial):
+        size, other = trial.suggest_int("size", 1, 200), trial.suggest_float("other", 0, 1)
+        return math.nan if size > 24 else abs(size - 15) / 10 + abs(other - 0.3)
+
+    study = run(IMDESampler(seed=0), objective, 40)
+    assert sum(trial.state == TrialState.FAIL for trial in study.trials) < 20
+    assert study.best_value < 0.1

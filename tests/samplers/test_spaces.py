@@ -7,7 +7,9 @@ from optuna.distributions import FloatDistribution, IntDistribution
 
 from optuna_de import DESampler, IMDESampler
 from optuna_de.samplers.conditions import Conditions
+from optuna_de.samplers.history import History
 from optuna_de.samplers.space import Space
+from optuna_de.samplers.trace import study_records
 from tests.samplers.objectives import bowl, configurations, mixed, run
 
 
@@ -174,3 +176,40 @@ def test_a_thousand_parameters(make):
         stamp = first.tell(trial, sum(trial.params.values())).system_attrs["optuna_de"]
         assert (stamp["generation"], len(stamp["genes"])) == (1, 1000)
     assert len(set(configurations(first))) == 14
+
+
+def test_whole_shares_of_a_total_are_never_repeated(make_tuning):
+    def objective(trial):
+        shares = []
+        for i in range(4):
+            shares.append(trial.suggest_int(f"share{i}", 0, 10 - sum(shares)))
+        return sum((share - best) ** 2 for share, best in zip(shares, (4, 3, 2, 1), strict=True))
+
+    study = run(make_tuning(), objective, 60)
+    assert (len(set(configurations(study))), study.best_value) == (60, 0)
+
+
+def test_a_dependent_range_that_the_search_keeps_to_replaces_no_other():
+    study = optuna.create_study()
+    for high in (3, 9, 5, 9, 7, 7, 7, 7, 7, 7):
+        study.tell(study.ask({"n": IntDistribution(0, high)}), 0)
+    history = History(study)
+    history.update(study)
+    assert history.table.space.distributions == {"n": IntDistribution(0, 9)}
+
+
+def test_a_deep_tree_of_choices_is_searched_in_a_bounded_space():
+    def objective(trial):
+        path = ""
+        for _ in range(16):
+            path += trial.suggest_categorical(f"branch_{path}", ["l", "r"])
+        return path.count("l")
+
+    whole, pieces = run(IMDESampler(seed=0), objective, 40), optuna.create_study()
+    assert len({name for trial in whole.trials for name in trial.params}) > 128
+    assert len(whole.trials[-1].system_attrs["optuna_de"]["genes"]) == 128
+    assert study_records(whole)[-1]["best_value"] == whole.best_value
+    for _ in range(8):
+        pieces.sampler = IMDESampler(seed=0)
+        pieces.optimize(objective, 5)
+    assert configurations(pieces) == configurations(whole)

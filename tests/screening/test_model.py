@@ -1,6 +1,4 @@
 import math
-from functools import partial
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -8,26 +6,32 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from optuna_de.screening.acquisition import log_expected_improvement
+from optuna_de.screening.acquisition import log_caution, log_expected_improvement
 from optuna_de.screening.blas import one_blas_thread
-from optuna_de.screening.feasibility import Feasibility
+from optuna_de.screening.classifier import Classifier
 from optuna_de.screening.features import Features
 from optuna_de.screening.hyperparameters import negative_log_likelihood, negative_log_prior
 from optuna_de.screening.kernel import matern, squared_distances
-from optuna_de.screening.surrogate import ModelParts, Surrogate
+from optuna_de.screening.margins import MarginModel, unfolded_band
+from optuna_de.screening.observations import Observations
+from optuna_de.screening.surrogate import ModelParts, Surrogate, ValueModel
 from tests.helpers import population, sphere
 
 
 def model_of(genes, values, penalties=None, pending=()):
-    past = population(genes, values, penalties)
+    past = Observations.of(population(genes, values, penalties))
     dim = past.genes.shape[1]
-    return Surrogate(
-        past, np.reshape(pending, (-1, dim)), np.zeros(dim, bool), None, ModelParts(), refit=True
-    )
+    given = past, np.reshape(pending, (-1, dim)), np.zeros(dim, bool)
+    values = ValueModel(*given, None, ModelParts(), refit=True)
+    return Surrogate(*given, values, None, ModelParts())
 
 
 def promise_of(*past, **options):
-    return partial(log_expected_improvement, model_of(*past, **options))
+    model = model_of(*past, **options)
+    return lambda genes: (
+        log_expected_improvement(*model.values.predict(genes), model.best)
+        + log_caution(model, genes)
+    )
 
 
 def test_matern_at_unit_distance():
@@ -46,8 +50,26 @@ def test_the_gradients_of_the_fit():
 
 def test_expected_improvement_by_hand():
     """At the best mean it is the deviation over √(2π)."""
-    model = SimpleNamespace(best=1.0, predict=lambda _: (1.0, 2.0, 0.0))
-    assert_allclose(math.exp(log_expected_improvement(model, None)), 2 / math.sqrt(2 * math.pi))
+    assert_allclose(math.exp(log_expected_improvement(1.0, 2.0, 1.0)), 2 / math.sqrt(2 * math.pi))
+
+
+def test_margins_place_an_edge_between_the_points_that_were_tried():
+    genes, zeros = np.linspace(0, 1, 6)[:, None], np.zeros(6)
+    margins = genes[:, 0] - 0.45
+    past = Observations(genes, zeros, margins.clip(0), margins)
+    model = MarginModel(past, np.zeros(1, bool), None, refit=True)
+    inside, outside = np.exp(model.log_probability(np.array([[0.43], [0.47]])))
+    assert inside > 0.9 > 0.1 > outside
+
+
+def test_a_band_is_unfolded_and_a_plane_or_a_ball_is_not():
+    points = np.random.default_rng(0).random((30, 3))
+    excess = points @ [1, 2, -1] - 1
+    margins, lowest = unfolded_band(points, np.abs(excess) - 0.01)
+    assert lowest == pytest.approx(-0.02)
+    assert any(np.allclose(margins, side * excess - 0.01) for side in (1, -1))
+    assert unfolded_band(points, excess + 0.01 * np.sin(99 * excess)) is None
+    assert unfolded_band(points, np.linalg.norm(points - 0.5, axis=1) - 0.4) is None
 
 
 def test_a_choice_never_tried_is_as_far_as_any_other():
@@ -60,10 +82,10 @@ def test_failures_count_only_where_they_cluster():
     rng = np.random.default_rng(0)
     points, probes = rng.random((80, 2)), np.array([[0.5, 0.5], [0.95, 0.95]])
     unlucky = rng.random(80) < 0.3
-    chances = np.exp(Feasibility(points, unlucky).log_probability(points + 1e-4))
+    chances = np.exp(Classifier(points, unlucky).log_probability(points + 1e-4))
     assert chances[~unlucky].min() == 1 > 0.01 > chances[unlucky].max()
     for failed in (points.sum(axis=1) > 1.4, np.abs(points - 0.5).max(axis=1) > 0.15):
-        inside, outside = np.exp(Feasibility(points, failed).log_probability(probes))
+        inside, outside = np.exp(Classifier(points, failed).log_probability(probes))
         assert inside > 0.7 > 0.1 > outside
 
 
@@ -90,12 +112,12 @@ def test_a_region_that_fails_is_avoided():
 def test_a_valley_across_the_axes_gets_a_rotated_model():
     along, across = np.random.default_rng(0).uniform(-1, 1, (2, 60))
     values = along**2 + across**2
-    assert model_of(np.c_[along + across / 100, along - across / 100], values).fit.rotated
+    assert model_of(np.c_[along + across / 100, along - across / 100], values).values.fit.rotated
 
 
 def test_the_model_is_bounded_in_rows_and_columns():
     genes = np.random.default_rng(0).random((3000, 500))
-    assert model_of(genes, sphere(genes))._process._points.shape == (100, 128)
+    assert model_of(genes, sphere(genes)).values.process._points.shape == (100, 128)
 
 
 def test_constant_values_have_no_model():

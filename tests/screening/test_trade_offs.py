@@ -18,7 +18,7 @@ class LogNormal:
         self.axis, self.deviation = axis, deviation
 
     def predict_logs(self, genes):
-        return np.log(genes[:, self.axis]), np.full(len(genes), self.deviation), 0 * genes[:, 0]
+        return np.log(genes[:, self.axis]), np.full(len(genes), self.deviation)
 
 
 def mean_gain(front, reference, point, deviation):
@@ -59,6 +59,9 @@ def test_a_quick_failure_is_wasted_in_all_but_the_far_turns():
     )
     for failures in (diverging, at_chance):
         results = np.array(usual + failures)
-        near, far = (TradeOff.drawn(results, results, n, np.random.default_rng(0)) for n in (0, 2))
+        is_random = np.ones(len(results), dtype=bool)
+        near, far = (
+            TradeOff.drawn(results, is_random, results, n, np.random.default_rng(0)) for n in (0, 2)
+        )
         assert near.wasted(results).tolist() == [False] * 10 + [True] * len(failures)
         assert not far.wasted(results).any()

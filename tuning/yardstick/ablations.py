@@ -56,6 +56,9 @@ ABLATIONS = {
     "imde-no-outliers": _model(outliers=np.zeros_like),
     "imde-one-warp": _model(offsets=(1.0,)),
     "imde-no-classifier": _model(classifier=None),
+    "imde-no-margins": _model(reads_margins=False),
+    "imde-no-warps": _preset(warps=lambda space, _: [{}] * len(space)),
+    "imde-late-start": "imde:n_startup_trials=10",
     "imde-no-bowl": _model(bowl=0.0),
     "imde-no-rotation": _model(may_rotate=False),
 }

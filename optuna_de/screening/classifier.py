@@ -20,7 +20,7 @@ _SHUNNED = 0.7  # of the distance to the nearest success
 _HOPELESS = 3.0  # nats of evidence behind chance, past which no sharper edge is tried
 
 
-class Feasibility:
+class Classifier:
     """Learns from `points` of which some, but not all, have `failed`.
 
     Failures that strike at random say little of their neighbours. So the classifier is used only

@@ -1,0 +1,85 @@
+"""What is known when a child is picked, and the models that are fitted to it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+from optuna_de.core.arrays import Floats, Indices, Mask
+from optuna_de.screening.cost import CostModel
+from optuna_de.screening.hyperparameters import Fit
+from optuna_de.screening.margins import MarginModel
+from optuna_de.screening.observations import Observations
+from optuna_de.screening.settlements import Scope
+from optuna_de.screening.surrogate import ModelParts, Surrogate, ValueModel
+
+_ROWS_TO_FIT = 16  # with fewer, the priors' length scales pick better trials than fitted ones
+_COST_EXPONENT = 0.7  # at 1, settings that are worth their cost come too late
+
+
+def refit_period(count: int) -> int:
+    """In evaluations: ten, and fewer while each is still a tenth of all `count` that are known."""
+    return min(10, max(1, count // 10))
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """What is known when evaluation `number` is chosen.
+
+    Attributes:
+        turn: How many evaluations were chosen before it, and not dictated by the user.
+        past: The best and the latest evaluations in order of time, with their genes as shown.
+        genes: Those of `past` in full, to breed from.
+        pending: The points under evaluation, as shown.
+        fits: The last fit of each scope.
+        categorical: The parameters whose genes are labels.
+        switches: The parameters that decide which others are active.
+        pinned: The genes that are settled already, and NaN for the rest.
+        show: Gives genes as an evaluation would show them: on their grid, and NaN where inactive.
+        cost: The model of an evaluation's cost, if gains are to be weighed against it.
+    """
+
+    number: int
+    turn: int
+    past: Observations
+    genes: Floats
+    pending: Floats
+    fits: Mapping[Scope, Fit]
+    categorical: Mask
+    switches: Indices
+    pinned: Floats
+    show: Callable[[Floats], Floats]
+    cost: CostModel | None = None
+
+    def per_cost(self, scores: Floats, shown: Floats) -> Floats:
+        """Logs of gains, weighed against the cost."""
+        return scores - _COST_EXPONENT * self.cost.log_cost(shown) if self.cost else scores
+
+    def _is_due(self, scope: Scope) -> bool:
+        fit = self.fits.get(scope)
+        is_stale = fit is None or self.number - fit.number >= refit_period(self.number)
+        return is_stale and len(self.past) >= _ROWS_TO_FIT
+
+    def value_model(
+        self, scope: Scope, past: Observations, parts: ModelParts, may_refit: bool = True
+    ) -> tuple[ValueModel | None, dict[Scope, Fit]]:
+        """The model of the values of `past`, if one fits, and its fit if that is new."""
+        refit, fit = may_refit and self._is_due(scope), self.fits.get(scope, self.fits.get("wide"))
+        try:
+            model = ValueModel(past, self.pending, self.categorical, fit, parts, refit=refit)
+        except ValueError:
+            return None, {}
+        return model, {scope: replace(model.fit, number=self.number)} if refit else {}
+
+    def surrogate(
+        self, scope: Scope, past: Observations, values: ValueModel | None, parts: ModelParts
+    ) -> tuple[Surrogate, dict[Scope, Fit]]:
+        """The model of the `values` with those of margins and failures, and any new fit."""
+        margins, made, scope = None, {}, f"{scope} margins"
+        if parts.reads_margins:
+            refit = self._is_due(scope)
+            with suppress(ValueError):
+                margins = MarginModel(past, self.categorical, self.fits.get(scope), refit=refit)
+                made = {scope: replace(margins.fit, number=self.number)} if refit else {}
+        return Surrogate(past, self.pending, self.categorical, values, margins, parts), made

@@ -1,0 +1,86 @@
+"""A Gaussian process from genes to one target, with its input transform and its fit."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+
+from optuna_de.core.arrays import Floats, Mask
+from optuna_de.screening.features import Features, remoteness
+from optuna_de.screening.gaussian_process import GaussianProcess
+from optuna_de.screening.hyperparameters import Fit, refitted, unfitted_vector
+from optuna_de.screening.training_set import telling_columns
+
+
+class Regression:
+    """Predicts a target from genes, which are NaN where a parameter is inactive.
+
+    Args:
+        genes: The known points, and then those under evaluation.
+        categorical: The parameters whose genes are labels.
+        targets: The known points' targets, with a column for each candidate transform, and the
+            log Jacobians of those.
+        outliers: Each known point's share of the extra noise.
+        fit: The last fit, or `None`.
+        refit: Whether to improve on `fit`.
+        may_rotate: Whether a refit may undo the parameters' correlations.
+        bowl: The weight of a trend from the centre outwards.
+
+    Attributes:
+        fit: The fit in use.
+        process: The posterior.
+    """
+
+    def __init__(
+        self,
+        genes: Floats,
+        categorical: Mask,
+        targets: tuple[Floats, Floats],
+        outliers: Floats,
+        fit: Fit | None,
+        *,
+        refit: bool,
+        may_rotate: bool = True,
+        bowl: float = 0.0,
+    ) -> None:
+        count = len(outliers)
+        self._columns = telling_columns(genes[:count], targets[0][:, 0])
+        self._categorical, self._bowl = categorical, bowl
+        known, labels = genes[:count, self._columns], categorical[self._columns]
+        trend = self._trend(genes)
+
+        def condition(vector: Floats, rotated: bool) -> None:
+            self._features = Features(known, labels, rotated)
+            self._stretch = np.exp(-vector[self._features.owners])
+            noise = np.full(len(genes), math.exp(vector[-2]))
+            noise[:count] += math.exp(vector[-1]) * outliers
+            self.process = GaussianProcess(
+                self.points(genes) * self._stretch, trend, noise, *targets
+            )
+
+        vector = (
+            np.append(fit.scales, fit.outlier_noise)
+            if fit
+            else unfitted_vector(genes[:count], categorical)
+        )
+        entries, rotated = np.append(self._columns, [-2, -1]), bool(fit and fit.rotated)
+        condition(vector[entries], rotated)
+        if refit:
+            data = known, labels, self.process.targets, outliers, trend[:count]
+            vector[entries], rotated = refitted((vector[entries], rotated), *data, may_rotate)
+            condition(vector[entries], rotated)
+        self.fit = Fit(vector[:-1], rotated, float(vector[-1]))
+
+    def points(self, genes: Floats) -> Floats:
+        """The coordinates of the `genes`, before the length scales."""
+        return self._features(genes[:, self._columns])
+
+    def _trend(self, genes: Floats) -> Floats:
+        if not self._bowl:
+            return np.zeros(len(genes))
+        return self._bowl * remoteness(genes, self._categorical)
+
+    def predict(self, genes: Floats) -> tuple[Floats, Floats]:
+        """The mean and the deviation of each row's target."""
+        return self.process.predict(self.points(genes) * self._stretch, self._trend(genes))
