@@ -58,6 +58,7 @@ COMPARISONS = [
         _FOUR | {"gp": 10, "hebo": 3, "smac": 3},
         ["tpe", "gp", "hebo", "smac"],
     ),
+    Comparison("tuning", "plain", [10, 20], _FOUR | {"gp": 10}, ["tpe", "gp"]),
     Comparison("bbob", "plain", [1000], _each(3, "imde", "tpe", "cmaes"), ["tpe", "cmaes"]),
     Comparison("bbob", "plain", [300], _BOTH | {"cmaes": 3}),
     Comparison("bbob", "plain", [30, 100], _FOUR),
