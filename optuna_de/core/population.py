@@ -10,7 +10,7 @@ import numpy as np
 from optuna_de.core.arrays import Floats, Indices, Mask
 
 # Sums and differences of fitness stay finite below this.
-_LARGEST_FITNESS = 1e290
+LARGEST_FITNESS = 1e290
 
 
 @dataclass(slots=True)
@@ -63,7 +63,7 @@ class Population:
         if not len(self.values) or self.has_penalties():
             return not len(self.values)
         sizes = np.abs(self.values)
-        return bool(sizes.item(sizes.argmax()) < _LARGEST_FITNESS)  # thrice as fast as max()
+        return bool(sizes.item(sizes.argmax()) < LARGEST_FITNESS)  # thrice as fast as max()
 
     def fitness(self) -> Floats:
         """One finite number per point in the order of the ranking, for rules that need amounts.
@@ -73,7 +73,7 @@ class Population:
         if self.is_plain():
             return self.values
         sound = (self.penalties == 0) & (self.values < np.inf)
-        fitness = np.clip(self.values, -_LARGEST_FITNESS, _LARGEST_FITNESS)
+        fitness = np.clip(self.values, -LARGEST_FITNESS, LARGEST_FITNESS)
         worst = fitness[sound].max() if sound.any() else 0.0
         spread = worst - fitness[sound].min() if sound.any() else 0.0
         rest = self.order()[np.count_nonzero(sound) :]

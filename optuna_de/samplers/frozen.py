@@ -31,7 +31,8 @@ class FrozenParameters:
 
     def see(self, finished: Sequence[FrozenTrial], stamps: Sequence[Stamp | None]) -> None:
         for trial, stamp in zip(finished, stamps, strict=True):
-            number, held = trial.number, [*fixed_params(trial), *((stamp and stamp.held) or ())]
+            number, enqueued = trial.number, fixed_params(trial)
+            held = [*enqueued, *((stamp and stamp.held) or ())]
             if all(name in held or d.single() for name, d in trial.distributions.items()):
                 continue
             for name, distribution in trial.distributions.items():
@@ -41,7 +42,7 @@ class FrozenParameters:
                     del self._imposed[name][:-SETTLING_TRIALS]
                 elif number > self._last_free.get(name, -1):
                     self._last_free[name] = number
-                if name in fixed_params(trial):
+                if name in enqueued:
                     self._last_enqueued[name] = max(number, self._last_enqueued.get(name, -1))
                 if is_single:
                     key = name, repr(trial.params[name])

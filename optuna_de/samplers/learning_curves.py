@@ -8,8 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from optuna_de.core.arrays import Floats
-
-_LARGEST = 1e290  # sums and differences of reports stay finite below this
+from optuna_de.core.population import LARGEST_FITNESS
 
 
 class Curve(NamedTuple):
@@ -22,7 +21,9 @@ class Curve(NamedTuple):
     def of(cls, reports: Mapping[int, float], sign: float) -> Curve:
         steps, values = np.array(sorted(reports.items()), dtype=float).T
         is_finite = np.isfinite(values)
-        return cls(steps[is_finite], sign * values[is_finite].clip(-_LARGEST, _LARGEST))
+        return cls(
+            steps[is_finite], sign * values[is_finite].clip(-LARGEST_FITNESS, LARGEST_FITNESS)
+        )
 
 
 class Extrapolation:

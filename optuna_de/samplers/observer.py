@@ -18,6 +18,7 @@ from collections import defaultdict
 import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices
+from optuna_de.core.population import LARGEST_FITNESS
 from optuna_de.samplers.learning_curves import Curve, Extrapolation
 from optuna_de.samplers.novelty import row_keys
 from optuna_de.samplers.table import Table
@@ -26,7 +27,6 @@ from optuna_de.screening.training_set import rows_to_keep
 
 _GUIDES = 5  # the best trials, whose curves show how a good one goes on
 _MOST_REPLICATES = 32  # of one setting, the latest of which are averaged
-_LARGEST = 1e290
 
 
 class Observer:
@@ -83,7 +83,7 @@ class Observer:
             columns = sums / np.where(counts, counts, np.nan)
         values, margins = columns
         penalties = np.where(np.isnan(values), np.inf, 0.0)
-        penalties[margins > 0] = margins[margins > 0].clip(max=_LARGEST)
+        penalties[margins > 0] = margins[margins > 0].clip(max=LARGEST_FITNESS)
         values[np.isnan(values)] = np.inf
         return Observations(self._table.shown[rows], values, penalties, margins)
 
@@ -91,7 +91,9 @@ class Observer:
         """Each row's value, measured or foretold, or NaN."""
         table = self._table
         has_value, pruned = np.isfinite(table.values[rows]), table.pruned[rows]
-        values = np.where(has_value, table.values[rows].clip(-_LARGEST, _LARGEST), np.nan)
+        values = np.where(
+            has_value, table.values[rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS), np.nan
+        )
         if not len(stopped := np.flatnonzero(has_value & pruned)):
             return values
         # Complete trials come first. Without any, those that got furthest show the way.

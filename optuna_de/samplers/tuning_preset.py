@@ -103,9 +103,8 @@ class TuningPreset:
             [self._breeder.drawn_genes(number), rng.random((_SPARE_DRAWS, len(pinned)))]
         )
         genes = np.where(np.isnan(pinned), genes, pinned)
-        if cost := self._cost_model(
-            Warping([], {}, self.space.categorical)
-        ):  # far from the others, for little
+        unwarped = Warping([], {}, self.space.categorical)
+        if cost := self._cost_model(unwarped):  # far from the others, for little
             others = np.vstack([self._table.shown[self._observer.rows], pending])
             shown = conditions.masked(self.space.snap(genes))
             distances = Distances(others, self.space.categorical, None)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices, Mask
+from optuna_de.core.population import LARGEST_FITNESS
 from optuna_de.screening.classifier import Classifier
 from optuna_de.screening.features import Features
 from optuna_de.screening.hyperparameters import Fit
@@ -20,7 +21,6 @@ from optuna_de.screening.training_set import RECENT_ROWS, informative_rows
 
 _ROWS_FOR_BOWL = 20  # with fewer, a good first step to a bound is mistaken for the trend
 _MAX_PENDING = 32
-_LARGEST = 1e290  # differences of values stay finite below this
 
 
 @dataclass(frozen=True)
@@ -46,7 +46,7 @@ def without_divergence(past: Observations, parts: ModelParts) -> Observations:
     rows = np.flatnonzero(past.has_value)
     if not len(rows):
         return past
-    diverged = parts.failures(past.values[rows].clip(-_LARGEST, _LARGEST))
+    diverged = parts.failures(past.values[rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS))
     is_all = (diverged | (past.penalties[rows] > 0)).all()
     return past if is_all else past.discarding(rows[diverged])
 
@@ -78,7 +78,7 @@ class ValueModel(Regression):
     ) -> None:
         rows = np.flatnonzero(past.has_value)
         self.rows: Indices = rows[informative_rows(past.take(rows))]
-        values = past.values[self.rows].clip(-_LARGEST, _LARGEST)
+        values = past.values[self.rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS)
         self.scale = GapScale.of(values)
         gaps = self.scale.gaps(values)
         offsets = np.array(parts.offsets)
