@@ -22,7 +22,7 @@ from optuna_de.samplers.sampler import EvolutionSampler
 
 DEFAULT_TRIALS = 100
 
-SAMPLER_REVISION = 5
+SAMPLER_REVISION = 6
 """Raise it whenever the tuning preset picks other trials, so that its runs are done again."""
 
 
