@@ -15,7 +15,7 @@ import optuna
 from optuna.samplers import BaseSampler, GPSampler, RandomSampler, TPESampler
 
 from optuna_de import IMDESampler
-from optuna_de.samplers.stamp import KEY, Stamp
+from optuna_de.samplers.metadata import KEY, TrialMetadata
 from optuna_de.samplers.variants import SAMPLERS
 
 
@@ -76,16 +76,18 @@ def fronts() -> None:
 
 
 def resume(count: int = 50_000) -> None:
-    """The trials are random, but stamped as bred, so that every generation is folded."""
+    """The trials are random, but marked as bred, so that every generation is replayed."""
     space = {f"x{i}": optuna.distributions.FloatDistribution(-5, 5) for i in range(10)}
     study = optuna.create_study()
     for number, genes in enumerate(np.random.default_rng(0).random((count, 10))):
-        stamp = Stamp(number, 1, 0, dict(zip(space, genes.tolist(), strict=True)), 0.5, 0.5)
+        metadata = TrialMetadata(
+            number, 1, 0, dict(zip(space, genes.tolist(), strict=True)), 0.5, 0.5
+        )
         trial = optuna.create_trial(
             params=dict(zip(space, (genes * 10 - 5).tolist(), strict=True)),
             distributions=space,
             value=float(genes.sum()),
-            system_attrs={KEY: stamp.to_json()},
+            system_attrs={KEY: metadata.to_json()},
         )
         study.add_trial(trial)
     for preset in ("tuning", "paper"):

@@ -1,8 +1,8 @@
-"""The population as a fold over a study's finished trials.
+"""The population, found by replaying the variant's selection over a study's finished trials.
 
 A generation is a run of consecutive trial numbers, and a trial's place in it is its slot, so
-workers agree on slots without talking. A generation is folded with the trials that have finished;
-when a straggler arrives, the fold goes back to that generation.
+workers agree on slots without talking. A generation is replayed with the trials that have
+finished; when a straggler arrives, the replay goes back to that generation.
 """
 
 from __future__ import annotations
@@ -66,7 +66,7 @@ class Evolution:
         self._stages: list[Stage] = []  # those with unfinished trials, and the last
 
     def rewind(self, fresh: Indices) -> None:
-        """Forgets what was folded without the rows `fresh`."""
+        """Forgets what was replayed without the rows `fresh`."""
         while self._stages and len(fresh) and self._stages[-1].first > fresh.min():
             self._stages.pop()
 
@@ -80,7 +80,7 @@ class Evolution:
             if not stages or stages[0].first != first:
                 stages[:] = [self._reported(self._start(first))]
         while (stage := stages[-1]).stop <= number:
-            following = self._reported(self.folded(stage))
+            following = self._reported(self.next_stage(stage))
             if self.table.finished[stage.first : stage.stop].all():
                 stages.pop()
             stages.append(following)
@@ -100,7 +100,7 @@ class Evolution:
             population = children.replace_parents(population, children.beat(population, ties=True))
         return _adopted(population, outsiders)
 
-    def folded(self, stage: Stage) -> Stage:
+    def next_stage(self, stage: Stage) -> Stage:
         """The stage after `stage`, from those of its trials that have finished."""
         rng, first = self._rng_at(stage.stop), stage.stop
         selected = (self._selected if stage.rows is None else self._selected_by_front)(stage, rng)

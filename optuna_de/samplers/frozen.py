@@ -10,9 +10,9 @@ from typing import Any
 
 from optuna.trial import FrozenTrial
 
+from optuna_de.samplers.metadata import TrialMetadata
 from optuna_de.samplers.optuna_private import fixed_params
 from optuna_de.samplers.ranges import SETTLING_TRIALS
-from optuna_de.samplers.stamp import Stamp
 
 
 class FrozenParameters:
@@ -29,10 +29,12 @@ class FrozenParameters:
         self._last_enqueued: dict[str, int] = {}
         self._first_single: dict[tuple[str, str], int] = {}
 
-    def see(self, finished: Sequence[FrozenTrial], stamps: Sequence[Stamp | None]) -> None:
-        for trial, stamp in zip(finished, stamps, strict=True):
+    def see(
+        self, finished: Sequence[FrozenTrial], all_metadata: Sequence[TrialMetadata | None]
+    ) -> None:
+        for trial, metadata in zip(finished, all_metadata, strict=True):
             number, enqueued = trial.number, fixed_params(trial)
-            held = [*enqueued, *((stamp and stamp.held) or ())]
+            held = [*enqueued, *((metadata and metadata.held) or ())]
             if all(name in held or d.single() for name, d in trial.distributions.items()):
                 continue
             for name, distribution in trial.distributions.items():

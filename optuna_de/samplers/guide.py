@@ -12,11 +12,11 @@ from optuna.trial import FrozenTrial
 from optuna_de.core.arrays import Floats
 from optuna_de.samplers.history import History
 from optuna_de.samplers.knowledge import Guess, Knowledge, Source
+from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.optuna_private import fixed_params
 from optuna_de.samplers.ranges import hull
 from optuna_de.samplers.scales import Scales, candidate_warps
 from optuna_de.samplers.space import Space, nearest_values
-from optuna_de.samplers.stamp import read_stamp
 from optuna_de.screening.belief import Advisor, Belief, guess_advisor, source_advisor, weights
 from optuna_de.screening.evidence import refit_period
 from optuna_de.screening.training_set import RECENT_ROWS
@@ -56,10 +56,10 @@ class Guide:
 
     def _has(self, trial: FrozenTrial, start: Guess) -> bool:
         """Whether the `start` would give nothing that the `trial` has not tried."""
-        stamp, params = read_stamp(trial), fixed_params(trial) | trial.params
+        metadata, params = read_metadata(trial), fixed_params(trial) | trial.params
         is_guess = any(start is guess for guess in self._knowledge.guesses)
-        if stamp and stamp.start in self._starts:  # another trial's ranges may be out of date
-            params = {**self._starts[stamp.start], **params}
+        if metadata and metadata.start in self._starts:  # another trial's ranges may be out of date
+            params = {**self._starts[metadata.start], **params}
             start = {**start, **nearest_values(start, trial.distributions)}
         names = start.keys() & params.keys()
         # The sources' best setting names the parameters of all branches, and a trial takes one.
@@ -71,9 +71,9 @@ class Guide:
         return False
 
     def start_for(self, trial: FrozenTrial) -> int | None:
-        """The key of what the `trial` is to try. A retried one has the stamp of its original."""
-        if stamp := read_stamp(trial):
-            return stamp.start
+        """The key of what the `trial` is to try. A retried one has the metadata of its original."""
+        if metadata := read_metadata(trial):
+            return metadata.start
         return None if fixed_params(trial) else self.untried_start()
 
     def start(self, key: int | None, distributions: dict[str, BaseDistribution]) -> dict[str, Any]:
@@ -86,8 +86,8 @@ class Guide:
 
     def new_faults(self, trial: FrozenTrial) -> list[str]:
         """What the `trial` that is complete shows to be of no use, and was not yet said."""
-        history, stamp = self._history, read_stamp(trial)
-        if self._has_checked or self.untried_start() not in (None, stamp and stamp.start):
+        history, metadata = self._history, read_metadata(trial)
+        if self._has_checked or self.untried_start() not in (None, metadata and metadata.start):
             return []
         asked = dict(history.table.space.distributions)
         for name, kind in trial.distributions.items():

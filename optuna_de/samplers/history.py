@@ -15,10 +15,10 @@ from optuna.trial import FrozenTrial, TrialState
 from optuna_de.core.arrays import Indices
 from optuna_de.samplers.focus import Focus
 from optuna_de.samplers.frozen import FrozenParameters
+from optuna_de.samplers.metadata import TrialMetadata, read_metadata
 from optuna_de.samplers.optuna_private import fixed_params
 from optuna_de.samplers.ranges import Ranges
 from optuna_de.samplers.space import Space
-from optuna_de.samplers.stamp import Stamp, read_stamp
 from optuna_de.samplers.table import Table
 from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.settlements import Scope
@@ -35,7 +35,7 @@ class History:
             a parameter is frozen or thawed.
         count: The number of trials, finished or not.
         finished: The finished trials in the order of reading, on which no choice may depend.
-        running: The running trials, with their stamps.
+        running: The running trials, with their metadata.
         bred: The sorted numbers of the trials that we bred.
         fits: The last fit of each screening model.
         plan: The last stored plan, as (trial number, plan).
@@ -50,7 +50,7 @@ class History:
         self.table, self.sign = Table(Space({}), signs, {}, frozenset()), float(signs[0])
         self.count = 0
         self.finished: list[FrozenTrial] = []
-        self.running: list[tuple[FrozenTrial, Stamp | None]] = []
+        self.running: list[tuple[FrozenTrial, TrialMetadata | None]] = []
         self.bred: list[int] = []
         self.fits: dict[Scope, Fit] = {}
         self.plan: tuple[int, dict[str, Any]] = (-1, {})
@@ -77,9 +77,9 @@ class History:
         running = [trial for trial in present if trial.state == TrialState.RUNNING]
         self.running = [(trial, self._note(trial)) for trial in running]
 
-        stamps = [self._note(trial) for trial in fresh]
+        all_metadata = [self._note(trial) for trial in fresh]
         self.ranges.see(fresh)
-        self._frozen.see(fresh, stamps)
+        self._frozen.see(fresh, all_metadata)
         self._focus.see(fresh)
         focus = (
             self._focus.names(self.finished, len(self.ranges), count) if self.is_focused else None
@@ -95,11 +95,11 @@ class History:
         ):
             self.table = Table(Space(distributions), table.signs, frozen, dependent)
             earlier = self.finished[: len(self.finished) - len(fresh)]
-            fresh, stamps = self.finished, [*map(read_stamp, earlier), *stamps]
+            fresh, all_metadata = self.finished, [*map(read_metadata, earlier), *all_metadata]
         self.table.reserve(count + 1)
         if not fresh:
             return np.empty(0, dtype=np.intp)
-        return self.table.add(fresh, stamps)
+        return self.table.add(fresh, all_metadata)
 
     def turn(self, number: int) -> int:
         """The trial's place in the sampler's rhythm, which enqueued trials are not to skip."""
@@ -111,26 +111,26 @@ class History:
         users = {name: [t for t in self.finished if name in t.params] for name in names}
         return {name: max(each, key=_number).params[name] for name, each in users.items() if each}
 
-    def _note(self, trial: FrozenTrial) -> Stamp | None:
-        stamp, number = read_stamp(trial), trial.number
+    def _note(self, trial: FrozenTrial) -> TrialMetadata | None:
+        metadata, number = read_metadata(trial), trial.number
         if fixed_params(trial):
             _include(self._enqueued, number)
-        if stamp is None or stamp.trial != number:
-            return stamp
-        if stamp.generation:
+        if metadata is None or metadata.trial != number:
+            return metadata
+        if metadata.generation:
             _include(self.bred, number)
-        for scope in stamp.fits or ():
+        for scope in metadata.fits or ():
             if scope not in self.fits or number > self.fits[scope].number:
-                self.fits[scope] = stamp.fit(scope)
-        if stamp.warps is not None and number > self.warps[0]:
-            self.warps = (number, stamp.warps)
-        if stamp.weights:
-            self.weights[number] = stamp.weights
-        if stamp.start is not None:
-            self.starts.add(stamp.start)
-        if stamp.plan and number > self.plan[0]:
-            self.plan = (number, stamp.plan)
-        return stamp
+                self.fits[scope] = metadata.fit(scope)
+        if metadata.warps is not None and number > self.warps[0]:
+            self.warps = (number, metadata.warps)
+        if metadata.weights:
+            self.weights[number] = metadata.weights
+        if metadata.start is not None:
+            self.starts.add(metadata.start)
+        if metadata.plan and number > self.plan[0]:
+            self.plan = (number, metadata.plan)
+        return metadata
 
 
 def _include(numbers: list[int], number: int) -> None:

@@ -14,7 +14,7 @@ from optuna_de.core.population import Offspring, Population
 from optuna_de.samplers.novelty import Tried, row_keys
 from optuna_de.samplers.observer import Observer
 from optuna_de.samplers.table import Table
-from optuna_de.screening.acquisition import log_caution
+from optuna_de.screening.acquisition import log_feasibility_weight
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import Breed, ranked_children
 from optuna_de.screening.evidence import Evidence, refit_period
@@ -30,7 +30,7 @@ _COARSE_VALUES = 20
 _FIRST_TURN, _FEWEST_ROWS = 16, 10
 _FIRST_ROWS, _LATEST_ROWS = 50, 150  # not the best rows, which would be the lucky ones
 _MOST_PENDING = 32
-_CONTENDERS = 12
+_CANDIDATES = 12
 _SPACING = 0.1  # of the parents, as a share of the cube's diagonal
 _CHECK_PERIOD, _CHECKED = 10, 3
 
@@ -91,24 +91,24 @@ class NoisyTurn:
         ranked = ranked[table.penalties[rows[ranked]] == 0]
         if len(ranked := ranked[model.means[ranked].argsort(kind="stable")]) < 2:
             return None
-        contenders = ranked[:_CONTENDERS]
-        is_allowed = ~(np.abs(sample.genes[contenders] - evidence.pinned) > 1e-9).any(axis=1)
-        is_allowed &= table.is_whole[rows[contenders]] & (not model.is_fixed)
+        candidates = ranked[:_CANDIDATES]
+        is_allowed = ~(np.abs(sample.genes[candidates] - evidence.pinned) > 1e-9).any(axis=1)
+        is_allowed &= table.is_whole[rows[candidates]] & (not model.is_fixed)
         # Without repeats, noise that the process takes for structure would never show.
         is_unproven = model.repeats < ENOUGH_REPEATS or not model.is_dominant
         if is_unproven and evidence.turn % _CHECK_PERIOD == 0 and is_allowed.any():
-            checked = contenders[is_allowed][:_CHECKED]
+            checked = candidates[is_allowed][:_CHECKED]
             return self._repeat(rows[checked[np.bincount(model.settings)[checked].argmin()]])
         if not model.is_dominant:
             return None
 
-        gradient = KnowledgeGradient(model, contenders, sample.genes[contenders])
+        gradient = KnowledgeGradient(model, candidates, sample.genes[candidates])
         surrogate, made = screen.model("wide", evidence.past, evidence)
         self.fits |= made
 
         def score(genes: Floats) -> Floats:
             shown = evidence.show(genes)
-            caution = log_caution(surrogate, shown) if surrogate else 0.0
+            caution = log_feasibility_weight(surrogate, shown) if surrogate else 0.0
             return evidence.per_cost(gradient.of_new(shown) + caution, shown)
 
         genes = self._warping.forward(table.genes[rows[ranked]])
@@ -117,12 +117,12 @@ class NoisyTurn:
         varied = screen.varied(breed, evidence, evidence.pinned, WIDE_REDRAWS, rng)
         children = ranked_children(parents, varied, score, rng)
         if is_allowed.any():
-            gains = evidence.per_cost(gradient.of_repeats(), sample.genes[contenders])
+            gains = evidence.per_cost(gradient.of_repeats(), sample.genes[candidates])
             best = np.where(is_allowed, gains, -np.inf).argmax()
             shown = table.space.snap(self._warping.backward(children.genes))
             new = self._tried.first_untried(shown, shown[:0])
             if new is None or gains[best] > score(children.genes[new : new + 1])[0]:
-                return self._repeat(rows[contenders[best]])
+                return self._repeat(rows[candidates[best]])
         return children
 
     def _repeat(self, row: Any) -> Offspring:

@@ -11,8 +11,8 @@ from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.population import Offspring
 from optuna_de.samplers.breeder import Breeder, Choice
 from optuna_de.samplers.evolution import Stage
+from optuna_de.samplers.metadata import TrialMetadata
 from optuna_de.samplers.space import Space
-from optuna_de.samplers.stamp import Stamp
 
 
 class PaperPreset:
@@ -38,6 +38,6 @@ class PaperPreset:
         return Choice(replace(child, genes=np.where(np.isnan(pinned), child.genes, pinned)))
 
     def lone_gene(
-        self, trial: FrozenTrial, stamp: Stamp | None, alone: Space, options: list[float]
+        self, trial: FrozenTrial, metadata: TrialMetadata | None, alone: Space, options: list[float]
     ) -> float:
         return options[0]

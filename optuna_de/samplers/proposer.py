@@ -14,15 +14,15 @@ from optuna_de.core.arrays import Floats
 from optuna_de.samplers.breeder import Breeder
 from optuna_de.samplers.guide import Guide
 from optuna_de.samplers.knowledge import Knowledge
+from optuna_de.samplers.metadata import TrialMetadata, read_metadata
 from optuna_de.samplers.paper_preset import PaperPreset
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.space import Space
-from optuna_de.samplers.stamp import Stamp, read_stamp
 from optuna_de.samplers.tuning_preset import PresetParts, TuningPreset
 
 
 class Proposer:
-    """Turns the preset's choice of genes into a trial's stamp."""
+    """Turns the preset's choice of genes into a trial's metadata."""
 
     def __init__(
         self, study: Study, plan: Plan, entropy: int, knowledge: Knowledge, parts: PresetParts
@@ -45,8 +45,8 @@ class Proposer:
         self.preset.observe(self.breeder.update(study))
         self.read_for = number
 
-    def propose(self, number: int, fixed: Mapping[str, Any], start: int | None) -> Stamp:
-        """The stamp for trial `number`, in which the parameters `fixed` are already settled.
+    def propose(self, number: int, fixed: Mapping[str, Any], start: int | None) -> TrialMetadata:
+        """The metadata for trial `number`, in which the parameters `fixed` are already settled.
 
         It tries the guess whose key is `start`, if any.
         """
@@ -62,33 +62,40 @@ class Proposer:
         stage = self.breeder.evolution.stage_of(number)
         choice = self.preset.choose(stage, pinned, number, rng)
         child = choice.child
-        stamp = Stamp(number, 0, number, self._named(child.genes[0]), warps=choice.warps)
+        metadata = TrialMetadata(number, 0, number, self._named(child.genes[0]), warps=choice.warps)
         if not np.isnan(child.f[0]):
             group = 0 if child.groups is None else int(child.groups[0])
-            stamp = stamp._replace(f=float(child.f[0]), cr=float(child.cr[0]), group=group)
+            metadata = metadata._replace(f=float(child.f[0]), cr=float(child.cr[0]), group=group)
             if stage:
-                stamp = stamp._replace(generation=stage.generation, slot=number - stage.first)
-        stamp = stamp.with_fits(choice.fits)._replace(repeats=choice.repeats)
-        stamp = stamp._replace(start=start, weights=choice.weights)
+                metadata = metadata._replace(generation=stage.generation, slot=number - stage.first)
+        metadata = metadata.with_fits(choice.fits)._replace(repeats=choice.repeats)
+        metadata = metadata._replace(start=start, weights=choice.weights)
         plan = self.plan.to_json()
-        return stamp if plan == self.history.plan[1] else stamp._replace(plan=plan)
+        return metadata if plan == self.history.plan[1] else metadata._replace(plan=plan)
 
     def independent(self, trial: FrozenTrial, name: str, distribution: BaseDistribution) -> Any:
         """A value for a new parameter, or for one whose range here excludes the bred value."""
-        alone, stamp = Space({name: distribution}), read_stamp(trial)
+        alone, metadata = Space({name: distribution}), read_metadata(trial)
         is_new = name not in self.space.distributions
-        if believed := self.guide.start(stamp.start if stamp else None, {name: distribution}):
+        if believed := self.guide.start(metadata.start if metadata else None, {name: distribution}):
             return believed[name]
         # Trials that begin the study together must part ways.
         may_believe = is_new and (self.history.finished or trial.number == 0)
         if may_believe and (believed := self.guide.first_value(name, distribution)):
             return believed[name]
         options = [self.breeder.drawn_gene(name, trial.number, alone.categorical[0])]
-        stamp = None if is_new else stamp
-        if stamp and stamp.f is not None and name in stamp.genes and not alone.categorical[0]:
-            meant = self.space.decode(self.space.read_genes([stamp.genes]))
+        metadata = None if is_new else metadata
+        if (
+            metadata
+            and metadata.f is not None
+            and name in metadata.genes
+            and not alone.categorical[0]
+        ):
+            meant = self.space.decode(self.space.read_genes([metadata.genes]))
             options.insert(0, float(alone.encode(meant[:, [self.space.names.index(name)]])[0, 0]))
-        return alone.params(np.array([self.preset.lone_gene(trial, stamp, alone, options)]))[name]
+        return alone.params(np.array([self.preset.lone_gene(trial, metadata, alone, options)]))[
+            name
+        ]
 
     def _named(self, genes: Floats) -> dict[str, float]:
         return dict(zip(self.space.names, genes.tolist(), strict=True))

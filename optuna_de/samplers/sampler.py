@@ -20,7 +20,7 @@ from optuna.samplers import BaseSampler
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.algorithms.base import Algorithm
-from optuna_de.samplers import optuna_private, stamp
+from optuna_de.samplers import metadata, optuna_private
 from optuna_de.samplers.knowledge import Knowledge
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.proposer import Proposer
@@ -124,7 +124,7 @@ class EvolutionSampler(BaseSampler):
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
-        # The stamp is written under the lock, so that the next thread sees what is taken.
+        # The metadata is written under the lock, so that the next thread sees what is taken.
         with self._using(study) as proposer:
             is_same_space = proposer.read_for == trial.number
             if not is_same_space:
@@ -139,7 +139,7 @@ class EvolutionSampler(BaseSampler):
             made = proposer.propose(trial.number, fixed, proposer.guide.start_for(trial))._replace(
                 held=sorted(withheld) or None
             )
-            optuna_private.set_system_attr(study, trial, stamp.KEY, made.to_json())
+            optuna_private.set_system_attr(study, trial, metadata.KEY, made.to_json())
             params = proposer.space.params(np.array(list(made.genes.values())))
             # A guess is left to `sample_independent`, which sees the trial's own ranges.
             for name in proposer.guide.start(made.start, proposer.space.distributions):

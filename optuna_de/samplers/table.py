@@ -14,10 +14,10 @@ from optuna.trial import FrozenTrial, TrialState
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.core.fronts import front_ranks, joined_front
 from optuna_de.core.population import Population
+from optuna_de.samplers.metadata import TrialMetadata
 from optuna_de.samplers.optuna_private import fixed_params
 from optuna_de.samplers.optuna_versions import constraints_of
 from optuna_de.samplers.space import Space, stable_hash
-from optuna_de.samplers.stamp import Stamp
 
 # An infeasible trial's penalty, log1p(violation), stays below 710. Pruned trials come after.
 _PRUNED = 2000.0
@@ -108,10 +108,12 @@ class Table:
             spare = np.random.default_rng(stable_hash(name)).random(capacity)
             self.genes[used:, column] = spare[used:]
 
-    def add(self, trials: Sequence[FrozenTrial], stamps: Sequence[Stamp | None]) -> Indices:
+    def add(
+        self, trials: Sequence[FrozenTrial], all_metadata: Sequence[TrialMetadata | None]
+    ) -> Indices:
         """Enters finished trials, for which room is reserved, and returns their rows."""
         rows = np.array([trial.number for trial in trials], dtype=np.intp)
-        retired = self._add_genes(rows, trials, stamps)
+        retired = self._add_genes(rows, trials, all_metadata)
         outcomes = np.array([outcome(trial, self.sign) for trial in trials])
         self.feasible_values[rows] = np.where(outcomes[:, 1] == 0, outcomes[:, 0], np.inf)
         for name, value in self.frozen.items():
@@ -120,13 +122,13 @@ class Table:
         self.retired[rows[retired]] = True
         self.values[rows], self.penalties[rows] = outcomes.T
         origins = np.array(
-            [self._origin(*pair) for pair in zip(trials, stamps, strict=True)], float
+            [self._origin(*pair) for pair in zip(trials, all_metadata, strict=True)], float
         )
         self.f[rows], self.cr[rows], self.groups[rows] = origins.T
         self.finished[rows], self.costs[rows] = True, [_cost(trial) for trial in trials]
         self.pruned[rows] = [trial.state == TrialState.PRUNED for trial in trials]
         self.is_whole[rows] = [self._is_whole(trial) for trial in trials]
-        self.is_drawn[rows] = [not stamp or stamp.f is None for stamp in stamps]
+        self.is_drawn[rows] = [not metadata or metadata.f is None for metadata in all_metadata]
         self.reports |= {t.number: t.intermediate_values for t in trials if t.intermediate_values}
         self.constraints |= {t.number: stated for t in trials if (stated := constraints_of(t))}
         if self.has_front:
@@ -139,12 +141,17 @@ class Table:
         self.front = joined_front(self.objectives, self.front, rows[self.penalties[rows] == 0])
 
     def _add_genes(
-        self, rows: Indices, trials: Sequence[FrozenTrial], stamps: Sequence[Stamp | None]
+        self,
+        rows: Indices,
+        trials: Sequence[FrozenTrial],
+        all_metadata: Sequence[TrialMetadata | None],
     ) -> list[int]:
         """Returns the places of the trials whose values have left the space."""
         space = self.space
         numbers = space.read([trial.params for trial in trials])
-        planned = space.read_genes([stamp.genes if stamp else {} for stamp in stamps])
+        planned = space.read_genes(
+            [metadata.genes if metadata else {} for metadata in all_metadata]
+        )
         shown = space.encode(numbers)
         outside = (numbers < space.low) | (numbers > space.high)
         # A value that a range has dropped for good says nothing of the range that is left. One
@@ -186,11 +193,13 @@ class Table:
             numbers[1, column] = space.high[column] if value >= own.high else value + half
         return space.encode(numbers)
 
-    def _origin(self, trial: FrozenTrial, stamp: Stamp | None) -> tuple[float | None, ...]:
-        """F, CR and the group. A retried or copied trial carries the stamp of another."""
+    def _origin(
+        self, trial: FrozenTrial, metadata: TrialMetadata | None
+    ) -> tuple[float | None, ...]:
+        """F, CR and the group. A retried or copied trial carries the metadata of another."""
         is_bred = fixed_params(trial).keys() <= self.frozen.keys()
-        if stamp and stamp.generation and stamp.trial == trial.number and is_bred:
-            return stamp.f, stamp.cr, stamp.group
+        if metadata and metadata.generation and metadata.trial == trial.number and is_bred:
+            return metadata.f, metadata.cr, metadata.group
         return math.nan, math.nan, 0
 
     def finished_between(self, first: int, stop: int) -> Indices:

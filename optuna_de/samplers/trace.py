@@ -77,7 +77,7 @@ class StudyTrace:
             so_far = history.table.ranked(history.table.finished_between(0, count), evolution.size)
             return [*records, self._record(0, count, State(so_far), None, is_started=False)]
         if stage.first < count:
-            stage = evolution.folded(stage)
+            stage = evolution.next_stage(stage)
         return [*records, self._record(stage.generation - 1, count, stage.state, stage.bred)]
 
     def _keep(self, stage: Stage) -> None:

@@ -18,12 +18,12 @@ from optuna_de.samplers.breeder import OPENING_TRIALS, Breeder, Choice
 from optuna_de.samplers.conditions import Conditions
 from optuna_de.samplers.evolution import Stage
 from optuna_de.samplers.guide import Guide
+from optuna_de.samplers.metadata import TrialMetadata
 from optuna_de.samplers.noisy import NoisyTurn
 from optuna_de.samplers.novelty import Tried
 from optuna_de.samplers.observer import Observer
 from optuna_de.samplers.scales import Scales, candidate_warps
 from optuna_de.samplers.space import Space
-from optuna_de.samplers.stamp import Stamp
 from optuna_de.samplers.table import Table
 from optuna_de.screening.belief import Belief
 from optuna_de.screening.blas import one_blas_thread
@@ -260,12 +260,14 @@ class TuningPreset:
     def _running(self, number: int, conditions: Conditions) -> tuple[Floats, Floats]:
         """What the other running trials are likely to be, and all that they may be."""
         space = self.space
-        others = [(trial, stamp) for trial, stamp in self.history.running if trial.number != number]
+        others = [
+            (trial, metadata) for trial, metadata in self.history.running if trial.number != number
+        ]
         if not others:
             return np.empty((0, len(space))), np.empty((0, len(space)))
         asked = space.encode(space.read([trial.params for trial, _ in others]))
         planned = space.snap(
-            space.read_genes([stamp.genes if stamp else {} for _, stamp in others])
+            space.read_genes([metadata.genes if metadata else {} for _, metadata in others])
         )
         likely = np.where(np.isnan(asked), conditions.masked(planned), asked)
         # One that has fewer parameters than expected may have all that it will ask for.
@@ -284,14 +286,16 @@ class TuningPreset:
         return 0, ranked[0] if genes is None else genes
 
     def lone_gene(
-        self, trial: FrozenTrial, stamp: Stamp | None, alone: Space, options: list[float]
+        self, trial: FrozenTrial, metadata: TrialMetadata | None, alone: Space, options: list[float]
     ) -> float:
         """The gene of a parameter that is sampled `alone`, given the `options` for it."""
         (name,), space = alone.names, self.space
         rng = self._breeder.rng(trial.number, len(trial.params), 2)
         genes = np.append(options, alone.alternatives(0, _SPARE_DRAWS, rng))[:, None]
-        if stamp and name in stamp.genes:
-            meant: dict[str, Any] = space.params(np.nan_to_num(space.read_genes([stamp.genes])[0]))
+        if metadata and name in metadata.genes:
+            meant: dict[str, Any] = space.params(
+                np.nan_to_num(space.read_genes([metadata.genes])[0])
+            )
             numbers = space.read([meant | trial.params | alone.params(gene) for gene in genes])
             row = self._tried.first_untried(space.encode(numbers), numbers[:0])
             return options[-1] if row is None else float(genes[row, 0])

@@ -11,8 +11,8 @@ from scipy.special import ndtr
 from optuna_de.core.arrays import Floats, Rng
 from optuna_de.screening.surrogate import Surrogate, ValueModel
 
-_CAUTION = 3.0  # the power of the chance to succeed; at 1, most trials near an edge fail
-_MARGIN_CAUTION = 2.0  # that of the chance to be feasible, which is better known
+_SUCCESS_POWER = 3.0  # of the chance to succeed; at 1, most trials near an edge fail
+_FEASIBILITY_POWER = 2.0  # of the chance to be feasible, which is better known
 _LEAST_CHANCE, _VETO = 0.3, 1000.0
 _COLUMNS, _BEYOND = 96, 0.6
 
@@ -26,12 +26,12 @@ def log_expected_improvement(mean: Floats, deviation: Floats, best: float) -> Fl
     return scores
 
 
-def log_caution(model: Surrogate, genes: Floats) -> Floats:
-    """What an acquisition loses where evaluations tend to fail or to be infeasible."""
+def log_feasibility_weight(model: Surrogate, genes: Floats) -> Floats:
+    """The log of an acquisition's weight by the chances to succeed and to be feasible."""
     success = model.log_success(genes)
-    # Where nothing is left to gain, the least hope past an edge would outweigh any mere weight.
+    # Once the safe region has nothing left to gain, a weight alone would not keep trials in it.
     veto: Floats = _VETO * np.maximum(1 - np.exp(success) / _LEAST_CHANCE, 0)
-    return _CAUTION * success - veto + _MARGIN_CAUTION * model.log_feasibility(genes)
+    return _SUCCESS_POWER * success - veto + _FEASIBILITY_POWER * model.log_feasibility(genes)
 
 
 class HypervolumeImprovement:

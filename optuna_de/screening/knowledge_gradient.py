@@ -15,28 +15,28 @@ from optuna_de.screening.noise import NoiseModel
 
 
 class KnowledgeGradient:
-    """In logs. The `contenders`, leader first, are rows of the `model` with these `genes`."""
+    """In logs. The `candidates`, leader first, are rows of the `model` with these `genes`."""
 
-    def __init__(self, model: NoiseModel, contenders: Indices, genes: Floats) -> None:
-        self._model, self._contenders, self._genes = model, contenders, genes
-        self._leads = (model.means[contenders] - model.means[contenders[0]])[:, None]
-        self._follows = 1 - model.trust[contenders, None]  # how far each moves with the process
+    def __init__(self, model: NoiseModel, candidates: Indices, genes: Floats) -> None:
+        self._model, self._candidates, self._genes = model, candidates, genes
+        self._leads = (model.means[candidates] - model.means[candidates[0]])[:, None]
+        self._follows = 1 - model.trust[candidates, None]  # how far each moves with the process
 
     def of_new(self, genes: Floats) -> Floats:
         """Of a trial of each of these settings, which may then be recommended itself."""
-        model, count = self._model, len(self._contenders)
+        model, count = self._model, len(self._candidates)
         mean, deviation = model.predict(genes)
         shared = model.covariance(np.vstack([self._genes, genes]), count)[:, count:] * self._follows
         own = deviation**2 + (1 - model.luck) * model.nugget**2
         moves = np.vstack([shared, own]) / np.hypot(deviation, model.nugget)
-        lead = mean - model.means[self._contenders[0]]
+        lead = mean - model.means[self._candidates[0]]
         return _best_gain(np.vstack([np.broadcast_to(self._leads, shared.shape), lead]), moves)
 
     def of_repeats(self) -> Floats:
-        """Of another trial of each contender."""
+        """Of another trial of each candidate."""
         model = self._model
         shared = model.covariance(self._genes, len(self._genes)) * self._follows * self._follows.T
-        np.fill_diagonal(shared, model.deviations[self._contenders] ** 2)
+        np.fill_diagonal(shared, model.deviations[self._candidates] ** 2)
         moves = shared / np.sqrt(shared.diagonal() + model.luck * model.nugget**2)
         return _best_gain(self._leads, moves)
 

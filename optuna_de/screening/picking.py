@@ -9,7 +9,7 @@ import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices, Mask, Rng
 from optuna_de.core.population import Offspring, Population
-from optuna_de.screening.acquisition import log_caution, log_expected_improvement
+from optuna_de.screening.acquisition import log_expected_improvement, log_feasibility_weight
 from optuna_de.screening.belief import WeightedBelief
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import ROUNDS, Breed, ranked_children, redraw_genes
@@ -26,8 +26,8 @@ from optuna_de.screening.surrogate import (
 _NEW_ENOUGH = 0.2  # of the cube's diagonal; seeking more would lead only to its corners
 _FEWEST_LOCAL_VALUES = 4
 _ROUGH_ROUNDS = 3  # of breeding, for a step that explores and need not be precise
-_BELIEVED_TURNS, _TILT = 3, 4.0
-_BOLDNESS = 2.0  # of the wide model's deviation: it is to explore, since local models exploit
+_PRIOR_TURNS, _PRIOR_WEIGHT = 3, 4.0
+_WIDE_DEVIATION_FACTOR = 2.0  # the wide model is to explore, since local models exploit
 _LOCAL_ROWS, _LOCAL_ROWS_PER_PARAMETER = 15, 3
 WIDE_REDRAWS, _LOCAL_REDRAWS = 0.6, 0.15  # shares of the children
 _DISTANCE_PENALTY = 100.0  # what a child's score loses for being a whole distance off its limit
@@ -81,18 +81,20 @@ class Screen:
         def score(genes: Floats) -> Floats:
             assert model
             shown = evidence.show(genes)
-            scores = _promise(model, shown, _BOLDNESS)
-            if turn.least:
+            scores = _log_constrained_ei(model, shown, _WIDE_DEVIATION_FACTOR)
+            if turn.min_distance:
                 nearest = distances.between(np.arange(len(evidence.past)), shown).min(axis=0)
-                scores -= _DISTANCE_PENALTY * np.maximum(1 - nearest / turn.least, 0)
+                scores -= _DISTANCE_PENALTY * np.maximum(1 - nearest / turn.min_distance, 0)
             return evidence.per_cost(scores, shown)
 
-        model, made = self.model("wide", evidence.past, evidence, reads_values=not turn.is_blind)
+        model, made = self.model(
+            "wide", evidence.past, evidence, reads_values=not turn.ignores_values
+        )
         varied = self.varied(breed, evidence, evidence.pinned, WIDE_REDRAWS, rng)
         if model and model.best is None:
-            rounds = 1 if turn.is_blind else ROUNDS
-            return _explored(model, evidence, population, varied, rng, rounds), made
-        rounds = _ROUGH_ROUNDS if turn.least else ROUNDS
+            rounds = 1 if turn.ignores_values else ROUNDS
+            return _space_filling(model, evidence, population, varied, rng, rounds), made
+        rounds = _ROUGH_ROUNDS if turn.min_distance else ROUNDS
         return ranked_children(population, varied, score if model else None, rng, rounds), made
 
     def _local(
@@ -113,7 +115,7 @@ class Screen:
                 shown = np.where(np.isnan(leader), np.nan, np.where(np.isnan(shown), leader, shown))
             away = np.minimum(distances.between(np.array([turn.leader]), shown)[0], 1.0)
             excess: Floats = np.maximum(away / reach - 1, 0)
-            scores = _promise(model, shown, 1.0) - _DISTANCE_PENALTY * excess
+            scores = _log_constrained_ei(model, shown, 1.0) - _DISTANCE_PENALTY * excess
             return evidence.per_cost(scores, shown)
 
         past, leader = evidence.past, evidence.past.genes[turn.leader]
@@ -170,16 +172,16 @@ class Screen:
         return model, made | more
 
 
-def _promise(model: Surrogate, shown: Floats, boldness: float) -> Floats:
-    """The log of the constrained expected improvement."""
+def _log_constrained_ei(model: Surrogate, shown: Floats, deviation_factor: float) -> Floats:
+    """The log of the constrained expected improvement, with the model's deviation scaled."""
     assert model.values
     assert model.best is not None
     mean, deviation = model.values.predict(shown)
-    gain = log_expected_improvement(mean, boldness * deviation, model.best)
-    return gain + log_caution(model, shown)
+    gain = log_expected_improvement(mean, deviation_factor * deviation, model.best)
+    return gain + log_feasibility_weight(model, shown)
 
 
-def _explored(
+def _space_filling(
     model: Surrogate,
     evidence: Evidence,
     population: Population,
@@ -192,11 +194,7 @@ def _explored(
     distances, rows = Distances(known, evidence.categorical, None), np.arange(len(known))
     belief = None
     # After the first few only every other turn follows a belief, which may lead onto a plateau.
-    if (
-        evidence.belief
-        and rounds > 1
-        and (evidence.turn < _BELIEVED_TURNS or evidence.turn % 2 == 0)
-    ):
+    if evidence.belief and rounds > 1 and (evidence.turn < _PRIOR_TURNS or evidence.turn % 2 == 0):
         belief = WeightedBelief(evidence.belief, evidence.past.genes, evidence.past.values)
 
     def scattered(parents: Population, slots: Indices) -> Offspring:
@@ -207,7 +205,9 @@ def _explored(
     def score(genes: Floats) -> Floats:
         shown = evidence.show(genes)
         nearest = distances.between(rows, shown).min(axis=0).clip(1e-9, _NEW_ENOUGH)
-        scores = 2 * np.log(nearest) + log_caution(model, shown)
-        return evidence.per_cost(scores - _TILT * belief(shown).mean if belief else scores, shown)
+        scores = 2 * np.log(nearest) + log_feasibility_weight(model, shown)
+        return evidence.per_cost(
+            scores - _PRIOR_WEIGHT * belief(shown).mean if belief else scores, shown
+        )
 
     return ranked_children(population, scattered, score, rng, rounds)

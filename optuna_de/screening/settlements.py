@@ -1,9 +1,9 @@
-"""Settlements: the basins and the branches of a search, and whose turn it is.
+"""Niching: the basins and the branches of a search, and which gets the next evaluation.
 
-As in IMDE, a settlement breeds from its own members. As in DE-EDM, they are kept apart by a
-distance that shrinks: a point leads a settlement if no better one lies within that radius. A
-*branch* is a set of active parameters, and points of two branches are never neighbours. The
-settlement of the best point is *home*.
+As in IMDE, which calls it a settlement, a niche breeds from its own members. As in DE-EDM, niches
+are kept apart by a distance that shrinks: a point leads one if no better point lies within that
+radius. A *branch* is a set of active parameters, and points of two branches are never neighbours.
+The *incumbent* is the best point so far.
 """
 
 from __future__ import annotations
@@ -23,16 +23,17 @@ from optuna_de.screening.targets import failed_values
 from optuna_de.screening.training_set import RECENT_ROWS
 
 Scope: TypeAlias = str
-"""What a model is fitted to: "wide" for all of the search, "home", "rival", or "objective 0"."""
+"""What a model is fitted to, as it is stored with trials: one of these three, or "objective 0"."""
+WIDE, INCUMBENT_NICHE, OTHER_NICHE = "wide", "home", "rival"
 
 _SETTLED = 5e-3  # of the typical gap between basins: the gain that is too little to stay for
-_OPTIMISM = 3.0  # a rival may yet gain this many times the spread of its best members
-_RIVAL_MEMBERS = 4  # that it takes to judge one
+_OPTIMISM = 3.0  # another niche may yet gain this many times the spread of its best members
+_NICHE_MEMBERS = 4  # that it takes to judge one
 _FIRST_LOCAL_TURN = 30
 _PATIENCE = 24  # evaluations without a new best, after which polishing stops
 _SHRINKING, _LEAST_RADIUS = 150, 0.5  # the radius falls by D_I over so many, down to this share
 _SPREAD_POINTS = 10
-_WORTHY = 0.9  # of the typical gap, which a rival in home's own branch must stay below
+_LARGEST_GAP = 0.9  # of the typical gap, for another niche in the incumbent's branch
 
 
 @dataclass(frozen=True)
@@ -43,15 +44,15 @@ class Turn:
         scope: What its model is fitted to.
         leader: The row around which it searches, unless the scope is "wide".
         reach: How far from the leader it may go; `None` is as far as the model's rows do.
-        least: How far it must keep from every point evaluated so far.
-        is_blind: Whether it goes to a new place whatever the values predict there.
+        min_distance: How far it must keep from every point evaluated so far.
+        ignores_values: Whether it goes to a new place whatever the values predict there.
     """
 
     scope: Scope
     leader: int = 0
     reach: float | None = None
-    least: float = 0.0
-    is_blind: bool = False
+    min_distance: float = 0.0
+    ignores_values: bool = False
 
 
 def shrunk_radius(d_i: float, number: int) -> float:
@@ -88,46 +89,52 @@ class Distances:
 def whose_turn(past: Population, distances: Distances, number: int, k: int, radius: float) -> Turn:
     """The turn of evaluation `number`, when up to `k` settlements are held at a time.
 
-    While home has much to gain, the wide model and its own take turns. After that it gets one
-    turn in three (in six while other branches are in the race), for as long as it improves. The
-    others go to rivals that might still overtake it, and failing those to scouts.
+    While the incumbent's niche has much to gain, the wide model and its own take turns. After
+    that it gets one turn in three (in six while other branches compete), for as long as it
+    improves. The rest go to niches that might still overtake it, or else to exploration steps.
     """
     order = past.order()[: np.count_nonzero(past.penalties < np.inf)]
-    if len(order) < 2 * _RIVAL_MEMBERS:
-        return Turn("wide")
-    gaps, home = past.take(order).fitness(), int(order[0])
+    if len(order) < 2 * _NICHE_MEMBERS:
+        return Turn(WIDE)
+    gaps, incumbent = past.take(order).fitness(), int(order[0])
     gaps = gaps - gaps[0]
     if not gaps[len(gaps) // 2]:  # the best lies on a plateau, and marks no place
-        return Turn("wide", least=radius)
+        return Turn(WIDE, min_distance=radius)
     apart = distances.between(order)
     among = apart[:, order]
-    at_home = np.isfinite(among[0])  # in its branch
-    active = int(np.count_nonzero(~np.isnan(past.genes[home])))
+    in_branch = np.isfinite(among[0])  # the incumbent's
+    active = int(np.count_nonzero(~np.isnan(past.genes[incumbent])))
     typical = _typical_gap(gaps, among <= radius)
     little = _SETTLED * typical
 
     # The best few agree when a search has converged; more parameters need more of them.
-    witness, stood = gaps[at_home][3 + active // 4 :][:1], len(past) - home
-    has_stalled = stood > min(_PATIENCE + 5 * active, RECENT_ROWS)
-    if k == 1 or not (has_stalled or (witness <= little).any()):
-        has_enough = number >= _FIRST_LOCAL_TURN and np.count_nonzero(at_home) >= active + 3
-        return Turn("home", home) if has_enough and number % 2 == 0 else Turn("wide")
+    kth_best, incumbent_age = gaps[in_branch][3 + active // 4 :][:1], len(past) - incumbent
+    has_stalled = incumbent_age > min(_PATIENCE + 5 * active, RECENT_ROWS)
+    if k == 1 or not (has_stalled or (kth_best <= little).any()):
+        has_enough = number >= _FIRST_LOCAL_TURN and np.count_nonzero(in_branch) >= active + 3
+        return Turn(INCUMBENT_NICHE, incumbent) if has_enough and number % 2 == 0 else Turn(WIDE)
 
     # Another branch is one settlement, whatever its size.
-    reaches = np.where(at_home, radius, np.finfo(float).max)
-    leaders, bounds = _rivals(gaps, among <= reaches[:, None], apart <= reaches[:, None], little)
+    reaches = np.where(in_branch, radius, np.finfo(float).max)
+    leaders, bounds = _promising_leaders(
+        gaps, among <= reaches[:, None], apart <= reaches[:, None], little
+    )
     # A poor branch may be untuned. A poor place in this one is likelier a slope or a plateau.
-    is_worthy = ~at_home[leaders] | (gaps[leaders] < _WORTHY * typical)
-    leaders, bounds = leaders[is_worthy], bounds[is_worthy]
+    is_close = ~in_branch[leaders] | (gaps[leaders] < _LARGEST_GAP * typical)
+    leaders, bounds = leaders[is_close], bounds[is_close]
     # Branches come first, as they are few and sure to differ; the most hopeful of them leads.
-    rivals = leaders[np.where(at_home[leaders], np.inf, bounds).argsort(kind="stable")][: k - 1]
-    period = 3 if at_home[rivals].all() else 6
+    others = leaders[np.where(in_branch[leaders], np.inf, bounds).argsort(kind="stable")][: k - 1]
+    period = 3 if in_branch[others].all() else 6
     if number % period == 0:
-        return Turn("home", home) if stood <= _PATIENCE else Turn("wide", least=radius / 2)
-    if not len(rivals):  # a narrow basin leaves no trace in the values around it
-        return Turn("wide", least=radius, is_blind=bool(radius) and number % 3 == 1)
-    rival = rivals[(number - number // period) % len(rivals)]
-    return Turn("rival", int(order[rival]), float(reaches[rival]))
+        return (
+            Turn(INCUMBENT_NICHE, incumbent)
+            if incumbent_age <= _PATIENCE
+            else Turn(WIDE, min_distance=radius / 2)
+        )
+    if not len(others):  # a narrow basin leaves no trace in the values around it
+        return Turn(WIDE, min_distance=radius, ignores_values=bool(radius) and number % 3 == 1)
+    other = others[(number - number // period) % len(others)]
+    return Turn(OTHER_NICHE, int(order[other]), float(reaches[other]))
 
 
 def _typical_gap(gaps: Floats, near: Mask) -> float:
@@ -142,17 +149,19 @@ def _typical_gap(gaps: Floats, near: Mask) -> float:
     return float(statistics.median(spread[~failed_values(spread)].tolist()))
 
 
-def _rivals(gaps: Floats, near: Mask, tried: Mask, little: float) -> tuple[Indices, Floats]:
-    """The leaders that might overtake home, from best to worst, and the gap that each might reach.
+def _promising_leaders(
+    gaps: Floats, near: Mask, tried: Mask, little: float
+) -> tuple[Indices, Floats]:
+    """The leaders that might overtake the incumbent, best first, and the gap each might reach.
 
     `near` marks the sound points around each point, and `tried` the failed ones too.
     """
     leaders = np.flatnonzero(~np.tril(near, -1).any(axis=1))[1:]
-    is_witness = near[leaders].cumsum(axis=1) == _RIVAL_MEMBERS
-    is_young = tried[leaders].sum(axis=1) < 2 * _RIVAL_MEMBERS
+    is_kth_best = near[leaders].cumsum(axis=1) == _NICHE_MEMBERS
+    is_young = tried[leaders].sum(axis=1) < 2 * _NICHE_MEMBERS
     spreads = np.where(
-        is_witness.any(axis=1),
-        gaps[is_witness.argmax(axis=1)] - gaps[leaders],
+        is_kth_best.any(axis=1),
+        gaps[is_kth_best.argmax(axis=1)] - gaps[leaders],
         np.where(is_young, np.inf, 0.0),
     )
     bounds = gaps[leaders] - _OPTIMISM * spreads

@@ -8,7 +8,7 @@ import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices, Mask, Rng
 from optuna_de.core.population import Offspring, Population
-from optuna_de.screening.acquisition import HypervolumeImprovement, log_caution
+from optuna_de.screening.acquisition import HypervolumeImprovement, log_feasibility_weight
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import Breed, ranked_children
 from optuna_de.screening.evidence import Evidence
@@ -130,11 +130,13 @@ class TradeOff:
 
                     def score(genes: Floats) -> Floats:
                         shown = evidence.show(genes)
-                        return evidence.per_cost(gain(shown) + log_caution(risks, shown), shown)
+                        return evidence.per_cost(
+                            gain(shown) + log_feasibility_weight(risks, shown), shown
+                        )
 
                     varied = screen.varied(breed, evidence, evidence.pinned, WIDE_REDRAWS, rng)
                     return ranked_children(population, varied, score, rng), made | more
-        # New weights at each turn keep the search moving, so it needs no rivals.
+        # New weights at each turn keep the search moving, so one niche is enough.
         return replace(screen, k=1).ranked(evidence, population, breed, rng)
 
 

@@ -10,7 +10,7 @@ import numpy as np
 from sklearn.model_selection._validation import _warn_or_raise_about_fit_failures
 
 from optuna_de.core.arrays import Floats, Indices, Mask
-from optuna_de.samplers.stamp import read_stamp
+from optuna_de.samplers.metadata import read_metadata
 from optuna_de.search.candidate import Candidate, FoldResult
 from optuna_de.search.racing import completed
 
@@ -111,5 +111,5 @@ def _value(candidate: Candidate) -> float:
 
 
 def _generation(candidate: Candidate) -> int:
-    stamp = read_stamp(candidate.trial) if candidate.trial else None
-    return stamp.generation if stamp else 0
+    metadata = read_metadata(candidate.trial) if candidate.trial else None
+    return metadata.generation if metadata else 0

@@ -16,7 +16,7 @@ from optuna.trial import FrozenTrial
 
 from optuna_de.identity import digest
 from optuna_de.recheck import MODEL_RTOL, Finding, Probe, announce, counted, covering, recheck
-from optuna_de.samplers.stamp import read_stamp
+from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.variants import SAMPLERS
 from optuna_de.search.candidate import Candidate, FoldResult, has_outcome
 from optuna_de.search.space import SearchSpace
@@ -218,8 +218,8 @@ def _may_have_made(search: Search, trials: list[FrozenTrial]) -> bool:
 def _was_sampled_alike(
     parts: Mapping[str, Any], trials: list[FrozenTrial], candidates: list[Candidate]
 ) -> bool:
-    stamps = filter(None, map(read_stamp, trials))
-    plan = next((stamp.plan for stamp in stamps if stamp.plan), {})
+    all_metadata = filter(None, map(read_metadata, trials))
+    plan = next((metadata.plan for metadata in all_metadata if metadata.plan), {})
     has_stopped = any(candidate.stopped_by is not None for candidate in candidates)
     began_with_own = "fixed_params" in trials[0].system_attrs  # as races and cost-aware ones do
     if has_stopped > parts["race"] or parts["race"] > (has_stopped or began_with_own):

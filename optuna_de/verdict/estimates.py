@@ -12,9 +12,9 @@ from scipy.special import stdtrit
 
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.samplers.history import History
+from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.noisy import sample_of
 from optuna_de.samplers.scales import Scales, candidate_warps
-from optuna_de.samplers.stamp import read_stamp
 from optuna_de.samplers.table import Table
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.noise import EARLY_TRIALS, FIRST_TRIALS, NoiseModel, diverged
@@ -55,7 +55,7 @@ class StudyModel:
         if table.frozen:  # a sampler sets aside the trials with other values, but they still count
             table = Table(table.space, table.signs, {}, table.dependent)
             table.reserve(history.count)
-            table.add(history.finished, [read_stamp(trial) for trial in history.finished])
+            table.add(history.finished, [read_metadata(trial) for trial in history.finished])
         self.trials, self.table = history.finished, table
         self.usable: Indices = np.sort(finished[np.isfinite(table.feasible_values[finished])])
         self.warping = Scales(table.space, candidate_warps(table.space)).warping(history.warps[1])

@@ -12,8 +12,8 @@ from optuna.storages.journal import JournalFileBackend
 from optuna.trial import TrialState
 
 from optuna_de import IMDESampler, LSHADESampler, MIDESampler
+from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.sampler import knowledge_of
-from optuna_de.samplers.stamp import read_stamp
 from optuna_de.samplers.table import Table
 from optuna_de.samplers.trace import study_records
 from optuna_de.samplers.variants import SAMPLERS
@@ -144,30 +144,30 @@ def test_ctrl_c_inside_the_sampler_loses_no_trial(monkeypatch):
 
 
 DAMAGE = [
-    lambda stamp: "text",
-    lambda stamp: None,
-    lambda stamp: stamp | {"version": 99},
-    lambda stamp: stamp | {"genes": [0.5]},
-    lambda stamp: stamp | {"genes": {"x0": "0.5"}},
-    lambda stamp: stamp | {"genes": {"x0": 0.5, "x1": float("nan")}},
-    lambda stamp: stamp | {"genes": {"x0": 0.0, "x1": 1.0}},
-    lambda stamp: stamp | {"generation": 2, "f": None},
-    lambda stamp: stamp | {"group": 77},
-    lambda stamp: stamp | {"version": 2, "scales": [40, -40, 40]},
-    lambda stamp: stamp | {"version": 2, "scales": "abc"},
-    lambda stamp: stamp | {"fits": {"wide": {"scales": [0, 0, 0]}}},
-    lambda stamp: stamp | {"fits": [1]},
-    lambda stamp: stamp | {"warps": {"x0": "log", "x1": "unknown", "x9": "order"}},
-    lambda stamp: stamp | {"warps": {"x0": ["log"]}},
-    lambda stamp: stamp | {"plan": {"algorithm": 3}},
+    lambda metadata: "text",
+    lambda metadata: None,
+    lambda metadata: metadata | {"version": 99},
+    lambda metadata: metadata | {"genes": [0.5]},
+    lambda metadata: metadata | {"genes": {"x0": "0.5"}},
+    lambda metadata: metadata | {"genes": {"x0": 0.5, "x1": float("nan")}},
+    lambda metadata: metadata | {"genes": {"x0": 0.0, "x1": 1.0}},
+    lambda metadata: metadata | {"generation": 2, "f": None},
+    lambda metadata: metadata | {"group": 77},
+    lambda metadata: metadata | {"version": 2, "scales": [40, -40, 40]},
+    lambda metadata: metadata | {"version": 2, "scales": "abc"},
+    lambda metadata: metadata | {"fits": {"wide": {"scales": [0, 0, 0]}}},
+    lambda metadata: metadata | {"fits": [1]},
+    lambda metadata: metadata | {"warps": {"x0": "log", "x1": "unknown", "x9": "order"}},
+    lambda metadata: metadata | {"warps": {"x0": ["log"]}},
+    lambda metadata: metadata | {"plan": {"algorithm": 3}},
 ]
 
 
 def test_a_damaged_attribute_falls_back_to_the_parameters(make):
     study = optuna.create_study(sampler=make())
     for trial in run(make(), bowl, 36).trials:
-        stamp = trial.system_attrs["optuna_de"]
-        trial.system_attrs["optuna_de"] = DAMAGE[trial.number % len(DAMAGE)](stamp)
+        metadata = trial.system_attrs["optuna_de"]
+        trial.system_attrs["optuna_de"] = DAMAGE[trial.number % len(DAMAGE)](metadata)
         study.add_trial(trial)
     study.optimize(bowl, 14)
     population = members(study)
@@ -177,7 +177,7 @@ def test_a_damaged_attribute_falls_back_to_the_parameters(make):
 
 @pytest.mark.parametrize("n_trials", [None, 40])
 def test_the_search_goes_on_past_any_horizon(make, preset, n_trials):
-    # The tuning preset solves four parameters early, and then leaves to scout.
+    # The tuning preset solves four parameters early, and then explores.
     dim, count = (10, 150) if preset == "tuning" else (4, 900)
 
     def objective(trial):
@@ -242,12 +242,12 @@ def test_a_stored_warm_and_noisy_study_opens_whole():
     sampler = IMDESampler(seed=0, noisy=True, prior={"rate": 0.1})
     study = optuna.load_study(study_name="v3 warm", storage=storage, sampler=sampler)
     stored = [trial.system_attrs["optuna_de"] for trial in study.trials]
-    assert [read_stamp(trial).to_json() for trial in study.trials] == stored
+    assert [read_metadata(trial).to_json() for trial in study.trials] == stored
     assert set().union(*stored) >= {"warps", "start", "weights", "repeats"}
     assert "source_weight_0" in study_records(study)[-1]
     assert stored[0]["start"] in knowledge_of(sampler).starts()
     study.optimize(lambda trial: trial.suggest_float("rate", 1e-4, 1), 1)
-    assert read_stamp(study.trials[-1]).start is None
+    assert read_metadata(study.trials[-1]).start is None
 
 
 @pytest.mark.parametrize("version", ["v1", "v2", "v3"])
@@ -258,7 +258,7 @@ def test_a_stored_study_opens_whole(version):
     study = optuna.load_study(study_name=version, storage=storage)
     for trial in study.trials:
         read, stored = (
-            json.loads(json.dumps(read_stamp(trial).to_json())),
+            json.loads(json.dumps(read_metadata(trial).to_json())),
             trial.system_attrs["optuna_de"],
         )
         if "scales" in stored:  # versions 1 and 2 held one fit, in keys of their own
@@ -269,4 +269,8 @@ def test_a_stored_study_opens_whole(version):
     assert "settlement_1/gini" in study_records(study)[-1]
     study.sampler = IMDESampler(seed=0)
     study.optimize(eventful, 1)
-    assert read_stamp(study.trials[-1]).generation == read_stamp(study.trials[-2]).generation >= 2
+    assert (
+        read_metadata(study.trials[-1]).generation
+        == read_metadata(study.trials[-2]).generation
+        >= 2
+    )

@@ -7,8 +7,8 @@ import pytest
 from scipy import stats
 
 from optuna_de import IMDESampler, summarize
+from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.optuna_versions import set_constraint
-from optuna_de.samplers.stamp import read_stamp
 from optuna_de.samplers.variants import SAMPLERS
 from optuna_de.screening.knowledge_gradient import _best_gain
 
@@ -38,7 +38,7 @@ def test_the_gain_of_a_trial_by_hand():
 def test_it_finds_the_optimum_repeats_exactly_and_resumes_alike():
     study = run(IMDESampler(seed=0, noisy=True))
     assert true(**summarize(study).best_trial.params) < 0.01 < -study.best_value
-    repeats = {t.number: s.repeats for t in study.trials if (s := read_stamp(t)) and s.repeats}
+    repeats = {t.number: s.repeats for t in study.trials if (s := read_metadata(t)) and s.repeats}
     assert repeats
     assert all(study.trials[a].params == study.trials[b].params for a, b in repeats.items())
     resumed = optuna.create_study()
@@ -52,7 +52,7 @@ def test_the_default_repeats_nothing():
 
 
 @pytest.mark.parametrize("is_declared", [True, False])
-def test_on_a_grid_the_repeats_go_to_feasible_contenders(is_declared):
+def test_on_a_grid_the_repeats_go_to_feasible_candidates(is_declared):
     def objective(trial):
         a, b = trial.suggest_int("a", 0, 4), trial.suggest_int("b", 0, 3)
         set_constraint(trial, "a", 1 - a)
@@ -79,7 +79,7 @@ def test_every_sampler_takes_it_with_trials_in_flight(name):
     for _ in range(4):
         for trial, value in [(trial := study.ask(), noisy(trial)) for _ in range(6)]:
             study.tell(trial, value)
-    assert any(read_stamp(trial).repeats is not None for trial in study.trials[6:])
+    assert any(read_metadata(trial).repeats is not None for trial in study.trials[6:])
     assert "noisy=True" in repr(study.sampler)
 
 

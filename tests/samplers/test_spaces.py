@@ -62,8 +62,12 @@ def test_an_inactive_parameter_keeps_its_gene(make):
     study = run(make(), mixed, 30)
     proposer = study.sampler._proposer(study)
     column = proposer.space.names.index("depth")
-    stamps = [(t, t.system_attrs["optuna_de"]["genes"]) for t in study.trials[:-1]]
-    idle = [(t.number, genes["depth"]) for t, genes in stamps if "depth" in genes.keys() - t.params]
+    all_metadata = [(t, t.system_attrs["optuna_de"]["genes"]) for t in study.trials[:-1]]
+    idle = [
+        (t.number, genes["depth"])
+        for t, genes in all_metadata
+        if "depth" in genes.keys() - t.params
+    ]
     assert idle
     assert all(proposer.history.table.genes[row, column] == gene for row, gene in idle)
 
@@ -173,8 +177,8 @@ def test_a_thousand_parameters(make):
         first.add_trial(optuna.create_trial(params=params, distributions=space, value=sum(genes)))
     for _ in range(2):
         trial = first.ask(space)
-        stamp = first.tell(trial, sum(trial.params.values())).system_attrs["optuna_de"]
-        assert (stamp["generation"], len(stamp["genes"])) == (1, 1000)
+        metadata = first.tell(trial, sum(trial.params.values())).system_attrs["optuna_de"]
+        assert (metadata["generation"], len(metadata["genes"])) == (1, 1000)
     assert len(set(configurations(first))) == 14
 
 

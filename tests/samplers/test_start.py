@@ -9,14 +9,14 @@ import optuna
 import pytest
 
 from optuna_de import IMDESampler
-from optuna_de.samplers.stamp import read_stamp
+from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.trace import study_records
 from optuna_de.samplers.variants import SAMPLERS
 from tests.samplers.objectives import bowl, configurations, run
 
 
 def bred(study):
-    return [trial.number for trial in study.trials if read_stamp(trial).f is not None]
+    return [trial.number for trial in study.trials if read_metadata(trial).f is not None]
 
 
 @pytest.mark.parametrize("name", SAMPLERS)

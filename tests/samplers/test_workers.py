@@ -75,11 +75,11 @@ def test_one_write_per_trial_and_one_read(make, monkeypatch):
             writes[trial_id] += 1
             super().set_trial_system_attr(trial_id, key, value)
 
-    def counted(trial, read=history.read_stamp):
+    def counted(trial, read=history.read_metadata):
         reads[trial.number] += trial.state.is_finished()
         return read(trial)
 
-    monkeypatch.setattr(history, "read_stamp", counted)
+    monkeypatch.setattr(history, "read_metadata", counted)
     run(make(), mixed, 30, storage=CountingStorage())
     assert set(writes.values()) == {1}
     assert max(reads[number] for number in range(12, 29)) == 1

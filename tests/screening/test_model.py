@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from optuna_de.screening.acquisition import log_caution, log_expected_improvement
+from optuna_de.screening.acquisition import log_expected_improvement, log_feasibility_weight
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.classifier import Classifier
 from optuna_de.screening.features import Features
@@ -30,7 +30,7 @@ def promise_of(*past, **options):
     model = model_of(*past, **options)
     return lambda genes: (
         log_expected_improvement(*model.values.predict(genes), model.best)
-        + log_caution(model, genes)
+        + log_feasibility_weight(model, genes)
     )
 
 

@@ -34,29 +34,32 @@ def test_distances_are_shares_of_the_diagonal_and_branches_never_meet():
     assert apart[0] == pytest.approx([0, 1, 0.5**0.5, np.inf])
 
 
-def test_home_shares_the_turns_with_the_wide_model_while_it_has_much_to_gain():
+def test_the_incumbent_shares_the_turns_with_the_wide_model_while_it_has_much_to_gain():
     points = SPREAD + cluster([0.1, 0.1], [0, 0.1, 0.2, 0.3])
     assert scopes(points) == "home wide home wide home wide"
     assert scopes(points, numbers=[10, 11]) == "wide wide"
 
 
-def test_a_settled_home_leaves_two_turns_in_three_to_a_rival():
+def test_a_converged_niche_leaves_two_turns_in_three_to_another():
     points = SPREAD + cluster([0.9, 0.9], [0.3, 0.4, 0.5, 0.6]) + SETTLED
     assert scopes(points) == "home rival rival home rival rival"
     assert turns(points)[1] == Turn("rival", leader=4, reach=0.2)
     assert "rival" not in scopes(points, k=1)
 
 
-def test_scouts_go_out_when_no_rival_can_catch_up():
+def test_it_explores_when_no_other_niche_can_catch_up():
     points = SPREAD[:2] + cluster([0.9, 0.9], [0.3, 0.31, 0.32, 0.33]) + SETTLED
-    assert turns(points)[1:3] == [Turn("wide", least=0.2, is_blind=True), Turn("wide", least=0.2)]
+    assert turns(points)[1:3] == [
+        Turn("wide", min_distance=0.2, ignores_values=True),
+        Turn("wide", min_distance=0.2),
+    ]
 
 
-def test_a_poor_branch_is_a_rival_until_it_has_been_tried():
+def test_a_poor_branch_gets_turns_until_it_has_been_tried():
     points = [*SPREAD, ([0.5, np.nan], 3.0), *SETTLED]
     assert scopes(points) == "home rival rival rival rival rival"
     assert turns(points)[1].leader == 4
 
 
-def test_a_plateau_has_no_home():
-    assert set(turns(cluster([0.5, 0.5], [1.0] * 9))) == {Turn("wide", least=0.2)}
+def test_a_plateau_has_no_niche():
+    assert set(turns(cluster([0.5, 0.5], [1.0] * 9))) == {Turn("wide", min_distance=0.2)}

@@ -13,8 +13,8 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from optuna_de import IMDESampler
+from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.sampler import plan_of
-from optuna_de.samplers.stamp import read_stamp
 from optuna_de.search.own_settings import own_settings
 from optuna_de.search.space import SearchSpace
 from tests.search.probes import ROWS, Noisy, assert_same_results, search
@@ -90,7 +90,7 @@ def test_a_second_fit_starts_at_the_winner_of_the_first_and_repeats_no_other():
     first, *others = tried(warm.fit(LATER))
     assert first == winner | {"a": pytest.approx(winner["a"])}
     assert not any(setting in before for setting in others)
-    assert all(read_stamp(trial).f for trial in warm.study_.trials[1:])  # none is drawn blind
+    assert all(read_metadata(trial).f for trial in warm.study_.trials[1:])  # none is drawn blind
     assert len(sources(warm.fit(LATEST))) == 2
     assert sources(clone(warm).fit(ROWS)) == []
     assert sources(warm.set_params(estimator=Other()).fit(ROWS)) == []

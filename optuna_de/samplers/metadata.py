@@ -1,4 +1,4 @@
-"""The one system attribute that we store with a trial. docs/samplers.md describes the format."""
+"""Trial metadata: the one system attribute that we store. docs/samplers.md has the format."""
 
 from __future__ import annotations
 
@@ -16,7 +16,7 @@ KEY = "optuna_de"
 _NEEDED_VERSIONS = {"held": 2} | dict.fromkeys(("fits", "warps", "start", "weights", "repeats"), 3)
 
 
-class Stamp(NamedTuple):
+class TrialMetadata(NamedTuple):
     """How a trial was made. Generation 0 fills the first population; a drawn one has no F."""
 
     trial: int
@@ -70,29 +70,29 @@ def _is_sound_fit(fit: dict[str, Any]) -> bool:
     return isinstance(fit["scales"], list) and "rotated" in fit and all(-50 < x < 50 for x in logs)
 
 
-def read_stamp(trial: FrozenTrial) -> Stamp | None:
-    """The trial's stamp, or `None` if it has none, a damaged one or one of an unknown version."""
+def read_metadata(trial: FrozenTrial) -> TrialMetadata | None:
+    """The trial's metadata, or `None` if that is missing, damaged or of an unknown version."""
     try:
         stored = dict(trial.system_attrs[KEY])
         if (version := stored.pop("version")) not in (1, 2, 3):
             return None
         if version < 3 and "scales" in stored:
             _move_fit(stored)
-        stamp = Stamp(**stored)
-        genes = stamp.genes.values()
+        metadata = TrialMetadata(**stored)
+        genes = metadata.genes.values()
         is_sound = (
-            type(stamp.trial) is type(stamp.generation) is type(stamp.group) is int
-            and 0 <= stamp.group < 2**16
+            type(metadata.trial) is type(metadata.generation) is type(metadata.group) is int
+            and 0 <= metadata.group < 2**16
             and (not genes or (min(genes) >= 0 and max(genes) <= 1 and math.isfinite(sum(genes))))
-            and (stamp.generation == 0 or (abs(stored["f"]) < 1e9 and 0 <= stored["cr"] <= 1))
-            and (stamp.fits is None or all(map(_is_sound_fit, stamp.fits.values())))
-            and (stamp.warps is None or all(isinstance(w, str) for w in stamp.warps.values()))
-            and isinstance(stamp.weights, list | None)
-            and all(0 <= weight <= 1 for weight in stamp.weights or ())
-            and isinstance(stamp.start, int | None)
-            and isinstance(stamp.held, list | None)
-            and isinstance(stamp.plan, dict | None)
+            and (metadata.generation == 0 or (abs(stored["f"]) < 1e9 and 0 <= stored["cr"] <= 1))
+            and (metadata.fits is None or all(map(_is_sound_fit, metadata.fits.values())))
+            and (metadata.warps is None or all(isinstance(w, str) for w in metadata.warps.values()))
+            and isinstance(metadata.weights, list | None)
+            and all(0 <= weight <= 1 for weight in metadata.weights or ())
+            and isinstance(metadata.start, int | None)
+            and isinstance(metadata.held, list | None)
+            and isinstance(metadata.plan, dict | None)
         )
     except (AttributeError, KeyError, TypeError, ValueError):
         return None
-    return stamp if is_sound else None
+    return metadata if is_sound else None
