@@ -6,92 +6,21 @@ import hashlib
 import json
 import os
 import time
-from collections import deque
-from dataclasses import MISSING, Field, fields, is_dataclass
 from pathlib import Path
-from types import UnionType
-from typing import Any, get_args, get_type_hints
+from typing import Any
 
 import numpy as np
 
-from optuna_de.algorithms.base import State
 from optuna_de.algorithms.contract import is_built_in, stored_settings
 from optuna_de.core.platforms import replace_file
-from optuna_de.core.population import Population
+from optuna_de.optimize import flat
 from optuna_de.optimize.generations import GenerationLoop
-from optuna_de.optimize.progress import Progress
 from optuna_de.optimize.result import History
 
 FORMAT = "optuna-de checkpoint"
 VERSION = 3  # 2 added the polish and the skipped points, 3 the local search and the tried points
 # The run waits this many times the duration of a write before the next, so writes cost 5% at most.
 _PAUSE_FACTOR = 20
-_NONE = "None"  # stands for None where leaving the field out would mean another default
-_STATE = "progress.state"
-
-
-def _has_default(field: Field[Any]) -> bool:
-    return field.default is not MISSING or field.default_factory is not MISSING
-
-
-def _path(parent: str, field: Field[Any]) -> str:
-    """A renamed field keeps the spelling that files have."""
-    return f"{parent}.{field.metadata.get('stored_as', field.name)}"
-
-
-def _flatten(value: Any, path: str) -> dict[str, Any]:
-    """The arrays and numbers in nested dataclasses, by their dotted paths."""
-    if not is_dataclass(value):
-        is_list = isinstance(value, list | tuple | deque)  # which would come back as an array
-        array = np.asarray(_NONE if value is None else value, object if is_list else None)
-        if array.dtype.hasobject:
-            raise TypeError(
-                f"A checkpoint cannot hold {path.removeprefix('progress.')}, which is a "
-                f"{type(value).__name__}: keep numbers, arrays and dataclasses of those in a State."
-            )
-        return {path: array}
-    arrays: dict[str, Any] = {}
-    for field in fields(value):
-        part = getattr(value, field.name)
-        if part is not None or (_has_default(field) and field.default is not None):
-            arrays |= _flatten(part, _path(path, field))
-    return arrays
-
-
-def _holds(arrays: dict[str, Any], path: str) -> bool:
-    return any(key == path or key.startswith(f"{path}.") for key in arrays)
-
-
-def _rebuild(kind: Any, path: str, arrays: dict[str, Any], kinds: dict[str, type]) -> Any:
-    """Undoes `_flatten`. Types come from our annotations and `kinds`, never from the file.
-
-    A field that the file lacks takes its default, so that older files outlive new fields.
-    """
-    if isinstance(kind, UnionType) or type(None) in get_args(kind):
-        if not _holds(arrays, path) or np.array_equal(arrays.get(path, 0), _NONE):
-            return None
-        kind = next(each for each in get_args(kind) if each is not type(None))
-    kind = kinds.get(path, kind)
-    if isinstance(kind, type) and is_dataclass(kind):
-        hints = get_type_hints(kind)
-        parts = {
-            field.name: _rebuild(hints[field.name], _path(path, field), arrays, kinds)
-            for field in fields(kind)
-            if _holds(arrays, _path(path, field)) or not _has_default(field)
-        }
-        return kind(**parts)
-    return arrays[path] if arrays[path].ndim else arrays[path].item()
-
-
-def _unreadable_part(kind: type, arrays: dict[str, Any]) -> str | None:
-    """What a user's state cannot get back from the `arrays`, since its annotations differ."""
-    try:
-        _rebuild(kind, _STATE, arrays, {})
-    except KeyError as missing:
-        return str(missing.args[0]).removeprefix("progress.")
-    except NameError as unknown:
-        return f"the state's {unknown.name}"
-    return None
 
 
 def _digest(*arrays: Any) -> str:
@@ -121,6 +50,11 @@ class Checkpoint:
         self._next_write = 0.0
         self._identity = _identity(loop, seed)
 
+    @property
+    def seed(self) -> int | None:
+        seed: int | None = self._identity["seed"]
+        return seed
+
     def is_due(self) -> bool:
         return time.monotonic() >= self._next_write
 
@@ -135,10 +69,10 @@ class Checkpoint:
             "stride": history.stride,
             "metrics": names,
         }
-        arrays = _flatten(self.loop.progress, "progress")
+        arrays = flat.flattened(self.loop.progress)
         state = self.loop.progress.state
         is_users = state is not None and not is_built_in(self.loop.algorithm)
-        if is_users and (part := _unreadable_part(type(state), arrays)):
+        if is_users and (part := flat.unreadable_part(type(state), arrays)):
             raise TypeError(
                 f"A checkpoint could not restore {part}: annotate each field that holds a "
                 "dataclass with that class, and define the class at the top of a module."
@@ -181,7 +115,7 @@ class Checkpoint:
             return f"has format version {header['version']!r}, which needs a newer optuna-de"
         loop, run = self.loop, self.loop.algorithm.upgraded(header["run"])
         loop.algorithm = loop.algorithm.resumed(run)
-        self._identity = _identity(loop, self._identity["seed"])
+        self._identity = _identity(loop, self.seed)
         parents = [getattr(kind, "name", None) for kind in type(loop.algorithm).__mro__]
         if header["version"] < 3 and run["algorithm"] in parents:  # a subclass bore that name
             run = {**run, "algorithm": loop.algorithm.name}
@@ -193,24 +127,14 @@ class Checkpoint:
                 return f"belongs to a run with {name}={stored!r}, not {value!r}"
         return None
 
-    def _state_class(self, arrays: dict[str, Any]) -> type:
-        algorithm, dim = self.loop.algorithm, self.loop.box.dim
-        if arrays["progress.nfev"] < (size := algorithm.size(dim)):
-            return State
-        # Starting on any population shows which state class the variant uses.
-        rng = np.random.default_rng(0)
-        sample = Population(rng.random((size, dim)), np.ones(size), np.zeros(size))
-        return type(algorithm.start(sample, rng))
-
     def _other_state(self, arrays: dict[str, Any]) -> str | None:
-        if is_built_in(self.loop.algorithm) or not _holds(arrays, _STATE):
+        if is_built_in(self.loop.algorithm) or not flat.has_state(arrays):
             return None
-        part = _unreadable_part(self._state_class(arrays), arrays)
+        part = flat.unreadable_part(flat.state_class(arrays, self.loop), arrays)
         return part and f"was written before {self.loop.algorithm.name} had {part}"
 
     def _load(self, header: dict[str, Any], arrays: dict[str, Any]) -> History:
-        kinds = {_STATE: self._state_class(arrays)}
-        self.loop.progress = _rebuild(Progress, "progress", arrays, kinds)
+        self.loop.progress = flat.unflattened(arrays, self.loop)
         self.loop.rng.bit_generator.state = header["rng"]
         names = header["metrics"]
         columns = [arrays[f"metric.{column}"].tolist() for column in range(len(names))]

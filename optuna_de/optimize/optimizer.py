@@ -15,7 +15,7 @@ from optuna_de.algorithms.base import Algorithm, RunShape
 from optuna_de.algorithms.contract import stored_settings
 from optuna_de.algorithms.registry import make_algorithm
 from optuna_de.core.arrays import Floats, Indices
-from optuna_de.core.checks import check_choice, check_integer, check_number
+from optuna_de.core.checks import check_choice, check_integer, check_number, check_pickle_version
 from optuna_de.core.records import (
     Callback,
     Record,
@@ -25,12 +25,17 @@ from optuna_de.core.records import (
     autolog_hook,
     status_after,
 )
+from optuna_de.optimize import pickles
 from optuna_de.optimize.box import BoundsLike, Box
 from optuna_de.optimize.checkpoint import Checkpoint
 from optuna_de.optimize.generations import GenerationLoop
-from optuna_de.optimize.old_pickles import upgraded
 from optuna_de.optimize.result import History, Result, Snapshot
 from optuna_de.optimize.scores import checked_rows, checked_values, summed_violations
+
+_OWN_ATTRIBUTES = frozenset(
+    {"_loop", "_target", "_checkpoint", "_history", "_asked", "_closed", "_message"}
+    | {"_callbacks", "_loggers"}
+)
 
 
 def _attach(
@@ -56,6 +61,7 @@ class Optimizer:
     """Minimises by ask and tell, one generation at a time; the caller does the evaluating.
 
     A `with` block around the loop saves the checkpoint and ends a tracked run if it is left early.
+    It can be pickled at any step. The copy keeps its callbacks and its checkpoint, but no tracker.
 
     Args:
         bounds: One (low, high) pair per variable, or a `scipy.optimize.Bounds`.
@@ -145,8 +151,35 @@ class Optimizer:
         if self.done:
             self._close(None)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """It leaves out the trackers' open runs, which belong to this process and hold a login."""
+        checkpoint = self._checkpoint
+        return {
+            "version": pickles.VERSION,
+            "run": pickles.stored_loop(self._loop),
+            "target": self._target,
+            "checkpoint": checkpoint and (str(checkpoint.path), checkpoint.seed),
+            "history": (self._history.records, self._history.stride),
+            "asked": self._asked,
+            "closed": self._closed,
+            "message": self._message,
+            "callbacks": self._callbacks[len(self._loggers) :],
+            "attributes": {k: v for k, v in vars(self).items() if k not in _OWN_ATTRIBUTES},
+        }
+
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(upgraded(state))
+        if "_history" in state:  # releases 0.1 and 0.2 pickled the attributes themselves
+            vars(self).update(pickles.upgraded(state))
+            return
+        check_pickle_version(self, state["version"], pickles.VERSION)
+        vars(self).update(state["attributes"])  # such as a subclass's
+        self._loop, self._checkpoint = pickles.restored_loop(state["run"]), None
+        if state["checkpoint"]:
+            path, seed = state["checkpoint"]
+            self._checkpoint = Checkpoint(path, self._loop, seed)
+        self._target, self._history = state["target"], History(*state["history"])
+        self._asked, self._closed, self._message = state["asked"], state["closed"], state["message"]
+        self._callbacks, self._loggers = state["callbacks"], []
 
     @property
     def done(self) -> bool:

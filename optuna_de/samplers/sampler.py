@@ -20,8 +20,9 @@ from optuna.samplers import BaseSampler
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.algorithms.base import Algorithm
+from optuna_de.core.checks import check_pickle_version
 from optuna_de.samplers import metadata, optuna_private
-from optuna_de.samplers.knowledge import Knowledge
+from optuna_de.samplers.knowledge import Knowledge, Source
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.proposer import Proposer
 from optuna_de.samplers.space import stable_hash
@@ -30,6 +31,10 @@ from optuna_de.samplers.tuning_preset import PresetParts
 
 ConstraintsFunc: TypeAlias = Callable[[FrozenTrial], Sequence[float]]
 
+_PICKLE_VERSION = 1
+_OWN_ATTRIBUTES = frozenset(
+    {"_plan", "_knowledge", "_constraints_func", "_entropy", "_has_warned", "_lock", "_proposers"}
+)
 _TUNING_SIZE = 10
 _MOST_OBJECTIVES = 255  # that moocore can rank
 _FEWEST_GENERATIONS = 3
@@ -93,10 +98,31 @@ class EvolutionSampler(BaseSampler):
         self._proposers: WeakKeyDictionary[Study, Proposer] = WeakKeyDictionary()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {k: v for k, v in vars(self).items() if k not in ("_lock", "_proposers")}
+        """Plain data by name, beside the variant and the user's own objects."""
+        return {
+            "version": _PICKLE_VERSION,
+            "plan": vars(self._plan),
+            "guesses": self._knowledge.guesses,
+            "sources": [source._asdict() for source in self._knowledge.sources],
+            "constraints_func": self._constraints_func,
+            "entropy": self._entropy,
+            "has_warned": self._has_warned,
+            "attributes": {k: v for k, v in vars(self).items() if k not in _OWN_ATTRIBUTES},
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        if "_plan" in state:  # releases 0.1 and 0.2 pickled the attributes themselves
+            vars(self).update(state)
+        else:
+            check_pickle_version(self, state["version"], _PICKLE_VERSION)
+            vars(self).update(state["attributes"])  # such as a subclass's
+            sources = tuple(Source(**source) for source in state["sources"])
+            self._plan, self._knowledge = (
+                Plan(**state["plan"]),
+                Knowledge(state["guesses"], sources),
+            )
+            self._constraints_func = state["constraints_func"]
+            self._entropy, self._has_warned = state["entropy"], state["has_warned"]
         self._reset_cache()
 
     def __repr__(self) -> str:

@@ -11,7 +11,7 @@ from scipy.optimize import LinearConstraint
 
 from optuna_de import IMDE, minimize
 from optuna_de.algorithms.registry import ALGORITHMS, STANDALONE, make_algorithm
-from optuna_de.optimize.checkpoint import _flatten, _rebuild
+from optuna_de.optimize.flat import _flatten, _rebuild
 from tests.helpers import FIXTURES, sphere, start_python
 
 BOX = [(-5, 5)] * 2

@@ -1,20 +1,25 @@
-"""Opens an `Optimizer` that an earlier release pickled."""
+"""What a pickled `Optimizer` holds of its run, and how one from release 0.1 or 0.2 is opened."""
 
 from __future__ import annotations
 
 import sys
-from dataclasses import MISSING, fields
+from dataclasses import MISSING, fields, replace
 from types import ModuleType
 from typing import Any
 
 import numpy as np
 
+from optuna_de.algorithms.contract import is_built_in
 from optuna_de.core import population
+from optuna_de.optimize import flat
+from optuna_de.optimize.box import Box
 from optuna_de.optimize.generations import GenerationLoop
 from optuna_de.optimize.progress import Best, Pending, Progress
 from optuna_de.screening.hyperparameters import Fit
 
-# The modules and classes that such a pickle names.
+VERSION = 1
+
+# The modules and classes that those releases' pickles name.
 _MODULES: dict[str, dict[str, type]] = {
     "optuna_de.optimize.run": {
         "Run": GenerationLoop,
@@ -31,8 +36,47 @@ vars(population).update(Brood=population.Offspring, Children=population.Evaluate
 Pending.brood = Pending.offspring  # type: ignore[attr-defined,misc]  # the slot's old name
 
 
+def stored_loop(loop: GenerationLoop) -> dict[str, Any]:
+    """Plain data by name, beside the variant. A state of the user's own may hold anything."""
+    box, progress, own_state = loop.box, loop.progress, None
+    if not is_built_in(loop.algorithm):
+        progress, own_state = replace(progress, state=None), progress.state
+    return {
+        "algorithm": loop.algorithm,
+        "bounds": np.column_stack([box.low, box.high]),
+        "integrality": np.isin(np.arange(box.dim), box.integers),
+        "x0": loop.guesses,
+        "max_evals": loop.max_evals,
+        "screening": loop.screening,
+        "rng": loop.rng.bit_generator.state,
+        "tol": loop.tol,
+        "polish_evals": loop.polish_evals,
+        "progress": flat.flattened(progress),
+        "own_state": own_state,
+    }
+
+
+def restored_loop(stored: dict[str, Any]) -> GenerationLoop:
+    box, rng = Box(stored["bounds"], stored["integrality"]), np.random.default_rng()
+    rng.bit_generator.state = stored["rng"]
+    loop = GenerationLoop(
+        stored["algorithm"],
+        box,
+        stored["x0"],
+        stored["max_evals"],
+        stored["screening"],
+        rng,
+        stored["tol"],
+        stored["polish_evals"],
+    )
+    loop.progress = flat.unflattened(stored["progress"], loop)
+    if stored["own_state"] is not None:
+        loop.progress.state = stored["own_state"]
+    return loop
+
+
 def upgraded(state: dict[str, Any]) -> dict[str, Any]:
-    """The attributes of a pickled `Optimizer`, with all that has been added since."""
+    """The attributes that release 0.1 or 0.2 pickled, with all that has been added since."""
     if "_run" in state:
         state = _with_loop(state)
     state.setdefault("_loggers", state.pop("_watches", []))

@@ -1,0 +1,120 @@
+"""Samplers and optimizers pickle as versioned data that names none of our private classes.
+
+`python -m tests.test_pickle_format` wrote the fixture. A new format gets a fixture of its own.
+"""
+
+import io
+import pickle
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import optuna
+import pytest
+
+from optuna_de import DE, IMDESampler, MLflowTracker, Optimizer
+from optuna_de.extending import State
+from tests.release import optimizers
+
+FIXTURE = Path(__file__).parent / "fixtures" / "pickles_v1.pickle"
+
+
+def objective(trial):
+    return (trial.suggest_float("x", -5, 5) - 2) ** 2
+
+
+def tried(sampler, n_trials=6):
+    study = optuna.create_study(sampler=sampler, study_name="a")
+    study.optimize(objective, n_trials)
+    return [trial.params for trial in study.trials]
+
+
+def samples():
+    source = optuna.create_study(study_name="source")
+    for x in (-4.0, 0.0, 2.5, 5.0):
+        source.enqueue_trial({"x": x})
+    source.optimize(objective, 4)
+    sampler = IMDESampler(seed=0, k=3, noisy=True, prior={"x": 1.0}, source_studies=[source])
+    halfway = {case: optimizers.advanced(optimizers.make(case), 2) for case in ("mide", "auto")}
+    return {"sampler": sampler, **halfway}
+
+
+def copied(value):
+    return pickle.loads(pickle.dumps(value))
+
+
+def test_the_first_format_opens_and_goes_on():
+    stored, new = pickle.loads(FIXTURE.read_bytes()), samples()
+    assert repr(stored["sampler"]) == repr(new["sampler"])
+    assert tried(stored["sampler"])[:2] == [{"x": 1.0}, {"x": 2.5}]
+    for case in ("mide", "auto"):
+        assert stored[case].result.nfev == new[case].result.nfev
+        old, own = (optimizers.advanced(each[case]).result for each in (stored, new))
+        assert (old.nfev, old.fun) == (80, pytest.approx(own.fun))
+
+
+def test_a_pickle_names_only_public_classes_of_ours():
+    names = set()
+
+    class Reader(pickle.Unpickler):
+        def find_class(self, module, name):
+            names.update([name] if module.startswith("opt") else [])
+            return super().find_class(module, name)
+
+    Reader(io.BytesIO(pickle.dumps(samples()))).load()
+    assert names == {"IMDESampler", "IMDE", "Optimizer", "MIDE", "Auto"}
+
+
+@pytest.mark.parametrize("case", ["sampler", "auto"])
+def test_a_newer_format_is_refused(case, monkeypatch):
+    value = samples()[case]
+    state = value.__getstate__() | {"version": 2}
+    monkeypatch.setattr(type(value), "__getstate__", lambda _: state)
+    with pytest.raises(ValueError, match=r"pickled in format 2.*upgrade optuna-de"):
+        copied(value)
+
+
+@dataclass
+class Listing(State):
+    sizes: list
+
+
+class Listed(DE):
+    def start(self, population, rng):
+        return Listing(population, [len(population)])
+
+    def metrics(self, state):
+        return {"first_size": state.sizes[0]}
+
+
+def test_the_users_attributes_and_states_are_kept():
+    sampler, optimizer = IMDESampler(), Optimizer([(0, 1)], Listed(population_size=5), max_evals=20)
+    sampler.version = optimizer.version = "mine"
+    copy = copied(optimizers.advanced(optimizer, 2))
+    assert copied(sampler).version == copy.version == "mine"
+    assert tried(copied(sampler)) == tried(sampler)  # without a seed
+    assert optimizers.advanced(copy).result.history[-1]["first_size"] == 5
+
+
+def stops_at_30(record):
+    return record["nfev"] >= 30
+
+
+def test_an_optimizer_keeps_its_callbacks_and_checkpoint_but_no_tracker(tmp_path):
+    def make(*callbacks):
+        variant, path = DE(population_size=10), tmp_path / "run.npz"
+        return Optimizer([(0, 1)], variant, seed=0, callbacks=callbacks, checkpoint=path)
+
+    tracker = MLflowTracker("runs", tracking_uri=f"sqlite:///{tmp_path / 'secret.db'}")
+    with make(tracker, stops_at_30) as optimizer:
+        points = optimizers.advanced(optimizer, 1).ask()
+        pickled = pickle.dumps(optimizer)
+    assert b"secret" not in pickled
+    copy = pickle.loads(pickled)
+    copy.tell(points[:, 0])
+    assert optimizers.advanced(copy).result.nfev == 30
+    assert np.array_equal(make().result.population, copy.result.population)
+
+
+if __name__ == "__main__":
+    FIXTURE.write_bytes(pickle.dumps(samples()))
