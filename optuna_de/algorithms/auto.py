@@ -10,13 +10,13 @@ from typing import Any, ClassVar, Self
 
 import numpy as np
 
-from optuna_de.algorithms.base import Algorithm, Outcome, RunShape, State
+from optuna_de.algorithms.base import Algorithm, Generation, RunShape, State, agree
 from optuna_de.algorithms.cmaes import Gaussian, sample_size
 from optuna_de.algorithms.lsrtde import LSRTDE, LSRTDEState
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_integer, check_number
-from optuna_de.core.convergence import agree
 from optuna_de.core.donors import draw_below
+from optuna_de.core.mutation import steps_of_any_scale
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
 
 _SHORT_SHARE = 0.05  # the engine's share of a shorter budget
@@ -148,9 +148,7 @@ class Auto(Algorithm[AutoState]):
         # Variables that barely interact have their best basins found one at a time.
         genes = state.best.genes.repeat(count := _SWEEP_SIZE * dim, 0)
         rows, columns = np.arange(count), draw_below(dim, count, rng)
-        draws = rng.uniform(-1.0, 1.0, count)
-        # The next basin may lie at any scale, so steps are 0.001 to 1 times the range.
-        genes[rows, columns] = (genes[rows, columns] + np.copysign(1e-3**draws**2, draws)) % 1.0
+        genes[rows, columns] = (genes[rows, columns] + steps_of_any_scale(count, rng)) % 1.0
         return Offspring.unbred(genes)
 
     def select(
@@ -214,8 +212,8 @@ class Auto(Algorithm[AutoState]):
         )
         return AutoState(state.population, state.best, None, gaussian, state.restarts + 1)
 
-    def hastened(
-        self, before: AutoState, after: AutoState, outcome: Outcome, tol: float | None, rng: Rng
+    def advance_stage(
+        self, before: AutoState, after: AutoState, ended: Generation, tol: float | None, rng: Rng
     ) -> AutoState:
         """A long engine whose members agree within `tol` hands over to the sweep."""
         is_due = after.engine and self._is_long(after.best.genes.shape[1])
@@ -280,18 +278,18 @@ class MixedAuto(Auto):
         plain = self.run._replace(integer_columns=())
         return self if "long_from" in stored else self.given.planned(plain)
 
-    def hastened(
-        self, before: AutoState, after: AutoState, outcome: Outcome, tol: float | None, rng: Rng
+    def advance_stage(
+        self, before: AutoState, after: AutoState, ended: Generation, tol: float | None, rng: Rng
     ) -> AutoState:
         """Points that all differ never agree, so a stage also ends on breeding mostly repeats."""
-        if outcome.repeats > _MOST_REPEATS * outcome.size:
+        if ended.repeats > _MOST_REPEATS * ended.size:
             if after.engine:
-                after = self._past_engine(after.population, after.best, outcome.progress, rng)
+                after = self._past_engine(after.population, after.best, ended.progress, rng)
             elif before.gaussian and after.restarts == before.restarts:
-                after = self._restarted(after, outcome.progress, rng)
+                after = self._restarted(after, ended.progress, rng)
         if after.gaussian is not None:
             after = replace(after, gaussian=after.gaussian.with_margin(*self._integers()))
-        return super().hastened(before, after, outcome, tol, rng)
+        return super().advance_stage(before, after, ended, tol, rng)
 
     def _integers(self) -> tuple[Indices, Floats]:
         return np.array(self.run.integer_columns), np.array(self.run.integer_levels)

@@ -14,9 +14,10 @@ import numpy as np
 
 from optuna_de.core.arrays import Indices, Rng
 from optuna_de.core.checks import check_integer
-from optuna_de.core.convergence import agree
 from optuna_de.core.measures import dimension_wise_diversity, gini_index
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
+
+_ONE_POINT = 1e-8  # of each variable's range
 
 
 @dataclass(slots=True)
@@ -48,7 +49,7 @@ class RunShape(NamedTuple):
     has_continuous: bool = True
 
 
-class Outcome(NamedTuple):
+class Generation(NamedTuple):
     """A generation of `size` children, of which `repeats` had been scored before."""
 
     size: int
@@ -111,7 +112,7 @@ class Algorithm(ABC, Generic[StateT]):
                 )
 
     def __post_init__(self) -> None:
-        _check_defaults_count(type(self))
+        _check_overridden_defaults(type(self))
         self.check()
         if self.population_size is not None:
             smallest = self.smallest_size()
@@ -209,14 +210,25 @@ class Algorithm(ABC, Generic[StateT]):
         """Returns whether a run that was given `tol` has converged: by default, SciPy's rule."""
         return agree(state.population, tol)
 
-    def hastened(
-        self, before: StateT, after: StateT, outcome: Outcome, tol: float | None, rng: Rng
+    def advance_stage(
+        self, before: StateT, after: StateT, ended: Generation, tol: float | None, rng: Rng
     ) -> StateT:
         """The state after `select`, or the next stage's, if the variant has stages."""
         return after
 
 
-def _check_defaults_count(variant: type[Algorithm[Any]]) -> None:
+def agree(members: Population, tol: float) -> bool:
+    """Whether the members' values agree within `tol`, or the members are one point."""
+    if not members.is_plain():
+        return False
+    with np.errstate(over="ignore"):
+        if members.values.std() <= tol * abs(members.values.mean()):  # SciPy's rule
+            return True
+    # Around a minimum of 0 the values never agree in their leading digits, but the points do.
+    return bool(np.ptp(members.genes, axis=0).max() <= min(tol, _ONE_POINT))
+
+
+def _check_overridden_defaults(variant: type[Algorithm[Any]]) -> None:
     """A subclass's `k = 4` is overruled by its parent's `__init__`, unless it is a field."""
     settings = {field.name for field in fields(variant)}
     for kind in variant.__mro__[: variant.__mro__.index(Algorithm)]:
@@ -249,13 +261,16 @@ def common_metrics(
     fitness = population.fitness()
     # Taken above the best, the index exists for any objective and ignores its offset.
     gini = gini_index(fitness - fitness[fitness.argmin()])
-    count = 0 if bred is None else len(bred.f)
+    mean_f = mean_cr = math.nan
+    if bred is not None and (count := len(bred.f)):
+        mean_f, mean_cr = (
+            float(np.add.reduce(bred.f)) / count,
+            float(np.add.reduce(bred.cr)) / count,
+        )
     return {
         "diversity": dimension_wise_diversity(population.genes),
         "gini": 0.0 if math.isnan(gini) else gini,
-        "mean_f": float(np.add.reduce(bred.f)) / count if bred is not None and count else math.nan,
-        "mean_cr": float(np.add.reduce(bred.cr)) / count
-        if bred is not None and count
-        else math.nan,
+        "mean_f": mean_f,
+        "mean_cr": mean_cr,
         "population_size": len(population),
     }

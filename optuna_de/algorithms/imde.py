@@ -11,10 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy.cluster.vq import ClusterError, kmeans2, vq
 
-from optuna_de.algorithms.base import Algorithm, State, group_metrics
+from optuna_de.algorithms.base import Algorithm, State, agree, group_metrics
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_choice, check_integer
-from optuna_de.core.convergence import agree
 from optuna_de.core.crossover import binomial
 from optuna_de.core.donors import Groups
 from optuna_de.core.measures import dimension_wise_diversity, gini_index, lengths

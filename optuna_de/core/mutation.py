@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.donors import draw_leaders, draw_others
 from optuna_de.core.population import Population
@@ -61,3 +63,10 @@ def mutate(
     if strategy == "best/2":
         return two_differences(best, r[0], r[1], r[2], r[3], f)
     return current_to(x[targets], best, r[0], r[1], f, f)
+
+
+def steps_of_any_scale(count: int, rng: Rng) -> Floats:
+    """Steps of 0.001 to 1 times a gene's range, either way: the next basin may lie at any scale."""
+    draws = rng.uniform(-1.0, 1.0, count)
+    steps: Floats = np.copysign(1e-3**draws**2, draws)
+    return steps

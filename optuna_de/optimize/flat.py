@@ -1,4 +1,4 @@
-"""A run's `Progress` as arrays by dotted names, the form in which checkpoints and pickles hold it."""
+"""A run's `Progress` as arrays by dotted names, as checkpoints and pickles hold it."""
 
 from __future__ import annotations
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from optuna_de.algorithms import contract
-from optuna_de.algorithms.base import Algorithm, Outcome, State, common_metrics
+from optuna_de.algorithms.base import Algorithm, Generation, State, common_metrics
 from optuna_de.core.arrays import Floats, Rng
 from optuna_de.core.population import Offspring, Population
 from optuna_de.core.records import Record
@@ -164,9 +164,9 @@ class GenerationLoop:
             count = search.centre.inequalities.shape[1]
             search = search.after(pending.scored(count), self.box, self.rng)
         elif now.state is not None:
-            outcome = Outcome(len(children), pending.repeats, nfev / self.max_evals)
-            state = contract.select(self.algorithm, now.state, children, outcome.progress, self.rng)
-            state = self.algorithm.hastened(now.state, state, outcome, self.tol, self.rng)
+            ended = Generation(len(children), pending.repeats, nfev / self.max_evals)
+            state = contract.select(self.algorithm, now.state, children, ended.progress, self.rng)
+            state = self.algorithm.advance_stage(now.state, state, ended, self.tol, self.rng)
         else:
             first = Population(children.genes, children.values, children.penalties)
             is_whole = len(first) == self.algorithm.size(self.box.dim)

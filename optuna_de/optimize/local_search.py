@@ -70,13 +70,13 @@ class LocalSearch:
                 return self._descended(self.descent.after(scored), box, rng)
             search, ranked = replace(self, neighbours=None), scored.take(scored.order())
             if len(box.continuous):
-                search = replace(search, queue=self._by_promise(ranked))
+                search = replace(search, queue=self._by_lagrangian(ranked))
             elif len(ranked) and ranked.standing() < self.centre.standing():
                 return search._moved(ranked.take(np.arange(1)), box)
             return search._next(box, rng)
 
-    def _by_promise(self, ranked: Scored) -> Scored:
-        """Those that a descent can start from. The Lagrangian foretells where it will end."""
+    def _by_lagrangian(self, ranked: Scored) -> Scored:
+        """Those that a descent can start from. The Lagrangian predicts where it will end."""
         has_failed = np.isinf(np.where(ranked.penalties > 0, ranked.penalties, ranked.values))
         ranked = ranked.take((~has_failed).nonzero()[0])
         if self.multipliers is None:

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optuna_de.core.arrays import Floats, Mask, Rng
+from optuna_de.core.mutation import steps_of_any_scale
 from optuna_de.optimize.box import Box
 
 Digests: TypeAlias = NDArray[np.uint64]
@@ -53,10 +54,10 @@ def is_untried(points: Floats, tried: Digests) -> Mask:
 
 
 def _with_a_real_stepped(points: Floats, box: Box, rng: Rng) -> Floats:
-    """Steps of 0.001 to 1 times the range, as in the sweep, which turn back at the bounds."""
+    """The steps turn back at the bounds."""
     at = np.arange(len(points)), rng.choice(box.continuous, len(points))
-    genes, draws = box.encode(points), rng.uniform(-1.0, 1.0, len(points))
-    genes[at] = 1 - np.abs(1 - np.abs(genes[at] + np.copysign(1e-3**draws**2, draws)))
+    genes = box.encode(points)
+    genes[at] = 1 - np.abs(1 - np.abs(genes[at] + steps_of_any_scale(len(points), rng)))
     points = points.copy()
     points[at] = box.decode(genes)[at]
     return points

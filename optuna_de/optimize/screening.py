@@ -19,7 +19,7 @@ from optuna_de.screening.evidence import Evidence
 from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.observations import Observations
 from optuna_de.screening.picking import Parts, Screen
-from optuna_de.screening.settlements import Scope
+from optuna_de.screening.settlements import WIDE, Scope
 from optuna_de.screening.surrogate import ModelParts, ValueModel, without_divergence
 from optuna_de.screening.training_set import rows_to_keep
 
@@ -68,7 +68,7 @@ def screened_offspring(
         )
 
     screen, past = Screen.for_settings(algorithm.niching(), Parts()), memory.past
-    fits: dict[Scope, Fit] = {"wide": memory.fit} if memory.fit else {}
+    fits: dict[Scope, Fit] = {WIDE: memory.fit} if memory.fit else {}
     evidence = Evidence(
         memory.count,
         memory.count,
@@ -83,17 +83,18 @@ def screened_offspring(
     )
     picks, seen = [], {genes.tobytes() for genes in past.genes}
     for _ in targets:
-        children, made = screen.ranked(evidence, state.population, breed, rng)
+        children = screen.ranked(evidence, state.population, breed, rng)
         shown = _snapped(children.genes, box)
         row = next((row for row, genes in enumerate(shown) if genes.tobytes() not in seen), 0)
         picks.append(children.take(np.array([row])))
         seen.add(shown[row].tobytes())
         # No value comes in before the generation ends, so one fit of each model will do.
-        fits |= made
+        fits |= evidence.new_fits
         evidence = replace(
             evidence,
             number=evidence.number + 1,
             turn=evidence.turn + 1,
+            new_fits={},
             pending=np.vstack([evidence.pending, shown[row]]),
             fits={scope: replace(fit, number=evidence.number + 1) for scope, fit in fits.items()},
         )

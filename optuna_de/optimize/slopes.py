@@ -54,17 +54,17 @@ def shortest_step(normals: Floats, limits: Floats) -> tuple[Floats, Floats] | No
 
 
 def elastic_step(normals: Floats, limits: Floats, root: Floats) -> tuple[Floats, Floats] | None:
-    """`shortest_step` as `root @ v`, where the walls give way if they leave no room.
+    """`shortest_step` as `root @ v`, where the constraints are relaxed if they leave no room.
 
     That is common: `x <= 9 * switch` leaves x only its bound of 0 while the switch is off. The
-    bounds, which are the last rows, give way most, since clipping then lands exactly on them.
+    bounds, which are the last rows, are relaxed most, as clipping then lands exactly on them.
     """
     normals = normals @ root
     if not (solved := shortest_step(normals, limits)):
-        give = -block_diag(
+        slack = -block_diag(
             np.full((len(limits) - 2 * len(root), 1), 1e-5), np.eye(2 * len(root)) / 100
         )
-        solved = shortest_step(np.hstack([normals, give * lengths(normals)[:, None]]), limits)
+        solved = shortest_step(np.hstack([normals, slack * lengths(normals)[:, None]]), limits)
     return solved and (root @ solved[0][: root.shape[1]], solved[1])
 
 
@@ -91,7 +91,7 @@ class Slopes:
         excess = np.maximum(point.inequalities[0], 0.0)
         return float(np.sum(excess / lengths(self.jacobian), where=excess != 0))
 
-    def walls(self, x: Floats, inequalities: Floats, room: float) -> tuple[Floats, Floats]:
+    def linearized(self, x: Floats, inequalities: Floats, room: float) -> tuple[Floats, Floats]:
         """The inequalities and then the bounds on a step from x, as `normals @ step <= limits`."""
         sizes, identity = lengths(self.jacobian), np.eye(len(x))
         limits = np.where(np.isfinite(inequalities), -inequalities - room * sizes, math.inf)

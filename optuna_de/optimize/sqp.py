@@ -26,9 +26,8 @@ from optuna_de.optimize.slopes import Scored, Slopes, elastic_step
 
 _ROUNDING = 1e-13  # of a gene
 _FIRST_LENGTH = 0.05  # of a step that knows nothing of the curvature
-_LONGEST = (
-    1e4  # step without walls; a linear problem has none, and would leave the program no digits
-)
+# A linear problem's unconstrained step is endless, and would leave the quadratic program no digits.
+_LONGEST = 1e4
 _MOST_CORRECTIONS = 4  # of one trial
 _OVERSHOOT = 0.1  # of the first correction; it triples with each further one
 _NOISE = 1e-5  # a smaller relative change of the gradient says nothing of the curvature
@@ -80,12 +79,12 @@ class Descent:
         genes[:, self.columns] += moves
         return genes.clip(0.0, 1.0)
 
-    def _walls(self, genes: Floats, inequalities: Floats) -> tuple[Floats, Floats]:
-        """They leave room for rounding, or for the next probes if those must be feasible."""
+    def _constraints(self, genes: Floats, inequalities: Floats) -> tuple[Floats, Floats]:
+        """Linearized, with room for rounding, or for the next probes if those must be feasible."""
         assert self.slopes
         probe = difference_steps(np.zeros(1), self.is_central)[0].item()
         room = 2 * probe if self.keeps_clear else _ROUNDING
-        return self.slopes.walls(genes[0, self.columns], inequalities[0], room)
+        return self.slopes.linearized(genes[0, self.columns], inequalities[0], room)
 
     def _probed(self, probes: Scored) -> Descent:
         """Takes the slopes, then steps inside if it must, and otherwise learns and aims."""
@@ -123,7 +122,7 @@ class Descent:
         return bfgs_update(inverse, move, change, _FLATTER)
 
     def _aimed(self, slopes: Slopes) -> Descent | None:
-        """Starts a line towards the lowest point of the quadratic model within the walls."""
+        """Starts a line towards the lowest point of the quadratic model within the constraints."""
         gradient, root = slopes.gradient, slopes.basis
         steepness = np.linalg.norm(gradient)
         if not 0 < steepness < math.inf:
@@ -133,7 +132,7 @@ class Descent:
         else:
             flatness, axes = np.linalg.eigh(root.T @ self.inverse_hessian @ root)
             root = root @ axes * np.sqrt(np.minimum(np.abs(flatness), _LONGEST / steepness))
-        normals, limits = self._walls(self.at.genes, self.at.inequalities)
+        normals, limits = self._constraints(self.at.genes, self.at.inequalities)
         direction, limits = -root @ (gradient @ root), np.maximum(limits, 0.0)
         if not (solved := elastic_step(normals, limits - normals @ direction, root)):
             return None
@@ -151,12 +150,12 @@ class Descent:
     def _inside(self, genes: Floats, inequalities: Floats) -> Floats | None:
         """The nearest point that the slopes take to be feasible."""
         assert self.slopes
-        normals, limits = self._walls(genes, inequalities)
+        normals, limits = self._constraints(genes, inequalities)
         solved = elastic_step(normals, limits, self.slopes.basis)
         return self._moved(genes, solved[0][None]) if solved else None
 
     def _trying(self, line: Line) -> Descent:
-        """Tries the line's next step, bent along the walls that it meets."""
+        """Tries the line's next step, bent along the constraints that it meets."""
         assert self.slopes
         assert self.found
         genes, move = self.at.genes.copy(), line.step * line.direction

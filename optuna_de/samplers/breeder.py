@@ -1,27 +1,29 @@
-"""A study's population, and the two sources of genes: the first design and the variant."""
+"""A study's population, and the genes that the initial design and the variant give a trial."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from optuna import Study
+from optuna.trial import FrozenTrial
 
 from optuna_de.algorithms import contract
 from optuna_de.algorithms.base import State
 from optuna_de.core.arrays import Floats, Indices, Mask, Rng
 from optuna_de.core.population import Offspring
-from optuna_de.samplers.evolution import Evolution
+from optuna_de.samplers.evolution import Evolution, Stage
 from optuna_de.samplers.history import History
+from optuna_de.samplers.metadata import TrialMetadata
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.space import Space, stable_hash
 from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.settlements import Scope
 
 OPENING_TRIALS = 4
-_OUTWARDS = 8.0  # puts half of their genes within 0.02 of a bound
+_OUTWARDS = 8.0  # puts half of the opening trials' genes within 0.02 of a bound
 
 
 @dataclass(frozen=True)
@@ -39,10 +41,13 @@ class Choice:
 
 
 class Breeder:
-    """What both presets draw on. All its randomness comes from trial numbers."""
+    """The paper preset, which takes the first genes that come. `TuningPreset` builds on it.
 
-    def __init__(self, study: Study, plan: Plan, entropy: int) -> None:
-        self.plan, self.history = plan, History(study, plan.is_tuning)
+    All its randomness comes from trial numbers.
+    """
+
+    def __init__(self, history: History, plan: Plan, entropy: int) -> None:
+        self.plan, self.history = plan, history
         self.evolution = Evolution(plan, self.history)
         self._entropy = entropy
         self._strata = plan.algorithm.size(1) if plan.is_tuning else 1
@@ -59,6 +64,25 @@ class Breeder:
             self.evolution = Evolution(self.plan, self.history)
         self.evolution.rewind(fresh)
         return fresh
+
+    def choose(self, stage: Stage | None, pinned: Floats, number: int, rng: Rng) -> Choice:
+        """The child for trial `number`, which has no `stage` until the first population is full."""
+        if stage is None:
+            child = Offspring.unbred(self.drawn_genes(number)[None])
+        else:
+            state = replace(stage.state, population=self.evolution.parents(stage, eager=False))
+            slots, progress = np.array([number - stage.first]), stage.progress(number)
+            child = self.breed(state, slots, progress, self.space.categorical, rng)
+        return Choice(replace(child, genes=np.where(np.isnan(pinned), child.genes, pinned)))
+
+    def independent_gene(
+        self, trial: FrozenTrial, metadata: TrialMetadata | None, alone: Space, options: list[float]
+    ) -> float:
+        """The gene of a parameter that is sampled `alone`, given the `options` for it."""
+        return options[0]
+
+    def forget(self, number: int) -> None:
+        """Trial `number` has ended."""
 
     def rng(self, *key: int) -> Rng:
         return np.random.default_rng([self._entropy, *key])

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 from optuna.trial import FrozenTrial
 
-from optuna_de.samplers.table import outcome
+from optuna_de.samplers.outcomes import outcome
 
 _FEWEST_NAMES, _NAMES_PER_PARAMETER = 128, 4  # of the limit, by the parameters of the widest trial
 _RENEWALS = 8  # while the study doubles, so that they cost each trial the same however long it is
@@ -44,7 +44,7 @@ class Focus:
         return self._names
 
     def _chosen(self, trials: list[FrozenTrial], limit: int) -> set[str]:
-        trials.sort(key=lambda trial: (*outcome(trial, self._sign)[::-1], trial.number))
+        trials.sort(key=lambda trial: (outcome(trial, self._sign), trial.number))
         uses = Counter(name for trial in trials for name in trial.params)
         of_best = {name for trial in trials[:_BEST_TRIALS] for name in trial.params}
         return set(sorted(uses, key=lambda name: (name not in of_best, -uses[name], name))[:limit])

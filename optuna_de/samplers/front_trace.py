@@ -12,7 +12,7 @@ from optuna.trial import FrozenTrial
 from optuna_de.core.arrays import Floats
 from optuna_de.core.fronts import hypervolume, joined_front
 from optuna_de.core.records import Record
-from optuna_de.samplers.table import outcome
+from optuna_de.samplers.outcomes import outcome
 from optuna_de.screening.targets import FEWEST_BELOW
 from optuna_de.screening.trade_offs import diverged
 
@@ -34,8 +34,8 @@ def _by_arrival(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
     return sorted(trials, key=lambda trial: (arrivals[trial.number], trial.number))
 
 
-def _is_telling(first: Floats) -> bool:
-    """Whether a penalty could be told from them. It cannot while nearly all of them have it."""
+def _shows_penalties(first: Floats) -> bool:
+    """Whether a penalty value would stand out among them. It cannot while nearly all have it."""
     better = np.count_nonzero(first < first.max(axis=0), axis=0)
     return bool(better.any() and (better[better > 0] >= FEWEST_BELOW).all())
 
@@ -57,14 +57,14 @@ class FrontTrace:
         self._volume, self._measured = 0.0, 0  # the last hypervolume, and its trial count
 
     def see(self, finished: Sequence[FrozenTrial]) -> None:
-        results = [trial for trial in finished if outcome(trial, 1.0)[1] == 0]
+        results = [trial for trial in finished if outcome(trial).is_feasible]
         self._waiting = sorted(self._waiting + results, key=attrgetter("number"), reverse=True)
         if self.reference is not None:
             return
         self._first += results
         first = self._signed(_by_arrival(self._first)[:_MOST_FIRST])
         counts = range(_FIRST_RESULTS, len(first) + 1)
-        if count := next((n for n in counts if n == _MOST_FIRST or _is_telling(first[:n])), 0):
+        if count := next((n for n in counts if n == _MOST_FIRST or _shows_penalties(first[:n])), 0):
             first, self._first = first[:count][~diverged(first[:count])], []
             worst, spans = first.max(axis=0), np.ptp(first, axis=0)
             spans = np.where(spans > 0, spans, np.where(worst != 0, np.abs(worst), 1.0))

@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 from optuna import Study
-from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.arrays import Indices
@@ -17,6 +16,7 @@ from optuna_de.samplers.focus import Focus
 from optuna_de.samplers.frozen import FrozenParameters
 from optuna_de.samplers.metadata import TrialMetadata, read_metadata
 from optuna_de.samplers.optuna_private import fixed_params
+from optuna_de.samplers.outcomes import signs_of
 from optuna_de.samplers.ranges import Ranges
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.table import Table
@@ -46,7 +46,7 @@ class History:
 
     def __init__(self, study: Study, is_focused: bool = False) -> None:
         self.is_focused = is_focused
-        signs = np.array([-1.0 if d == StudyDirection.MAXIMIZE else 1.0 for d in study.directions])
+        signs = signs_of(study)
         self.table, self.sign = Table(Space({}), signs, {}, frozenset()), float(signs[0])
         self.count = 0
         self.finished: list[FrozenTrial] = []
@@ -108,8 +108,7 @@ class History:
 
     def last_values(self, names: Iterable[str]) -> dict[str, Any]:
         """Of each parameter, that in the latest finished trial whose branch has it."""
-        users = {name: [t for t in self.finished if name in t.params] for name in names}
-        return {name: max(each, key=_number).params[name] for name, each in users.items() if each}
+        return {name: self.table.trials[n].params[name] for name, n in self.ranges.last_uses(names)}
 
     def _note(self, trial: FrozenTrial) -> TrialMetadata | None:
         metadata, number = read_metadata(trial), trial.number

@@ -12,13 +12,12 @@ from typing import Any, NamedTuple, TypeAlias
 import numpy as np
 from optuna import Study
 from optuna.distributions import BaseDistribution, CategoricalDistribution
-from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial
 from scipy.special import ndtri
 
 from optuna_de.core.arrays import Floats
+from optuna_de.samplers.outcomes import outcome, signs_of
 from optuna_de.samplers.space import nearest_values, stable_hash
-from optuna_de.samplers.table import outcome
 
 Guess: TypeAlias = Mapping[str, Any]
 Prior: TypeAlias = Guess | Iterable[Guess]
@@ -134,16 +133,15 @@ def _listed(given: Any, kind: type, rule: str) -> list[Any]:
 
 def _sources_in(study: Study) -> Iterable[Source]:
     trials = [t for t in study.get_trials(deepcopy=False) if t.state.is_finished() and t.params]
-    for axis, direction in enumerate(study.directions):
-        sign = -1.0 if direction == StudyDirection.MAXIMIZE else 1.0
+    for axis, sign in enumerate(signs_of(study).tolist()):
         name = f"{study.study_name}[{axis}]" if len(study.directions) > 1 else study.study_name
-        outcomes = np.array([outcome(trial, sign, axis)[::-1] for trial in trials]).reshape(-1, 2)
+        outcomes = np.array([outcome(trial, sign, axis) for trial in trials]).reshape(-1, 3)
         yield _source(name, trials, outcomes, axis == 0)
 
 
 def _source(name: str, trials: list[FrozenTrial], outcomes: Floats, is_main: bool) -> Source:
-    """From each trial's penalty and value, by which it ranks as in a population."""
-    if not np.isfinite(outcomes[:, 1]).any():
+    """From a row of each trial's `Outcome`."""
+    if not np.isfinite(outcomes[:, -1]).any():
         return Source(name, [], np.empty(0), frozenset(), is_main)
     order = np.lexsort(outcomes.T[::-1])
     if len(order) > _KEPT:

@@ -1,4 +1,4 @@
-"""Foretells the final value of a pruned trial from what it reported."""
+"""Learning curve extrapolation: the final value of a pruned trial, from what it reported."""
 
 from __future__ import annotations
 
@@ -19,7 +19,7 @@ class Curve(NamedTuple):
 
     @classmethod
     def of(cls, reports: Mapping[int, float], sign: float) -> Curve:
-        steps, values = np.array(sorted(reports.items()), dtype=float).T
+        steps, values = np.array(sorted(reports.items()), dtype=float).reshape(-1, 2).T
         is_finite = np.isfinite(values)
         return cls(
             steps[is_finite], sign * values[is_finite].clip(-LARGEST_FITNESS, LARGEST_FITNESS)

@@ -10,7 +10,7 @@ import numpy as np
 from optuna.trial import FrozenTrial
 
 from optuna_de.screening.hyperparameters import PRIOR_OUTLIER_NOISE, Fit
-from optuna_de.screening.settlements import Scope
+from optuna_de.screening.settlements import WIDE, Scope
 
 KEY = "optuna_de"
 _NEEDED_VERSIONS = {"held": 2} | dict.fromkeys(("fits", "warps", "start", "weights", "repeats"), 3)
@@ -60,7 +60,7 @@ def _move_fit(stored: dict[str, Any]) -> None:
     """Versions 1 and 2 held one fit, in keys of the attribute itself."""
     defaults = {"scales": None, "rotated": False, "outlier_noise": PRIOR_OUTLIER_NOISE}
     fit = {key: stored.pop(key, default) for key, default in defaults.items()}
-    scope = stored.pop("scope", "wide")
+    scope = stored.pop("scope", WIDE)
     if fit["scales"] is not None:
         stored["fits"] = {scope: fit}
 

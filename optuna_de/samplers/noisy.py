@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -17,12 +16,11 @@ from optuna_de.samplers.table import Table
 from optuna_de.screening.acquisition import log_feasibility_weight
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import Breed, ranked_children
-from optuna_de.screening.evidence import Evidence, refit_period
-from optuna_de.screening.hyperparameters import Fit
+from optuna_de.screening.evidence import Evidence
 from optuna_de.screening.knowledge_gradient import KnowledgeGradient
 from optuna_de.screening.noise import ENOUGH_REPEATS, NoiseModel, Sample, diverged
-from optuna_de.screening.picking import WIDE_REDRAWS, Screen
-from optuna_de.screening.settlements import Scope
+from optuna_de.screening.picking import Screen
+from optuna_de.screening.settlements import WIDE
 from optuna_de.screening.warping import Warping
 
 SCOPE = "noise"
@@ -55,7 +53,6 @@ class NoisyTurn:
     """What the model of the noise has to say of one trial.
 
     Attributes:
-        fits: Those that it has made.
         repeated: The row of the trial that `children` has chosen to repeat, if any.
     """
 
@@ -64,7 +61,6 @@ class NoisyTurn:
     ) -> None:
         self._table, self._tried, self._evidence, self._warping = table, tried, evidence, warping
         self._is_declared = is_declared
-        self.fits: dict[Scope, Fit] = {}
         self.repeated: int | None = None
 
     def children(self, screen: Screen, size: int, breed: Breed, rng: Rng) -> Offspring | None:
@@ -103,18 +99,17 @@ class NoisyTurn:
             return None
 
         gradient = KnowledgeGradient(model, candidates, sample.genes[candidates])
-        surrogate, made = screen.model("wide", evidence.past, evidence)
-        self.fits |= made
+        surrogate = screen.model(WIDE, evidence.past, evidence)
 
-        def score(genes: Floats) -> Floats:
-            shown = evidence.show(genes)
-            caution = log_feasibility_weight(surrogate, shown) if surrogate else 0.0
-            return evidence.per_cost(gradient.of_new(shown) + caution, shown)
+        @evidence.scorer
+        def score(shown: Floats) -> Floats:
+            weight = log_feasibility_weight(surrogate, shown) if surrogate else 0.0
+            return gradient.of_new(shown) + weight
 
         genes = self._warping.forward(table.genes[rows[ranked]])
         members = np.resize(spread_survivors(genes, min(size, len(genes)), _SPACING), size)
         parents = Population(genes[members], members.astype(float), np.zeros(size))
-        varied = screen.varied(breed, evidence, evidence.pinned, WIDE_REDRAWS, rng)
+        varied = screen.varied(breed, evidence, rng)
         children = ranked_children(parents, varied, score, rng)
         if is_allowed.any():
             gains = evidence.per_cost(gradient.of_repeats(), sample.genes[candidates])
@@ -148,11 +143,11 @@ class NoisyTurn:
         rows = self._tried.current(rows)
         rows, sample = sample_of(table, rows, self._warping, self._is_declared)
         fit, pending = evidence.fits.get(SCOPE), evidence.pending[-_MOST_PENDING:]
-        refit = fit is None or evidence.number - fit.number >= refit_period(evidence.number)
+        refit = evidence.is_stale(SCOPE)
         if len(rows) >= _FEWEST_ROWS:
             with suppress(ValueError):
                 model = NoiseModel(sample, pending, evidence.categorical, fit, refit=refit)
                 if refit:
-                    self.fits[SCOPE] = replace(model.fit, number=evidence.number)
+                    evidence.keep(SCOPE, model.fit)
                 return rows, sample, model
         return None

@@ -9,6 +9,7 @@ from __future__ import annotations
 import sys
 from collections import defaultdict
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -19,7 +20,7 @@ from optuna_de.samplers.table import Table
 _RESOLUTION = 2.0**40  # genes closer than this share of their range count as equal
 _LONGEST_GRID = 4096  # of a longer one, the search for untried values takes a sample
 _BATCH = 4096
-_ERA = 8  # trials without a parameter and then with it, before it counts as added for good
+_LASTING = 8  # trials without a parameter and then with it, before it counts as added for good
 
 
 def _cells(shown: Floats) -> NDArray[np.uint64]:
@@ -35,6 +36,19 @@ def _cells(shown: Floats) -> NDArray[np.uint64]:
 def row_keys(shown: Floats) -> list[int]:
     keys: list[int] = _cells(shown).sum(axis=1).tolist()
     return keys
+
+
+def _preimage(table: Table, row: int) -> Floats:
+    """The lowest and the highest genes that a trial's own ranges would turn into that trial."""
+    space, trial = table.space, table.trials[row]
+    numbers = np.repeat(space.decode(table.shown[row][None]), 2, axis=0)
+    for name in table.dependent.intersection(trial.params):
+        own: Any = trial.distributions[name]
+        column, value = space.names.index(name), trial.params[name]
+        half = max((own.step or 0) - space.step[column], 0) / 2  # of a coarser grid's cell
+        numbers[0, column] = space.low[column] if value <= own.low else value - half
+        numbers[1, column] = space.high[column] if value >= own.high else value + half
+    return space.encode(numbers)
 
 
 class _Pattern:
@@ -64,7 +78,7 @@ class _Pattern:
         """Whether the objective has since gained parameters, as opposed to taking a new branch."""
         if not self.longer_count or self.last > self.first_longer:
             return False
-        is_lasting = len(self.rows) >= _ERA and self.longer_count >= _ERA
+        is_lasting = len(self.rows) >= _LASTING and self.longer_count >= _LASTING
         return is_lasting or not self.keys.isdisjoint(self.longer_keys)
 
 
@@ -74,20 +88,16 @@ class Tried:
     def __init__(self, table: Table) -> None:
         self._table = table
         self._patterns: dict[bytes, _Pattern] = {}
-        self._catchments = np.empty((0, 2, len(table.space)))
+        self._preimages = np.empty((0, 2, len(table.space)))
         self._is_used_up = False
 
     def add(self, rows: Indices) -> None:
         table, fresh = self._table, defaultdict(list)
         rows = rows[table.is_whole[rows]]  # the others' unsearched parameters would be drawn anew
         # One that failed may have stopped before it asked for all its parameters.
-        caught = [
-            table.catchments[r]
-            for r in rows[table.penalties[rows] < np.inf].tolist()
-            if r in table.catchments
-        ]
-        if caught:
-            self._catchments = np.concatenate([self._catchments, caught])
+        if table.dependent and len(sound := rows[table.penalties[rows] < np.inf]):
+            boxes = [_preimage(table, row) for row in sound.tolist()]
+            self._preimages = np.concatenate([self._preimages, boxes])
         for row, active in zip(rows.tolist(), ~np.isnan(table.shown[rows]), strict=True):
             fresh[active.tobytes()].append(row)
         for name, members in fresh.items():
@@ -139,15 +149,15 @@ class Tried:
                     (key in pattern.keys or key in taken) and key not in pattern.longer_keys
                     for key, pattern in zip(keys, ruling, strict=True)
                 )
-                if not (is_repeat or self._is_caught(shown[row])):
+                if not (is_repeat or self._is_in_a_preimage(shown[row])):
                     return row
         return None
 
-    def _is_caught(self, shown: Floats) -> bool:
+    def _is_in_a_preimage(self, shown: Floats) -> bool:
         """Whether dependent ranges would turn these genes into a finished trial."""
-        if not len(self._catchments):
+        if not len(self._preimages):
             return False
-        lows, highs = self._catchments[:, 0], self._catchments[:, 1]
+        lows, highs = self._preimages[:, 0], self._preimages[:, 1]
         is_outside = (shown < lows - 1 / _RESOLUTION) | (shown > highs + 1 / _RESOLUTION)
         return not is_outside.any(axis=1).all()
 

@@ -3,7 +3,7 @@
 | the trial | gives |
 |---|---|
 | returned a finite value | that value |
-| was pruned after a finite report | the value that its reports foretell |
+| was pruned after a finite report | the value extrapolated from its reports |
 | stated constraints, however it ended | its margin |
 | gave neither a value nor a violation | a failure |
 
@@ -25,7 +25,7 @@ from optuna_de.samplers.table import Table
 from optuna_de.screening.observations import Observations
 from optuna_de.screening.training_set import rows_to_keep
 
-_GUIDES = 5  # the best trials, whose curves show how a good one goes on
+_REFERENCE_CURVES = 5  # the best trials, which show how a good one goes on
 _MOST_REPLICATES = 32  # of one setting, the latest of which are averaged
 
 
@@ -90,7 +90,7 @@ class Observer:
         return Observations(self._table.shown[rows], values, penalties, margins)
 
     def _values(self, rows: Indices) -> Floats:
-        """Each row's value, measured or foretold, or NaN."""
+        """Each row's value, measured or extrapolated, or NaN."""
         table = self._table
         has_value, pruned = np.isfinite(table.values[rows]), table.pruned[rows]
         values = np.where(
@@ -98,25 +98,29 @@ class Observer:
         )
         if not len(stopped := np.flatnonzero(has_value & pruned)):
             return values
-        # Complete trials come first. Without any, those that got furthest show the way.
+        # Complete trials come first. Without any, those that got furthest serve.
         ranked = [
             place
             for place in table.members(rows).order().tolist()
             if has_value[place] and len(self._curve(rows[place]).steps)
         ]
         last = table.penalties[rows[ranked[0]]]
-        guides = [p for p in ranked[:_GUIDES] if not pruned[p] or table.penalties[rows[p]] == last]
-        trend = Extrapolation([self._curve(row) for row in rows[guides]], values[guides])
-        foretold = np.array([trend.final(self._curve(row)) for row in rows[stopped]])
+        references = [
+            p
+            for p in ranked[:_REFERENCE_CURVES]
+            if not pruned[p] or table.penalties[rows[p]] == last
+        ]
+        trend = Extrapolation([self._curve(row) for row in rows[references]], values[references])
+        finals = np.array([trend.final(self._curve(row)) for row in rows[stopped]])
         # The pruner has judged them worse than the best, and would stop their like again.
-        best = values[guides[0]]
-        values[stopped] = best + np.abs(foretold - best)
+        best = values[references[0]]
+        values[stopped] = best + np.abs(finals - best)
         return values
 
     def _curve(self, row: int) -> Curve:
         if row not in self._curves:
             self._curves[row] = Curve.of(
-                self._table.reports.get(row, {0: np.nan}), self._table.sign
+                self._table.trials[row].intermediate_values, self._table.sign
             )
         return self._curves[row]
 

@@ -10,12 +10,12 @@ from optuna import Study
 from optuna.distributions import BaseDistribution
 from optuna.trial import FrozenTrial
 
-from optuna_de.core.arrays import Floats
-from optuna_de.samplers.breeder import Breeder
+from optuna_de.samplers.breeder import Breeder, Choice
+from optuna_de.samplers.evolution import Stage
 from optuna_de.samplers.guide import Guide
+from optuna_de.samplers.history import History
 from optuna_de.samplers.knowledge import Knowledge
 from optuna_de.samplers.metadata import TrialMetadata, read_metadata
-from optuna_de.samplers.paper_preset import PaperPreset
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.tuning_preset import PresetParts, TuningPreset
@@ -27,13 +27,12 @@ class Proposer:
     def __init__(
         self, study: Study, plan: Plan, entropy: int, knowledge: Knowledge, parts: PresetParts
     ) -> None:
-        self.breeder = Breeder(study, plan, entropy)
-        self.plan, self.history = plan, self.breeder.history
+        self.history = History(study, plan.is_tuning)
         self.guide = Guide(knowledge, self.history)
-        self.preset = (
-            TuningPreset(self.breeder, self.guide, parts)
+        self.breeder = (
+            TuningPreset(self.history, plan, entropy, self.guide, parts)
             if plan.is_tuning
-            else PaperPreset(self.breeder)
+            else Breeder(self.history, plan, entropy)
         )
         self.read_for = -1  # the trial for which the study was last read
 
@@ -42,7 +41,7 @@ class Proposer:
         return self.breeder.space
 
     def update(self, study: Study, number: int) -> None:
-        self.preset.observe(self.breeder.update(study))
+        self.breeder.update(study)
         self.read_for = number
 
     def propose(self, number: int, fixed: Mapping[str, Any], start: int | None) -> TrialMetadata:
@@ -60,18 +59,25 @@ class Proposer:
             if name not in fixed:
                 pinned[self.space.names.index(name)] = self.breeder.drawn_gene(name, number, False)
         stage = self.breeder.evolution.stage_of(number)
-        choice = self.preset.choose(stage, pinned, number, rng)
-        child = choice.child
-        metadata = TrialMetadata(number, 0, number, self._named(child.genes[0]), warps=choice.warps)
-        if not np.isnan(child.f[0]):
-            group = 0 if child.groups is None else int(child.groups[0])
-            metadata = metadata._replace(f=float(child.f[0]), cr=float(child.cr[0]), group=group)
-            if stage:
-                metadata = metadata._replace(generation=stage.generation, slot=number - stage.first)
-        metadata = metadata.with_fits(choice.fits)._replace(repeats=choice.repeats)
-        metadata = metadata._replace(start=start, weights=choice.weights)
-        plan = self.plan.to_json()
-        return metadata if plan == self.history.plan[1] else metadata._replace(plan=plan)
+        choice = self.breeder.choose(stage, pinned, number, rng)
+        return self._metadata(number, stage, choice)._replace(start=start)
+
+    def _metadata(self, number: int, stage: Stage | None, choice: Choice) -> TrialMetadata:
+        child, plan = choice.child, self.breeder.plan.to_json()
+        is_bred = not np.isnan(child.f[0])
+        return TrialMetadata(
+            trial=number,
+            generation=stage.generation if stage and is_bred else 0,
+            slot=number - stage.first if stage and is_bred else number,
+            genes=dict(zip(self.space.names, child.genes[0].tolist(), strict=True)),
+            f=float(child.f[0]) if is_bred else None,
+            cr=float(child.cr[0]) if is_bred else None,
+            group=int(child.groups[0]) if is_bred and child.groups is not None else 0,
+            plan=None if plan == self.history.plan[1] else plan,
+            warps=choice.warps,
+            weights=choice.weights,
+            repeats=choice.repeats,
+        ).with_fits(choice.fits)
 
     def independent(self, trial: FrozenTrial, name: str, distribution: BaseDistribution) -> Any:
         """A value for a new parameter, or for one whose range here excludes the bred value."""
@@ -93,9 +99,6 @@ class Proposer:
         ):
             meant = self.space.decode(self.space.read_genes([metadata.genes]))
             options.insert(0, float(alone.encode(meant[:, [self.space.names.index(name)]])[0, 0]))
-        return alone.params(np.array([self.preset.lone_gene(trial, metadata, alone, options)]))[
-            name
-        ]
-
-    def _named(self, genes: Floats) -> dict[str, float]:
-        return dict(zip(self.space.names, genes.tolist(), strict=True))
+        return alone.params(
+            np.array([self.breeder.independent_gene(trial, metadata, alone, options)])
+        )[name]

@@ -107,6 +107,10 @@ class Ranges:
     def _known(self, names: Iterable[str]) -> Iterator[tuple[str, _Parameter]]:
         return ((name, self._parameters[name]) for name in names if name in self._parameters)
 
+    def last_uses(self, names: Iterable[str]) -> list[tuple[str, int]]:
+        """Those of the `names` that a trial has used, each with the latest such trial's number."""
+        return [(name, known.newest.last) for name, known in self._known(names)]
+
     def just_replaced(self, names: Iterable[str], trials: int) -> list[str]:
         """Those of the `names` whose range was replaced fewer than `trials` trials ago."""
         return [name for name, known in self._known(names) if 0 <= known.since_replaced() < trials]

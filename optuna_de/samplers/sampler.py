@@ -171,9 +171,7 @@ class EvolutionSampler(BaseSampler):
             for name in proposer.guide.start(made.start, proposer.space.distributions):
                 del params[name]
             if made.repeats is not None:  # to the last digit, which genes can lose
-                params |= next(
-                    t for t in proposer.history.finished if t.number == made.repeats
-                ).params
+                params |= proposer.history.table.trials[made.repeats].params
         return {name: value for name, value in params.items() if name in search_space}
 
     def sample_independent(
@@ -197,7 +195,7 @@ class EvolutionSampler(BaseSampler):
             )
         with self._lock:
             if proposer := self._proposers.get(optuna_private.whole_study(study)):
-                proposer.preset.forget(trial.number)
+                proposer.breeder.forget(trial.number)
             is_whole = state == TrialState.COMPLETE
             faults = proposer.guide.new_faults(trial) if proposer and is_whole else []
         if self._constraints_func is not None and state != TrialState.FAIL:

@@ -17,30 +17,14 @@ from optuna_de.core.population import Population
 from optuna_de.samplers.metadata import TrialMetadata
 from optuna_de.samplers.optuna_private import fixed_params
 from optuna_de.samplers.optuna_versions import constraints_of
+from optuna_de.samplers.outcomes import outcome
 from optuna_de.samplers.space import Space, stable_hash
 
-# An infeasible trial's penalty, log1p(violation), stays below 710. Pruned trials come after.
-_PRUNED = 2000.0
 _COLUMNS = (
     *("genes", "shown", "values", "penalties", "feasible_values", "objectives", "costs"),
     *("f", "cr", "groups", "finished", "retired", "pruned", "is_whole", "is_drawn"),
 )
 _LARGEST = 1e150  # of several objectives, so that products of two stay finite
-_FAILED = (math.inf, math.inf)
-
-
-def outcome(trial: FrozenTrial, sign: float, axis: int = 0) -> tuple[float, float]:
-    """The (value, penalty) that rank a trial: feasible, infeasible, pruned, then failed."""
-    if trial.state == TrialState.PRUNED:
-        step = trial.last_step
-        value = math.nan if step is None else sign * trial.intermediate_values[step]
-        if step is None or not math.isfinite(value):
-            return math.inf, _PRUNED + 1.0
-        return value, _PRUNED - math.log1p(step)
-    if trial.state != TrialState.COMPLETE or not all(map(math.isfinite, trial.values)):
-        return _FAILED
-    violation = sum(max(float(margin), 0.0) for margin in constraints_of(trial).values())
-    return sign * trial.values[axis], math.log1p(min(violation, 1e308))
 
 
 def stated_cost(trial: FrozenTrial) -> float:
@@ -65,17 +49,19 @@ def _cost(trial: FrozenTrial) -> float:
 class Table:
     """Row n describes trial n once `finished[n]` is set.
 
-    `shown` holds the genes of the trial's parameters, and NaN for those it did not use. `genes`
-    has no gaps: an inactive parameter keeps the gene that it was bred with, or a fixed random one.
-    `f` is NaN for a trial that is no child of a generation, and one that was not bred at all
-    `is_drawn`. `values` and `penalties` rank the population; `observer` tells the models more, from
-    the `reports` and `constraints`. Where some ranges are `dependent` on other parameters,
-    `catchments` holds the box of genes that would give each trial again. A trial is `retired` if it
-    has a value that can no longer occur, outside a new range or other than a `frozen` one. It then
-    ranks as failed, and only `feasible_values` keeps its result.
-
-    With several objectives, `values` holds the first and `objectives` all, signed so that lower is
-    better, and `front` lists the feasible rows that no other dominates.
+    Attributes:
+        shown: The genes of the trial's parameters, and NaN for those that it did not use.
+        genes: The same without gaps. An inactive parameter keeps the gene that it was bred with,
+            or a fixed random one.
+        values: With `penalties`, they rank the population. `observer` tells the models more.
+        f: NaN for a trial that is no child of a generation.
+        is_drawn: Whether it was not bred at all.
+        is_whole: Whether the space has all the parameters in which it had a choice.
+        retired: Whether it has a value that can no longer occur, outside a new range or other than
+            a `frozen` one. It then ranks as failed, and only `feasible_values` keeps its result.
+        dependent: The parameters whose ranges depend on others.
+        objectives: All of them, signed so that lower is better. `values` holds the first.
+        front: With several objectives, the feasible rows that no other dominates.
     """
 
     def __init__(
@@ -90,9 +76,8 @@ class Table:
         self.groups = np.empty(0, dtype=np.intp)
         self.finished, self.retired, self.pruned = np.empty((3, 0), dtype=bool)
         self.is_whole, self.is_drawn = np.empty((2, 0), dtype=bool)
-        self.reports: dict[int, Mapping[int, float]] = {}
+        self.trials: dict[int, FrozenTrial] = {}
         self.constraints: dict[int, Mapping[str, float]] = {}
-        self.catchments: dict[int, Floats] = {}
 
     def reserve(self, count: int) -> None:
         """Makes room for `count` trials."""
@@ -114,13 +99,14 @@ class Table:
         """Enters finished trials, for which room is reserved, and returns their rows."""
         rows = np.array([trial.number for trial in trials], dtype=np.intp)
         retired = self._add_genes(rows, trials, all_metadata)
-        outcomes = np.array([outcome(trial, self.sign) for trial in trials])
-        self.feasible_values[rows] = np.where(outcomes[:, 1] == 0, outcomes[:, 0], np.inf)
+        outcomes = [outcome(trial, self.sign) for trial in trials]
+        self.feasible_values[rows] = [each.feasible_value for each in outcomes]
+        self.values[rows] = [each.value for each in outcomes]
+        self.penalties[rows] = [each.penalty for each in outcomes]
         for name, value in self.frozen.items():
             retired += [i for i, t in enumerate(trials) if t.params.get(name, value) != value]
-        outcomes[retired] = _FAILED
         self.retired[rows[retired]] = True
-        self.values[rows], self.penalties[rows] = outcomes.T
+        self.values[rows[retired]] = self.penalties[rows[retired]] = math.inf
         origins = np.array(
             [self._origin(*pair) for pair in zip(trials, all_metadata, strict=True)], float
         )
@@ -129,7 +115,7 @@ class Table:
         self.pruned[rows] = [trial.state == TrialState.PRUNED for trial in trials]
         self.is_whole[rows] = [self._is_whole(trial) for trial in trials]
         self.is_drawn[rows] = [not metadata or metadata.f is None for metadata in all_metadata]
-        self.reports |= {t.number: t.intermediate_values for t in trials if t.intermediate_values}
+        self.trials |= {trial.number: trial for trial in trials}
         self.constraints |= {t.number: stated for t in trials if (stated := constraints_of(t))}
         if self.has_front:
             self._add_objectives(rows, trials)
@@ -172,26 +158,11 @@ class Table:
         genes = np.where(np.isnan(genes), self.genes[rows], genes)
         self.genes[rows] = np.where(space.categorical, space.snap(genes), genes)
         self.shown[rows] = shown
-        for trial, row in zip(trials, shown, strict=True) if self.dependent else ():
-            self.catchments[trial.number] = self._catchment(trial, row)
         return retired
 
     def _is_whole(self, trial: FrozenTrial) -> bool:
-        """Whether the space has all the parameters in which the trial had a choice."""
         unsearched = trial.distributions.keys() - self.space.distributions.keys()
         return all(trial.distributions[name].single() or name in self.frozen for name in unsearched)
-
-    def _catchment(self, trial: FrozenTrial, shown: Floats) -> Floats:
-        """The lowest and the highest genes that its own ranges would turn into this trial."""
-        space = self.space
-        numbers = np.repeat(space.decode(shown[None]), 2, axis=0)
-        for name in self.dependent.intersection(trial.params):
-            own: Any = trial.distributions[name]
-            column, value = space.names.index(name), trial.params[name]
-            half = max((own.step or 0) - space.step[column], 0) / 2  # of a coarser grid's cell
-            numbers[0, column] = space.low[column] if value <= own.low else value - half
-            numbers[1, column] = space.high[column] if value >= own.high else value + half
-        return space.encode(numbers)
 
     def _origin(
         self, trial: FrozenTrial, metadata: TrialMetadata | None

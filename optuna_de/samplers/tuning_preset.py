@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from optuna import Study
 from optuna.trial import FrozenTrial
 
 from optuna_de.algorithms import contract
@@ -18,10 +19,12 @@ from optuna_de.samplers.breeder import OPENING_TRIALS, Breeder, Choice
 from optuna_de.samplers.conditions import Conditions
 from optuna_de.samplers.evolution import Stage
 from optuna_de.samplers.guide import Guide
+from optuna_de.samplers.history import History
 from optuna_de.samplers.metadata import TrialMetadata
 from optuna_de.samplers.noisy import NoisyTurn
 from optuna_de.samplers.novelty import Tried
 from optuna_de.samplers.observer import Observer
+from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.scales import Scales, candidate_warps
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.table import Table
@@ -32,14 +35,14 @@ from optuna_de.screening.evidence import Evidence, refit_period
 from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.observations import Observations
 from optuna_de.screening.picking import Parts, Screen
-from optuna_de.screening.settlements import Distances, Scope
+from optuna_de.screening.settlements import WIDE, Distances, Scope
 from optuna_de.screening.trade_offs import ORDINARY_RESULTS, TradeOff
 from optuna_de.screening.training_set import BEST_ROWS, RECENT_ROWS
 from optuna_de.screening.warp_choice import likelier_warping
 from optuna_de.screening.warping import Warp, Warping
 
 _SPARE_DRAWS = 32
-_SPACING = 2.0  # a cost-aware first design pays four times as much to be twice as far from the rest
+_SPACING = 2.0  # a cost-aware design pays four times as much to be twice as far from the rest
 
 
 @dataclass(frozen=True)
@@ -51,35 +54,36 @@ class PresetParts:
     warps: Callable[[Space, bool], list[dict[str, Warp]]] = candidate_warps
 
 
-class TuningPreset:
+class TuningPreset(Breeder):
     """One layer over any variant, for tens to hundreds of costly trials."""
 
-    def __init__(self, breeder: Breeder, guide: Guide, parts: PresetParts) -> None:
-        self._guide = guide
-        self._breeder, self._parts, self.history = breeder, parts, breeder.history
-        self._screen = Screen.for_settings(breeder.plan.algorithm.niching(), parts.screening)
+    def __init__(
+        self, history: History, plan: Plan, entropy: int, guide: Guide, parts: PresetParts
+    ) -> None:
+        super().__init__(history, plan, entropy)
+        self._guide, self._parts = guide, parts
+        self._screen = Screen.for_settings(plan.algorithm.niching(), parts.screening)
         self._claims: dict[int, dict[object, float]] = defaultdict(dict)
         self._reset()
 
     def _reset(self) -> None:
-        self._table, self.space = self.history.table, self._breeder.space
+        self._table = self.history.table
         self._tried, self._observer = self._parts.tried(self._table), Observer(self._table)
         self._scales = Scales(self.space, self._parts.warps(self.space, self._table.has_front))
 
-    def observe(self, fresh: Indices) -> None:
-        """Takes the rows that are new to the table."""
+    def update(self, study: Study) -> Indices:
+        fresh = super().update(study)
         if self.history.table is not self._table:
             self._reset()
-        if len(fresh := fresh[~self._table.retired[fresh]]):
-            self._tried.add(fresh)
-            self._observer.add(fresh)
+        if len(current := fresh[~self._table.retired[fresh]]):
+            self._tried.add(current)
+            self._observer.add(current)
+        return fresh
 
     def forget(self, number: int) -> None:
-        """Trial `number` has ended."""
         self._claims.pop(number, None)
 
     def choose(self, stage: Stage | None, pinned: Floats, number: int, rng: Rng) -> Choice:
-        """The child for trial `number`, which has no `stage` until the first population is full."""
         if not len(self.space):
             return Choice(Offspring.unbred(pinned[None]))
         conditions = self._conditions()
@@ -95,7 +99,7 @@ class TuningPreset:
 
     def _is_drawn(self, stage: Stage | None, number: int) -> bool:
         table, has_belief = self._table, self._guide.has_belief(self.history.turn(number))
-        if stage is None and len(self._observer) < self._breeder.plan.startup(has_belief):
+        if stage is None and len(self._observer) < self.plan.startup(has_belief):
             return True
         # Several objectives take their reference point from drawn trials, so more are mixed in.
         if not table.has_front or self.history.turn(number) % 2 == 0:
@@ -105,17 +109,14 @@ class TuningPreset:
     def _drawn(
         self, pinned: Floats, pending: Floats, conditions: Conditions, number: int, rng: Rng
     ) -> Offspring:
-        """The point of the first design, and spare ones."""
-        genes = np.vstack(
-            [self._breeder.drawn_genes(number), rng.random((_SPARE_DRAWS, len(pinned)))]
-        )
+        """The point of the initial design, and spare ones."""
+        genes = np.vstack([self.drawn_genes(number), rng.random((_SPARE_DRAWS, len(pinned)))])
         genes = np.where(np.isnan(pinned), genes, pinned)
         unwarped = Warping([], {}, self.space.categorical)
         if cost := self._cost_model(unwarped):  # far from the others, for little
             others = np.vstack([self._table.shown[self._observer.rows], pending])
             shown = conditions.masked(self.space.snap(genes))
-            distances = Distances(others, self.space.categorical, None)
-            nearest = distances.between(np.arange(len(others)), shown).min(axis=0).clip(1e-9, 1)
+            nearest = Distances(others, self.space.categorical, None).nearest(shown).clip(1e-9, 1)
             genes = genes[
                 (cost.log_cost(shown) - _SPACING * np.log(nearest)).argsort(kind="stable")
             ]
@@ -160,24 +161,21 @@ class TuningPreset:
 
         def breed(parents: Population, slots: Indices) -> Offspring:
             given = replace(state, population=parents)
-            return self._breeder.breed(given, slots, progress, evidence.categorical, rng)
+            return self.breed(given, slots, progress, evidence.categorical, rng)
 
         parents = state.population
-        noise = NoisyTurn(table, self._tried, evidence, warping, self._breeder.plan.noisy)
-        made: dict[Scope, Fit] = {}
+        noise = NoisyTurn(table, self._tried, evidence, warping, self.plan.noisy)
         if trade_off:
             objectives = table.objectives[rows]
-            children, made = trade_off.ranked(
-                self._screen, evidence, objectives, parents, breed, rng
-            )
+            children = trade_off.ranked(self._screen, evidence, objectives, parents, breed, rng)
         elif (denoised := noise.children(self._screen, len(parents), breed, rng)) is not None:
             children = denoised
         else:
-            children, made = self._screen.ranked(evidence, parents, breed, rng)
+            children = self._screen.ranked(evidence, parents, breed, rng)
         children.genes = np.where(np.isnan(pinned), warping.backward(children.genes), pinned)
         warps = self._scales.to_json(warping)
         new_warps = None if warps == self.history.warps[1] else warps
-        return Choice(children, made | noise.fits, new_warps, weights, noise.repeated)
+        return Choice(children, evidence.new_fits, new_warps, weights, noise.repeated)
 
     def _belief(
         self, past: Observations, rows: Indices, warping: Warping, turn: int
@@ -197,7 +195,7 @@ class TuningPreset:
 
         Until then the best observations breed in its place, beside random points if they are few.
         """
-        evolution = self._breeder.evolution
+        evolution = self.evolution
         members = evolution.parents(stage, eager=True) if stage else None
         if stage and members and not members.has_penalties():
             warped = replace(members, genes=warping.forward(members.genes))
@@ -217,7 +215,7 @@ class TuningPreset:
         warping, table = self._scales.warping(self.history.warps[1]), self._table
         if not (parts := self._parts.screening.model) or turn % refit_period(turn):
             return warping
-        targets = [(past, fits.get("wide"))]
+        targets = [(past, fits.get(WIDE))]
         if table.has_front:  # two of the objectives will do
             targets = [
                 (past.with_values(table.objectives[rows, axis]), fits.get(f"objective {axis}"))
@@ -239,7 +237,7 @@ class TuningPreset:
 
     def _cost_model(self, warping: Warping) -> CostModel | None:
         table = self._table
-        if not self._breeder.plan.cost_aware:
+        if not self.plan.cost_aware:
             return None
         # The first trials span the space, and the latest show the region of interest.
         rows = np.flatnonzero(table.finished & ~table.retired & ~np.isnan(table.costs))
@@ -251,7 +249,7 @@ class TuningPreset:
             return CostModel(genes, table.costs[rows], warping.categorical)
 
     def _conditions(self) -> Conditions:
-        table = self.history.table
+        table = self._table
         # A failed trial may have stopped before it asked for all its parameters.
         rows = self._observer.rows
         sound = rows[table.penalties[rows] < np.inf]
@@ -285,12 +283,12 @@ class TuningPreset:
         genes = self._tried.find_untried(running, pinned, rng)
         return 0, ranked[0] if genes is None else genes
 
-    def lone_gene(
+    def independent_gene(
         self, trial: FrozenTrial, metadata: TrialMetadata | None, alone: Space, options: list[float]
     ) -> float:
-        """The gene of a parameter that is sampled `alone`, given the `options` for it."""
+        """The first of the `options` that repeats no trial, or else another such gene."""
         (name,), space = alone.names, self.space
-        rng = self._breeder.rng(trial.number, len(trial.params), 2)
+        rng = self.rng(trial.number, len(trial.params), 2)
         genes = np.append(options, alone.alternatives(0, _SPARE_DRAWS, rng))[:, None]
         if metadata and name in metadata.genes:
             meant: dict[str, Any] = space.params(

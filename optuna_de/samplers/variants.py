@@ -48,8 +48,8 @@ class IMDESampler(EvolutionSampler):
             as published.
         cost_aware: Weighs each child's promise against its predicted cost, which is learnt from
             `trial.user_attrs["cost"]`, or else from durations. False by default.
-        noisy: Says that a setting's value is partly luck. A trial then repeats a contender when
-            that tells more than a new setting would. Take the result from `summarize(study)`.
+        noisy: Says that a setting's value is partly luck. A trial then repeats a good setting
+            when that tells more than a new one would. Take the result from `summarize(study)`.
             False by default.
         n_startup_trials: How many settings are drawn before the model starts, 4 by default.
         constraints_func: Gives a finished trial's constraints, which hold where they are at most

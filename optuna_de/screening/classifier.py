@@ -15,9 +15,11 @@ from optuna_de.screening.kernel import matern, squared_distances
 # memory limit is nearly flat; the short length is for a narrow region of success.
 _KERNELS = ((2.0, (1e2, 1e4, 1e6)), (0.3, (10.0,)))
 _NEWTON_STEPS = 12
-_DOUBT = 12.0  # nats against chance if all were to fail, as bad luck seldom strikes most trials
-_SHUNNED = 0.7  # of the distance to the nearest success
-_HOPELESS = 3.0  # nats of evidence behind chance, past which no sharper edge is tried
+_RANDOM_FAILURE_PENALTY = 12.0  # nats if all were to fail; bad luck seldom strikes most trials
+_FAILURE_RADIUS = 0.7  # of the distance to the nearest success, within which a failure counts
+_LARGEST_DEFICIT = (
+    3.0  # nats of evidence behind the best model, past which no sharper edge is tried
+)
 
 
 class Classifier:
@@ -35,7 +37,7 @@ class Classifier:
         self._weights: Floats | None = None
         count, rate = len(points), float(failed.mean())
         best = count * (rate * math.log(rate) + (1 - rate) * math.log1p(-rate))
-        best -= math.log(count) / 2 + _DOUBT * rate**2
+        best -= math.log(count) / 2 + _RANDOM_FAILURE_PENALTY * rate**2
         signs = np.where(failed, -1.0, 1.0)
         for length, amplitudes in _KERNELS:
             stretch = 1 / (length * math.sqrt(points.shape[1]))
@@ -45,7 +47,7 @@ class Classifier:
                 logits, weights, evidence = _laplace(amplitude * kernel, signs, logits)
                 if evidence > best:
                     best, self._stretch, self._weights = evidence, stretch, amplitude * weights
-                elif evidence < max(last, best - _HOPELESS):
+                elif evidence < max(last, best - _LARGEST_DEFICIT):
                     break
                 last = evidence
 
@@ -53,7 +55,7 @@ class Classifier:
         """Of success at each point, up to a constant."""
         squares = squared_distances(points - self._origin, self._points - self._origin)
         nearest = [squares[:, rows].min(axis=1) + 1e-100 for rows in (self._failed, ~self._failed)]
-        logs: Floats = np.minimum(np.log(nearest[0] / nearest[1] / _SHUNNED**2), 0.0)
+        logs: Floats = np.minimum(np.log(nearest[0] / nearest[1] / _FAILURE_RADIUS**2), 0.0)
         if self._weights is not None:
             logits = matern(points * self._stretch, self._points * self._stretch) @ self._weights
             logs = np.minimum(logs, log_expit(logits))

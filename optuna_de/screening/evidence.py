@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from optuna_de.core.arrays import Floats, Indices, Mask
 from optuna_de.screening.belief import Belief
@@ -12,7 +12,7 @@ from optuna_de.screening.cost import CostModel
 from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.margins import MarginModel
 from optuna_de.screening.observations import Observations
-from optuna_de.screening.settlements import Scope
+from optuna_de.screening.settlements import WIDE, Scope
 from optuna_de.screening.surrogate import ModelParts, Surrogate, ValueModel
 
 _ROWS_TO_FIT = 16  # with fewer, the priors' length scales pick better trials than fitted ones
@@ -41,6 +41,7 @@ class Evidence:
         show: Gives genes as an evaluation would show them: on their grid, and NaN where inactive.
         cost: The model of an evaluation's cost, if gains are to be weighed against it.
         belief: What guesses and earlier studies expect of genes as shown.
+        new_fits: Collects the fits that are made for this evaluation, for the driver to store.
     """
 
     number: int
@@ -55,37 +56,56 @@ class Evidence:
     show: Callable[[Floats], Floats]
     cost: CostModel | None = None
     belief: Belief | None = None
+    new_fits: dict[Scope, Fit] = field(default_factory=dict)
 
     def per_cost(self, scores: Floats, shown: Floats) -> Floats:
         """Logs of gains, weighed against the cost."""
         return scores - _COST_EXPONENT * self.cost.log_cost(shown) if self.cost else scores
 
-    def _is_due(self, scope: Scope) -> bool:
+    def scorer(self, acquisition: Callable[[Floats], Floats]) -> Callable[[Floats], Floats]:
+        """Scores children by an `acquisition` function of their genes as shown, per cost."""
+
+        def score(genes: Floats) -> Floats:
+            shown = self.show(genes)
+            return self.per_cost(acquisition(shown), shown)
+
+        return score
+
+    def is_stale(self, scope: Scope) -> bool:
+        """Whether the model of this scope has no fit, or one that is a refit period old."""
         fit = self.fits.get(scope)
-        is_stale = fit is None or self.number - fit.number >= refit_period(self.number)
-        return is_stale and len(self.past) >= _ROWS_TO_FIT
+        return fit is None or self.number - fit.number >= refit_period(self.number)
+
+    def keep(self, scope: Scope, fit: Fit) -> None:
+        self.new_fits[scope] = replace(fit, number=self.number)
+
+    def _is_due(self, scope: Scope) -> bool:
+        return self.is_stale(scope) and len(self.past) >= _ROWS_TO_FIT
 
     def value_model(
         self, scope: Scope, past: Observations, parts: ModelParts, may_refit: bool = True
-    ) -> tuple[ValueModel | None, dict[Scope, Fit]]:
-        """The model of the values of `past`, if one fits, and its fit if that is new."""
-        refit, fit = may_refit and self._is_due(scope), self.fits.get(scope, self.fits.get("wide"))
+    ) -> ValueModel | None:
+        """The model of the values of `past`, if one fits."""
+        refit, fit = may_refit and self._is_due(scope), self.fits.get(scope, self.fits.get(WIDE))
         try:
             model = ValueModel(
                 past, self.pending, self.categorical, fit, parts, refit=refit, belief=self.belief
             )
         except ValueError:
-            return None, {}
-        return model, {scope: replace(model.fit, number=self.number)} if refit else {}
+            return None
+        if refit:
+            self.keep(scope, model.fit)
+        return model
 
     def surrogate(
         self, scope: Scope, past: Observations, values: ValueModel | None, parts: ModelParts
-    ) -> tuple[Surrogate, dict[Scope, Fit]]:
-        """The model of the `values` with those of margins and failures, and any new fit."""
-        margins, made, scope = None, {}, f"{scope} margins"
+    ) -> Surrogate:
+        """The model of the `values`, with those of margins and failures."""
+        margins, scope = None, f"{scope} margins"
         if parts.reads_margins:
             refit = self._is_due(scope)
             with suppress(ValueError):
                 margins = MarginModel(past, self.categorical, self.fits.get(scope), refit=refit)
-                made = {scope: replace(margins.fit, number=self.number)} if refit else {}
-        return Surrogate(past, self.pending, self.categorical, values, margins, parts), made
+                if refit:
+                    self.keep(scope, margins.fit)
+        return Surrogate(past, self.pending, self.categorical, values, margins, parts)

@@ -9,7 +9,7 @@ import numpy as np
 from optuna_de.core.arrays import Floats, Indices, Mask
 
 _UNSEEN = -1.0
-_FEW = 8  # points say nothing of a spread, so the range stands in for it; twice as many say all
+_FEW = 8  # up to so many points the range stands in for their spread, and from twice that not
 
 
 class Features:
@@ -66,7 +66,7 @@ class Features:
         return np.concatenate([numbers, chosen * math.sqrt(0.5)], axis=1)
 
 
-def remoteness(genes: Floats, categorical: Mask) -> Floats:
+def quadratic_trend(genes: Floats, categorical: Mask) -> Floats:
     """How far out each row's numbers lie: -1 at the centre, 0 on average and 2 in a corner."""
     squares = 12.0 * (genes[:, ~categorical] - 0.5) ** 2 - 1.0
     squares[np.isnan(squares)] = 0.0

@@ -95,9 +95,9 @@ def negative_log_prior(offsets: Floats) -> tuple[float, Floats]:
     spread, width = offsets[:-2] - mean, _DEGREES * _LENGTH_VARIANCE
     value = (_DEGREES + 1) * np.log1p(spread * spread / width).sum()
     value += mean * mean / _MEAN_VARIANCE + noises @ noises / _NOISE_VARIANCE
-    pull = (_DEGREES + 1) * spread / (width + spread * spread)
-    pull += (mean / _MEAN_VARIANCE - pull.sum()) / count
-    return float(value) / 2, np.concatenate([pull, noises / _NOISE_VARIANCE])
+    gradient = (_DEGREES + 1) * spread / (width + spread * spread)
+    gradient += (mean / _MEAN_VARIANCE - gradient.sum()) / count
+    return float(value) / 2, np.concatenate([gradient, noises / _NOISE_VARIANCE])
 
 
 def refitted(
@@ -111,14 +111,14 @@ def refitted(
 ) -> tuple[Floats, bool]:
     """A better vector and rotation than the `last`, from a few steps on each of two starts.
 
-    One goes on from `last`. The other is rough and exact, which gets out of a fit that calls
-    everything noise, and two times in three it tries the other rotation.
+    One goes on from `last`. The other has short lengths and little noise, which gets out of a
+    fit that calls everything noise. Two times in three it tries the other rotation.
     """
     prior, fresh = prior_vector(genes), prior_vector(genes, _FRESH_LENGTH)
     fresh[-2:] = _FRESH_NOISE
     may_rotate &= bool(1 < np.count_nonzero(~categorical) <= len(genes) / _ROWS_TO_ROTATE)
     was_rotated = may_rotate and last[1]
-    # The count of rows stands still once it is at its bound, and the best row's place does not.
+    # A counter for the turns. The count of rows alone would stand still once it is at its bound.
     turns = may_rotate and not was_rotated and bool((len(genes) + targets.argmin()) % 3)
 
     def fitted(start: Floats, rotated: bool) -> tuple[float, Floats, bool]:
@@ -126,9 +126,9 @@ def refitted(
         data = features(genes), features.owners, targets, outliers, basis
 
         def loss(vector: Floats) -> tuple[float, Floats]:
-            misfit, slope = negative_log_likelihood(vector, *data)
-            surprise, pull = negative_log_prior(vector - prior)
-            return misfit + surprise, slope + pull
+            value, gradient = negative_log_likelihood(vector, *data)
+            prior_value, prior_gradient = negative_log_prior(vector - prior)
+            return value + prior_value, gradient + prior_gradient
 
         found = minimize(
             loss,

@@ -14,22 +14,18 @@ from optuna_de.screening.belief import WeightedBelief
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import ROUNDS, Breed, ranked_children, redraw_genes
 from optuna_de.screening.evidence import LONG_SEARCH, Evidence
-from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.observations import Observations
-from optuna_de.screening.settlements import Distances, Scope, Turn, shrunk_radius, whose_turn
-from optuna_de.screening.surrogate import (
-    ModelParts,
-    Surrogate,
-    without_divergence,
-)
+from optuna_de.screening.settlements import WIDE, Distances, Scope, Turn, shrunk_radius, whose_turn
+from optuna_de.screening.surrogate import ModelParts, Surrogate, without_divergence
 
 _NEW_ENOUGH = 0.2  # of the cube's diagonal; seeking more would lead only to its corners
 _FEWEST_LOCAL_VALUES = 4
 _ROUGH_ROUNDS = 3  # of breeding, for a step that explores and need not be precise
-_PRIOR_TURNS, _PRIOR_WEIGHT = 3, 4.0
+_PRIOR_TURNS = 3  # in which a space-filling step always follows guesses and sources
+_PRIOR_WEIGHT = 4.0  # of their score, against twice the log of the distance to the nearest point
 _WIDE_DEVIATION_FACTOR = 2.0  # the wide model is to explore, since local models exploit
 _LOCAL_ROWS, _LOCAL_ROWS_PER_PARAMETER = 15, 3
-WIDE_REDRAWS, _LOCAL_REDRAWS = 0.6, 0.15  # shares of the children
+_WIDE_REDRAWS, _LOCAL_REDRAWS = 0.6, 0.15  # shares of the children
 _DISTANCE_PENALTY = 100.0  # what a child's score loses for being a whole distance off its limit
 
 
@@ -57,13 +53,13 @@ class Screen:
 
     def ranked(
         self, evidence: Evidence, population: Population, breed: Breed, rng: Rng
-    ) -> tuple[Offspring, dict[Scope, Fit]]:
-        """Children from the most to the least promising, and any fit that was made for them."""
+    ) -> Offspring:
+        """Children from the most to the least promising."""
         with one_blas_thread():
             past, radius = evidence.past, shrunk_radius(self.d_i, evidence.turn)
-            distances = Distances(past.genes, evidence.categorical, evidence.fits.get("wide"))
+            distances = Distances(past.genes, evidence.categorical, evidence.fits.get(WIDE))
             turn = self.parts.turn(past, distances, evidence.turn, self.k, radius)
-            if turn.scope != "wide":
+            if turn.scope != WIDE:
                 local = self._local(turn, evidence, distances, len(population), breed, rng)
                 if local:
                     return local
@@ -77,25 +73,24 @@ class Screen:
         population: Population,
         breed: Breed,
         rng: Rng,
-    ) -> tuple[Offspring, dict[Scope, Fit]]:
-        def score(genes: Floats) -> Floats:
-            assert model
-            shown = evidence.show(genes)
+    ) -> Offspring:
+        model = self.model(WIDE, evidence.past, evidence, reads_values=not turn.ignores_values)
+        varied = self.varied(breed, evidence, rng)
+        if model is None:
+            return ranked_children(population, varied, None, rng)
+        if model.best is None:
+            return _space_filling(turn, model, evidence, population, varied, rng)
+
+        def acquisition(shown: Floats) -> Floats:
             scores = _log_constrained_ei(model, shown, _WIDE_DEVIATION_FACTOR)
             if turn.min_distance:
-                nearest = distances.between(np.arange(len(evidence.past)), shown).min(axis=0)
-                scores -= _DISTANCE_PENALTY * np.maximum(1 - nearest / turn.min_distance, 0)
-            return evidence.per_cost(scores, shown)
+                scores -= _DISTANCE_PENALTY * np.maximum(
+                    1 - distances.nearest(shown) / turn.min_distance, 0
+                )
+            return scores
 
-        model, made = self.model(
-            "wide", evidence.past, evidence, reads_values=not turn.ignores_values
-        )
-        varied = self.varied(breed, evidence, evidence.pinned, WIDE_REDRAWS, rng)
-        if model and model.best is None:
-            rounds = 1 if turn.ignores_values else ROUNDS
-            return _space_filling(model, evidence, population, varied, rng, rounds), made
         rounds = _ROUGH_ROUNDS if turn.min_distance else ROUNDS
-        return ranked_children(population, varied, score if model else None, rng, rounds), made
+        return ranked_children(population, varied, evidence.scorer(acquisition), rng, rounds)
 
     def _local(
         self,
@@ -105,19 +100,8 @@ class Screen:
         size: int,
         breed: Breed,
         rng: Rng,
-    ) -> tuple[Offspring, dict[Scope, Fit]] | None:
-        """`None` if a pinned gene lies outside the settlement."""
-
-        def score(genes: Floats) -> Floats:
-            assert model
-            shown = evidence.show(genes)
-            if is_own:
-                shown = np.where(np.isnan(leader), np.nan, np.where(np.isnan(shown), leader, shown))
-            away = np.minimum(distances.between(np.array([turn.leader]), shown)[0], 1.0)
-            excess: Floats = np.maximum(away / reach - 1, 0)
-            scores = _log_constrained_ei(model, shown, 1.0) - _DISTANCE_PENALTY * excess
-            return evidence.per_cost(scores, shown)
-
+    ) -> Offspring | None:
+        """`None` if a pinned gene lies outside the niche, or no model has a value to improve on."""
         past, leader = evidence.past, evidence.past.genes[turn.leader]
         if (np.abs(evidence.pinned - leader) > 1e-9).any():
             return None
@@ -127,13 +111,24 @@ class Screen:
         rows = np.sort(apart.argsort(kind="stable")[: min(count, in_branch)])
         reach = turn.reach or (apart[rows].max() + 1e-12 if in_branch > count else 1.0)
         # Sources are too coarse to be worth their time at this scale.
-        model, made = self.model(turn.scope, past.take(rows), replace(evidence, belief=None))
+        local = replace(evidence, belief=None, new_fits={})
+        model = self.model(turn.scope, past.take(rows), local)
         is_own = bool(model and model.best is not None)
         is_own &= int(past.has_value[rows].sum()) >= _FEWEST_LOCAL_VALUES
-        if not is_own:  # a young settlement borrows the wide model
-            model, made = self.model("wide", past, evidence)
-            if model and model.best is None:
-                return None
+        if is_own:  # a young niche uses the wide model instead
+            evidence.new_fits.update(local.new_fits)
+        elif (model := self.model(WIDE, past, evidence)) and model.best is None:
+            return None
+
+        def acquisition(shown: Floats) -> Floats:
+            assert model
+            away = np.minimum(distances.between(np.array([turn.leader]), shown)[0], 1.0)
+            excess: Floats = np.maximum(away / reach - 1, 0)
+            return _log_constrained_ei(model, shown, 1.0) - _DISTANCE_PENALTY * excess
+
+        def in_leaders_branch(genes: Floats) -> Floats:
+            shown = evidence.show(genes)
+            return np.where(np.isnan(leader), np.nan, np.where(np.isnan(shown), leader, shown))
 
         # Its best members, topped up from nearby.
         members = np.resize(
@@ -143,33 +138,37 @@ class Screen:
         pinned = evidence.pinned.copy()
         pinned[evidence.switches] = evidence.genes[turn.leader, evidence.switches]
         pinned = np.where(np.isnan(evidence.pinned), pinned, evidence.pinned)
-        varied = self.varied(breed, evidence, pinned, _LOCAL_REDRAWS, rng)
+        local = replace(
+            evidence, pinned=pinned, show=in_leaders_branch if is_own else evidence.show
+        )
+        varied = self.varied(breed, local, rng, _LOCAL_REDRAWS)
         rounds = _ROUGH_ROUNDS if turn.reach and evidence.turn >= LONG_SEARCH else ROUNDS
-        return ranked_children(parents, varied, score if model else None, rng, rounds), made
+        return ranked_children(
+            parents, varied, local.scorer(acquisition) if model else None, rng, rounds
+        )
 
     def varied(
-        self, breed: Breed, evidence: Evidence, pinned: Floats, redraws: float, rng: Rng
+        self, breed: Breed, evidence: Evidence, rng: Rng, redraws: float = _WIDE_REDRAWS
     ) -> Breed:
-        """`breed` with a share of the children partly redrawn, and the `pinned` genes set."""
+        """`breed` with a share of the children partly redrawn, and the pinned genes set."""
 
         def varied(parents: Population, slots: Indices) -> Offspring:
             offspring = breed(parents, slots)
             self.parts.redraw(offspring.genes, redraws, evidence.categorical, rng)
-            np.copyto(offspring.genes, pinned, where=~np.isnan(pinned))
+            np.copyto(offspring.genes, evidence.pinned, where=~np.isnan(evidence.pinned))
             return offspring
 
         return varied
 
     def model(
         self, scope: Scope, past: Observations, evidence: Evidence, reads_values: bool = True
-    ) -> tuple[Surrogate | None, dict[Scope, Fit]]:
-        """The surrogate, unless the parts leave it out, and the fits that are new."""
+    ) -> Surrogate | None:
+        """The surrogate, unless the parts leave it out."""
         if (parts := self.parts.model) is None:
-            return None, {}
+            return None
         past = without_divergence(past, parts)
-        values, made = evidence.value_model(scope, past, parts) if reads_values else (None, {})
-        model, more = evidence.surrogate(scope, past, values, parts)
-        return model, made | more
+        values = evidence.value_model(scope, past, parts) if reads_values else None
+        return evidence.surrogate(scope, past, values, parts)
 
 
 def _log_constrained_ei(model: Surrogate, shown: Floats, deviation_factor: float) -> Floats:
@@ -182,19 +181,14 @@ def _log_constrained_ei(model: Surrogate, shown: Floats, deviation_factor: float
 
 
 def _space_filling(
-    model: Surrogate,
-    evidence: Evidence,
-    population: Population,
-    breed: Breed,
-    rng: Rng,
-    rounds: int,
+    turn: Turn, model: Surrogate, evidence: Evidence, population: Population, breed: Breed, rng: Rng
 ) -> Offspring:
     """Without a value to improve on, the best child is a new one that is likely to give one."""
     known, free = np.vstack([evidence.past.genes, evidence.pending]), np.isnan(evidence.pinned)
-    distances, rows = Distances(known, evidence.categorical, None), np.arange(len(known))
-    belief = None
+    distances, belief = Distances(known, evidence.categorical, None), None
     # After the first few only every other turn follows a belief, which may lead onto a plateau.
-    if evidence.belief and rounds > 1 and (evidence.turn < _PRIOR_TURNS or evidence.turn % 2 == 0):
+    may_believe = evidence.turn < _PRIOR_TURNS or evidence.turn % 2 == 0
+    if evidence.belief and may_believe and not turn.ignores_values:
         belief = WeightedBelief(evidence.belief, evidence.past.genes, evidence.past.values)
 
     def scattered(parents: Population, slots: Indices) -> Offspring:
@@ -202,12 +196,10 @@ def _space_filling(
         offspring.genes[::2, free] = rng.random(offspring.genes[::2, free].shape)
         return offspring
 
-    def score(genes: Floats) -> Floats:
-        shown = evidence.show(genes)
-        nearest = distances.between(rows, shown).min(axis=0).clip(1e-9, _NEW_ENOUGH)
-        scores = 2 * np.log(nearest) + log_feasibility_weight(model, shown)
-        return evidence.per_cost(
-            scores - _PRIOR_WEIGHT * belief(shown).mean if belief else scores, shown
-        )
+    def acquisition(shown: Floats) -> Floats:
+        nearest = distances.nearest(shown).clip(1e-9, _NEW_ENOUGH)
+        scores: Floats = 2 * np.log(nearest) + log_feasibility_weight(model, shown)
+        return scores - _PRIOR_WEIGHT * belief(shown).mean if belief else scores
 
-    return ranked_children(population, scattered, score, rng, rounds)
+    rounds = 1 if turn.ignores_values else ROUNDS
+    return ranked_children(population, scattered, evidence.scorer(acquisition), rng, rounds)

@@ -8,10 +8,10 @@ from collections.abc import Callable
 import numpy as np
 
 from optuna_de.core.arrays import Floats, Mask
-from optuna_de.screening.features import Features, remoteness
+from optuna_de.screening.features import Features, quadratic_trend
 from optuna_de.screening.gaussian_process import GaussianProcess, Trend
 from optuna_de.screening.hyperparameters import Fit, refitted, unfitted_vector
-from optuna_de.screening.training_set import telling_columns
+from optuna_de.screening.training_set import informative_columns
 
 
 class Regression:
@@ -26,7 +26,7 @@ class Regression:
         fit: The last fit, or `None`.
         refit: Whether to improve on `fit`.
         may_rotate: Whether a refit may undo the parameters' correlations.
-        bowl: The weight of a trend from the centre outwards.
+        bowl: The weight of a quadratic trend about the centre.
         belief: Gives what else is expected of the targets.
 
     Attributes:
@@ -48,7 +48,7 @@ class Regression:
         belief: Callable[[Floats], Trend] | None = None,
     ) -> None:
         count = len(outliers)
-        self._columns = telling_columns(genes[:count], targets[0][:, 0])
+        self._columns = informative_columns(genes[:count], targets[0][:, 0])
         self._categorical, self._bowl, self._belief = categorical, bowl, belief
         known, labels = genes[:count, self._columns], categorical[self._columns]
         trend = self._trend(genes)
@@ -82,7 +82,7 @@ class Regression:
     def _trend(self, genes: Floats) -> Trend:
         mean, basis = self._belief(genes) if self._belief else (np.zeros(len(genes)), genes[:, :0])
         if self._bowl:
-            bowl = self._bowl * remoteness(genes, self._categorical)
+            bowl = self._bowl * quadratic_trend(genes, self._categorical)
             basis = np.concatenate([basis, bowl[:, None]], axis=1)
         return Trend(mean, basis)
 

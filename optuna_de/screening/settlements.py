@@ -85,6 +85,11 @@ class Distances:
             squares[squared_distances(own * 1.0, active * 1.0) > 0.5] = np.inf
         return np.sqrt(squares, out=squares)
 
+    def nearest(self, genes: Floats) -> Floats:
+        """From each row of `genes` to the nearest past point."""
+        nearest: Floats = self.between(np.arange(len(self._points)), genes).min(axis=0)
+        return nearest
+
 
 def whose_turn(past: Population, distances: Distances, number: int, k: int, radius: float) -> Turn:
     """The turn of evaluation `number`, when up to `k` settlements are held at a time.

@@ -29,8 +29,8 @@ class ModelParts:
     """What the surrogate is made of.
 
     Attributes:
-        bowl: The weight of a trend from the centre outwards. Many parameters that each matter a
-            little share it, where the kernel alone would take each for a slope towards a bound.
+        bowl: The weight of a quadratic trend about the centre. Many parameters that each matter
+            a little share it, where the kernel alone would take each for a slope towards a bound.
     """
 
     failures: Callable[[Floats], Mask] = failed_values

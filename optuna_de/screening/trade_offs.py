@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -12,16 +13,14 @@ from optuna_de.screening.acquisition import HypervolumeImprovement, log_feasibil
 from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import Breed, ranked_children
 from optuna_de.screening.evidence import Evidence
-from optuna_de.screening.hyperparameters import Fit
-from optuna_de.screening.picking import WIDE_REDRAWS, Screen
-from optuna_de.screening.settlements import Scope
+from optuna_de.screening.picking import Screen
+from optuna_de.screening.settlements import WIDE
 from optuna_de.screening.surrogate import ModelParts, ValueModel
 from optuna_de.screening.targets import beyond_cliff, failed_values
 
 ORDINARY_RESULTS, _FEWEST_ORDINARY = 10, 4  # that show what an ordinary trial scores
 _MOST_FRONT = 500  # points of a larger front, drawn anew each time
-
-_ORDINARY = 0.7  # the quantile of those
+_ORDINARY = 0.7  # the quantile of the ordinary results that is the reference point
 # Most turns go to trade-offs that beat an ordinary trial in every objective. A far turn takes in
 # the whole front and a margin beyond it, so that its ends keep growing too.
 _TURNS = ("volume", "volume", "far volume", "volume", "scalar")
@@ -111,7 +110,7 @@ class TradeOff:
         population: Population,
         breed: Breed,
         rng: Rng,
-    ) -> tuple[Offspring, dict[Scope, Fit]]:
+    ) -> Offspring:
         """As `Screen.ranked`, for evidence whose values are the scalars of these `objectives`."""
         past, sound = evidence.past, np.flatnonzero(evidence.past.has_value)
         past = past.discarding(sound[diverged(objectives[sound])])
@@ -120,41 +119,42 @@ class TradeOff:
         evidence = replace(evidence, past=past)
         if self.by_volume and (parts := screen.parts.model):
             with one_blas_thread():
-                models, made = _models(evidence, objectives, rng.permutation(self.varying), parts)
-                if len(models) > 1:
-                    front, reference = self.front[:, list(models)], self.reference[list(models)]
-                    values = list(models.values())
-                    front = np.vstack([front, _expected(values, evidence.pending)])
-                    gain = HypervolumeImprovement(values, front, reference, rng)
-                    risks, more = evidence.surrogate("wide", past, values[0], parts)
-
-                    def score(genes: Floats) -> Floats:
-                        shown = evidence.show(genes)
-                        return evidence.per_cost(
-                            gain(shown) + log_feasibility_weight(risks, shown), shown
-                        )
-
-                    varied = screen.varied(breed, evidence, evidence.pinned, WIDE_REDRAWS, rng)
-                    return ranked_children(population, varied, score, rng), made | more
+                if score := self._by_hypervolume(evidence, objectives, parts, rng):
+                    return ranked_children(
+                        population, screen.varied(breed, evidence, rng), score, rng
+                    )
         # New weights at each turn keep the search moving, so one niche is enough.
         return replace(screen, k=1).ranked(evidence, population, breed, rng)
+
+    def _by_hypervolume(
+        self, evidence: Evidence, objectives: Floats, parts: ModelParts, rng: Rng
+    ) -> Callable[[Floats], Floats] | None:
+        """Scores children, unless fewer than two objectives allow a model."""
+        own = replace(evidence, new_fits={})
+        models = _models(own, objectives, rng.permutation(self.varying), parts)
+        if len(models) < 2:
+            return None
+        evidence.new_fits.update(own.new_fits)
+        axes, values = list(models), list(models.values())
+        front = np.vstack([self.front[:, axes], _expected(values, evidence.pending)])
+        gain = HypervolumeImprovement(values, front, self.reference[axes], rng)
+        risks = evidence.surrogate(WIDE, evidence.past, values[0], parts)
+        return evidence.scorer(lambda shown: gain(shown) + log_feasibility_weight(risks, shown))
 
 
 def _models(
     evidence: Evidence, objectives: Floats, axes: Indices, parts: ModelParts
-) -> tuple[dict[int, ValueModel], dict[Scope, Fit]]:
+) -> dict[int, ValueModel]:
     """A model for each of the `axes` that allows one. Only the oldest fit is renewed."""
     models: dict[int, ValueModel] = {}
-    made: dict[Scope, Fit] = {}
     scopes = {axis: f"objective {axis}" for axis in axes.tolist()}
     ages = {a: fit.number if (fit := evidence.fits.get(s)) else -1 for a, s in scopes.items()}
     for axis, scope in scopes.items():
         past = evidence.past.with_values(objectives[:, axis])
         is_oldest = axis == min(ages, key=ages.__getitem__)
-        model, fits = evidence.value_model(scope, past, parts, may_refit=is_oldest)
-        if model:
-            models[axis], made = model, made | fits
-    return models, made
+        if model := evidence.value_model(scope, past, parts, may_refit=is_oldest):
+            models[axis] = model
+    return models
 
 
 def _expected(models: list[ValueModel], pending: Floats) -> Floats:

@@ -27,7 +27,7 @@ def rows_to_keep(past: Population) -> Indices:
     return np.union1d(sound[informative_rows(past.take(sound))], latest)
 
 
-def telling_columns(genes: Floats, targets: Floats) -> Indices:
+def informative_columns(genes: Floats, targets: Floats) -> Indices:
     """All columns, or of a wide space those that correlate most with the targets."""
     if genes.shape[1] <= _MAX_COLUMNS:
         return np.arange(genes.shape[1])

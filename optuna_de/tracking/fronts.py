@@ -10,7 +10,7 @@ from optuna.trial import FrozenTrial
 
 from optuna_de.core.arrays import Floats
 from optuna_de.core.fronts import joined_front
-from optuna_de.samplers.table import outcome
+from optuna_de.samplers.outcomes import outcome
 from optuna_de.screening.trade_offs import diverged
 from optuna_de.tracking.picture import log_figure
 from optuna_de.tracking.trials import log_tables
@@ -21,7 +21,7 @@ def log_front(
     writer: RunWriter, study: Study, trials: Sequence[FrozenTrial], signs: Floats
 ) -> None:
     """Logs the table of all the `trials` too, since one tag lists a run's tables."""
-    results = [trial for trial in trials if outcome(trial, 1.0)[1] == 0]
+    results = [trial for trial in trials if outcome(trial).is_feasible]
     values = np.reshape([trial.values for trial in results], (len(results), len(signs)))
     rows = joined_front(signs * values, np.arange(0), np.arange(len(values)))
     rows = rows[values[rows, 0].argsort(kind="stable")]

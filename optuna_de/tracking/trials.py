@@ -15,7 +15,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.records import CANDIDATE_ATTR
 from optuna_de.samplers.optuna_versions import constraints_of
-from optuna_de.samplers.table import outcome
+from optuna_de.samplers.outcomes import outcome
 from optuna_de.tracking.children import Child
 from optuna_de.tracking.entities import BATCH_SIZE, LONGEST_TAG, as_json, as_text, metrics_of
 from optuna_de.tracking.trial_table import NONE_COLUMN
@@ -35,8 +35,7 @@ def shown_params(trial: FrozenTrial) -> Mapping[str, Any]:
 
 def feasible_loss(trial: FrozenTrial, sign: float) -> float:
     """The value with lower as better; infinite unless the trial is complete and feasible."""
-    loss, penalty = outcome(trial, sign)
-    return math.inf if penalty else loss
+    return outcome(trial, sign).feasible_value
 
 
 def _values(trial: FrozenTrial) -> dict[str, float]:

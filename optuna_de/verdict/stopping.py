@@ -15,7 +15,7 @@ from optuna.trial import FrozenTrial, TrialState
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
 from optuna_de.core.population import LARGEST_FITNESS
-from optuna_de.samplers.table import outcome
+from optuna_de.samplers.outcomes import outcome
 from optuna_de.screening.noise import EARLY_TRIALS, ENOUGH_REPEATS
 from optuna_de.verdict.estimates import FEWEST_TRIALS, StudyModel, typical_value
 
@@ -52,8 +52,8 @@ def progress(
     """By the study's finished trials alone. `is_exact` says that a repeat would tell nothing."""
     trials = [trial for trial in study.get_trials(deepcopy=False) if trial.state.is_finished()]
     sign = -1.0 if study.direction.name == "MAXIMIZE" else 1.0
-    values, penalties = np.array([outcome(trial, sign) for trial in trials]).reshape(-1, 2).T
-    losses = np.where(penalties == 0, values.clip(-LARGEST_FITNESS, LARGEST_FITNESS), np.inf)
+    values = np.array([outcome(trial, sign).feasible_value for trial in trials])
+    losses = np.where(values < np.inf, values.clip(-LARGEST_FITNESS, LARGEST_FITNESS), np.inf)
     early = losses[losses < np.inf][:EARLY_TRIALS]
     if not len(early):
         return Progress(False, "no trial has given a usable value")

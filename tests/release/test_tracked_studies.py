@@ -3,7 +3,7 @@
 import json
 
 from optuna_de import IMDESampler, tracked_studies
-from optuna_de.samplers.table import outcome
+from optuna_de.samplers.outcomes import outcome
 
 
 def test_every_tracked_study_comes_back(released_store):
@@ -18,7 +18,7 @@ def test_every_tracked_study_comes_back(released_store):
             run, count = runs[study.user_attrs["run_id"]], count + 1
             table = json.loads(store.artifact(run, "trials.json").read_text())
             assert [trial.state.name for trial in study.trials] == [row[1] for row in table["data"]]
-            feasible = [trial.values for trial in study.trials if not outcome(trial, 1)[1]]
+            feasible = [trial.values for trial in study.trials if outcome(trial).is_feasible]
             if len(study.directions) == 1:
                 best = max if study.direction.name == "MAXIMIZE" else min
                 assert best(feasible) == [run.data.metrics["best_value"]]

@@ -7,7 +7,7 @@ from optuna.pruners import HyperbandPruner, MedianPruner, SuccessiveHalvingPrune
 from optuna.trial import TrialState
 
 from optuna_de import IMDESampler
-from optuna_de.samplers.table import outcome
+from optuna_de.samplers.outcomes import outcome
 from tests.samplers.objectives import bowl, configurations, members, run
 
 pytestmark = pytest.mark.filterwarnings("ignore:The value nan")
@@ -31,7 +31,9 @@ def test_the_ranking_of_outcomes():
         pruned({}),
         optuna.create_trial(state=TrialState.FAIL),
     ]
-    ranks = [outcome(trial, sign=-1.0)[::-1] for trial in best_first]
+    outcomes = [outcome(trial, sign=-1.0) for trial in best_first]
+    ranks = [(each.penalty, each.value) for each in outcomes]
+    assert outcomes == sorted(set(outcomes))
     assert ranks == sorted(set(ranks))
 
 
