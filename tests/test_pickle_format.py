@@ -1,4 +1,4 @@
-"""Samplers and optimizers pickle as versioned data that names none of our private classes.
+"""Samplers and optimizers pickle as versioned data, beside their variant.
 
 `python -m tests.test_pickle_format` wrote the fixture. A new format gets a fixture of its own.
 """
@@ -36,7 +36,8 @@ def samples():
     source.optimize(objective, 4)
     sampler = IMDESampler(seed=0, k=3, noisy=True, prior={"x": 1.0}, source_studies=[source])
     halfway = {case: optimizers.advanced(optimizers.make(case), 2) for case in ("mide", "auto")}
-    return {"sampler": sampler, **halfway}
+    mixed = Optimizer([(-5, 5)] * 2, "auto", max_evals=80, seed=0, integrality=[True, False])
+    return {"sampler": sampler, "mixed": optimizers.advanced(mixed, 2), **halfway}
 
 
 def copied(value):
@@ -47,13 +48,13 @@ def test_the_first_format_opens_and_goes_on():
     stored, new = pickle.loads(FIXTURE.read_bytes()), samples()
     assert repr(stored["sampler"]) == repr(new["sampler"])
     assert tried(stored["sampler"])[:2] == [{"x": 1.0}, {"x": 2.5}]
-    for case in ("mide", "auto"):
+    for case in ("mide", "auto", "mixed"):
         assert stored[case].result.nfev == new[case].result.nfev
         old, own = (optimizers.advanced(each[case]).result for each in (stored, new))
         assert (old.nfev, old.fun) == (80, pytest.approx(own.fun))
 
 
-def test_a_pickle_names_only_public_classes_of_ours():
+def test_a_pickle_names_no_class_of_ours_but_its_own_and_its_variants():
     names = set()
 
     class Reader(pickle.Unpickler):
@@ -62,7 +63,16 @@ def test_a_pickle_names_only_public_classes_of_ours():
             return super().find_class(module, name)
 
     Reader(io.BytesIO(pickle.dumps(samples()))).load()
-    assert names == {"IMDESampler", "IMDE", "Optimizer", "MIDE", "Auto"}
+    assert names == {
+        "IMDESampler",
+        "Optimizer",
+        "IMDE",
+        "MIDE",
+        "Auto",
+        "MixedAuto",
+        "LSRTDE",
+        "RunShape",
+    }
 
 
 @pytest.mark.parametrize("case", ["sampler", "auto"])
