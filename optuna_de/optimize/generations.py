@@ -16,7 +16,7 @@ from optuna_de.core.records import Record
 from optuna_de.optimize.box import Box
 from optuna_de.optimize.local_search import LocalSearch
 from optuna_de.optimize.polish import Polish
-from optuna_de.optimize.progress import Best, Pending, Progress  # older pickles seek them here
+from optuna_de.optimize.progress import Best, Pending, Progress  # 0.2's pickles seek them here
 from optuna_de.optimize.projection import Offsets, projected
 from optuna_de.optimize.repeats import is_untried, made_untried, with_tried
 from optuna_de.optimize.screening import remembered, screened_offspring
@@ -157,8 +157,8 @@ class GenerationLoop:
         children = pending.offspring.scored(pending.values, pending.penalties)
         nfev = now.nfev + len(children)
         state, polish, search = now.state, now.polish, now.search
+        scored = Population(children.genes, children.values, children.penalties)
         if polish and not polish.is_done:
-            scored = Population(children.genes, children.values, children.penalties)
             polish = polish.after(scored)
         elif search and not search.is_done:
             count = search.centre.inequalities.shape[1]
@@ -168,9 +168,8 @@ class GenerationLoop:
             state = contract.select(self.algorithm, now.state, children, ended.progress, self.rng)
             state = self.algorithm.advance_stage(now.state, state, ended, self.tol, self.rng)
         else:
-            first = Population(children.genes, children.values, children.penalties)
-            is_whole = len(first) == self.algorithm.size(self.box.dim)
-            state = contract.start(self.algorithm, first, self.rng) if is_whole else State(first)
+            is_whole = len(scored) == self.algorithm.size(self.box.dim)
+            state = contract.start(self.algorithm, scored, self.rng) if is_whole else State(scored)
         memory = remembered(now.memory, children, self.box) if self.screening else None
         best = now.best.or_best_of(pending.points, children, pending.inequalities)
         tried = (

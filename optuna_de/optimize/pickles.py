@@ -79,7 +79,7 @@ def upgraded(state: dict[str, Any]) -> dict[str, Any]:
     """The attributes that release 0.1 or 0.2 pickled, with all that has been added since."""
     if "_run" in state:
         state = _with_loop(state)
-    state.setdefault("_loggers", state.pop("_watches", []))
+    state["_loggers"] = state.pop("_watches")
     now = state["_loop"].progress
     memory = now.memory
     for stored in filter(None, (now, now.best, now.pending, now.state, memory and memory.fit)):

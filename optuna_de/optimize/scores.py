@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optuna_de.core.arrays import Floats
+from optuna_de.core.arrays import Floats, fill_nan
 
 
 def _numbers(returned: object, source: str) -> Floats:
@@ -58,4 +58,4 @@ def summed_violations(returned: ArrayLike, count: int) -> Floats:
     """For each of `count` points, the sum of its positive constraint values; NaN is infinite."""
     with np.errstate(over="ignore"):
         totals: Floats = np.maximum(checked_rows(returned, count), 0.0).sum(axis=1)
-    return np.where(np.isnan(totals), np.inf, totals)
+    return fill_nan(totals, np.inf)

@@ -12,7 +12,7 @@ from optuna.trial import FrozenTrial
 
 from optuna_de.algorithms import contract
 from optuna_de.algorithms.base import State
-from optuna_de.core.arrays import Floats, Indices, Mask, Rng
+from optuna_de.core.arrays import Floats, Indices, Mask, Rng, fill_nan
 from optuna_de.core.population import Offspring
 from optuna_de.samplers.evolution import Evolution, Stage
 from optuna_de.samplers.history import History
@@ -73,7 +73,7 @@ class Breeder:
             state = replace(stage.state, population=self.evolution.parents(stage, eager=False))
             slots, progress = np.array([number - stage.first]), stage.progress(number)
             child = self.breed(state, slots, progress, self.space.categorical, rng)
-        return Choice(replace(child, genes=np.where(np.isnan(pinned), child.genes, pinned)))
+        return Choice(replace(child, genes=fill_nan(pinned, child.genes)))
 
     def independent_gene(
         self, trial: FrozenTrial, metadata: TrialMetadata | None, alone: Space, options: list[float]

@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from optuna_de.core.arrays import Floats, Indices, Mask, Rng
+from optuna_de.core.arrays import Floats, Indices, Mask, Rng, fill_nan
 from optuna_de.samplers.table import Table
 
 _RESOLUTION = 2.0**40  # genes closer than this share of their range count as equal
@@ -25,7 +25,7 @@ _LASTING = 8  # trials without a parameter and then with it, before it counts as
 
 def _cells(shown: Floats) -> NDArray[np.uint64]:
     """A 64-bit hash of each gene and its column, 0 where inactive. A row's sum is its key."""
-    bits = np.round(np.where(np.isnan(shown), 0.0, shown) * _RESOLUTION).astype(np.uint64)
+    bits = np.round(fill_nan(shown, 0.0) * _RESOLUTION).astype(np.uint64)
     bits += np.arange(1, shown.shape[1] + 1, dtype=np.uint64) << np.uint64(41)
     for multiplier in (0xBF58476D1CE4E5B9, 0x94D049BB133111EB, 0x9E3779B97F4A7C15):
         bits *= np.uint64(multiplier)
@@ -166,7 +166,7 @@ class Tried:
         if self._is_used_up:
             return None
         for neighbours in self._neighbours(running, rng):
-            genes = np.where(np.isnan(pinned), neighbours, pinned)
+            genes = fill_nan(pinned, neighbours)
             row = self.first_untried(self._table.space.snap(genes), running)
             if row is not None:
                 found: Floats = genes[row]
@@ -178,7 +178,7 @@ class Tried:
         """Every trial with one gene changed. If anything is untried, then one of these is."""
         table, space = self._table, self._table.space
         rows = np.flatnonzero(table.finished)
-        started = np.where(np.isnan(running), rng.random(running.shape), running)
+        started = fill_nan(running, rng.random(running.shape))
         known = np.concatenate([table.genes[rows[table.members(rows).order()]], started])
         start, size = 0, 1
         while start < len(known):

@@ -17,7 +17,7 @@ from collections import defaultdict
 
 import numpy as np
 
-from optuna_de.core.arrays import Floats, Indices
+from optuna_de.core.arrays import Floats, Indices, fill_nan
 from optuna_de.core.population import LARGEST_FITNESS
 from optuna_de.samplers.learning_curves import Curve, Extrapolation
 from optuna_de.samplers.novelty import row_keys
@@ -81,7 +81,7 @@ class Observer:
         if len(every) > len(rows):
             starts = np.cumsum([0, *map(len, groups[:-1])])
             counts = np.add.reduceat(~np.isnan(columns), starts, axis=1, dtype=float)
-            sums = np.add.reduceat(np.where(np.isnan(columns), 0.0, columns), starts, axis=1)
+            sums = np.add.reduceat(fill_nan(columns, 0.0), starts, axis=1)
             columns = sums / np.where(counts, counts, np.nan)
         values, margins = columns
         penalties = np.where(np.isnan(values), np.inf, 0.0)

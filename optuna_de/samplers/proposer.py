@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -16,6 +16,7 @@ from optuna_de.samplers.guide import Guide
 from optuna_de.samplers.history import History
 from optuna_de.samplers.knowledge import Knowledge
 from optuna_de.samplers.metadata import TrialMetadata, read_metadata
+from optuna_de.samplers.optuna_private import fixed_params
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.tuning_preset import PresetParts, TuningPreset
@@ -34,7 +35,7 @@ class Proposer:
             if plan.is_tuning
             else Breeder(self.history, plan, entropy)
         )
-        self.read_for = -1  # the trial for which the study was last read
+        self._read_for = -1  # the trial for which the study was last read
 
     @property
     def space(self) -> Space:
@@ -42,25 +43,37 @@ class Proposer:
 
     def update(self, study: Study, number: int) -> None:
         self.breeder.update(study)
-        self.read_for = number
+        self._read_for = number
 
-    def propose(self, number: int, fixed: Mapping[str, Any], start: int | None) -> TrialMetadata:
-        """The metadata for trial `number`, in which the parameters `fixed` are already settled.
-
-        It tries the guess whose key is `start`, if any.
-        """
-        rng = self.breeder.rng(number)
-        fixed = self.guide.start(start, self.space.distributions) | dict(fixed)
+    def propose(self, study: Study, trial: FrozenTrial, offered: Collection[str]) -> TrialMetadata:
+        """The metadata for a `trial`, of whose parameters those `offered` are ours to choose."""
+        number, breeder, held = trial.number, self.breeder, []
+        if self._read_for != number:
+            self.update(study, number)
+        elif self.history.finished:
+            # What a wrapper such as PartialFixedSampler keeps from us, it holds constant.
+            held = [name for name in self.space.names if name not in offered]
+        start = self.guide.start_for(trial)
+        fixed = self.guide.start(start, self.space.distributions) | self.history.last_values(held)
+        fixed |= fixed_params(trial) | trial.params
         pinned = self.space.pinned(fixed)
         # A population that has converged would never see what a new range has added.
-        for name in self.history.ranges.just_replaced(
-            self.space.names, self.breeder.evolution.size
-        ):
+        for name in self.history.ranges.just_replaced(self.space.names, breeder.evolution.size):
             if name not in fixed:
-                pinned[self.space.names.index(name)] = self.breeder.drawn_gene(name, number, False)
-        stage = self.breeder.evolution.stage_of(number)
-        choice = self.breeder.choose(stage, pinned, number, rng)
-        return self._metadata(number, stage, choice)._replace(start=start)
+                pinned[self.space.names.index(name)] = breeder.drawn_gene(name, number, False)
+        stage = breeder.evolution.stage_of(number)
+        choice = breeder.choose(stage, pinned, number, breeder.rng(number))
+        return self._metadata(number, stage, choice)._replace(start=start, held=held or None)
+
+    def params(self, metadata: TrialMetadata) -> dict[str, Any]:
+        """The values that were proposed."""
+        params = self.space.params(np.array(list(metadata.genes.values())))
+        # A guess is left to `independent`, which sees the trial's own ranges.
+        for name in self.guide.start(metadata.start, self.space.distributions):
+            del params[name]
+        if metadata.repeats is not None:  # to the last digit, which genes can lose
+            params |= self.history.table.trials[metadata.repeats].params
+        return params
 
     def _metadata(self, number: int, stage: Stage | None, choice: Choice) -> TrialMetadata:
         child, plan = choice.child, self.breeder.plan.to_json()
@@ -89,16 +102,10 @@ class Proposer:
         may_believe = is_new and (self.history.finished or trial.number == 0)
         if may_believe and (believed := self.guide.first_value(name, distribution)):
             return believed[name]
-        options = [self.breeder.drawn_gene(name, trial.number, alone.categorical[0])]
-        metadata = None if is_new else metadata
-        if (
-            metadata
-            and metadata.f is not None
-            and name in metadata.genes
-            and not alone.categorical[0]
-        ):
+        is_choice, metadata = alone.categorical[0], None if is_new else metadata
+        options = [self.breeder.drawn_gene(name, trial.number, is_choice)]
+        if metadata and metadata.f is not None and name in metadata.genes and not is_choice:
             meant = self.space.decode(self.space.read_genes([metadata.genes]))
             options.insert(0, float(alone.encode(meant[:, [self.space.names.index(name)]])[0, 0]))
-        return alone.params(
-            np.array([self.breeder.independent_gene(trial, metadata, alone, options)])
-        )[name]
+        gene = self.breeder.independent_gene(trial, metadata, alone, options)
+        return alone.params(np.array([gene]))[name]

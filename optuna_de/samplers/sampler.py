@@ -13,7 +13,6 @@ from dataclasses import fields, replace
 from typing import Any, ClassVar, Self, TypeAlias
 from weakref import WeakKeyDictionary
 
-import numpy as np
 from optuna import Study
 from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler
@@ -152,26 +151,10 @@ class EvolutionSampler(BaseSampler):
     ) -> dict[str, Any]:
         # The metadata is written under the lock, so that the next thread sees what is taken.
         with self._using(study) as proposer:
-            is_same_space = proposer.read_for == trial.number
-            if not is_same_space:
-                proposer.update(optuna_private.whole_study(study), trial.number)
+            made = proposer.propose(optuna_private.whole_study(study), trial, search_space)
             self._check_budget(proposer)
-            fixed = optuna_private.fixed_params(trial) | trial.params
-            withheld = set()
-            if is_same_space and proposer.history.finished:
-                # What a wrapper such as PartialFixedSampler keeps from us, it holds constant.
-                withheld = proposer.space.distributions.keys() - search_space.keys()
-                fixed = proposer.history.last_values(withheld) | fixed
-            made = proposer.propose(trial.number, fixed, proposer.guide.start_for(trial))._replace(
-                held=sorted(withheld) or None
-            )
             optuna_private.set_system_attr(study, trial, metadata.KEY, made.to_json())
-            params = proposer.space.params(np.array(list(made.genes.values())))
-            # A guess is left to `sample_independent`, which sees the trial's own ranges.
-            for name in proposer.guide.start(made.start, proposer.space.distributions):
-                del params[name]
-            if made.repeats is not None:  # to the last digit, which genes can lose
-                params |= proposer.history.table.trials[made.repeats].params
+            params = proposer.params(made)
         return {name: value for name, value in params.items() if name in search_space}
 
     def sample_independent(

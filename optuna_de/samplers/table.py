@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from optuna.trial import FrozenTrial, TrialState
 
-from optuna_de.core.arrays import Floats, Indices
+from optuna_de.core.arrays import Floats, Indices, fill_nan
 from optuna_de.core.fronts import front_ranks, joined_front
 from optuna_de.core.population import Population
 from optuna_de.samplers.metadata import TrialMetadata
@@ -155,7 +155,7 @@ class Table:
         aimed = np.where(np.isnan(planned + shown), shown, space.snap(planned))
         is_kept = np.isnan(shown) | (is_ordered_grid & (aimed == shown) & ~np.isnan(planned))
         genes = np.where(is_kept, planned, shown)
-        genes = np.where(np.isnan(genes), self.genes[rows], genes)
+        genes = fill_nan(genes, self.genes[rows])
         self.genes[rows] = np.where(space.categorical, space.snap(genes), genes)
         self.shown[rows] = shown
         return retired

@@ -13,7 +13,7 @@ from optuna.trial import FrozenTrial
 
 from optuna_de.algorithms import contract
 from optuna_de.algorithms.base import State
-from optuna_de.core.arrays import Floats, Indices, Rng
+from optuna_de.core.arrays import Floats, Indices, Rng, fill_nan
 from optuna_de.core.population import Offspring, Population
 from optuna_de.samplers.breeder import OPENING_TRIALS, Breeder, Choice
 from optuna_de.samplers.conditions import Conditions
@@ -111,7 +111,7 @@ class TuningPreset(Breeder):
     ) -> Offspring:
         """The point of the initial design, and spare ones."""
         genes = np.vstack([self.drawn_genes(number), rng.random((_SPARE_DRAWS, len(pinned)))])
-        genes = np.where(np.isnan(pinned), genes, pinned)
+        genes = fill_nan(pinned, genes)
         unwarped = Warping([], {}, self.space.categorical)
         if cost := self._cost_model(unwarped):  # far from the others, for little
             others = np.vstack([self._table.shown[self._observer.rows], pending])
@@ -172,7 +172,7 @@ class TuningPreset(Breeder):
             children = denoised
         else:
             children = self._screen.ranked(evidence, parents, breed, rng)
-        children.genes = np.where(np.isnan(pinned), warping.backward(children.genes), pinned)
+        children.genes = fill_nan(pinned, warping.backward(children.genes))
         warps = self._scales.to_json(warping)
         new_warps = None if warps == self.history.warps[1] else warps
         return Choice(children, evidence.new_fits, new_warps, weights, noise.repeated)
@@ -267,7 +267,7 @@ class TuningPreset(Breeder):
         planned = space.snap(
             space.read_genes([metadata.genes if metadata else {} for _, metadata in others])
         )
-        likely = np.where(np.isnan(asked), conditions.masked(planned), asked)
+        likely = fill_nan(asked, conditions.masked(planned))
         # One that has fewer parameters than expected may have all that it will ask for.
         fewer = asked[(np.isnan(asked) != np.isnan(likely)).any(axis=1)]
         fewer = fewer[np.array([not self._tried.is_partial(genes) for genes in fewer], dtype=bool)]

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from optuna_de.core.arrays import Floats, Indices, Mask, Rng
+from optuna_de.core.arrays import Floats, Indices, Mask, Rng, fill_nan
 from optuna_de.core.population import Offspring, Population
 from optuna_de.screening.acquisition import log_expected_improvement, log_feasibility_weight
 from optuna_de.screening.belief import WeightedBelief
@@ -128,7 +128,7 @@ class Screen:
 
         def in_leaders_branch(genes: Floats) -> Floats:
             shown = evidence.show(genes)
-            return np.where(np.isnan(leader), np.nan, np.where(np.isnan(shown), leader, shown))
+            return np.where(np.isnan(leader), np.nan, fill_nan(shown, leader))
 
         # Its best members, topped up from nearby.
         members = np.resize(
@@ -137,7 +137,7 @@ class Screen:
         parents = Population(evidence.genes[members], np.arange(float(size)), np.zeros(size))
         pinned = evidence.pinned.copy()
         pinned[evidence.switches] = evidence.genes[turn.leader, evidence.switches]
-        pinned = np.where(np.isnan(evidence.pinned), pinned, evidence.pinned)
+        pinned = fill_nan(evidence.pinned, pinned)
         local = replace(
             evidence, pinned=pinned, show=in_leaders_branch if is_own else evidence.show
         )
