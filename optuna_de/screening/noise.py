@@ -11,12 +11,16 @@ from scipy.special import chdtr
 from optuna_de.core.arrays import Floats, Indices, Mask
 from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.kernel import squared_distances
-from optuna_de.screening.regression import Regression
-from optuna_de.screening.targets import CLIFF, FEWEST_BELOW, GapScale, log_warps, outlier_weights
+from optuna_de.screening.regression import BOWL, GapRegression
+from optuna_de.screening.targets import (
+    FEWEST_BELOW,
+    GapScale,
+    beyond_cliff,
+    outlier_weights,
+)
 
 FIRST_TRIALS, EARLY_TRIALS = 10, 20  # which show what an ordinary value is
 _OFFSETS = (1.0, 4.0, 30.0)  # milder than the surrogate's, as a lucky best value magnifies noise
-_BOWL, _ROWS_FOR_BOWL = 0.5, 20
 _FEWEST_LEADERS = 8
 _MOST_LEVERAGE = 0.25  # so that a prediction rests on four trials or more
 _LEAST_NOISE = -11.0  # the log of a share of the variance that is as good as none
@@ -49,16 +53,11 @@ def diverged(values: Floats) -> Mask:
     """Which of the values, in order of time, lie beyond a cliff above the ordinary ones."""
     if len(values) <= FEWEST_BELOW:
         return np.zeros(len(values), dtype=bool)
-    gaps = values - values.min()
-    ranked = np.sort(gaps)[FEWEST_BELOW - 1 :]
-    is_cliff = (ranked[1:] / CLIFF > ranked[:-1]) & (ranked[:-1] > 0)
     # A search that converges has cliffs among its best values too.
-    is_cliff &= ranked[1:] >= np.median(gaps[:FIRST_TRIALS])
-    beyond: Mask = gaps >= ranked[1:][is_cliff].min(initial=np.inf)
-    return beyond
+    return beyond_cliff(values, 1, float(np.median(values[:FIRST_TRIALS] - values.min())))
 
 
-class NoiseModel(Regression):
+class NoiseModel(GapRegression):
     """A Gaussian process that tells a setting's worth from a trial's luck.
 
     What the smooth process leaves unexplained is its *nugget*. That is luck, or else a setting's
@@ -95,21 +94,20 @@ class NoiseModel(Regression):
         """A `least_unit` makes a model for reading slopes: differences far below that unit count
         for little, and no trend or rotation lends one parameter the effect of another."""
         scale = GapScale.of(sample.values)
-        self._scale = GapScale(scale.best, max(scale.unit, least_unit))
-        gaps, count = self._scale.gaps(sample.values), len(sample.values)
+        scale = GapScale(scale.best, max(scale.unit, least_unit))
+        gaps, count = scale.gaps(sample.values), len(sample.values)
         super().__init__(
-            np.concatenate([sample.genes, pending]),
-            categorical,
-            log_warps(gaps, np.array(_OFFSETS)),
-            np.maximum(outlier_weights(gaps), sample.is_foretold),
-            fit,
+            scale,
+            gaps,
+            _OFFSETS,
+            genes=np.concatenate([sample.genes, pending]),
+            categorical=categorical,
+            outliers=np.maximum(outlier_weights(gaps), sample.is_foretold),
+            fit=fit,
             refit=refit,
             may_rotate=not least_unit,
-            bowl=_BOWL * (count >= _ROWS_FOR_BOWL and not least_unit),
+            bowl=0.0 if least_unit else BOWL,
         )
-        self._offset = _OFFSETS[self.process.warp]
-        logs = np.log(gaps + self._offset)
-        self._centre, self._spread = float(logs.mean()), float(logs.std())
 
         _, firsts, groups, sizes = np.unique(sample.keys, True, True, True)
         self.settings: Indices = firsts[groups]
@@ -167,7 +165,3 @@ class NoiseModel(Regression):
         """Of the process at the first `count` rows with that at all rows."""
         points = self.points(genes) * self._stretch
         return self.process.covariance(points, self._trend(genes), count)
-
-    def values(self, targets: Floats) -> Floats:
-        """In the objective's units."""
-        return self._scale.values(np.exp(self._centre + self._spread * targets) - self._offset)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,7 +12,11 @@ from optuna_de.core.arrays import Floats, Mask
 from optuna_de.screening.features import Features, quadratic_trend
 from optuna_de.screening.gaussian_process import GaussianProcess, Trend
 from optuna_de.screening.hyperparameters import Fit, refitted, unfitted_vector
+from optuna_de.screening.targets import GapScale, log_warps
 from optuna_de.screening.training_set import informative_columns
+
+BOWL = 0.5
+_ROWS_FOR_BOWL = 20  # with fewer, a good first step to a bound is mistaken for the trend
 
 
 class Regression:
@@ -26,7 +31,7 @@ class Regression:
         fit: The last fit, or `None`.
         refit: Whether to improve on `fit`.
         may_rotate: Whether a refit may undo the parameters' correlations.
-        bowl: The weight of a quadratic trend about the centre.
+        bowl: The weight of a quadratic trend about the centre, once enough points are known.
         belief: Gives what else is expected of the targets.
 
     Attributes:
@@ -49,7 +54,8 @@ class Regression:
     ) -> None:
         count = len(outliers)
         self._columns = informative_columns(genes[:count], targets[0][:, 0])
-        self._categorical, self._bowl, self._belief = categorical, bowl, belief
+        self._categorical, self._belief = categorical, belief
+        self._bowl = bowl if count >= _ROWS_FOR_BOWL else 0.0
         known, labels = genes[:count, self._columns], categorical[self._columns]
         trend = self._trend(genes)
 
@@ -93,3 +99,28 @@ class Regression:
     def predict(self, genes: Floats) -> tuple[Floats, Floats]:
         """The mean and the deviation of each row's target."""
         return self.process.predict(self.points(genes) * self._stretch, self._trend(genes))
+
+
+class GapRegression(Regression):
+    """Predicts the standardised log(gap + offset), where the gap is that to the best value.
+
+    The `scale` gave the known points' `gaps`, and `offset` is the likeliest of the `offsets`. The
+    other arguments are those of `Regression`.
+    """
+
+    def __init__(
+        self, scale: GapScale, gaps: Floats, offsets: tuple[float, ...], **arguments: Any
+    ) -> None:
+        super().__init__(targets=log_warps(gaps, np.array(offsets)), **arguments)
+        self.scale, self.offset = scale, offsets[self.process.warp]
+        logs = np.log(gaps + self.offset)
+        self._centre, self._spread = float(logs.mean()), float(logs.std())
+
+    def predict_logs(self, genes: Floats) -> tuple[Floats, Floats]:
+        """As `predict`, but for log(gap + offset) itself."""
+        mean, deviation = self.predict(genes)
+        return self._centre + self._spread * mean, self._spread * deviation
+
+    def values(self, targets: Floats) -> Floats:
+        """In the objective's units."""
+        return self.scale.values(np.exp(self._centre + self._spread * targets) - self.offset)

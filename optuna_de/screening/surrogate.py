@@ -16,11 +16,10 @@ from optuna_de.screening.features import Features
 from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.margins import MarginModel
 from optuna_de.screening.observations import Observations
-from optuna_de.screening.regression import Regression
-from optuna_de.screening.targets import GapScale, failed_values, log_warps, outlier_weights
+from optuna_de.screening.regression import BOWL, GapRegression
+from optuna_de.screening.targets import GapScale, failed_values, outlier_weights
 from optuna_de.screening.training_set import RECENT_ROWS, informative_rows
 
-_ROWS_FOR_BOWL = 20  # with fewer, a good first step to a bound is mistaken for the trend
 _MAX_PENDING = 32
 
 
@@ -39,7 +38,7 @@ class ModelParts:
     classifier: Callable[[Floats, Mask], Classifier] | None = Classifier
     reads_margins: bool = True
     may_rotate: bool = True
-    bowl: float = 0.5
+    bowl: float = BOWL
 
 
 def without_divergence(past: Observations, parts: ModelParts) -> Observations:
@@ -52,16 +51,14 @@ def without_divergence(past: Observations, parts: ModelParts) -> Observations:
     return past if is_all else past.discarding(rows[diverged])
 
 
-class ValueModel(Regression):
-    """Predicts the standardised log(gap + offset), where the gap is that to the best value.
+class ValueModel(GapRegression):
+    """The model of the objective's values.
 
     An infeasible point's value counts too, so there is no kink at a constraint's edge, where the
     optimum often lies.
 
     Attributes:
         rows: Those of `past` that it reads.
-        scale: Turns values into gaps.
-        offset: The likeliest of the offsets.
 
     Raises:
         ValueError: If the values are too few, or too much alike.
@@ -81,29 +78,22 @@ class ValueModel(Regression):
         rows = np.flatnonzero(past.has_value)
         self.rows: Indices = rows[informative_rows(past.take(rows))]
         values = past.values[self.rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS)
-        self.scale = GapScale.of(values)
-        gaps = self.scale.gaps(values)
-        offsets = np.array(parts.offsets)
+        scale = GapScale.of(values)
+        gaps = scale.gaps(values)
         genes = np.concatenate([past.genes[self.rows], pending[-_MAX_PENDING:]])
         super().__init__(
-            genes,
-            categorical,
-            log_warps(gaps, offsets),
-            parts.outliers(gaps),
-            fit,
+            scale,
+            gaps,
+            parts.offsets,
+            genes=genes,
+            categorical=categorical,
+            outliers=parts.outliers(gaps),
+            fit=fit,
             refit=refit,
             may_rotate=parts.may_rotate,
-            bowl=parts.bowl if len(gaps) >= _ROWS_FOR_BOWL else 0.0,
+            bowl=parts.bowl,
             belief=WeightedBelief(belief, genes, values) if belief else None,
         )
-        self.offset = parts.offsets[self.process.warp]
-        logs = np.log(gaps + self.offset)
-        self._centre, self._spread = float(logs.mean()), float(logs.std())
-
-    def predict_logs(self, genes: Floats) -> tuple[Floats, Floats]:
-        """As `predict`, but for log(gap + offset) itself."""
-        mean, deviation = self.predict(genes)
-        return self._centre + self._spread * mean, self._spread * deviation
 
 
 class Surrogate:

@@ -8,20 +8,22 @@ import numpy as np
 
 from optuna_de.core.arrays import Floats, Mask
 
-CLIFF = 30.0  # a gap to the best that is this many times the next lower one
+_CLIFF = 30.0  # a gap to the best that is this many times the next lower one
 FEWEST_BELOW = 4  # values, before a jump can be told from chance
 _LEVEL, _FEWEST_LEVEL = 0.02, 4  # a plateau holds so many values within this share of the range
 _TAIL = 10.0  # median gaps, past which only a gap's order of magnitude counts
 
 
-def beyond_cliff(values: Floats) -> Mask:
-    """Which values are of another kind than the better ones, as a penalty or a divergence is."""
+def beyond_cliff(values: Floats, gaps_below: int = 2, least_gap: float = 0.0) -> Mask:
+    """Which values are of another kind than the better ones, as a penalty or a divergence is.
+
+    Below the cliff stay the best values and `gaps_below` more, as the warp needs two gaps.
+    Its top is `least_gap` or more above the best.
+    """
     gaps = values - values.min()
-    ranked = np.sort(gaps)
-    # Two different gaps stay below the cliff, since the warp needs them.
-    last_below = max(FEWEST_BELOW - 1, int((gaps == 0).sum()) + 1)
-    jumps = np.flatnonzero(ranked[last_below + 1 :] / CLIFF > ranked[last_below:-1])
-    beyond: Mask = gaps > (ranked[last_below + jumps[0]] if len(jumps) else np.inf)
+    ranked = np.sort(gaps)[max(FEWEST_BELOW - 1, int((gaps == 0).sum()) + gaps_below - 1) :]
+    is_cliff = (ranked[1:] / _CLIFF > ranked[:-1]) & (ranked[1:] >= least_gap)
+    beyond: Mask = gaps > ranked[:-1][is_cliff].min(initial=np.inf)
     return beyond
 
 
