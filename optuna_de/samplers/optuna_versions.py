@@ -14,7 +14,7 @@ from optuna.trial import FrozenTrial
 
 from optuna_de.core.missing import MissingMethod
 
-_LISTED, _NAMED = "constraints", "constraints:"  # system attributes
+_LISTED, CONSTRAINT_PREFIX = "constraints", "constraints:"  # system attributes
 
 # Only the error changes. A working stand-in would be ignored by Optuna 4's own `best_trial`.
 if not hasattr(Trial, "set_constraint"):
@@ -30,7 +30,8 @@ def constraints_of(trial: FrozenTrial) -> dict[str, float]:
         return trial.constraints
     attrs = trial.system_attrs
     listed = {str(index): margin for index, margin in enumerate(attrs.get(_LISTED) or ())}
-    return listed | {k.removeprefix(_NAMED): v for k, v in attrs.items() if k.startswith(_NAMED)}
+    named = (key for key in attrs if key.startswith(CONSTRAINT_PREFIX))
+    return listed | {key.removeprefix(CONSTRAINT_PREFIX): attrs[key] for key in named}
 
 
 def set_constraint(trial: Trial, name: str, margin: float) -> None:
@@ -38,7 +39,9 @@ def set_constraint(trial: Trial, name: str, margin: float) -> None:
     if hasattr(Trial, "set_constraint"):
         trial.set_constraint(name, margin)
     else:
-        trial.storage.set_trial_system_attr(trial._trial_id, _NAMED + name, float(margin))
+        trial.storage.set_trial_system_attr(
+            trial._trial_id, CONSTRAINT_PREFIX + name, float(margin)
+        )
 
 
 @contextmanager

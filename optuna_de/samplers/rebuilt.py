@@ -33,8 +33,17 @@ def rebuilt_study(
         )
     for trial in trials:
         distributions = {key: kinds[key] for key in trial["params"]}
-        study.add_trial(optuna.create_trial(distributions=distributions, **trial))
+        frozen = optuna.create_trial(distributions=distributions, **trial)
+        frozen.distributions = _SharedValues(distributions)
+        study.add_trial(frozen)
     return study
+
+
+class _SharedValues(dict[str, BaseDistribution]):
+    """Optuna deep-copies each added trial, and would spend half of the time on these."""
+
+    def __deepcopy__(self, memo: object) -> dict[str, BaseDistribution]:
+        return dict(self)
 
 
 def _spanning(values: list[Any]) -> BaseDistribution:

@@ -91,7 +91,7 @@ class Children:
                 client.set_tag(run.info.run_id, key, child.tags[key], synchronous=True)
             # With the run's own time, the store sees two machines' rows as one.
             metrics = [Metric(m.key, m.value, run.info.start_time, m.step) for m in child.metrics]
-            with self._parent.dropped.if_refused(f"part of the nested run {child.name!r}"):
+            with self._parent.dropping_if_refused(f"part of the nested run {child.name!r}"):
                 fill(client, run, child.params, metrics)
             self._parent.end_run(run.info.run_id, child.status, now_ms())
         self._begun.pop(child.label, None)

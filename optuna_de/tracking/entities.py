@@ -23,7 +23,7 @@ from optuna_de.core.records import Record, Setup
 
 FORMAT_VERSION = 1  # of the names in docs/tracking.md
 STATUSES = {"finished": "FINISHED", "interrupted": "KILLED", "failed": "FAILED"}
-PARENT_TAG = "mlflow.parentRunId"
+PARENT_TAG, DESCRIPTION_TAG = "mlflow.parentRunId", "mlflow.note.content"
 BATCH_SIZE = 1000  # the most that one request may hold
 LONGEST_TAG = 5000
 _LONGEST_VALUE = 6000
@@ -94,7 +94,7 @@ def setup_params(setup: Setup, budget_name: str) -> dict[str, Any]:
 
 
 def _shortened(names: list[str]) -> list[str]:
-    """Cut in the middle until all fit in a param, since a weight is known by its name's place."""
+    """Cut in the middle to fit one param. None may go, as `source_weight_<i>` counts them."""
     shown, half = [redact(name) for name in names], max(map(len, names))
     while len(str(shown)) > _LONGEST_VALUE and (half := half * 3 // 4):
         shown = [n if len(n) <= 2 * half + 3 else f"{n[:half]}...{n[-half:]}" for n in shown]

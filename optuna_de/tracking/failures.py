@@ -43,8 +43,8 @@ def may_pass(error: BaseException) -> bool:
         return True
     if (reply := _reply(error)) is not None:
         # A proxy may say 404 while the server behind it restarts.
-        is_proxys = reply.status_code == 404 and "error_code" not in reply.text
-        return is_proxys or reply.status_code in PASSING_STATUSES
+        is_from_proxy = reply.status_code == 404 and "error_code" not in reply.text
+        return is_from_proxy or reply.status_code in PASSING_STATUSES
     if isinstance(error, RestException):  # from Databricks' SDK, which has had its own retries
         return bool(error.json.get("error_code")) and error.get_http_status_code() >= 500
     if isinstance(error, MlflowException) and error.message.startswith("API request"):

@@ -30,8 +30,8 @@ def log_front(
         names = study.metric_names or [f"value_{axis}" for axis in range(len(signs))]
         labels = [f"{n} ({d.name.lower()})" for n, d in zip(names, study.directions, strict=True)]
         # A penalty that is returned at once lies on the front, and would squeeze it into a line.
-        is_sound = ~diverged(signs * values.clip(-1e300, 1e300))
-        shown = rows[is_sound[rows]] if is_sound[rows].any() else rows
+        is_shown = ~diverged(signs * values.clip(-1e300, 1e300))
+        shown = rows[is_shown[rows]] if is_shown[rows].any() else rows
         log_figure(
             writer, "front.png", lambda plots: plots.front(writer.name, values, shown, labels)
         )

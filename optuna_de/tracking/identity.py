@@ -1,4 +1,4 @@
-"""What makes two writers share a run, and a second try find the run that the first one made."""
+"""The key by which workers, retries and resumed studies find the same MLflow run."""
 
 from __future__ import annotations
 

@@ -18,14 +18,14 @@ from optuna_de.tracking.entities import setup_params
 from optuna_de.tracking.fronts import log_front
 from optuna_de.tracking.identity import Identity
 from optuna_de.tracking.names import run_name, study_name
-from optuna_de.tracking.picture import best_by_trial, log_picture
+from optuna_de.tracking.picture import log_picture
 from optuna_de.tracking.report import log_report
 from optuna_de.tracking.runs import Destination
 from optuna_de.tracking.trials import (
     TRIAL_TAG,
     ValueLog,
     as_child,
-    feasible_loss,
+    improvements,
     log_tables,
     shown_params,
     trial_name,
@@ -53,7 +53,6 @@ class StandaloneLogger:
             self.writer.log_record(record)
             self._kept.append(record)
             self._skipped = None
-            self.writer.report_trouble()
 
     def end(self, best: Mapping[str, float], status: Status) -> None:
         if not self.has_ended:
@@ -148,26 +147,25 @@ class StudyLogger:
                 self._children.log(as_child(trial))
         history = self._trace.history
         trials = sorted(history.finished, key=lambda trial: trial.number)
+        records = list(self._kept.values())
         if len(self.study.directions) == 1:
-            loss = partial(feasible_loss, sign=history.sign)
-            if best is None and (usable := [trial for trial in trials if loss(trial) < math.inf]):
-                best = shown_params(min(usable, key=loss))
+            improved = [trial for _, trial in improvements(trials, history.sign)]
+            if best is None and improved:
+                best = shown_params(improved[-1])
             if best is not None:
                 self.writer.log_best(best)
             log_report(self.writer, summarize or partial(Summary, self.study))
+            # A generation's record is too coarse for the picture of the best value.
+            records = [record | {"best_value": math.nan} for record in records]
+            records += [{"nfev": t.number + 1, "best_value": t.values[0]} for t in improved]
+            if improved and improved[-1] is not trials[-1]:
+                records.append({**records[-1], "nfev": trials[-1].number + 1})
         if self._trace.front:
             log_front(self.writer, self.study, trials, history.table.signs)
         else:
             log_tables(self.writer, {"trials.json": trials})
-        self._log_picture(trials)
-        self.writer.end(status)
-
-    def _log_picture(self, trials: list[FrozenTrial]) -> None:
-        records = list(self._kept.values())
-        if len(self.study.directions) == 1:  # a generation's record is too coarse for the best
-            records = [record | {"best_value": math.nan} for record in records]
-            records += best_by_trial(trials, self._trace.history.sign)
         log_picture(self.writer, records, "trials")
+        self.writer.end(status)
 
     def _log_record(self, record: Record) -> None:
         self.writer.log_record(record)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import subprocess
 import sys
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -57,6 +57,12 @@ def load_database_support() -> str | None:
 
 def can_save_with_skops() -> bool:
     return "skops" in import_module("mlflow.sklearn").SUPPORTED_SERIALIZATION_FORMATS
+
+
+def without_sklearn_autolog() -> AbstractContextManager[object]:
+    """Keeps `mlflow.sklearn.autolog()` from making runs of the fits inside."""
+    session = getattr(sys.modules.get("mlflow.sklearn"), "_SklearnTrainingSession", None)
+    return session(object(), allow_children=False) if session else nullcontext()
 
 
 def end_run(client: Any, run_id: str, status: str, end_ms: int) -> None:

@@ -22,7 +22,7 @@ from sklearn.base import is_regressor
 from sklearn.utils import _safe_indexing
 
 from optuna_de import __version__
-from optuna_de.tracking.dropped_writes import Files, read_files
+from optuna_de.tracking.files import Files, read_files
 from optuna_de.tracking.loading import SKOPS_FILE
 from optuna_de.tracking.mlflow_versions import can_save_with_skops
 

@@ -10,20 +10,26 @@ from typing import Any, Self
 
 from optuna_de.core.records import Record, status_after
 from optuna_de.tracking.children import Child, Children
-from optuna_de.tracking.dropped_writes import read_files
-from optuna_de.tracking.entities import as_text, metrics_of, record_metrics, storable, version_tags
+from optuna_de.tracking.entities import (
+    DESCRIPTION_TAG,
+    as_text,
+    metrics_of,
+    record_metrics,
+    storable,
+    version_tags,
+)
+from optuna_de.tracking.files import read_files
 from optuna_de.tracking.links import run_link
 from optuna_de.tracking.views import VIEW_TAG, View
 from optuna_de.tracking.writer import RunWriter
 
 _CHILD_TAG = "optuna_de.child"
 _COLOUR_TAG = "mlflow.runColor"
-_DESCRIPTION_TAG = "mlflow.note.content"
 _PAGE = "summary.html"
 
 
 def _as_markdown(text: str) -> str:
-    """It stays text. The UI's Markdown shows most backslashes, so entities do the escaping."""
+    """Escaped with HTML entities, since the UI's Markdown would show backslashes."""
     words = " ".join(storable(text).split())
     return re.sub(r"[^\w .,'()=]|_", lambda match: f"&#{ord(match[0])};", words)
 
@@ -56,7 +62,6 @@ class ParentRun:
             label = storable(name)
             tags = version_tags() | ({_COLOUR_TAG: colour} if colour else {})
             self._children.log(Child(label, label, as_text(params), metrics, tags))
-            self._writer.report_trouble()
 
     def save_view(self, view: View) -> None:
         """Makes the run's link open that view of its children."""
@@ -70,8 +75,10 @@ class ParentRun:
         writer.submit("the view of its children", write)
 
     def conclude(self, page: str, lines: Sequence[str], view: View) -> None:
-        """Makes the link open an HTML `page`, since the UI's own cut every sentence short or push
-        it off the screen. The run's description gets the `lines`, and a link to the `view`."""
+        """Makes the run's link open an HTML `page`, since the UI cuts a description short.
+
+        The description gets the `lines`, and a link to the `view`.
+        """
         writer = self._writer
         self.save_view(view)
 
@@ -81,7 +88,7 @@ class ParentRun:
             # Without the host, since a local store's UI may run on any port.
             anchor = f"[{_as_markdown(view.name)}]({link[max(link.find('#'), 0) :]})"
             text = f"{_as_markdown(' '.join(lines))}\n\n{anchor}"
-            writer.client.set_tag(run_id, _DESCRIPTION_TAG, text, synchronous=True)
+            writer.client.set_tag(run_id, DESCRIPTION_TAG, text, synchronous=True)
 
         writer.submit("the description", describe)
         writer.log_files(_PAGE, {_PAGE: page.encode(errors="backslashreplace")})

@@ -1,4 +1,4 @@
-"""The one picture that a study or a run ends with."""
+"""The pictures that a study or a run ends with."""
 
 from __future__ import annotations
 
@@ -9,10 +9,7 @@ from importlib.util import find_spec
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from optuna.trial import FrozenTrial
-
 from optuna_de.core.records import Record
-from optuna_de.tracking.trials import feasible_loss
 from optuna_de.tracking.writer import RunWriter
 
 if TYPE_CHECKING:
@@ -26,18 +23,6 @@ _PANELS: Mapping[str, str] = {
     "diversity": "Diversity",
     "gini": "Gini index",
 }
-
-
-def best_by_trial(trials: Sequence[FrozenTrial], sign: float) -> list[Record]:
-    """A record for each trial that improved the best value, and one for the last."""
-    records: list[Record] = []
-    best = math.inf
-    for trial in trials:
-        loss = feasible_loss(trial, sign)
-        if loss < best or (records and trial is trials[-1]):
-            best = min(best, loss)
-            records.append({"nfev": trial.number + 1, "best_value": sign * best})
-    return records
 
 
 def log_picture(writer: RunWriter, records: Sequence[Record], unit: str) -> None:
@@ -62,7 +47,7 @@ def log_figure(writer: RunWriter, name: str, draw: Callable[[ModuleType], Figure
         png = io.BytesIO()
         draw(plots).savefig(png, format="png", dpi=90)
     except Exception as error:  # the run's other results must still be written
-        writer.dropped.add(f"{name}, which cannot be drawn", error)
+        writer.drop(f"{name}, which cannot be drawn", error)
     else:
         writer.log_files(name, {name: png.getvalue()})
 

@@ -3,33 +3,32 @@
 from __future__ import annotations
 
 import hashlib
-import sys
 from collections.abc import Callable
-from contextlib import AbstractContextManager, nullcontext, suppress
+from contextlib import suppress
 from functools import partial
 
 from mlflow.entities import RunTag
 
-from optuna_de.tracking.entities import LONGEST_TAG, storable
+from optuna_de.tracking.entities import DESCRIPTION_TAG, LONGEST_TAG, storable
+from optuna_de.tracking.mlflow_versions import without_sklearn_autolog
 from optuna_de.tracking.picture import log_figure
 from optuna_de.tracking.writer import RunWriter
 from optuna_de.verdict.summary import NoUsableTrial, Summary
 
-_DESCRIPTION_TAG = "mlflow.note.content"
 _OURS_TAG = "optuna_de.description"  # the digest of the last one that we wrote
 
 
 def log_report(writer: RunWriter, summarize: Callable[[], Summary]) -> None:
     shares: dict[str, float] = {}
     try:
-        with _without_autolog():
+        with without_sklearn_autolog():  # it would log the forest behind the importances
             report = str(found := summarize())
         with suppress(ImportError):  # the report names the package
             shares = {storable(name): share for name, share in found.importances.items()}
     except NoUsableTrial as refusal:
         report = str(refusal)
     except Exception as error:  # the run's other results must still be written
-        writer.dropped.add("the description, as the study cannot be summarized", error)
+        writer.drop("the description, as the study cannot be summarized", error)
         return
     # In a block of code, a parameter's name or value is no Markdown.
     text = f"```text\n{storable(report)[: LONGEST_TAG - 20]}\n```"
@@ -40,18 +39,12 @@ def log_report(writer: RunWriter, summarize: Callable[[], Summary]) -> None:
         )
 
 
-def _without_autolog() -> AbstractContextManager[object]:
-    """`mlflow.sklearn.autolog()` would make a run of the forest behind the importances."""
-    session = getattr(sys.modules.get("mlflow.sklearn"), "_SklearnTrainingSession", None)
-    return session(object(), allow_children=False) if session else nullcontext()
-
-
 def _describe(writer: RunWriter, text: str, run_id: str) -> None:
     """A description that the user has written or edited stays."""
     with writer.destination.store.lock(writer.identity.key):
         tags = writer.client.get_run(run_id).data.tags
-        if not (old := tags.get(_DESCRIPTION_TAG)) or tags.get(_OURS_TAG) == _digest(old):
-            new = [RunTag(_DESCRIPTION_TAG, text), RunTag(_OURS_TAG, _digest(text))]
+        if not (old := tags.get(DESCRIPTION_TAG)) or tags.get(_OURS_TAG) == _digest(old):
+            new = [RunTag(DESCRIPTION_TAG, text), RunTag(_OURS_TAG, _digest(text))]
             writer.client.log_batch(run_id, tags=new, synchronous=True)
 
 

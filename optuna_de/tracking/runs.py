@@ -11,7 +11,6 @@ from mlflow.entities import Metric, Param, Run
 
 from optuna_de.tracking.entities import PARENT_TAG, as_text, storable
 from optuna_de.tracking.experiments import ExperimentChoice
-from optuna_de.tracking.failures import may_pass
 from optuna_de.tracking.identity import KEY_TAG, OLD_KEY_LENGTH, Identity
 from optuna_de.tracking.store import Store
 
@@ -83,19 +82,4 @@ def fill(
     }
     metrics = [metric for metric in metrics if (metric.key, metric.step) not in written]
     fresh = [Param(key, value) for key, value in params.items() if key not in run.data.params]
-    try:
-        client.log_batch(run_id, metrics, fresh, synchronous=True)
-    except Exception as error:
-        if may_pass(error) or len(fresh) + bool(metrics) < 2:
-            raise
-        # The store refuses a whole batch for one entry.
-        refusals = []
-        for part in [(metrics, []), *(([], [param]) for param in fresh)]:
-            try:
-                client.log_batch(run_id, *part, synchronous=True)
-            except Exception as refusal:
-                if may_pass(refusal):
-                    raise
-                refusals.append(refusal)
-        if refusals:
-            raise refusals[0] from None
+    client.log_batch(run_id, metrics, fresh, synchronous=True)

@@ -24,7 +24,7 @@ from optuna_de.core.credentials import masked
 from optuna_de.tracking import mlflow_versions
 from optuna_de.tracking.failures import PASSING_STATUSES, TrackingError, may_pass, reason
 from optuna_de.tracking.uris import DEFAULT_URI, address, is_server, resolve_uri, sqlite_path
-from optuna_de.tracking.write_queue import LONGEST_SILENCE, StoreThread, WriteQueue
+from optuna_de.tracking.write_queue import LONGEST_REQUEST, StoreThread, WriteQueue
 
 _LOCK_SECONDS = 5.0
 _CREATION_SECONDS = 120.0
@@ -54,7 +54,7 @@ class Store:
         """Every request goes through here, so that the queues know whether the store answers."""
         if is_server(self.uri) and time.monotonic() - self._answered_at > _IDLE_SECONDS:
             # MLflow's retries would sleep for minutes, and miss the server's return.
-            status = mlflow_versions.ask_for_health(self.uri, LONGEST_SILENCE).status_code
+            status = mlflow_versions.ask_for_health(self.uri, LONGEST_REQUEST).status_code
             if status in PASSING_STATUSES:
                 raise ConnectionError(f"it answers with status {status}")
             self._answered_at = time.monotonic()
@@ -88,7 +88,7 @@ class Store:
         return FileLock(f"{base}.locks/{key[:1] or 'store'}", timeout=seconds)
 
     def prepare(self) -> None:
-        """Does what takes seconds of our own time, which must not count against the store."""
+        """Imports and creates what takes seconds, before any timeout is running."""
         if self._is_prepared:
             return
         if self._is_database and (conflict := mlflow_versions.load_database_support()):
@@ -116,15 +116,15 @@ class Store:
             ) from None
 
     def _try(self, work: Callable[[], object]) -> None:
-        patience = self.queue.patience
-        deadline = time.monotonic() + patience
+        timeout = self.queue.timeout
+        deadline = time.monotonic() + timeout
         while wait([attempt := _in_background(work)], deadline - time.monotonic()).done:
             error = attempt.exception()
             if error is None:
                 return
-            if not may_pass(error) or time.monotonic() > deadline - patience / 8:
+            if not may_pass(error) or time.monotonic() > deadline - timeout / 8:
                 raise error
-            time.sleep(patience / 16)
+            time.sleep(timeout / 16)
         can_tell = is_server(self.uri) or (self._is_database and not self.path)
         if self._is_new and self._connection is None:  # its tables are being created
             attempt.result(_CREATION_SECONDS)

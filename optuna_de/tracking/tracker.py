@@ -30,7 +30,7 @@ from optuna_de.tracking.parent_run import ParentRun
 from optuna_de.tracking.runs import Destination
 from optuna_de.tracking.store import Store, open_stores, store_at, with_known_credentials
 from optuna_de.tracking.uris import is_databricks, resolve_uri
-from optuna_de.tracking.writer import RunWriter, finish_writing
+from optuna_de.tracking.writer import RunWriter
 from optuna_de.verdict.summary import Summary
 
 _is_checking = ContextVar("is_checking", default=True)
@@ -168,9 +168,7 @@ class MLflowTracker:
         """Logs a finished trial. With ask and tell, call `tracker(study, study.tell(...))`."""
         if not isinstance(study, Study):
             raise TypeError("Pass the tracker itself in `callbacks`, not a function that calls it.")
-        logger = self._study_logger(study)
-        logger.update(trial)
-        logger.writer.report_trouble()
+        self._study_logger(study).update(trial)
 
     def close(self) -> None:
         """Writes what is left and ends the open runs. The tracker can be used again."""
@@ -284,11 +282,7 @@ class MLflowTracker:
             logger.end(status, best, summarize)
             writer.flush()
 
-    def _end(self, status: Status, *, thorough: bool = False) -> None:
-        for writer in self._queue_ends(status):
-            writer.flush(thorough=thorough)
-
-    def _queue_ends(self, status: Status) -> list[RunWriter]:
+    def _end(self, status: Status, *, patient: bool = False) -> None:
         with self._lock:
             studies, runs = list(self._studies.values()), [r for r in self._runs if not r.has_ended]
             self._studies, self._runs = {}, []
@@ -297,7 +291,8 @@ class MLflowTracker:
             study.end(status)
         for run in runs:
             run.queue_end({}, status)
-        return [logger.writer for logger in studies] + [logger.writer for logger in runs]
+        for writer in [study.writer for study in studies] + [run.writer for run in runs]:
+            writer.flush(patient=patient)
 
 
 _open_trackers: dict[MLflowTracker, threading.Thread] = {}  # with the thread of the latest run
@@ -311,16 +306,16 @@ def is_tracked(study: Study) -> bool:
 def _end_open_runs(*, is_final: bool = True) -> None:
     # An interactive session keeps its last error long after the user has dealt with it.
     error = None if hasattr(sys, "ps1") else getattr(sys, "last_value", None)
-    try:
-        for tracker, thread in list(_open_trackers.items()):
-            if is_final or thread is threading.current_thread() or not thread.is_alive():
-                tracker._queue_ends(status_after(error))
-    finally:
-        finish_writing(list(open_stores.values()), is_final=is_final)
+    for tracker, thread in list(_open_trackers.items()):
+        if is_final or thread is threading.current_thread() or not thread.is_alive():
+            tracker._end(status_after(error), patient=True)
+    for store in list(open_stores.values()):  # runs that ended earlier may have writes left
+        for queue in store.queues:
+            queue.wait(patient=True)
 
 
-# Uploads to S3 and Databricks use thread pools, which close before `atexit`. They do it from this
-# hook, where the last comes first. Other threads may then still be optimizing.
+# Uploads to S3 and Databricks need thread pools, which Python closes from this hook, before
+# `atexit`. Hooks run in reverse, so ours comes first. Other threads may then still be optimizing.
 with suppress(AttributeError, RuntimeError):
     import_module("concurrent.futures.thread")
     threading._register_atexit(_end_open_runs, is_final=False)  # type: ignore[attr-defined]
@@ -359,5 +354,5 @@ def log_study(study: Study, experiment: str | None = None, **options: Any) -> st
         logger = tracker._study_logger(study)
         logger.update()
         logger.log_earlier_trials()
-        tracker._end("finished", thorough=True)  # no optimization is waiting
+        tracker._end("finished", patient=True)  # no optimization is waiting
     return tracker.run_id

@@ -10,6 +10,8 @@ from typing import Any, TypeAlias
 import numpy as np
 from optuna.trial import TrialState
 
+from optuna_de.samplers.optuna_versions import CONSTRAINT_PREFIX
+
 Row: TypeAlias = dict[str, Any]
 
 NONE_COLUMN = "none_params"  # an empty cell is otherwise a parameter that was not asked for
@@ -40,7 +42,9 @@ def trials_of(rows: list[Row], objectives: int, is_old: bool) -> list[dict[str, 
                 "values": _values(row, objectives) if is_complete else None,
                 "params": params | {name: None for name in nones if name not in params},
                 "user_attrs": _filled(row, "user_attrs_"),
-                "system_attrs": {f"constraints:{name}": float(margin) for name, margin in margins},
+                "system_attrs": {
+                    CONSTRAINT_PREFIX + name: float(margin) for name, margin in margins
+                },
                 "intermediate_values": {} if step is None else {step: float(row["last_report"])},
             }
         )
@@ -78,7 +82,10 @@ def _values(row: Row, objectives: int) -> list[float]:
 
 
 def _with_none(rows: list[Row]) -> list[str]:
-    """The parameters whose empty cells no other's choice explains, so that they mean `None`."""
+    """The parameters whose empty cells mean `None`, in a table of release 0.1 or 0.2.
+
+    The other kind is conditional: its cells are empty for certain values of another parameter.
+    """
     columns = [column for column in rows[0] if column.startswith("params_")]
     rows = [row for row in rows if row["state"] == "COMPLETE"]
 

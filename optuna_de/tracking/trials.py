@@ -4,8 +4,7 @@ from __future__ import annotations
 
 import json
 import math
-from collections import deque
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import groupby
 from numbers import Real
 from typing import Any
@@ -33,9 +32,15 @@ def shown_params(trial: FrozenTrial) -> Mapping[str, Any]:
     return candidate if isinstance(candidate, dict) else trial.params
 
 
-def feasible_loss(trial: FrozenTrial, sign: float) -> float:
-    """The value with lower as better; infinite unless the trial is complete and feasible."""
-    return outcome(trial, sign).feasible_value
+def improvements(
+    trials: Sequence[FrozenTrial], sign: float, known: float | None = None
+) -> Iterator[tuple[int, FrozenTrial]]:
+    """Each feasible trial that beats the earlier ones and a `known` value, with its count."""
+    best = math.inf if known is None else sign * known
+    for count, trial in enumerate(trials, start=1):
+        if (loss := outcome(trial, sign).feasible_value) < best:
+            best = loss
+            yield count, trial
 
 
 def _values(trial: FrozenTrial) -> dict[str, float]:
@@ -143,31 +148,31 @@ class ValueLog:
     def __init__(self, writer: RunWriter, objectives: int, sign: float) -> None:
         self._writer, self._sign = writer, sign
         self._keys = ["value"] if objectives == 1 else [f"value_{i}" for i in range(objectives)]
-        self._news: deque[Sequence[FrozenTrial]] = deque()
         self._unsent: list[FrozenTrial] = []
 
     def add(self, trials: Sequence[FrozenTrial]) -> None:
         if trials:
-            self._news.append(trials)
-            self._writer.submit("the trials' values", self._write, key=self, batched=True)
+            self._unsent += trials
+            self._writer.submit("the trials' values", self._write, key=self)
 
     def _write(self, run_id: str) -> None:
         writer, size = self._writer, max(1, (BATCH_SIZE - 1) // (len(self._keys) + 2))
-        for _ in range(len(self._news)):
-            self._unsent += self._news.popleft()
-        while self._unsent:
+        trials = self._unsent.copy()
+        count = len(trials)
+        while trials:
             with writer.destination.store.lock(writer.identity.key):
                 logged = self._logged(run := writer.client.get_run(run_id))
-                self._unsent = [trial for trial in self._unsent if trial.number not in logged]
-                if not (batch := self._unsent[:size]):
-                    return
+                trials = [trial for trial in trials if trial.number not in logged]
+                if not trials:
+                    break
+                batch, trials = trials[:size], trials[size:]
                 metrics = self._improvements(run, batch, len(logged))
                 metrics += [metric for trial in batch for metric in _value_metrics(trial)]
                 listed = as_ranges(logged.union(trial.number for trial in batch))
                 tag = RunTag(_LOGGED_TAG, listed if len(listed) <= LONGEST_TAG else "")
-                with writer.dropped.if_refused("some of the trials' values"):
+                with writer.dropping_if_refused("some of the trials' values"):
                     writer.client.log_batch(run_id, metrics, tags=[tag], synchronous=True)
-            del self._unsent[:size]
+        del self._unsent[:count]
 
     def _improvements(self, run: Run, batch: Sequence[FrozenTrial], logged: int) -> list[Metric]:
         """The UI compares runs by their first metric, which must not be the last trial's value."""
@@ -176,11 +181,9 @@ class ValueLog:
             return []
         # A run of version 0.1 has only `best_value`, which its last record brought up to date.
         known = latest.get(_BEST, latest.get("best_value") if "value" in latest else None)
-        best, metrics = math.inf if known is None else self._sign * known, []
-        for count, trial in enumerate(batch, start=logged + 1):
-            if (loss := feasible_loss(trial, self._sign)) < best:
-                best = loss
-                metrics += metrics_of({_BEST: self._sign * loss}, count, _end_ms(trial))
+        metrics = []
+        for count, trial in improvements(batch, self._sign, known):
+            metrics += metrics_of({_BEST: trial.values[0]}, logged + count, _end_ms(trial))
         return metrics
 
     def _logged(self, run: Run) -> set[int]:

@@ -1,4 +1,4 @@
-"""Sends writes from a background thread, and limits how long a caller waits."""
+"""Sends writes from a background thread, and limits how long a caller waits for them."""
 
 from __future__ import annotations
 
@@ -10,10 +10,9 @@ from contextlib import suppress
 from dataclasses import dataclass
 from time import monotonic, sleep
 
-from optuna_de.tracking.failures import may_pass
-
-LONGEST_SILENCE = 15.0  # seconds, after which a request is taken to hang
-_SHORTEST_PAUSE, _LONGEST_PAUSE = 0.25, 5.0  # after a failure
+LONGEST_REQUEST = 15.0  # seconds, after which one is taken to hang
+_BATCH_SECONDS = 3.0
+_BACKOFF = (0.25, 5.0)  # the first pause after a failure, and the longest
 
 
 class StoreThread(threading.Thread):
@@ -31,151 +30,106 @@ def _is_of_another_thread(record: logging.LogRecord) -> bool:
 
 @dataclass(eq=False)
 class Write:
-    """Something for the store to take.
-
-    Attributes:
-        what: Its name in a warning.
-        owner: Whoever waits for it.
-        send: Does it, and must be safe to call again after failing halfway.
-        on_drop: Told its name and why, if it will never be sent.
-        due: Before this time it is sent only if someone waits.
-        seconds: How long it may rightly take, for an upload.
-    """
+    """`send` is called until it raises nothing. `what` is its name in a warning."""
 
     what: str
     owner: object
     send: Callable[[], object]
-    on_drop: Callable[[str, Exception | None], None]
-    due: float = 0.0
-    seconds: float = 0.0
+    upload_seconds: float = 0.0
 
 
 class WriteQueue:
-    """A write that is refused is dropped. One that fails goes to the back, and the queue pauses.
+    """Sends what has gathered every few seconds, or at once while a caller waits.
 
     Args:
-        prompt_seconds: A store that answers within this time is working, not holding anyone up.
-
-    Attributes:
-        error: Why the last try failed, if it did.
+        prompt_seconds: A store that answers within this time is busy with our writes, not slow.
     """
 
-    patience = 4.0  # seconds that a caller waits for a store that is away or slow
+    timeout = 4.0  # seconds
 
     def __init__(self, prompt_seconds: float) -> None:
+        self.error: Exception | None = None  # of the last try
         self._prompt_seconds = prompt_seconds
+        self._answered_at = self._prompt_at = 0.0
         self._writes: OrderedDict[Hashable, Write] = OrderedDict()
-        self._current: Write | None = None
-        self._changed = threading.Condition()
-        self._thread = StoreThread(self._send_all)
-        self._waiters = 0
-        self._asked_at = self._prompt_at = self._given_up_at = 0.0
-        self._failing_since = self._failed_at = 0.0  # they count only while there is an `error`
-        self.error: Exception | None = None
+        self._lock, self._wake = threading.Lock(), threading.Event()
+        self._thread = StoreThread(self._send_for_ever)
 
     def start(self) -> None:
         """Call it early: from Python 3.12, no thread can start while the program exits."""
-        with self._changed, suppress(RuntimeError):  # also if it has started
+        with self._lock, suppress(RuntimeError):  # also if it has started
             self._thread.start()
 
     def put(self, key: Hashable, write: Write, *, first: bool = False) -> None:
         """Queues `write` in place of any other with that key."""
-        with self._changed:
-            if (replaced := self._writes.get(key)) and write.due:
-                write.due = min(write.due, replaced.due)
-                self._writes[key] = write
-                return
+        with self._lock:
             self._writes[key] = write
-            self._writes.move_to_end(key, last=not first)
-            self._changed.notify_all()
+            if first:
+                self._writes.move_to_end(key, last=False)
+                self._wake.set()
 
     def pending(self, owner: object = None) -> list[Write]:
-        with self._changed:
-            writes = [self._current, *self._writes.values()]
-        return [write for write in writes if write and owner in (None, write.owner)]
+        with self._lock:
+            return [write for write in self._writes.values() if owner in (None, write.owner)]
 
-    def is_idle(self, owner: object = None) -> bool:
-        return not self.pending(owner)
+    def clear(self) -> None:
+        with self._lock:
+            self._writes.clear()
 
     def note_answer(self) -> None:
-        """Called after each request that the store has served."""
-        if threading.current_thread() is self._thread:
-            seconds, self._asked_at = monotonic() - self._asked_at, monotonic()
-            # A write that fails halfway each time is no progress.
-            if seconds < self._prompt_seconds and not self.error:
-                self._prompt_at = self._asked_at
+        """Called after each request. A write that fails halfway on every try is no progress."""
+        if threading.current_thread() is self._thread and not self.error:
+            if monotonic() - self._answered_at < self._prompt_seconds:
+                self._prompt_at = monotonic()
+            self._answered_at = monotonic()
 
-    def is_stalled(self, since: float = 0.0) -> bool:
-        """Whether the store hangs, or has failed for longer than a hiccup and again `since`."""
-        if self.error and self._failed_at > max(since, self._failing_since + self.patience):
-            return True
-        current = self._current
-        return bool(current and monotonic() - self._asked_at > LONGEST_SILENCE + current.seconds)
-
-    def wait(self, is_done: Callable[[], object], *, thorough: bool = False) -> bool:
-        """Hurries the writes until `is_done()`, and returns False if the store is not up to it.
-
-        It gives up after `patience` without a prompt answer, or much sooner if none has come since
-        it last gave up. A `thorough` wait bears with slow answers, and ends if the store stalls.
+    def wait(
+        self,
+        owner: object = None,
+        until: Callable[[], object] = lambda: False,
+        *,
+        patient: bool = False,
+    ) -> None:
+        """Until the `owner`'s writes are sent, `until()` holds, or `timeout` has passed since the
+        last prompt answer. A `patient` caller, who holds up no optimization, takes slow ones too.
         """
-        started = monotonic()
+        earliest = monotonic() + self.timeout / 4  # the store may be back since the last try
+        while not until() and (writes := self.pending(owner)) and self._thread.is_alive():
+            deadline = (self._answered_at if patient else self._prompt_at) + self.timeout
+            if patient and not self.error:
+                deadline += LONGEST_REQUEST + sum(write.upload_seconds for write in writes)
+            if monotonic() > max(earliest, deadline):
+                return
+            self._wake.set()
+            sleep(0.02)
 
-        def is_in_vain() -> bool:
-            if thorough:
-                return self.is_stalled(started)
-            waited = monotonic() - max(started, self._prompt_at)
-            return waited > self.patience / (4 if self._given_up_at > self._prompt_at else 1)
-
-        with self._changed:
-            self._waiters += 1
-            self._changed.notify_all()
-            try:
-                while not is_done():
-                    if is_in_vain() or not self._thread.is_alive():
-                        self._given_up_at = monotonic()
-                        return False
-                    self._changed.wait(0.02)
-            finally:
-                self._waiters -= 1
-        return True
-
-    def abandon(self) -> None:
-        """Drops all that is left."""
-        with self._changed:
-            writes, self._current = self.pending(), None
-            self._writes.clear()
-        for write in writes:
-            write.on_drop(write.what, self.error)
-
-    def _send_all(self) -> None:
+    def _send_for_ever(self) -> None:
+        shortest, longest = _BACKOFF
+        pause = shortest
         while True:
-            key, write = self._take()
-            failure = None
-            try:
-                write.send()
-            except Exception as error:  # whatever is wrong with the store, the run goes on
-                if may_pass(error):
-                    failure = error
-                else:
-                    write.on_drop(write.what, error)
-            with self._changed:
-                self._failed_at = monotonic()
-                if not self.error:
-                    self._failing_since = self._failed_at
-                if failure and self._current:  # else it was abandoned meanwhile
-                    self._writes.setdefault(key, write)
-                self.error, self._current = failure, None
-            if failure:  # a pause as long as the outage so far doubles with each try
-                sleep(_SHORTEST_PAUSE)
-                pause = min(monotonic() - self._failing_since, _LONGEST_PAUSE)
-                with self._changed:
-                    self._changed.wait_for(lambda: self._waiters, pause)
+            self._wake.wait(pause if self.error else _BATCH_SECONDS)
+            self._wake.clear()
+            if not self.error:  # the time since the last round was not the store's
+                self._answered_at = self._prompt_at = monotonic()
+            if all(self._send_next() for _ in self.pending()):
+                pause = shortest
+            else:
+                sleep(shortest)  # even if a caller waits
+                pause = min(2 * pause, longest)
 
-    def _take(self) -> tuple[Hashable, Write]:
-        with self._changed:
-            while True:
-                for key, write in self._writes.items():
-                    if self._waiters or write.due <= monotonic():
-                        self._current, self._asked_at = self._writes.pop(key), monotonic()
-                        return key, write
-                self._changed.wait(_SHORTEST_PAUSE if self._writes else None)
+    def _send_next(self) -> bool:
+        with self._lock:
+            if not self._writes:
+                return True
+            key, write = next(iter(self._writes.items()))
+            self._writes.move_to_end(key)  # if it fails, the others go first
+        try:
+            write.send()
+        except Exception as error:  # whatever is wrong with the store, the run goes on
+            self.error = error
+            return False
+        with self._lock:
+            self.error, self._answered_at = None, monotonic()
+            if self._writes.get(key) is write:  # else a newer one has replaced it
+                del self._writes[key]
+        return True

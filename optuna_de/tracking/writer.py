@@ -4,18 +4,20 @@ from __future__ import annotations
 
 import json
 import tempfile
-from collections import deque
-from collections.abc import Callable, Hashable, Mapping, Sequence
+import time
+import warnings
+from collections import defaultdict
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from functools import partial
 from pathlib import Path
-from time import monotonic
 from typing import Any
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, RunTag
 
+from optuna_de.core.credentials import masked
 from optuna_de.core.records import Record, Status
-from optuna_de.tracking.dropped_writes import DroppedWrites, Files, write_files
 from optuna_de.tracking.entities import (
     BATCH_SIZE,
     STATUSES,
@@ -27,18 +29,19 @@ from optuna_de.tracking.entities import (
     storable,
     version_tags,
 )
+from optuna_de.tracking.failures import may_pass, reason
+from optuna_de.tracking.files import Files, keep_locally, write_files
 from optuna_de.tracking.identity import KEY_TAG, Identity
 from optuna_de.tracking.links import run_link
 from optuna_de.tracking.mlflow_versions import end_run
 from optuna_de.tracking.runs import Destination, fill
-from optuna_de.tracking.store import Store
 from optuna_de.tracking.write_queue import Write
 
-_BATCH_SECONDS = 3.0
+_MOST_NAMED = 8  # writes in a warning
 _SLOW_UPLOAD = 1e6  # bytes a second
 _MODEL = "the model"
-Job = Callable[[str], object]
-"""A write to the store, given the run's id. It must be safe to do again."""
+Send = Callable[[str], object]
+"""Writes to the store, given the run's id. It must be safe to call again after failing halfway."""
 
 
 class RunWriter:
@@ -51,13 +54,14 @@ class RunWriter:
         self._uploads.start()
         self._name, self._start_ms = name, now_ms()
         self.name = storable(destination.name or name)
-        self.dropped = DroppedWrites(destination.store.uri, self.name)
         self._run_id: str | None = None
         self.view: str | None = None  # the key of a saved view, for the link to open
         self.page: str | None = None  # an artifact that it opens instead, once that is stored
         self._may_exist = identity.is_shared
-        self._records: deque[tuple[Record, int]] = deque()
-        self._batch_seconds = _BATCH_SECONDS
+        self._records: list[tuple[Record, int]] = []
+        self._dropped: dict[str, Exception] = {}  # by the write's name, as are the next
+        self._unsent: dict[str, Files] = {}
+        self._local_folder: Path | None = None
         self._has_model = False
         self.submit("the run itself", lambda run_id: None, first=True)
 
@@ -77,38 +81,36 @@ class RunWriter:
         run_id, experiment_id = self.run_id, self.destination.experiment.id
         if run_id is None or experiment_id is None:
             return None
-        page = None if self.page in self.dropped.unsent else self.page
+        page = None if self.page in self._unsent else self.page
         return run_link(self.destination.store.uri, experiment_id, run_id, self.view, page)
 
     @property
     def model_uri(self) -> str | None:
         """Where the model can be loaded from: the run, or else a folder on this machine."""
-        if self._has_model and _MODEL not in self.dropped.unsent:
+        if not self._has_model:
+            return None
+        if _MODEL not in self._unsent:
             return f"runs:/{self._run_id}/model"
-        folder = self.dropped.kept.get(_MODEL)
-        return str(folder / "model") if folder else None
+        return str(self._local_folder / "model") if self._local_folder else None
 
-    def submit(
-        self,
-        what: str,
-        job: Job,
-        *,
-        key: Hashable = None,
-        first: bool = False,
-        batched: bool = False,
-    ) -> None:
-        """Queues `job`.
-
-        Args:
-            what: What the run lacks if the job fails.
-            job: The write.
-            key: A job that is still queued under the same key is outdated, and is dropped.
-            first: Whether it goes before all others.
-            batched: Whether it waits a few seconds, so that more gathers for it to write.
-        """
-        due = monotonic() + self._batch_seconds if batched else 0.0
-        write = Write(what, self, partial(self._send, job, batched), self.dropped.add, due)
+    def submit(self, what: str, send: Send, *, key: Hashable = None, first: bool = False) -> None:
+        """Queues a write called `what`, in place of a waiting one with the same `key`."""
+        write = Write(what, self, partial(self._send, what, send))
         self._queue.put(write if key is None else self._scoped(key), write, first=first)
+
+    def drop(self, what: str, error: Exception) -> None:
+        """Notes something that the run will lack, for `flush` to name."""
+        self._dropped[what] = error
+
+    @contextmanager
+    def dropping_if_refused(self, what: str) -> Iterator[None]:
+        """An outage raises, so that the write is tried again. A refusal would only recur."""
+        try:
+            yield
+        except Exception as error:
+            if may_pass(error):
+                raise
+            self.drop(what, error)
 
     def _scoped(self, key: Hashable) -> Hashable:
         experiment = self.destination.experiment
@@ -116,7 +118,7 @@ class RunWriter:
 
     def log_record(self, record: Record) -> None:
         self._records.append((record, now_ms()))
-        self.submit("the curves", self._write_records, key=(self, "curves"), batched=True)
+        self.submit("the curves", self._write_records, key=(self, "curves"))
 
     def log_params(self, params: Mapping[str, Any]) -> None:
         self.submit("params", partial(self._fill, as_text(params), []))
@@ -143,7 +145,7 @@ class RunWriter:
         self.log_files("best_params.json", {"best_params.json": content})
 
     def log_files(self, what: str, files: Files, tags: Mapping[str, str] | None = None) -> None:
-        """Uploads `files` and then sets `tags`. If the store refuses, they are kept locally."""
+        """Uploads `files` and then sets `tags`. `flush` keeps them locally if that fails."""
 
         def upload(run_id: str) -> None:
             with tempfile.TemporaryDirectory() as folder:
@@ -151,11 +153,11 @@ class RunWriter:
                 self.client.log_artifacts(run_id, folder)
             entities = [RunTag(*tag) for tag in (tags or {}).items()]
             self.client.log_batch(run_id, tags=entities, synchronous=True)
-            self.dropped.unsent.pop(what, None)
+            self._unsent.pop(what, None)
 
-        self.dropped.unsent[what] = files
+        self._unsent[what] = files
         seconds = sum(map(len, files.values())) / _SLOW_UPLOAD
-        write = Write(what, self, partial(self._send, upload), self.dropped.add, seconds=seconds)
+        write = Write(what, self, partial(self._send, what, upload), seconds)
         self._uploads.put(self._scoped(what), write)
 
     def log_model(self, save: Callable[[], Files]) -> None:
@@ -163,7 +165,7 @@ class RunWriter:
             self.log_files(_MODEL, save())
             self._has_model = True
         except Exception as error:  # a model can hold anything
-            self.dropped.add("the model, which cannot be saved", error)
+            self.drop("the model, which cannot be saved", error)
 
     def end(self, status: Status) -> None:
         end_ms = now_ms()
@@ -173,47 +175,53 @@ class RunWriter:
                 self.end_run(run_id, status, end_ms)
 
         self.submit("the final status", write, key="end")
-        _unfinished.add(self)
 
     def end_run(self, run_id: str, status: Status, end_ms: int) -> None:
-        """For a job."""
+        """For use inside a write."""
         self.destination.store.request(lambda c: end_run(c, run_id, STATUSES[status], end_ms))
 
     def wait_for(self, is_done: Callable[[], object]) -> None:
-        """Waits briefly for the result of a job, which may also have been dropped."""
-        if not is_done():
-            self._queue.wait(lambda: is_done() or self._queue.is_idle(self))
+        """Waits briefly for the result of a write."""
+        self._queue.wait(self, is_done)
 
-    def flush(self, *, thorough: bool = False) -> None:
-        """Waits for the queued writes as long as `WriteQueue.wait` allows, and names the rest."""
+    def flush(self, *, patient: bool = False) -> None:
+        """Waits as long as `WriteQueue.wait` allows, and names what the run lacks in a warning."""
         try:
-            if self._queue.wait(partial(self._queue.is_idle, self), thorough=thorough):
-                self._uploads.wait(partial(self._uploads.is_idle, self), thorough=thorough)
+            self._queue.wait(self, patient=patient)
+            if not self._queue.pending(self):
+                self._uploads.wait(self, patient=patient)
         finally:
             # The program may be killed before the store is back, and a model takes long to tune.
-            self.dropped.keep(_MODEL)
-        if not (waiting := self._waiting()):
-            _unfinished.discard(self)
-        self.dropped.warn(waiting, self._queue.error or self._uploads.error)
+            if unsent := self._unsent.copy():
+                files = {name: data for each in unsent.values() for name, data in each.items()}
+                name = f"{time.strftime('%Y%m%d-%H%M%S')}-{self.identity.key[:6]}"
+                self._local_folder = keep_locally(files, name)
+            self._warn(list(unsent))
 
-    def report_trouble(self) -> None:
-        """Warns early of the first dropped write or outage. `flush` names all that followed."""
-        if not self.dropped.has_warned:
-            self.dropped.warn(
-                self._waiting() if self._queue.is_stalled() else (), self._queue.error
+    def _warn(self, kept: Sequence[str]) -> None:
+        uri, by_reason = self.destination.store.uri, defaultdict(list)
+        for what, refusal in self._dropped.copy().items():
+            by_reason[reason(refusal, uri)].append(what)
+        parts = [f"lacks {_listed(names)} ({why})" for why, names in by_reason.items()]
+        if waiting := [w.what for w in self._queue.pending(self) + self._uploads.pending(self)]:
+            error = self._queue.error or self._uploads.error
+            why = reason(error, uri) if error else "the store is slow, locked or silent"
+            parts.append(
+                f"has not yet taken {_listed(waiting)} ({why}). We keep trying until the program "
+                "ends; after that, log_study or running a campaign again fills it in"
             )
+        if parts:
+            text = f"The MLflow run {self.name!r} in {masked(uri)} {', and '.join(parts)}."
+            if self._local_folder:
+                text += f" Find {_listed(kept)} in {self._local_folder}."
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
 
-    def _waiting(self) -> list[str]:
-        return [write.what for write in self._queue.pending(self) + self._uploads.pending(self)]
-
-    def _send(self, job: Job, batched: bool = False) -> None:
-        if self._run_id is None:
-            with self.destination.store.lock(self.identity.key):
-                self._run_id = self._run_id or self._open()  # the other queue may have been first
-        started = monotonic()
-        job(self._run_id)
-        if batched:  # slow writes come less often, so tracking never takes much of the time
-            self._batch_seconds = min(max(_BATCH_SECONDS, 10 * (monotonic() - started)), 60.0)
+    def _send(self, what: str, send: Send) -> None:
+        with self.dropping_if_refused(what):
+            if self._run_id is None:
+                with self.destination.store.lock(self.identity.key):
+                    self._run_id = self._run_id or self._open()  # the other queue may be first
+            send(self._run_id)
 
     def _open(self) -> str:
         place, identity = self.destination, self.identity
@@ -240,41 +248,25 @@ class RunWriter:
 
     def _write_records(self, run_id: str) -> None:
         """A batch holds whole generations, so one metric shows which steps are written."""
-        left = len(self._records)
-        while left:
+        records = self._records.copy()
+        size = max(1, BATCH_SIZE // max((len(record) for record, _ in records), default=1))
+        for first in range(0, len(records), size):
+            batch = records[first : first + size]
             with self.destination.store.lock(self.identity.key):
-                history = self.client.get_metric_history(run_id, "generation")
-                written = {metric.step for metric in history}
-                batch: list[Metric] = []
-                taken = 0
-                for record, when in list(self._records)[:left]:
-                    if int(record["nfev"]) not in written:
-                        if batch and len(batch) + len(record) > BATCH_SIZE:
-                            break
-                        written.add(int(record["nfev"]))
-                        batch += record_metrics(record, when)
-                    taken += 1
-                with self.dropped.if_refused("part of the curves"):
-                    self.client.log_batch(run_id, metrics=batch, synchronous=True)
-            for _ in range(taken):
-                self._records.popleft()
-            left -= taken
+                written = {m.step for m in self.client.get_metric_history(run_id, "generation")}
+                metrics = []
+                for record, when in batch:
+                    if record["nfev"] not in written:
+                        written.add(record["nfev"])
+                        metrics += record_metrics(record, when)
+                with self.dropping_if_refused("part of the curves"):
+                    self.client.log_batch(run_id, metrics=metrics, synchronous=True)
+            del self._records[: len(batch)]
 
 
-_unfinished: set[RunWriter] = set()  # which have ended, and may have writes left
-
-
-def finish_writing(stores: Sequence[Store], *, is_final: bool = True) -> None:
-    """As the program ends: writes for as long as each store answers, and names what is lost."""
-    queues = [queue for store in stores for queue in store.queues]
-    is_interrupted = True
-    try:
-        for queue in queues:
-            queue.wait(queue.is_idle, thorough=True)
-        is_interrupted = False
-    finally:
-        if is_final or is_interrupted:
-            for queue in queues:
-                queue.abandon()
-            while _unfinished:
-                _unfinished.pop().dropped.warn()
+def _listed(names: Sequence[str]) -> str:
+    # Nested runs can be thousands, and must not crowd out the rest.
+    names = sorted(dict.fromkeys(names), key=lambda name: name.startswith("the nested run"))
+    if len(names) > _MOST_NAMED:
+        names[_MOST_NAMED - 1 :] = [f"{len(names) - _MOST_NAMED + 1} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

@@ -9,7 +9,7 @@ import sklearn
 import skops.io
 from sklearn.svm import SVC
 
-from optuna_de.tracking.dropped_writes import write_files
+from optuna_de.tracking.files import write_files
 from optuna_de.tracking.loading import load_model
 from optuna_de.tracking.models import model_files
 from tests.cli.test_commands import invoke

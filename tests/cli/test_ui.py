@@ -31,7 +31,7 @@ def test_the_ui_opens_the_latest_experiment_once_it_answers(store, monkeypatch):
     browser.write_text('#!/bin/sh\necho "$1" > draft && mv draft opened\n')
     browser.chmod(0o755)
     monkeypatch.setenv("BROWSER", os.fspath(browser))
-    monkeypatch.setattr(WriteQueue, "patience", 60.0)  # whatever else the machine is doing
+    monkeypatch.setattr(WriteQueue, "timeout", 60.0)  # whatever else the machine is doing
 
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
     process = start_python(MAIN, "ui", "--port", port, "--tracking-uri", store.uri, **pipes)

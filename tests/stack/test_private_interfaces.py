@@ -57,6 +57,7 @@ NAMES = {
     "tracking/models.py": ["sklearn.utils:_safe_indexing"],
     "tracking/mlflow_versions.py": [
         "mlflow.sklearn:SUPPORTED_SERIALIZATION_FORMATS",
+        "mlflow.sklearn:_SklearnTrainingSession allow_children",
         "mlflow.store.tracking.sqlalchemy_store:SqlAlchemyStore",
         "mlflow.store.tracking.abstract_store:AbstractStore.update_run_info run_id run_status "
         "end_time run_name",

@@ -18,14 +18,13 @@ def _clean_globals():
     os.environ.pop("MLFLOW_EXPERIMENT_ID", None)
     while open_stores:
         for queue in open_stores.popitem()[1].queues:
-            queue.abandon()
+            queue.clear()
 
 
 @pytest.fixture
 def impatient(monkeypatch):
-    """Shortens the wait for a store that will not come back, until it is called."""
-    monkeypatch.setattr(WriteQueue, "patience", 0.4)
-    return lambda: monkeypatch.setattr(WriteQueue, "patience", 60.0)
+    """Shortens the wait for a store that will not come back."""
+    monkeypatch.setattr(WriteQueue, "timeout", 0.4)
 
 
 @pytest.fixture(scope="session")
@@ -40,6 +39,6 @@ def server(empty_store, tmp_path_factory):
 
 @pytest.fixture
 def gateway(server, monkeypatch):
-    monkeypatch.setattr(WriteQueue, "patience", 60.0)  # whatever else the machine is doing
+    monkeypatch.setattr(WriteQueue, "timeout", 60.0)  # whatever else the machine is doing
     with Gateway(server.uri) as proxy:
         yield proxy

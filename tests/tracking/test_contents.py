@@ -22,7 +22,7 @@ from sklearn.preprocessing import FunctionTransformer
 
 from optuna_de import DESearchCV, MLflowTracker, __version__, log_study
 from optuna_de.cli import main
-from optuna_de.tracking.dropped_writes import write_files
+from optuna_de.tracking.files import write_files
 from optuna_de.tracking.models import model_files
 from tests.samplers.objectives import bowl
 

@@ -54,7 +54,7 @@ def mock(monkeypatch, tmp_path):
     """No client finds a real account, or asks a cloud's metadata service for one."""
     for name in [name for name in os.environ if name.startswith(("AWS_", "DATABRICKS_"))]:
         monkeypatch.delenv(name)
-    monkeypatch.setattr(WriteQueue, "patience", 60.0)  # whatever else the machine is doing
+    monkeypatch.setattr(WriteQueue, "timeout", 60.0)  # whatever else the machine is doing
     with Mock() as server:
         variables = {
             **dict.fromkeys(["MLFLOW_S3_ENDPOINT_URL", "AWS_ENDPOINT_URL"], server.uri),

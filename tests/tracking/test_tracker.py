@@ -144,7 +144,7 @@ def test_workers_that_start_on_a_new_store_share_one_run(monkeypatch):
         with MLflowTracker() as tracker:
             study.optimize(bowl, 15, callbacks=[tracker])
 
-    monkeypatch.setattr(WriteQueue, "patience", 60.0)  # whatever else the machine is doing
+    monkeypatch.setattr(WriteQueue, "timeout", 60.0)  # whatever else the machine is doing
     optuna.create_study(storage="sqlite:///s.db", study_name="s")
     workers = [multiprocessing.get_context("fork").Process(target=work) for _ in range(3)]
     for worker in workers:
