@@ -28,17 +28,17 @@ Outcome = TypeVar("Outcome")
 MapLike: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
 
 
-def _serve(parent: int) -> None:
+def _init_worker(parent: int) -> None:
     """Makes a worker leave Ctrl-C to its parent, and end if the parent is killed."""
 
-    def outlive_nobody() -> None:
+    def exit_with_parent() -> None:
         while os.getppid() == parent:
             time.sleep(1)
         os._exit(1)
 
     signal.signal(signal.SIGINT, signal.SIG_IGN)
     if os.name == "posix":  # elsewhere an orphan keeps its parent's id, and ends once idle
-        threading.Thread(target=outlive_nobody, daemon=True).start()
+        threading.Thread(target=exit_with_parent, daemon=True).start()
 
 
 _own_pools: WeakSet[Executor] = WeakSet()
@@ -51,7 +51,7 @@ def _start_pool(workers: int, name: str) -> Any:
         from joblib.externals.loky import ProcessPoolExecutor
 
     count = effective_n_jobs(workers)
-    pool = ProcessPoolExecutor(count, timeout=60, initializer=_serve, initargs=(os.getpid(),))
+    pool = ProcessPoolExecutor(count, timeout=60, initializer=_init_worker, initargs=(os.getpid(),))
     _own_pools.add(pool)
     return pool
 
@@ -64,7 +64,7 @@ def _kill(pool: Any) -> None:
 
 
 @dataclass
-class _Mapper(Executor):
+class _MapExecutor(Executor):
     apply: MapLike
     _max_workers: int | None = None
 
@@ -86,19 +86,19 @@ def _pool_map(
 
 
 def _numbered(
-    function: Callable[[Item], Outcome], home: int, call: tuple[int, Item]
+    function: Callable[[Item], Outcome], caller_pid: int, call: tuple[int, Item]
 ) -> tuple[int, Outcome]:
-    """The outcome with its item's index, which a map that loses the order cannot part from it."""
+    """The outcome with its item's index, since a user's map may lose the order."""
     try:
         return call[0], function(call[1])
     except (Exception, SystemExit) as error:
-        if os.getpid() == home or _can_travel(error):
+        if os.getpid() == caller_pid or _is_picklable(error):
             raise
         raise RuntimeError(f"A worker raised {type(error).__name__}: {error}") from error
 
 
-def _can_travel(error: BaseException) -> bool:
-    """Whether it can be sent home. One that cannot breaks a pool, or hangs it."""
+def _is_picklable(error: BaseException) -> bool:
+    """An error that is not breaks a pool, or hangs it."""
     pickler = import_module("cloudpickle" if find_spec("cloudpickle") else "pickle")
     try:
         return isinstance(pickler.loads(pickler.dumps(error)), Exception)
@@ -125,9 +125,9 @@ def open_executor(workers: Any, name: str = "workers") -> Iterator[Executor | No
     elif hasattr(workers, "submit"):
         yield workers
     elif isinstance(workers, Pool):
-        yield _Mapper(partial(_pool_map, workers), vars(workers)["_processes"])
+        yield _MapExecutor(partial(_pool_map, workers), vars(workers)["_processes"])
     elif callable(workers):
-        yield _Mapper(workers)
+        yield _MapExecutor(workers)
     elif workers == 1:
         yield None
     else:
@@ -163,7 +163,7 @@ def map_unordered(
     An error loses no finished call and drops the others. The executor is then of no more use.
     """
     task, calls = partial(_numbered, function, os.getpid()), list(enumerate(items))
-    if isinstance(executor, _Mapper):
+    if isinstance(executor, _MapExecutor):
         missing = set(range(len(calls)))
         for index, outcome in executor.apply(task, calls):
             missing.remove(index)

@@ -1,4 +1,4 @@
-"""Names what a stored result belongs to, alike on every Python and with every pandas.
+"""Identifies what a stored result belongs to, alike on every Python and with every pandas.
 
 It reads settings and data, and knows code by its name alone. Whether the code still does the same
 is a question for `recheck`.
@@ -29,7 +29,7 @@ _BLOCK = 2**22  # numbers hashed at a time
 
 
 def digest(value: Any) -> str:
-    """32 hex digits that go by content. A pickle would also tell how an object lies in memory."""
+    """32 hex digits that depend on content alone, whereas a pickle depends on memory layout."""
     return hashlib.sha256(json.dumps(describe(value)).encode()).hexdigest()[:32]
 
 
@@ -60,7 +60,11 @@ def _parts(value: Any) -> list[Any]:
     if isinstance(value, set | frozenset):
         return sorted(map(digest, value))
     if isinstance(value, partial):  # which counts as a routine from Python 3.14 on
-        return [value.func, _lasting(dict(enumerate(value.args))), _lasting(value.keywords)]
+        return [
+            value.func,
+            _without_mutables(dict(enumerate(value.args))),
+            _without_mutables(value.keywords),
+        ]
     if inspect.isroutine(value) or isinstance(value, type | np.ufunc):
         return [getattr(value, "__name__", None)]
     return _data_parts(value) or [type(value).__name__, _settings(value)]
@@ -101,7 +105,7 @@ def _settings(value: Any) -> Any:
         return [attributes.get(name) for name in ("_score_func", "_sign", "_kwargs")]
     if callable(value):  # it may count its calls, unless it is frozen
         is_frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
-        return _lasting(
+        return _without_mutables(
             {f.name: getattr(value, f.name) for f in fields(value)} if is_frozen else {}
         )
     is_value = isinstance(value, Enum) or kind.__module__.partition(".")[0] in _KNOWN_BY_TEXT
@@ -109,10 +113,10 @@ def _settings(value: Any) -> Any:
         return str(value)
     public = {name: part for name, part in attributes.items() if name[:1] != "_"}
     # Only a dataclass is followed further: an object such as a logger leads to the whole program.
-    return public if is_dataclass(value) else _lasting(public)
+    return public if is_dataclass(value) else _without_mutables(public)
 
 
-def _lasting(arguments: dict[Any, Any]) -> dict[Any, Any]:
+def _without_mutables(arguments: dict[Any, Any]) -> dict[Any, Any]:
     """Without what a function could write to, such as a log or a model that it sets up."""
     kinds = (*_PLAIN, np.generic, tuple, np.ndarray, pd.DataFrame, pd.Series, Enum, PurePath)
     return {k: v for k, v in arguments.items() if isinstance(v, kinds) or callable(v)}

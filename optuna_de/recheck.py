@@ -53,13 +53,13 @@ def recheck(
     sizes = np.abs(np.concatenate([_numbers(probe.stored) for probe in probes]))
     atol = _ATOL * min(sizes[np.isfinite(sizes)].max(initial=0.0), 1.0)
     distance = partial(_distance, rtol=rtol, atol=atol)
-    for suspect in probes[:count]:
-        fresh = _measured(suspect)
-        if difference := distance(_numbers(suspect.stored), fresh):
+    for differing in probes[:count]:
+        fresh = _measured(differing)
+        if difference := distance(_numbers(differing.stored), fresh):
             break
     else:
         return "same"
-    others = [probe for probe in probes if probe is not suspect][: repeated - 1]
+    others = [probe for probe in probes if probe is not differing][: repeated - 1]
     if is_steady and all(distance(_numbers(p.stored), _measured(p)) for p in others[:2]):
         return "changed"
     noises: list[float] = []
@@ -67,17 +67,17 @@ def recheck(
 
     def is_explained(probe: Probe) -> bool:
         first = fresh
-        if probe is not suspect:
+        if probe is not differing:
             gaps.append(distance(_numbers(probe.stored), first := _measured(probe)))
         noise = distance(first, _measured(probe))
         noises.extend([noise] * bool(len(first)))
         return bool(noise) and difference <= margin * noise
 
-    if any(map(is_explained, [suspect, suspect, *others, suspect])):
+    if any(map(is_explained, [differing, differing, *others, differing])):
         return "noisy"
-    reach = margin * max(noises) if any(noises) else 0.0
-    is_widespread = sum(gap > reach for gap in gaps) > max(len(gaps) / 2, 2)
-    if not is_widespread and any(map(is_explained, [suspect] * patience)):
+    explained = margin * max(noises) if any(noises) else 0.0
+    is_widespread = sum(gap > explained for gap in gaps) > max(len(gaps) / 2, 2)
+    if not is_widespread and any(map(is_explained, [differing] * patience)):
         return "noisy"
     return "changed" if noises and not any(noises) else "shifted"
 
@@ -117,7 +117,7 @@ def _distance(one: Floats, other: Floats, rtol: float, atol: float) -> float:
 
 
 def announce(line: str) -> None:
-    """Reuse is never silent. It is no fault either, so this is no warning."""
+    """Says what was reused. That is no fault, so this is no warning."""
     tqdm.write(line, file=sys.stderr)
 
 

@@ -28,8 +28,11 @@ class Archive:
         self._nonce = uuid.uuid4().hex
 
     def begin_series(self, key: str) -> None:
-        """For a caller that finds its jobs bit by bit. Without reuse, the earlier runs are set
-        aside at once for all that `key` names, or a kill would leave some of them in use."""
+        """For a caller that plans its jobs bit by bit, as `meta_tune` does.
+
+        Without reuse, all earlier runs of the series `key` are set aside at once. Otherwise a kill
+        would leave the later ones in use.
+        """
 
     def find(self, jobs: Sequence[Job], executor: Executor | None) -> list[RunResult | None]:
         """Each job's stored result, if there is one that still holds."""
@@ -40,8 +43,7 @@ class Archive:
 
     def name_of(self, job: Job) -> str:
         """After `find`, a name that only the same result has. MLflow's runs are known by it."""
-        may_change = job.has_own_task or job.has_own_method
-        return f"{job.key}-{self._nonce if may_change else 0}-{job.seed}"
+        return f"{job.key}-{self._nonce if job.has_own_code else 0}-{job.seed}"
 
     def announce(self) -> None:
         """Says what was reused."""
@@ -96,9 +98,6 @@ def run_jobs(
             bar.update()
 
         is_kept = archive.directory is not None
-        calls = [
-            partial(job.run, is_kept and (job.has_own_task or job.has_own_method))
-            for job in map(jobs.__getitem__, missing)
-        ]
+        calls = [partial(jobs[i].run, is_kept and jobs[i].has_own_code) for i in missing]
         call_all(calls, executor, keep)
     return [results[index] for index in range(len(jobs))]

@@ -150,7 +150,7 @@ class Campaign:
         }
 
     def error_unit(self, problem: str) -> float:
-        """What makes errors alike on any scale of values; not part of the public interface."""
+        """The divisor that makes errors comparable; not part of the public interface."""
         scale = self.scales.get(problem)
         return abs(scale.typical - scale.best) if scale else 1.0
 
@@ -278,10 +278,10 @@ class Campaign:
     def compare(
         self, algorithm: str | None = None, test: str = "rank-sum", *, speed: bool = False
     ) -> pd.DataFrame:
-        """For each problem and rival, "+" where `algorithm` is better, "-" where worse, else "=".
+        """For each problem and other algorithm, "+" where `algorithm` wins, "-" where it loses.
 
         Args:
-            algorithm: The first by default.
+            algorithm: The first by default. Where neither is significantly better it gets "=".
             test: "rank-sum" (Wilcoxon, the default) or "chain" (the DE-EDM paper's), both at 5%.
             speed: Whether, of two runs that reach a known optimum, the earlier counts as better.
                 It needs the rank-sum test.
@@ -293,9 +293,9 @@ class Campaign:
         check_choice("algorithm", own, self.algorithms)
         if (signs := self._signs.get((own, test, speed))) is None:
             signs = self._signs[own, test, speed] = {
-                rival: [_TESTS[test](sample(own, p), sample(rival, p)).sign for p in self.problems]
-                for rival in self.algorithms
-                if rival != own
+                other: [_TESTS[test](sample(own, p), sample(other, p)).sign for p in self.problems]
+                for other in self.algorithms
+                if other != own
             }
         return _from_the_side_of(own, pd.DataFrame(signs, pd.Index(self.problems, name="problem")))
 
@@ -305,7 +305,7 @@ class Campaign:
         return {}
 
     def by_speed(self, algorithm: str, problem: str) -> Floats:
-        """The errors, with a 0 the lower the sooner it came; not part of the public interface."""
+        """The errors, with solved runs ordered by time; not part of the public interface."""
         errors = self.errors(algorithm, problem)
         if problem in self.directions or errors.all():
             return errors
@@ -325,13 +325,13 @@ class Campaign:
         """
         means, signs = self.mean_errors().to_numpy(), self.compare(algorithm, speed=speed)
         friedman = statistics.friedman([self._places(problem, speed) for problem in self.problems])
-        tallies = {rival: "{+}/{=}/{-}".format_map(Counter(signs[rival])) for rival in signs}
+        tallies = {other: "{+}/{=}/{-}".format_map(Counter(signs[other])) for other in signs}
         table = pd.DataFrame(
             {
                 "mean_rank": friedman.mean_ranks,
                 "holm_p": friedman.holm_p_values,
                 **({} if self.directions else {"cec_score": statistics.cec_scores(means)}),
-                "wins/ties/losses": [tallies.get(rival, "") for rival in self.algorithms],
+                "wins/ties/losses": [tallies.get(other, "") for other in self.algorithms],
             },
             pd.Index(self.algorithms, name="algorithm"),
         ).sort_values("mean_rank", kind="stable")
@@ -393,7 +393,7 @@ class Campaign:
             subject,
             signs.attrs["side"],
             {names.get(p, p): row(p) for p in self.problems},
-            {names.get(p, p): max(self._digits(p), 3) - 1 for p in self.problems},
+            {names.get(p, p): self._digits(p) - 1 for p in self.problems},
             {a: ranks[a] for a in self.algorithms},
         )
 
@@ -410,22 +410,20 @@ class Campaign:
         return Path(path)
 
     def _digits(self, problem: str) -> int:
-        """Best values, unlike errors, share their leading digits: these tell them apart."""
+        """Enough to tell best values apart, which unlike errors share their leading digits."""
         values = np.concatenate([self.results(a, problem) for a in self.algorithms])
         values = values[np.isfinite(values)]
         spread = np.ptp(values) / (np.abs(values).max() or 1) if len(values) else 0.0
         is_needed = problem in self.directions and spread > ROUNDING
         return max(3, 3 - math.floor(math.log10(spread))) if is_needed else 3
 
-    @property
-    def number_format(self) -> str:
-        """For the `results`; not part of the public interface."""
-        return f"{{:.{max(6 if self.directions else 3, *map(self._digits, self.problems))}g}}"
+    def digits(self, problem: str) -> int:
+        """The significant digits to print of the `results`; not part of the public interface."""
+        return max(6 if problem in self.directions else 3, self._digits(problem))
 
     def printed_mean(self, algorithm: str, problem: str) -> str:
-        """Of the `results`, with the digits that it needs; not part of the public interface."""
-        digits = max(6 if problem in self.directions else 3, self._digits(problem))
-        return f"{self.results(algorithm, problem).mean():.{digits}g}"
+        """Of the `results`; not part of the public interface."""
+        return f"{self.results(algorithm, problem).mean():.{self.digits(problem)}g}"
 
     def __str__(self) -> str:
         ranking, runs = winners_ranking(self), min(map(len, self._cells.values()))

@@ -1,7 +1,7 @@
 """Keeps each finished run in a file, and hands back those that still hold.
 
-A file is named `<key>-<stamp>-<seed>.json`, by its job and its edition. None is ever deleted:
-changed code starts a new edition, and an edit that is taken back finds the old one.
+A file is named `<key>-<version>-<seed>.json`, by its job and the version of the code. None is ever
+deleted: changed code starts a new version, and an edit that is undone finds the old one.
 """
 
 from __future__ import annotations
@@ -16,20 +16,20 @@ from collections.abc import Iterator, Sequence
 from concurrent.futures import Executor
 from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 
 from optuna_de.campaigns.archive import Archive, call_all
-from optuna_de.campaigns.editions import Edition, Review, StoredRun, allow_whole_replays
 from optuna_de.campaigns.edits import Edits
 from optuna_de.campaigns.format_1 import DAMAGE, OldRuns
 from optuna_de.campaigns.job import Evidence, Job, RunResult
+from optuna_de.campaigns.run_groups import Findings, RunGroup, StoredRun, allow_whole_replays
 from optuna_de.core.platforms import replace_file
 from optuna_de.recheck import EDITS, announce, counted
 
 DEFAULT_DIRECTORY = "mlruns/campaigns"
-_VERSION = 2
-# `reuse=False` leaves an empty `.reset` file, which sets the earlier editions aside.
+_FORMAT = 2
+# `reuse=False` leaves an empty `.reset` file, which sets the earlier versions aside.
 _FILE_NAME = re.compile(r"([0-9a-f]{32})-(\d+)(?:-(\d+)\.json|\.reset)")
 _OLD_FILE_NAME = re.compile(r"[0-9a-f]{32}\.json")
 
@@ -50,32 +50,35 @@ class Folder(Archive):
         with self._writing():
             self._runs.mkdir(parents=True, exist_ok=True)
         self._files = sorted(path.name for path in self._runs.iterdir())
-        self._seeds: dict[str, dict[int, list[int]]] = defaultdict(dict)  # by key, then by stamp
+        self._seeds: dict[str, dict[int, list[int]]] = defaultdict(dict)  # by key, then by version
         self._resets: dict[str, int] = {}
-        for key, stamp, seed in (m.groups() for m in map(_FILE_NAME.fullmatch, self._files) if m):
-            seeds = self._seeds[key].setdefault(int(stamp), [])
+        for key, version, seed in (m.groups() for m in map(_FILE_NAME.fullmatch, self._files) if m):
+            seeds = self._seeds[key].setdefault(int(version), [])
             if seed:
                 seeds.append(int(seed))
             else:
-                self._resets[key] = max(self._resets.get(key, 0), int(stamp))
-        self._stamps: dict[str, int] = {}  # of the edition that each key's new runs join
+                self._resets[key] = max(self._resets.get(key, 0), int(version))
+        self._versions: dict[str, int] = {}  # that each key's new runs get
         self._found: dict[tuple[str, int], StoredRun | None] = {}
-        self._taped: set[str] = set()
+        self._recorded: set[str] = set()  # the keys that have a run with a recording
         self._edits = Edits(self._runs, self._files)
-        self._steady: set[str] = set()  # tasks that have shown no noise
-        self._floor = 0  # the stamp before which no job's editions count
+        self._series_reset = 0  # a reset of every key in the series
         self._reused: Counter[str] = Counter()
         self._outdated: dict[tuple[str, int], str] = {}
 
     def begin_series(self, key: str) -> None:
-        self._floor = self._resets.get(key, 0)
+        self._series_reset = self._resets.get(key, 0)
         if not self._reuse:
-            self._floor = max(time.time_ns(), self._floor + 1)
-            self._reset(key, self._floor)
+            self._series_reset = max(time.time_ns(), self._series_reset + 1)
+            self._reset(key, self._series_reset)
 
-    def _reset(self, key: str, stamp: int) -> None:
+    def _reset(self, key: str, version: int) -> None:
         with self._writing():
-            (self._runs / f"{key}-{stamp}.reset").touch()
+            (self._runs / f"{key}-{version}.reset").touch()
+
+    def _oldest(self, job: Job) -> int:
+        """The oldest version that `reuse=False` has not set aside."""
+        return max(self._resets.get(job.key, 0), self._series_reset)
 
     def find(self, jobs: Sequence[Job], executor: Executor | None) -> list[RunResult | None]:
         cells: dict[str, list[Job]] = defaultdict(list)
@@ -83,17 +86,15 @@ class Folder(Archive):
             if (job.key, job.seed) not in self._found:
                 self._found[job.key, job.seed] = None
                 cells[job.key].append(job)
-                if self._floor > self._resets.get(job.key, 0):
-                    self._resets[job.key] = self._floor
-        queues = [self._editions(cell) for cell in cells.values()] if self._reuse else []
-        adopted: list[tuple[Job, StoredRun]] = []
-        for editions in _by_stamp(queues):
-            for edition, review in zip(editions, self._reviews(editions, executor), strict=True):
-                taken = self._take(edition, review)
-                adopted += [(edition.job, run) for run in taken if edition.stamp is None]
-        self._start_editions([cell[0] for key, cell in cells.items() if key not in self._stamps])
+        candidates = [self._groups(cell) for cell in cells.values()] if self._reuse else []
+        converted: list[tuple[Job, StoredRun]] = []  # from format 1
+        for groups in _by_version(candidates):
+            for group, findings in zip(groups, self._check(groups, executor), strict=True):
+                taken = self._take(group, findings)
+                converted += [(group.job, run) for run in taken if group.version is None]
+        self._assign_versions([cell[0] for key, cell in cells.items() if key not in self._versions])
         with suppress(OSError):  # a folder that cannot be written is replayed again next time
-            for job, run in adopted:
+            for job, run in converted:
                 self._write(job, run)
         stored = [self._found[job.key, job.seed] for job in jobs]
         return [
@@ -101,99 +102,97 @@ class Folder(Archive):
             for job, run in zip(jobs, stored, strict=True)
         ]
 
-    def _editions(self, cell: list[Job]) -> Iterator[Edition]:
+    def _groups(self, cell: list[Job]) -> Iterator[RunGroup]:
         """From the newest on, those that have a run which is still missing."""
         job = cell[0]
 
         def missing() -> list[Job]:
             return [each for each in cell if not self._found[job.key, each.seed]]
 
-        for stamp, seeds in sorted(self._seeds[job.key].items(), reverse=True):
-            if stamp >= self._resets.get(job.key, 0) and {j.seed for j in missing()} & set(seeds):
-                runs = {seed: self._read(job, stamp, seed) for seed in sorted(seeds)}
-                if sound := {seed: run for seed, run in runs.items() if run}:
-                    yield Edition(job, stamp, sound)
-        if missing() and job.key not in self._resets:
-            for edition in self._old_runs.editions(missing()):
-                if {each.seed for each in missing()} & edition.runs.keys():
-                    yield edition
+        for version, seeds in sorted(self._seeds[job.key].items(), reverse=True):
+            if version >= self._oldest(job) and {j.seed for j in missing()} & set(seeds):
+                runs = {seed: self._read(job, version, seed) for seed in sorted(seeds)}
+                if readable := {seed: run for seed, run in runs.items() if run}:
+                    yield RunGroup(job, version, readable)
+        if missing() and not self._oldest(job):
+            for group in self._old_runs.groups(missing()):
+                if {each.seed for each in missing()} & group.runs.keys():
+                    yield group
 
     @cached_property
     def _old_runs(self) -> OldRuns:
         return OldRuns(self._runs / name for name in self._files if _OLD_FILE_NAME.fullmatch(name))
 
-    def _reviews(self, editions: list[Edition], executor: Executor | None) -> list[Review]:
+    def _check(self, groups: list[RunGroup], executor: Executor | None) -> list[Findings]:
         """They run where the runs do, since only the workers may have the data."""
-        allow_whole_replays(editions)
-        is_settled = self._edits.is_settled
-        places = [i for i, e in enumerate(editions) if e.needs_check and not is_settled(e)]
-        reviews = [Review()] * len(editions)
+        allow_whole_replays(groups)
+        checked = [group for group in groups if group.needs_check]
+        found: dict[str, Findings] = {}
 
-        def keep(index: int, review: Review) -> None:
-            edition, reviews[places[index]] = editions[places[index]], review
-            if review.points == "changed":
-                self._steady.add(edition.job.problem.name)
-            self._edits.note(edition, review)
+        def keep(index: int, findings: Findings) -> None:
+            found[checked[index].job.key] = findings
+            self._edits.note(checked[index], findings)
 
-        checked = [editions[place] for place in places]
-        calls = [partial(e.review, e.job.problem.name in self._steady) for e in checked]
-        call_all(calls, executor, keep)
-        return reviews
+        call_all([group.check for group in checked], executor, keep)
+        return [found.get(group.job.key, Findings()) for group in groups]
 
-    def _take(self, edition: Edition, review: Review) -> list[StoredRun]:
-        """Accepts the missing runs that the edition has, if it passed."""
-        job, found = edition.job, self._found
-        seeds = [seed for seed in edition.runs if found.get((job.key, seed), True) is None]
-        culprit = self._edits.culprit(job, edition.stamp)
-        if culprit or EDITS & set(review) or ("noisy" in review and not edition.may_be_noisy):
-            culprit = culprit or f"{job.label} on {job.problem.name}"
-            self._outdated |= {(job.key, seed): culprit for seed in seeds}
+    def _take(self, group: RunGroup, findings: Findings) -> list[StoredRun]:
+        """Accepts the missing runs that the group has, if it passed."""
+        job, found = group.job, self._found
+        seeds = [seed for seed in group.runs if found.get((job.key, seed), True) is None]
+        edited = self._edits.edited_part(job, group.version)
+        if edited or EDITS & set(findings) or ("noisy" in findings and not group.may_be_noisy):
+            edited = edited or f"{job.label} on {job.problem.name}"
+            self._outdated |= {(job.key, seed): edited for seed in seeds}
             return []
-        if edition.stamp is not None and job.key not in self._stamps:
-            self._stamps[job.key] = edition.stamp
-            if "tape" in edition.sample().evidence:
-                self._taped.add(job.key)
+        if group.version is not None and job.key not in self._versions:
+            self._versions[job.key] = group.version
+            if "recording" in group.sample().evidence:
+                self._recorded.add(job.key)
         for seed in seeds:
-            found[job.key, seed] = edition.runs[seed]._replace(evidence={})
+            found[job.key, seed] = group.runs[seed]._replace(evidence={})
             self._outdated.pop((job.key, seed), None)
-        self._reused[_how_checked(job, review)] += len(seeds)
-        return [edition.runs[seed] for seed in seeds]
+        self._reused[_how_checked(job, findings)] += len(seeds)
+        return [group.runs[seed] for seed in seeds]
 
-    def _start_editions(self, jobs: list[Job]) -> None:
-        """They share the newest stamp in use if they can, so that a campaign which was killed
-        before some had a run goes on under the same names."""
-        own = [job for job in jobs if job.has_own_task or job.has_own_method or not self._reuse]
-        stamp = max(self._stamps.values(), default=0)
-        # An edition that has no runs yet is that of a reset, and is still to be filled.
-        taken = [s + bool(seeds) for job in own for s, seeds in self._seeds[job.key].items()]
-        taken.append(self._floor)
-        if not stamp or stamp < max(taken) or any(self._edits.culprit(j, stamp) for j in own):
-            stamp = max([time.time_ns(), *taken])
-        self._stamps |= {job.key: self._resets.get(job.key, 0) for job in jobs}
+    def _assign_versions(self, jobs: list[Job]) -> None:
+        """For the new runs of jobs that have no valid stored ones. Built-in code is version 0.
+
+        They share the newest version in use if they can, so that a killed campaign keeps its runs'
+        names, and with them its report and its MLflow run.
+        """
+        own = [job for job in jobs if job.has_own_code or not self._reuse]
+        version = max(self._versions.values(), default=0)
+        # A version without runs is that of a reset, and may still be used.
+        unused = [v + bool(seeds) for job in own for v, seeds in self._seeds[job.key].items()]
+        lowest = max([self._series_reset, 1, *unused])
+        if version < lowest or any(self._edits.edited_part(job, version) for job in own):
+            version = max(time.time_ns(), lowest)
+        self._versions |= {job.key: self._oldest(job) for job in jobs}
         for job in own:
-            self._stamps[job.key] = stamp
+            self._versions[job.key] = version
             if not self._reuse:
-                self._reset(job.key, stamp)
+                self._reset(job.key, version)
 
     def name_of(self, job: Job) -> str:
         run = self._found[job.key, job.seed]
-        return run.name if run else f"{job.key}-{self._stamps[job.key]}-{job.seed}"
+        return run.name if run else f"{job.key}-{self._versions[job.key]}-{job.seed}"
 
     def add(self, job: Job, result: RunResult, evidence: Evidence) -> None:
-        if job.key in self._taped:  # one run of an edition is enough for its replays
-            evidence.pop("tape", None)
+        if job.key in self._recorded:  # one run of a group is enough for its replays
+            evidence.pop("recording", None)
         run = StoredRun(self.name_of(job), result, evidence)
         with self._writing():
             self._write(job, run)
-        self._taped.add(job.key)
+        self._recorded.add(job.key)
 
-    def _path(self, job: Job, stamp: int, seed: int) -> Path:
-        return self._runs / f"{job.key}-{stamp}-{seed}.json"
+    def _path(self, job: Job, version: int, seed: int) -> Path:
+        return self._runs / f"{job.key}-{version}-{seed}.json"
 
-    def _read(self, job: Job, stamp: int, seed: int) -> StoredRun | None:
+    def _read(self, job: Job, version: int, seed: int) -> StoredRun | None:
         with suppress(*DAMAGE):
-            stored = json.loads(self._path(job, stamp, seed).read_text())
-            if stored.pop("version") == _VERSION:
+            stored = json.loads(self._path(job, version, seed).read_text())
+            if stored.pop("version") == _FORMAT:
                 name, evidence = stored.pop("name"), stored.pop("evidence")
                 return StoredRun(name, RunResult(**stored, **job.facts()), evidence)
         return None  # the run is done again
@@ -203,8 +202,8 @@ class Folder(Archive):
         stored |= {"name": run.name, "evidence": run.evidence}
         draft = self._runs / f"{uuid.uuid4().hex}.tmp"
         try:
-            draft.write_text(json.dumps({"version": _VERSION, **stored}))
-            replace_file(draft, self._path(job, self._stamps[job.key], run.result.seed))
+            draft.write_text(json.dumps({"version": _FORMAT, **stored}))
+            replace_file(draft, self._path(job, self._versions[job.key], run.result.seed))
         finally:
             draft.unlink(missing_ok=True)
 
@@ -236,21 +235,21 @@ class Folder(Archive):
             announce(" ".join(sentences))
 
 
-def _by_stamp(queues: list[Iterator[Edition]]) -> Iterator[list[Edition]]:
-    """From the newest on, the editions of one stamp together, since each may speak for the rest."""
-    heads = {queue: edition for queue in queues if (edition := next(queue, None))}
+def _by_version(cells: list[Iterator[RunGroup]]) -> Iterator[list[RunGroup]]:
+    """From the newest on, the groups of one version together: an edit in one outdates the rest."""
+    heads = {cell: group for cell in cells if (group := next(cell, None))}
     while heads:
-        newest = max(edition.stamp or 0 for edition in heads.values())
-        due = [queue for queue, edition in heads.items() if (edition.stamp or 0) == newest]
-        yield [heads.pop(queue) for queue in due]
-        heads |= {queue: edition for queue in due if (edition := next(queue, None))}
+        newest = max(group.version or 0 for group in heads.values())
+        due = [cell for cell, group in heads.items() if (group.version or 0) == newest]
+        yield [heads.pop(cell) for cell in due]
+        heads |= {cell: group for cell in due if (group := next(cell, None))}
 
 
-def _how_checked(job: Job, review: Review) -> str:
-    if review.points == "noisy":
+def _how_checked(job: Job, findings: Findings) -> str:
+    if findings.points == "noisy":
         return f"unchecked, as {job.problem.name} is noisy"
-    if review.replay == "noisy":
+    if findings.replay == "noisy":
         return f"unchecked, as {job.label} is noisy on {job.problem.name}"
-    ways = ["evaluating stored points again"] * bool(review.points)
-    ways += ["replaying a seed"] * bool(review.replay)
+    ways = ["evaluating stored points again"] * bool(findings.points)
+    ways += ["replaying a seed"] * bool(findings.replay)
     return f"checked by {' and '.join(ways)}" if ways else "of built-in code, which needs no check"

@@ -16,9 +16,9 @@ from pathlib import Path
 
 from joblib.hashing import Hasher
 
-from optuna_de.campaigns.editions import QUICK_SECONDS, Edition, StoredRun
 from optuna_de.campaigns.job import Job, RunResult
 from optuna_de.campaigns.methods import label_of
+from optuna_de.campaigns.run_groups import QUICK_SECONDS, RunGroup, StoredRun
 
 DAMAGE = (OSError, ValueError, KeyError, TypeError, AttributeError, IndexError)
 _REVISIONS_OF_0_2 = {"empade": 1, "imde": 1, "mpede": 1}
@@ -39,28 +39,28 @@ class OldRuns:
                 run = _read(path)
                 self._paths[run.algorithm, run.problem, run.seed].append(path)
 
-    def editions(self, jobs: Sequence[Job]) -> list[Edition]:
+    def groups(self, jobs: Sequence[Job]) -> list[RunGroup]:
         """What may be the results of `jobs`, which differ in their seeds alone."""
         job = jobs[0]
         # A variant was stored under the label of whoever ran it first.
-        spelt = [] if job.has_own_method else _spellings(job)
-        labels = dict.fromkeys([job.label, *spelt])
+        usual_labels = [] if job.has_own_method else _usual_labels(job)
+        labels = dict.fromkeys([job.label, *usual_labels])
         named = [run for each in jobs for run in self._runs(each, labels)]
         found = [run for run in named if job.may_have_made(run.result)]
         # If a seed has several runs, of other code or dimensions, each must be confirmed alone.
-        rivals = found if all(run.result.nfev == job.max_evals for run in found) else named
-        is_plain = len({run.result.seed for run in rivals}) == len(rivals)
-        editions = []
-        for runs in filter(None, [found] if is_plain else [[run] for run in found]):
-            edition = Edition(job, None, {run.result.seed: run for run in runs})
-            sample = edition.sample().result
-            is_short = sample.nfev < job.max_evals and sample.error != 0
+        compared = found if all(run.result.nfev == job.max_evals for run in found) else named
+        is_unique = len({run.result.seed for run in compared}) == len(compared)
+        groups = []
+        for runs in filter(None, [found] if is_unique else [[run] for run in found]):
+            group = RunGroup(job, None, {run.result.seed: run for run in runs})
+            sample = group.sample().result
+            ended_early = sample.nfev < job.max_evals and sample.error != 0
             # A label that does not spell out the settings may have been given to others.
-            is_vague = any(run.result.algorithm not in spelt for run in runs)
-            is_doubtful = _may_be_corrected(job, sample)
-            whole = is_short or is_doubtful or (is_vague and sample.seconds <= QUICK_SECONDS)
-            editions.append(replace(edition, whole=whole, may_be_noisy=is_plain and not is_short))
-        return editions
+            has_own_label = any(run.result.algorithm not in usual_labels for run in runs)
+            is_ambiguous = has_own_label and sample.seconds <= QUICK_SECONDS
+            whole = ended_early or is_ambiguous or _may_be_corrected(job, sample)
+            groups.append(replace(group, whole=whole, may_be_noisy=is_unique and not ended_early))
+        return groups
 
     def _runs(self, job: Job, labels: Iterable[str]) -> list[StoredRun]:
         runs = []
@@ -83,7 +83,7 @@ def _may_be_corrected(job: Job, run: RunResult) -> bool:
     return bool(is_newer or (revision and run.best_value() < 0))
 
 
-def _spellings(job: Job) -> list[str]:
+def _usual_labels(job: Job) -> list[str]:
     """The labels that `bench` and `meta_tune` give a built-in method."""
     return [label_of(job.algorithm), repr(job.algorithm.settings())]
 

@@ -128,8 +128,8 @@ class Job(ABC):
     @abstractmethod
     def method_key(self) -> str: ...
 
-    def caution(self, result: RunResult) -> str | None:
-        """What the user should hear of a result."""
+    def warning_about(self, result: RunResult) -> str | None:
+        """The text of a warning, if the result needs one."""
         return None
 
     @property
@@ -142,13 +142,17 @@ class Job(ABC):
     def has_own_method(self) -> bool:
         """The same for the method."""
 
+    @property
+    def has_own_code(self) -> bool:
+        return self.has_own_task or self.has_own_method
+
     @abstractmethod
     def settings(self) -> dict[str, Any]:
         """The method's, as they take effect."""
 
     @abstractmethod
     def facts(self) -> dict[str, Any]:
-        """What a `RunResult` knows of the task."""
+        """The fields of a `RunResult` that describe the task."""
 
     @abstractmethod
     def run(self, leaves_evidence: bool) -> tuple[RunResult, Evidence]:

@@ -32,7 +32,6 @@ from optuna_de.campaigns.methods import NamedSampler
 from optuna_de.campaigns.protocol import Problems, Protocol, listed_problems
 from optuna_de.campaigns.scores import log_ratios, rank_gaps, within_rounding
 from optuna_de.campaigns.statistics import ALPHA
-from optuna_de.campaigns.study_job import StudyJob
 from optuna_de.campaigns.verdict import NO_RESULT
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
@@ -124,7 +123,7 @@ def _label(settings: Mapping[str, Any]) -> str:
     return " ".join(f"{name}={value}" for name, value in shown.items())
 
 
-def _spelt(method: Tunable) -> str:
+def _settings_text(method: Tunable) -> str:
     """Every setting, alike in any process."""
     return repr(stored_settings(method) if isinstance(method, Algorithm) else method.settings())
 
@@ -141,10 +140,15 @@ def _loss(run: RunResult) -> float:
     return math.inf if math.isnan(loss) else loss
 
 
-def _ends(run: RunResult) -> RunResult:
+def _trimmed(run: RunResult) -> RunResult:
     """The run with only its first result and its last, which is all that scores read."""
     first = [record for record in run.trace[:-1] if math.isfinite(record["best_value"])][:1]
     return replace(run, trace=[*first, run.trace[-1]], packed_improvements=None)
+
+
+def _bar(score: float, has_errors: bool) -> dict[str, float]:
+    """The score as a metric for MLflow's bar chart: positive, and highest for the best setting."""
+    return {"times_better": 10**-score} if has_errors else {"win_rate": (1 - score) / 2}
 
 
 class _Scorer:
@@ -168,12 +172,12 @@ class _Scorer:
     def runs(self, settings: Mapping[str, Any], protocol: Protocol) -> list[RunResult]:
         """They are labelled by all their settings."""
         algorithm = _changed(self.default, settings)
-        key = (_spelt(algorithm), protocol.seed)
+        key = (_settings_text(algorithm), protocol.seed)
         if key not in self._runs:
             planned = protocol.jobs({key[0]: algorithm})
             stored = self._archive.find(planned, self._executor)
             results = run_jobs(planned, stored, self._executor, self._archive, False, protocol.warn)
-            self._runs[key] = [_ends(result) for result in results]
+            self._runs[key] = [_trimmed(result) for result in results]
         return self._runs[key]
 
     def losses(self, settings: Mapping[str, Any], protocol: Protocol) -> Floats:
@@ -194,7 +198,7 @@ class _Scorer:
         own, defaults = self.losses(settings, protocol), self.losses({}, protocol)
         if self.has_errors:
             return log_ratios(own, defaults, protocol.tolerance)
-        if protocol.kind is not StudyJob:
+        if not protocol.is_tuning:
             lowest = np.minimum(own, defaults).min(axis=1, keepdims=True)
             own, defaults = np.where(
                 within_rounding([own, defaults], lowest), lowest, [own, defaults]
@@ -224,14 +228,9 @@ class _Scorer:
         if (row := {**settings, **figures}) not in self.rows:
             self.rows.append(row)
         if self.parent:
-            self.parent.log_child(
-                _label(settings), self.params(settings), figures | self.merit(figures["score"])
-            )
+            bar = _bar(figures["score"], self.has_errors)
+            self.parent.log_child(_label(settings), self.params(settings), figures | bar)
         return figures["score"]
-
-    def merit(self, score: float) -> dict[str, float]:
-        """The score as a bar, which is longest for the best setting and has length for each."""
-        return {"times_better": 10**-score} if self.has_errors else {"win_rate": (1 - score) / 2}
 
     def conclusion(self, tuned: list[str]) -> MetaTuning:
         protocol = self.protocol
@@ -252,7 +251,7 @@ class _Scorer:
             )
         run_id = self.parent.run_id if self.parent else None
         table = pd.DataFrame(self.rows)
-        if protocol.kind is StudyJob:
+        if protocol.is_tuning:
             table.insert(len(tuned) + 2, "regret_ratio", self.regret_ratios(tuned))
         return MetaTuning(table, tuned, best, default, score, p_value, p_value < ALPHA, run_id)
 
@@ -267,7 +266,9 @@ def _grid(default: Tunable, sweep: Mapping[str, Iterable[Any]]) -> list[dict[str
         if len(axes[name]) > MAX_SETTINGS:
             raise ValueError(f"sweep[{name!r}] is over the limit of {MAX_SETTINGS} values.")
         functions = {id(value): value for value in axes[name] if callable(value)}.values()
-        if len({_spelt(_changed(default, {name: each})) for each in functions}) < len(functions):
+        if len({_settings_text(_changed(default, {name: each})) for each in functions}) < len(
+            functions
+        ):
             raise ValueError(
                 f"Runs are known by their functions' names, and two in sweep[{name!r}] share one: "
                 "define each with a def of its own."
@@ -298,13 +299,13 @@ def _search(
         raise ValueError(f"No tried setting of {', '.join(space)} was valid. The last: {refusal}")
 
 
-def _headline(tuning: MetaTuning, scorer: _Scorer) -> list[str]:
+def _headline(tuning: MetaTuning, has_errors: bool) -> list[str]:
     """A title that says who won, then by how much and how surely."""
     if tuning.best == tuning.default or tuning.table["score"].min() > 0:
         return [f"The default, {_label(tuning.default)}, wins", "No other setting scored better."]
 
     def margin(score: float) -> str:
-        if scorer.has_errors:
+        if has_errors:
             return f"{10**score:.2g} times the default's error"
         return f"the better result in {(1 - score) / 2:.0%} of all pairs of runs"
 
@@ -389,7 +390,7 @@ def meta_tune(
         executor = stack.enter_context(open_executor(jobs, "jobs"))
         folder, parent = archive.directory, None
         stack.callback(archive.announce)
-        planned = protocol.jobs({_spelt(default): default})
+        planned = protocol.jobs({_settings_text(default): default})
         archive.begin_series(digest(sorted({job.key for job in planned})))
         archive.find(planned, executor)
         names = [archive.name_of(job) for job in planned]
@@ -401,10 +402,6 @@ def meta_tune(
             parent = stack.enter_context(tracker.open_parent_run(name, identity, params))
         stack.enter_context(autolog_hook.paused())
         scorer = _Scorer(default, protocol, executor, archive, parent)
-        if parent:
-            from optuna_de.campaigns import tracked  # loads MLflow and matplotlib
-
-            parent.save_view(tracked.settings_view(tuned, *scorer.merit(0.0)))
         if search:
             _search(scorer, search, n_trials, progress_bar)
         for settings in tqdm(grid, unit="setting", disable=not (grid and progress_bar)):
@@ -413,7 +410,9 @@ def meta_tune(
         if folder:
             _write(tuning, folder := folder / identity[:8])
         if parent and folder:
+            from optuna_de.campaigns import tracked  # loads MLflow
+
             parent.log_folder(folder)
-            merits = pd.DataFrame(map(scorer.merit, tuning.table["score"]))
-            tracked.log_sweep(parent, tuning, merits, _headline(tuning, scorer))
+            bars = pd.DataFrame(_bar(score, scorer.has_errors) for score in tuning.table["score"])
+            tracked.log_sweep(parent, tuning, bars, _headline(tuning, scorer.has_errors))
         return replace(tuning, folder=folder if archive.directory else None)

@@ -32,7 +32,7 @@ Solver: TypeAlias = Callable[[Problem, int, int], object]
 """An optimizer of the user's, called as `solver(problem, max_evals, seed)`."""
 
 TRACE_POINTS = 25
-# An optimum is often rounded, so a value must lie this far below it, absolutely and relatively.
+# An optimum is often rounded, so only a value this far below it gets a warning.
 _SLACK, _RELATIVE_SLACK = 1e-6, 1e-4
 
 
@@ -71,7 +71,7 @@ class ProblemJob(Job):
         optimum = self.problem.optimum
         return optimum + self.tolerance if self.tolerance and optimum is not None else None
 
-    def caution(self, result: RunResult) -> str | None:
+    def warning_about(self, result: RunResult) -> str | None:
         optimum, value = self.problem.optimum, result.best_value()
         if optimum is None or not (
             optimum - value > max(self.tolerance, _SLACK) + _RELATIVE_SLACK * abs(optimum)
@@ -124,7 +124,7 @@ class ProblemJob(Job):
             return result, {}
         evidence: Evidence = {"points": {name: each.points() for name, each in recorders.items()}}
         if self.has_own_method:
-            evidence["tape"] = {name: each.tape() for name, each in recorders.items()}
+            evidence["recording"] = {name: each.recording() for name, each in recorders.items()}
         return result, evidence
 
     def error(self, value: float) -> float:
@@ -148,11 +148,11 @@ class ProblemJob(Job):
         ]
 
     def replay(self, stored: RunResult, evidence: Evidence, whole: bool) -> Probe:
-        tapes = evidence.get("tape", {})
+        recordings = evidence.get("recording", {})
         if whole:
             limit: float = stored.nfev
-        elif tapes:
-            limit = tapes["function"]["rows"]
+        elif recordings:
+            limit = recordings["function"]["rows"]
         else:
             later = stored.trace[min(1, len(stored.trace) - 1) :]
             limit = next(r["nfev"] for r in later if r["nfev"] >= stored.nfev / 10)
@@ -166,12 +166,13 @@ class ProblemJob(Job):
             return [*figures, *checksums, history[-1]["nfev"] if is_to_the_end else 0]
 
         def measure() -> list[float]:
-            recorders = self._recorders(tapes)
+            recorders = self._recorders(recordings)
             history = self._history(recorders, Improvements(), limit + is_to_the_end)
-            return numbers(history, [recorders["function"].checksum] if tapes else [])
+            return numbers(history, [recorders["function"].checksum] if recordings else [])
 
         return Probe(
-            numbers(stored.trace, [tapes["function"]["checksum"]] if tapes else []), measure
+            numbers(stored.trace, [recordings["function"]["checksum"]] if recordings else []),
+            measure,
         )
 
     def may_have_made(self, stored: RunResult) -> bool:
@@ -188,9 +189,9 @@ class ProblemJob(Job):
             {"constraints": constraints} if callable(constraints) else {}
         )
 
-    def _recorders(self, tapes: dict[str, Any]) -> dict[str, Recorder]:
+    def _recorders(self, recordings: dict[str, Any]) -> dict[str, Recorder]:
         return {
-            name: Recorder(function, self.has_own_method, tapes.get(name))
+            name: Recorder(function, self.has_own_method, recordings.get(name))
             for name, function in self._functions().items()
         }
 
@@ -202,7 +203,7 @@ class ProblemJob(Job):
         calls = {"function": problem, "constraints": problem.constraints, **recorders}
         with autolog_hook.paused():
             if not isinstance(self.algorithm, Algorithm):
-                return _Meter(self, calls, found, limit).history_of(self.algorithm)
+                return _EvaluationCounter(self, calls, found, limit).history_of(self.algorithm)
             constraints = checked_constraints(calls["constraints"], vectorized=True)
             optimizer = Optimizer(
                 problem.bounds,
@@ -226,7 +227,7 @@ class _RunOver(BaseException):
     """Ends a solver that goes on evaluating. It is no Exception, so that solvers let it pass."""
 
 
-class _Meter:
+class _EvaluationCounter:
     """Counts a solver's evaluations and keeps its best, so that it cannot overstate either."""
 
     def __init__(
@@ -243,11 +244,11 @@ class _Meter:
 
     def history_of(self, solver: Solver) -> list[Record]:
         job = self._job
-        metered = replace(
+        counting = replace(
             job.problem, function=self, constraints=self._constraints, vectorized=True
         )
         try:
-            solver(metered, job.max_evals, job.seed)
+            solver(counting, job.max_evals, job.seed)
         except (_RunOver, Exception):  # compiled solvers turn our signal into an error of their own
             if not self._is_over:
                 raise

@@ -70,7 +70,7 @@ class Protocol:
     tolerance: float
     # Taken once, since running an objective can change what it holds.
     task_keys: dict[int, str] = field(default_factory=dict)
-    cautioned: set[str] = field(default_factory=set)
+    warned: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
         if self.max_evals is not None:
@@ -87,8 +87,12 @@ class Protocol:
             )
 
     @property
+    def is_tuning(self) -> bool:
+        return isinstance(self.problems[0], TuningTask)
+
+    @property
     def kind(self) -> type[Job]:
-        return StudyJob if isinstance(self.problems[0], TuningTask) else ProblemJob
+        return StudyJob if self.is_tuning else ProblemJob
 
     def jobs(self, methods: Mapping[str, Any]) -> list[Job]:
         tasks = zip(self.problems, titles(self.problems), strict=True)
@@ -106,13 +110,13 @@ class Protocol:
         )
 
     def warn(self, job: Job, result: RunResult) -> None:
-        """Once per task, and here, since a worker's warnings and a stored run's would be lost."""
-        if job.title not in self.cautioned and (caution := job.caution(result)):
-            self.cautioned.add(job.title)
-            warnings.warn(caution, stacklevel=1)
+        """Once per task. Warning inside the run would miss workers and stored runs."""
+        if job.title not in self.warned and (warning := job.warning_about(result)):
+            self.warned.add(job.title)
+            warnings.warn(warning, stacklevel=1)
 
     def params(self) -> dict[str, Any]:
-        default_budget = DEFAULT_TRIALS if self.kind is StudyJob else "10000 per variable"
+        default_budget = DEFAULT_TRIALS if self.is_tuning else "10000 per variable"
         return {
             "problems": ",".join(titles(self.problems)),
             "max_evals": self.max_evals or default_budget,

@@ -12,29 +12,29 @@ import numpy as np
 
 from optuna_de.core.arrays import Floats
 
-TAPE_LENGTH = 20_000  # numbers
+RECORDING_LENGTH = 20_000  # numbers
 _SPACING = 4  # each kept point comes so many times later in the run than the one before
 
 
 class Recorder:
     """Stands in for a function of an (n, D) array, and notes what passes.
 
-    A tape holds the first values in order. Played back, it answers in the function's place, so a
-    method's run can be repeated at no evaluation and without the function's noise.
+    A recording holds a run's first values in order. Played back, it answers in the function's
+    place, so the run can be repeated without evaluations and without the function's noise.
 
     Attributes:
-        checksum: Of the points that the tape answers.
+        checksum: Of the points that the recording answers.
     """
 
     def __init__(
-        self, function: Callable[[Floats], Any], makes_tape: bool, played: dict[str, Any] | None
+        self, function: Callable[[Floats], Any], is_recording: bool, played: dict[str, Any] | None
     ) -> None:
         self._function, self._rows, self.checksum = function, 0, 0
         self._kept: list[Any] = []
         self._best: Any = None
         self._lowest, self._next_kept = math.inf, 0
-        self._taped: list[Floats] = []
-        self._room = TAPE_LENGTH if makes_tape and not played else 0
+        self._recorded: list[Floats] = []
+        self._room = RECORDING_LENGTH if is_recording and not played else 0
         self._played = np.empty(0)
         if played:
             self._played = np.frombuffer(base64.b64decode(played["values"]), "<f8")
@@ -64,7 +64,7 @@ class Recorder:
 
         if self._room > 0:
             self._room -= values.size
-            self._taped.append(values)
+            self._recorded.append(values)
             self._add_to_checksum(asked)
         while self._next_kept < self._rows:
             self._kept.append(point(max(self._next_kept - start, 0)))
@@ -77,8 +77,8 @@ class Recorder:
         """Pairs of a point and its values: the first, the lowest, and some along the way."""
         return [*self._kept[:1], *filter(None, [self._best]), *self._kept[:0:-1]]
 
-    def tape(self) -> dict[str, Any]:
-        values = np.concatenate(self._taped) if self._taped else np.empty(0)
+    def recording(self) -> dict[str, Any]:
+        values = np.concatenate(self._recorded) if self._recorded else np.empty(0)
         encoded = base64.b64encode(values.tobytes()).decode()
         sizes = {"rows": len(values), "shape": values.shape[1:]}
         return {"values": encoded, "checksum": self.checksum, **sizes}

@@ -34,8 +34,8 @@ from optuna_de.samplers.quiet import quiet_log
 
 FEWEST_REPLAYED = 15  # trials, since samplers draw their first ten or so blindly
 _LONGEST_ATTR = 1_000  # characters
-_PRUNED = 1e-6  # noise can tip a trial either way, so any noise must explain this difference
-_UNPRUNED = 5  # complete trials, before Optuna's default pruner begins
+_PRUNED = 1e-6  # marks a pruned trial; so small that any noise explains a change of state
+_PRUNER_STARTUP = 5  # complete trials, before Optuna's default pruner begins
 
 
 def record(study_trials: Sequence[FrozenTrial]) -> dict[str, Any]:
@@ -70,8 +70,8 @@ def _as_text(distribution: BaseDistribution) -> str:
 
 def _as_plain(choice: Any) -> Any:
     """An object that the objective may set up, such as a model, counts by its class."""
-    is_lasting = isinstance(choice, tuple | str | Number | np.generic | None) or callable(choice)
-    described = describe(choice if is_lasting else type(choice))
+    is_immutable = isinstance(choice, tuple | str | Number | np.generic | None) or callable(choice)
+    described = describe(choice if is_immutable else type(choice))
     return digest(described) if isinstance(described, list) else described
 
 
@@ -99,18 +99,18 @@ def outcome(trial: dict[str, Any]) -> list[float]:
     return [trial["value"], *trial["constraints"].values(), *reports, *marks]
 
 
-def showing_pruning(trials: list[dict[str, Any]], sign: float) -> list[int]:
+def pruning_examples(trials: list[dict[str, Any]], sign: float) -> list[int]:
     """The shortest pruned trial, and the first that went on though the pruner would stop it."""
     pruned = [n for n, trial in enumerate(trials) if trial["state"] == "PRUNED"]
     whole = [n for n, t in enumerate(trials) if t["state"] == "COMPLETE" and t["reports"]]
     losses = [sign * trials[n]["reports"][0][1] for n in whole]
-    later = range(_UNPRUNED, len(whole))
-    spared = (whole[i] for i in later if losses[i] > statistics.median(losses[:i]))
-    return [*sorted(pruned, key=lambda n: len(trials[n]["reports"]))[:1], *islice(spared, 1)]
+    later = range(_PRUNER_STARTUP, len(whole))
+    kept_on = (whole[i] for i in later if losses[i] > statistics.median(losses[:i]))
+    return [*sorted(pruned, key=lambda n: len(trials[n]["reports"]))[:1], *islice(kept_on, 1)]
 
 
-class _StoredVerdicts(MedianPruner):
-    """Optuna's default pruner. It judges the stored `reports`, so that noise moves no verdict."""
+class _StoredReportsPruner(MedianPruner):
+    """Optuna's default pruner. It judges the stored `reports`, so noise changes no decision."""
 
     def __init__(self, reports: dict[int, float]) -> None:
         super().__init__()
@@ -124,7 +124,7 @@ class _StoredVerdicts(MedianPruner):
         return super().prune(study, stored)
 
 
-class _Repeater(RandomSampler):
+class _StoredParamsSampler(RandomSampler):
     """Gives a stored trial's parameters, and raises if the objective asks for others."""
 
     def __init__(self, params: dict[str, Any], distributions: list[str]) -> None:
@@ -157,8 +157,8 @@ def evaluate_again(task: TuningTask, recorded: dict[str, Any], number: int) -> l
         )
 
     with quiet_log:
-        sampler = _Repeater(trials[number]["params"], texts)
-        pruner = _StoredVerdicts(dict(trials[number]["reports"]))
+        sampler = _StoredParamsSampler(trials[number]["params"], texts)
+        pruner = _StoredReportsPruner(dict(trials[number]["reports"]))
         study = optuna.create_study(sampler=sampler, pruner=pruner, direction=task.direction)
         study.add_trials(map(frozen, trials[:number]))
         study.optimize(task.objective, n_trials=1)

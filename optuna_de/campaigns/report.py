@@ -101,11 +101,12 @@ def _sections(campaign: Campaign) -> dict[str, str]:
             "value are.</p>" + image(plots.gini(campaign), "Gini index"),
         }
     signs = f"<p>+ where {escape(winner)} is significantly better at 5%, - where it is worse.</p>"
+    digits = max(map(campaign.digits, campaign.problems))
     return sections | {
         "Best values" if campaign.directions else "Final errors": image(
             plots.box_plots(campaign), "Box plots"
         )
-        + html_table(campaign.summary(), campaign.number_format),
+        + html_table(campaign.summary(), f"{{:.{digits}g}}"),
         "Wilcoxon rank-sum test": signs + html_table(campaign.compare(winner).reset_index()),
         "Shapiro-Wilk, Levene, then ANOVA, Welch or Kruskal-Wallis": signs
         + html_table(campaign.compare(winner, "chain").reset_index()),

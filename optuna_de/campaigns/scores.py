@@ -16,8 +16,8 @@ def within_rounding(losses: ArrayLike, lowest: ArrayLike) -> Mask:
     """Without an optimum there is no tolerance, and the last bit would decide who wins."""
     with np.errstate(invalid="ignore"):  # either may be infinite
         gaps = np.subtract(losses, lowest)
-    is_level: Mask = np.isfinite(gaps) & (gaps <= ROUNDING * np.abs(lowest))
-    return is_level
+    is_tied: Mask = np.isfinite(gaps) & (gaps <= ROUNDING * np.abs(lowest))
+    return is_tied
 
 
 def log_ratios(errors: Floats, defaults: Floats, tolerance: float) -> Floats:

@@ -81,7 +81,7 @@ class StudyJob(Job):
         started, task, study = time.perf_counter(), self.problem, None
         with autolog_hook.paused():
             sampler = new_sampler(self.algorithm, self.seed)
-            # A task that runs its studies in its own way shows us no trials.
+            # A task that overrides `run_study` gives no trials to record.
             if leaves_evidence and type(task).run_study is TuningTask.run_study:
                 records = trace_of(study := task.optimized(sampler, n_trials, self.seed))
             else:
@@ -109,7 +109,7 @@ class StudyJob(Job):
         failed = [n for n, trial in enumerate(trials) if trial["state"] == "FAIL"]
         branches = recorded_trials.branches(evidence) if trials else []
         varied = covering([*complete[:1], *best], {n: branches[n] for n in complete})
-        pruning = recorded_trials.showing_pruning(trials, SIGNS[self.problem.direction])
+        pruning = recorded_trials.pruning_examples(trials, SIGNS[self.problem.direction])
         chosen = [*varied[:2], *pruning, *varied[2:], *failed[:1], *complete]
         numbers = dict.fromkeys(chosen if complete else [*chosen, *range(len(trials))])
         again = partial(recorded_trials.evaluate_again, self.problem, evidence)

@@ -67,14 +67,9 @@ def _single_runs(campaign: Campaign) -> View:
     return View(f"The single runs on {problem}", charts, params={"problem": problem})
 
 
-def settings_view(tuned: list[str], merit: str) -> View:
-    charts = [bar_chart(merit), parallel_chart(tuned, merit)]
-    return View("The settings as bars", charts, highest_first=merit)
-
-
-def log_sweep(parent: ParentRun, tuning: Any, merits: pd.DataFrame, lines: list[str]) -> None:
-    """`merits` has one column, in which higher is better, and the rows of the `tuning`'s table."""
-    shown = tuning.table.filter([*tuning.tuned, "score", "score_se", "regret_ratio"]).join(merits)
+def log_sweep(parent: ParentRun, tuning: Any, bars: pd.DataFrame, lines: list[str]) -> None:
+    """`bars` has one column, in which higher is better, and the rows of the `tuning`'s table."""
+    shown = tuning.table.filter([*tuning.tuned, "score", "score_se", "regret_ratio"]).join(bars)
     best = shown.sort_values("score", kind="stable").head(_BEST_SETTINGS)
     title, *rest = lines
     meaning = f"A score is the {tuning.score_meaning}: lower is better, and the default has 0."
@@ -84,5 +79,7 @@ def log_sweep(parent: ParentRun, tuning: Any, merits: pd.DataFrame, lines: list[
         + paragraphs([f"These are the best {len(best)} of {len(shown)} settings. {meaning}"])
         + image(plots.sensitivity(tuning), "The score against each setting")
     )
-    view = settings_view(tuning.tuned, merits.columns[0])
+    (metric,) = bars.columns
+    charts = [bar_chart(metric), parallel_chart(tuning.tuned, metric)]
+    view = View("The settings as bars", charts, highest_first=metric)
     parent.conclude(page(title, body, brief=True), [f"{title}.", *rest], view)

@@ -16,7 +16,7 @@ _FEWEST_RUNS = 4  # with which the rank-sum test can find anything
 
 
 def winners_ranking(campaign: Any) -> pd.DataFrame:
-    """The ranking from its first row's side. Holm's p would not depend on one problem's runs."""
+    """The ranking from its first row's side. Holm's p needs several problems."""
     speed = campaign.ranking(speed=True)["mean_rank"]
     order = campaign.ranking().loc[speed.index].sort_values("mean_rank", kind="stable").index
     ranking = campaign.ranking(order[0]).loc[order]
@@ -82,15 +82,15 @@ def _lead(campaign: Any, ranking: pd.DataFrame, speed: bool = False) -> str:
         sides = f"Wins, ties and losses are {leaders[0]}'s against each row, by the rank-sum test"
         return lead if speed else f"{lead} {sides} at 5%."
     # Friedman's test counts problems, so on one its p is the same whatever the runs gave.
-    winner, *rivals = ranking.index
-    tests = {rival: _test(campaign, winner, rival, speed) for rival in rivals}
-    findings = [f"{_FINDINGS[t.sign]} {rival} (p = {t.p_value:.3g})" for rival, t in tests.items()]
+    winner, *others = ranking.index
+    tests = {other: _test(campaign, winner, other, speed) for other in others}
+    findings = [f"{_FINDINGS[t.sign]} {other} (p = {t.p_value:.3g})" for other, t in tests.items()]
     return f"{lead}. By the rank-sum test at 5%, {winner} is {', and '.join(findings)}."
 
 
-def _test(campaign: Any, own: str, rival: str, speed: bool) -> Any:
+def _test(campaign: Any, own: str, other: str, speed: bool) -> Any:
     sample = campaign.by_speed if speed else campaign.errors
-    return rank_sum(sample(own, campaign.problems[0]), sample(rival, campaign.problems[0]))
+    return rank_sum(sample(own, campaign.problems[0]), sample(other, campaign.problems[0]))
 
 
 def headline(campaign: Any, ranking: pd.DataFrame) -> list[str]:
@@ -154,5 +154,5 @@ def _margin(campaign: Any, winner: str, second: str, speed: bool) -> list[str]:
         ratio = np.exp((np.log(errors[winner]) - np.log(errors[second])).mean())
     text = np.format_float_positional(ratio, 3, fractional=False, trim="-")
     shown = text if 1e-4 < ratio < 1e4 else f"{ratio:.1e}"
-    is_telling = np.isfinite(ratio) and ratio != 1
-    return [f"{winner} has {shown} times the {name} of {second}."] if is_telling else []
+    is_informative = np.isfinite(ratio) and ratio != 1
+    return [f"{winner} has {shown} times the {name} of {second}."] if is_informative else []

@@ -14,7 +14,7 @@ from sklearn.tree import ExtraTreeClassifier
 
 from optuna_de import DE, IMDESampler, MLflowTracker, meta_tune
 from optuna_de.benchmarks import Problem, TuningTask, bench, classic, suite
-from optuna_de.campaigns import editions, recorded_points
+from optuna_de.campaigns import recorded_points, run_groups
 from optuna_de.campaigns.problem_job import ProblemJob
 from optuna_de.campaigns.study_job import StudyJob
 from tests.helpers import sphere
@@ -26,7 +26,7 @@ SMALL = DE(population_size=10)
 
 @pytest.fixture(autouse=True)
 def _every_run_is_quick(monkeypatch):
-    monkeypatch.setattr(editions, "QUICK_SECONDS", math.inf)  # even on a busy machine
+    monkeypatch.setattr(run_groups, "QUICK_SECONDS", math.inf)  # even on a busy machine
 
 
 def run(task, method, **options):
@@ -146,9 +146,9 @@ def late_solver(value):
 
 
 @pytest.mark.parametrize("make", [late_variant, late_solver])
-@pytest.mark.parametrize("tape", [50, 20_000])
-def test_an_edit_late_in_an_optimizer(make, tape, capsys, monkeypatch):
-    monkeypatch.setattr(recorded_points, "TAPE_LENGTH", tape)
+@pytest.mark.parametrize("length", [50, 20_000])
+def test_an_edit_late_in_an_optimizer(make, length, capsys, monkeypatch):
+    monkeypatch.setattr(recorded_points, "RECORDING_LENGTH", length)
     problem = Problem("p", lambda x: -x.sum(axis=1), BOX, -20)
     assert_edit_is_seen(lambda value: (problem, {"mine": make(value)}), capsys)
 
