@@ -63,34 +63,25 @@ class ParentRun:
             tags = version_tags() | ({_COLOUR_TAG: colour} if colour else {})
             self._children.log(Child(label, label, as_text(params), metrics, tags))
 
-    def save_view(self, view: View) -> None:
-        """Makes the run's link open that view of its children."""
-        writer = self._writer
-        writer.view = key = writer.identity.key[:12]
-
-        def write(run_id: str) -> None:
-            experiment_id = str(writer.destination.experiment.id)
-            writer.client.set_experiment_tag(experiment_id, VIEW_TAG + key, view.saved(run_id))
-
-        writer.submit("the view of its children", write)
-
     def conclude(self, page: str, lines: Sequence[str], view: View) -> None:
         """Makes the run's link open an HTML `page`, since the UI cuts a description short.
 
         The description gets the `lines`, and a link to the `view`.
         """
         writer = self._writer
-        self.save_view(view)
+        writer.view = key = writer.identity.key[:12]
 
         def describe(run_id: str) -> None:
             place = writer.destination
-            link = run_link(place.store.uri, str(place.experiment.id), run_id, writer.view)
+            experiment_id = str(place.experiment.id)
+            writer.client.set_experiment_tag(experiment_id, VIEW_TAG + key, view.saved(run_id))
+            link = run_link(place.store.uri, experiment_id, run_id, key)
             # Without the host, since a local store's UI may run on any port.
             anchor = f"[{_as_markdown(view.name)}]({link[max(link.find('#'), 0) :]})"
             text = f"{_as_markdown(' '.join(lines))}\n\n{anchor}"
             writer.client.set_tag(run_id, DESCRIPTION_TAG, text, synchronous=True)
 
-        writer.submit("the description", describe)
+        writer.submit("the description and its view", describe)
         writer.log_files(_PAGE, {_PAGE: page.encode(errors="backslashreplace")})
         writer.page = _PAGE
 

@@ -19,7 +19,7 @@ import mlflow
 from optuna import Study, Trial
 from optuna.trial import FrozenTrial
 
-from optuna_de.core.checks import check_integer
+from optuna_de.core.checks import check_integer, check_pickle_version
 from optuna_de.core.credentials import redact, without_credentials
 from optuna_de.core.records import Record, Setup, Status, status_after
 from optuna_de.tracking.experiments import ExperimentChoice
@@ -33,6 +33,7 @@ from optuna_de.tracking.uris import is_databricks, resolve_uri
 from optuna_de.tracking.writer import RunWriter
 from optuna_de.verdict.summary import Summary
 
+_PICKLE_VERSION = 1
 _is_checking = ContextVar("is_checking", default=True)
 
 
@@ -189,9 +190,11 @@ class MLflowTracker:
     def __getstate__(self) -> dict[str, Any]:
         transient = ("_lock", "_studies", "_runs", "_latest")
         state = {name: value for name, value in vars(self).items() if name not in transient}
-        return state | {"tracking_uri": without_credentials(self.tracking_uri)}
+        uri = without_credentials(self.tracking_uri)
+        return state | {"tracking_uri": uri, "version": _PICKLE_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
+        check_pickle_version(self, state.pop("version", 0), _PICKLE_VERSION)
         vars(self).update(state)
         vars(self).pop("_store", None)  # in the pickles of version 0.1
         self._is_restored = True

@@ -256,8 +256,8 @@ class RunWriter:
                 written = {m.step for m in self.client.get_metric_history(run_id, "generation")}
                 metrics = []
                 for record, when in batch:
-                    if record["nfev"] not in written:
-                        written.add(record["nfev"])
+                    if (step := int(record["nfev"])) not in written:
+                        written.add(step)
                         metrics += record_metrics(record, when)
                 with self.dropping_if_refused("part of the curves"):
                     self.client.log_batch(run_id, metrics=metrics, synchronous=True)
