@@ -34,7 +34,8 @@ def test_the_ui_opens_the_latest_experiment_once_it_answers(store, monkeypatch):
     monkeypatch.setattr(WriteQueue, "timeout", 60.0)  # whatever else the machine is doing
 
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    process = start_python(MAIN, "ui", "--port", port, "--tracking-uri", store.uri, **pipes)
+    code = f"from {WriteQueue.__module__} import WriteQueue; WriteQueue.timeout = 60\n{MAIN}"
+    process = start_python(code, "ui", "--port", port, "--tracking-uri", store.uri, **pipes)
     try:
         link, home = process.stdout.readline(), f"http://127.0.0.1:{port}"
         assert link == f"{home}/#/experiments/{ids[1]}/runs?workflowType=machine_learning\n"
