@@ -10,6 +10,7 @@ os.environ.update(
 for _name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_ID", "MLFLOW_EXPERIMENT_NAME"):
     os.environ.pop(_name, None)
 
+import gc  # noqa: E402
 import shutil  # noqa: E402
 
 import optuna  # noqa: E402
@@ -19,6 +20,10 @@ from hypothesis import settings  # noqa: E402
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+
+
+def pytest_collection_finish():
+    gc.freeze()  # or each full collection walks all that the libraries have loaded
 
 
 @pytest.fixture(autouse=True)
@@ -47,8 +52,19 @@ def store(empty_store, tmp_path):
 
 @pytest.fixture(scope="session")
 def dask_client():
+    import dask
     from distributed import Client
 
+    # The cluster idles through most tests, and its monitors would take a share of a core.
+    monitors = {
+        "distributed.admin.system-monitor.gil.enabled": False,
+        "distributed.admin.system-monitor.interval": "1h",
+        "distributed.admin.tick.interval": "1s",
+        "distributed.worker.profile.enabled": False,
+    }
     options = {"n_workers": 2, "threads_per_worker": 1, "dashboard_address": None}
-    with Client(host="127.0.0.1", set_as_default=False, **options) as client:
+    with (
+        dask.config.set(monitors),
+        Client(host="127.0.0.1", set_as_default=False, memory_limit=None, **options) as client,
+    ):
         yield client

@@ -6,13 +6,14 @@ import re
 import runpy
 import sys
 
+import optuna
 import pytest
 
 import optuna_de
 from optuna_de import benchmarks, extending, plots, search
 from optuna_de.benchmarks import statistics
 from optuna_de.core import measures
-from tests.helpers import ROOT, run_python
+from tests.helpers import ROOT
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 EXAMPLES = [[path.name] for path in sorted((ROOT / "examples").glob("*.py"))]
@@ -27,23 +28,33 @@ def blocks(page):
     return re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), flags=re.DOTALL)
 
 
+@pytest.fixture
+def run_script(store, monkeypatch):
+    """Runs it in this process, since a new one would spend seconds on its imports."""
+
+    def run(script, *arguments, name=None):
+        monkeypatch.setattr(sys, "argv", [str(script), *arguments])
+        runpy.run_path(str(script), run_name=name)
+
+    verbosity = optuna.logging.get_verbosity()
+    yield run
+    optuna.logging.set_verbosity(verbosity)
+    optuna_de.autolog(disable=True)
+
+
 @pytest.mark.parametrize("command", [*EXAMPLES, ["sklearn_search.py", "--dask"]], ids=" ".join)
-def test_example(store, command):
-    code = "import os, sys; os.execv(sys.executable, [sys.executable, *sys.argv[1:]])"
-    assert "Best" in run_python(code, ROOT / "examples" / command[0], *command[1:])
+def test_example(run_script, command, capsys):
+    run_script(ROOT / "examples" / command[0], *command[1:], name="__main__")
+    assert "Best" in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page)], ids=lambda page: page.name
 )
-def test_python_blocks(store, page, tmp_path, monkeypatch, recwarn):
+def test_python_blocks(run_script, page, tmp_path, recwarn):
     script = tmp_path / "page.py"
     script.write_text("\n".join(blocks(page)), encoding="utf-8")
-    monkeypatch.setattr(sys, "argv", [str(script)])
-    try:
-        runpy.run_path(str(script))
-    finally:
-        optuna_de.autolog(disable=True)
+    run_script(script)
     ours = (str(script), str(ROOT / "optuna_de"))
     assert [
         str(w.message) for w in recwarn if w.category is UserWarning and w.filename.startswith(ours)
