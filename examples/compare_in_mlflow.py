@@ -12,7 +12,7 @@ def alpine(x):
 
 problems = [classic("rastrigin", dim=10), Problem("alpine", alpine, [(-10, 10)] * 10, optimum=0)]
 tracker = MLflowTracker(experiment="comparison")
-campaign = bench(problems, [IMDE(k=2), "mide", "lshade"], max_evals=20_000, runs=5, tracker=tracker)
+campaign = bench(problems, [IMDE(k=2), "mide", "lshade"], max_evals=10_000, runs=5, tracker=tracker)
 print(campaign)
 print(f"Best ranked: {campaign.ranking().index[0]}. The report is {campaign.report}")
 print(f"Start `optuna-de ui`, and see who won at:\n{tracker.link}")

@@ -110,7 +110,7 @@ def test_a_solver_is_credited_only_with_feasible_points():
 )
 def test_a_solver_is_credited_only_with_points_within_the_bounds(point, error):
     tent = Problem("tent", lambda x: (1.5 - abs(x - 1.5)).sum(axis=1), [(1, 2)] * 2)
-    campaign = bench(tent, lambda problem, *_: problem([[1.5, 1.5], point]), **QUICK)
+    campaign = bench(tent, lambda problem, *_: problem([[1.5, 1.5], point]), report=False, **QUICK)
     assert {(round(run.error, 9), run.nfev) for run in campaign.runs} == {(error, 2)}
 
 

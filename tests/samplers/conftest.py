@@ -22,10 +22,17 @@ def make_each(request, preset):
     return _maker(request.param, preset)
 
 
-@pytest.fixture(params=["imde", "mide", "de-edm"])
-def make(request, preset):
-    """For what the shared adapter decides: one with groups, one that shrinks, one with an elite."""
-    return _maker(request.param, preset)
+def pytest_generate_tests(metafunc):
+    if "make" in metafunc.fixturenames:
+        # One with groups, one that shrinks, and one with an elite.
+        cases = [("imde", "tuning"), ("imde", "paper"), ("mide", "paper"), ("de-edm", "tuning")]
+        metafunc.parametrize(("variant", "preset"), cases)
+
+
+@pytest.fixture
+def make(variant, preset):
+    """For what the shared adapter decides, which needs no test with every variant."""
+    return _maker(variant, preset)
 
 
 @pytest.fixture(params=["imde", "mide"])

@@ -66,11 +66,11 @@ def test_a_new_sampler_at_every_trial_gives_the_same_study(make_each):
     ]
 
 
-def test_resuming_is_exact_when_trials_end_out_of_order(make_each):
+def test_resuming_is_exact_when_trials_end_out_of_order(make):
     def trials(forgetful):
-        study, rng, running = optuna.create_study(sampler=make_each()), np.random.default_rng(0), []
+        study, rng, running = optuna.create_study(sampler=make()), np.random.default_rng(0), []
         for _ in range(55):
-            study.sampler = make_each() if forgetful else study.sampler
+            study.sampler = make() if forgetful else study.sampler
             running.append((trial := study.ask(), mixed(trial)))
             if len(running) == 6:
                 study.tell(*running.pop(rng.integers(6)))
@@ -91,31 +91,26 @@ def test_resuming_is_exact_across_settlements_and_horizons(name):
     assert configurations(pieces) == configurations(whole)
 
 
-def test_resuming_in_a_new_process(preset):
-    code = """
-import sys, optuna
-from optuna.storages.journal import JournalFileBackend, JournalStorage
-from optuna_de.samplers.variants import SAMPLERS
-from tests.samplers.objectives import eventful
-for name, kind in SAMPLERS.items():
-    storage = JournalStorage(JournalFileBackend(f"{name}.log")) if name != "imde" else "sqlite:///s.db"
-    sampler = kind(seed=3, preset=sys.argv[1], population_size=12)
-    study = optuna.create_study(study_name=name, storage=storage, load_if_exists=True)
-    study.sampler = sampler
-    study.optimize(eventful, int(sys.argv[2]))
-"""
-    for count in (19, 11):
-        run_python(code, preset, count)
-    for name, kind in SAMPLERS.items():
-        storage = (
-            JournalStorage(JournalFileBackend(f"{name}.log"))
-            if name != "imde"
-            else "sqlite:///s.db"
+def stored_studies():
+    """Every sampler, with the presets taking turns."""
+    for index, (name, kind) in enumerate(SAMPLERS.items()):
+        storage = "sqlite:///s.db" if name == "imde" else JournalStorage(JournalFileBackend(name))
+        sampler = kind(seed=3, preset=["tuning", "paper"][index % 2], population_size=12)
+        yield optuna.create_study(
+            study_name=name, storage=storage, sampler=sampler, load_if_exists=True
         )
-        whole = run(kind(seed=3, preset=preset, population_size=12), eventful, 30)
-        assert configurations(
-            optuna.load_study(study_name=name, storage=storage)
-        ) == configurations(whole)
+
+
+def test_resuming_in_a_new_process():
+    for study in stored_studies():
+        study.optimize(eventful, 19)
+    run_python("""
+from tests.samplers.test_history import eventful, stored_studies
+for study in stored_studies():
+    study.optimize(eventful, 11)
+""")
+    for study in stored_studies():
+        assert configurations(study) == configurations(run(study.sampler, eventful, 30))
 
 
 def test_a_sampler_can_be_pickled_and_shared_by_studies(make):

@@ -115,12 +115,9 @@ def open_storage(url):
 
 
 def studies(prefix):
-    """Every sampler, with the presets taking turns."""
-    for index, (name, kind) in enumerate(SAMPLERS.items()):
-        yield (
-            f"{prefix}-{name}",
-            kind(seed=0, population_size=12, preset=["tuning", "paper"][index % 2]),
-        )
+    """Only the shared adapter uses the storage, so a few variants stand for all."""
+    for name, preset in (("imde", "tuning"), ("mide", "tuning"), ("mpede", "paper")):
+        yield f"{prefix}-{name}", SAMPLERS[name](seed=0, population_size=12, preset=preset)
 
 
 @pytest.mark.parametrize("backend", ["journal", "postgres"])

@@ -12,7 +12,7 @@ from pathlib import Path
 
 import requests
 
-from tests.helpers import ROOT, StoreReader, wait_until
+from tests.helpers import StoreReader, wait_until
 
 
 class Server:
@@ -21,12 +21,12 @@ class Server:
             self.port = probe.getsockname()[1]
         self.uri, self.store = f"http://127.0.0.1:{self.port}", StoreReader(Path(path))
 
-    def start(self, command="optuna_de ui --no-browser --tracking-uri"):
+    def start(self):
+        command = f"mlflow server --host 127.0.0.1 --port {self.port} --workers 1"
         self.process = subprocess.Popen(
-            [sys.executable, "-m", *command.split(), self.store.uri, "--port", str(self.port)],
+            [sys.executable, "-m", *command.split(), "--backend-store-uri", self.store.uri],
             cwd=self.store.path.parent,
-            env=os.environ
-            | {"PYTHONPATH": str(ROOT), "MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
+            env=os.environ | {"MLFLOW_SERVER_ENABLE_JOB_EXECUTION": "false"},
             start_new_session=True,
             stdout=subprocess.DEVNULL,
             stderr=subprocess.DEVNULL,
@@ -34,9 +34,8 @@ class Server:
         wait_until(self._is_up)
 
     def restart(self):
-        """Without our command, which would import MLflow once more."""
         self.stop()
-        self.start("mlflow server --host 127.0.0.1 --workers 1 --backend-store-uri")
+        self.start()
 
     def _is_up(self):
         with suppress(requests.ConnectionError):
