@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint docs
+.PHONY: demo test quick lint docs
 
 demo: .venv/installed-base
 	$(BIN)/python examples/optuna_study.py
 
 test: .venv/installed-test
 	$(BIN)/python -m pytest -n auto --maxprocesses 4
+
+quick: .venv/installed-test
+	$(BIN)/python -m pytest -n 2 -m quick tests/stack tests/tracking/test_services.py
 
 lint: .venv/installed-lint
 	$(BIN)/ruff check .
