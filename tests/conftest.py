@@ -10,16 +10,23 @@ os.environ.update(
 for _name in ("MLFLOW_TRACKING_URI", "MLFLOW_EXPERIMENT_ID", "MLFLOW_EXPERIMENT_NAME"):
     os.environ.pop(_name, None)
 
+import functools  # noqa: E402
 import gc  # noqa: E402
+import importlib.metadata  # noqa: E402
 import shutil  # noqa: E402
 
 import optuna  # noqa: E402
 import pytest  # noqa: E402
+import sqlalchemy  # noqa: E402
 from hypothesis import settings  # noqa: E402
 
 optuna.logging.set_verbosity(optuna.logging.ERROR)
 settings.register_profile("quick", max_examples=25, deadline=None, derandomize=True, database=None)
 settings.load_profile("quick")
+# Each saved model asks for this, which lists every installed file. No test installs anything.
+importlib.metadata.packages_distributions = functools.cache(
+    importlib.metadata.packages_distributions
+)
 
 
 def pytest_collection_finish():
@@ -29,6 +36,18 @@ def pytest_collection_finish():
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+_engines = set()
+sqlalchemy.event.listen(sqlalchemy.Engine, "engine_connect", lambda link: _engines.add(link.engine))
+
+
+@pytest.fixture(autouse=True)
+def _close_databases():
+    """Optuna leaves them open, and from Python 3.13 on that warns in whichever test comes next."""
+    yield
+    while _engines:
+        _engines.pop().dispose()
 
 
 @pytest.fixture(scope="session")

@@ -47,10 +47,11 @@ def run_python(code, *args):
 
 
 def wait_until(condition, seconds=180):
-    deadline = time.monotonic() + seconds
+    deadline, pause = time.monotonic() + seconds, 0.05
     while not condition():
         assert time.monotonic() < deadline, "the condition never held"
-        time.sleep(0.05)
+        time.sleep(pause)
+        pause = min(1.1 * pause, 0.5)  # asking often takes the CPU from what we wait for
 
 
 class StoreReader:

@@ -22,17 +22,11 @@ def make_each(request, preset):
     return _maker(request.param, preset)
 
 
-def pytest_generate_tests(metafunc):
-    if "make" in metafunc.fixturenames:
-        # One with groups, one that shrinks, and one with an elite.
-        cases = [("imde", "tuning"), ("imde", "paper"), ("mide", "paper"), ("de-edm", "tuning")]
-        metafunc.parametrize(("variant", "preset"), cases)
-
-
-@pytest.fixture
-def make(variant, preset):
-    """For what the shared adapter decides, which needs no test with every variant."""
-    return _maker(variant, preset)
+@pytest.fixture(params=["imde", "another"])
+def make(request, preset):
+    """For what the shared adapter decides: one with groups, one that shrinks, one with an elite."""
+    another = "mide" if preset == "paper" else "de-edm"
+    return _maker("imde" if request.param == "imde" else another, preset)
 
 
 @pytest.fixture(params=["imde", "mide"])
