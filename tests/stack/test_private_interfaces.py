@@ -162,3 +162,12 @@ def test_thread_pools_close_from_the_hook_that_we_use():
 def test_the_store_behind_mlflows_client(store):
     client = vars(MlflowClient(store.uri)).get("_tracking_client")
     assert hasattr(client, "store"), "mend optuna_de/tracking/mlflow_versions.py"
+
+
+def test_the_recorded_trainings_of_an_hpo_table():
+    mend = "mend optuna_de/problems/hpo_suite.py"
+    table = pytest.importorskip("hpo_benchmarks").NASBench201("cifar10")
+    assert hasattr(table, "_dataset"), mend
+    (metric,) = table.directions
+    trainings = table._dataset.get("0" * len(table.search_space), {}).get(metric, ())
+    assert len(trainings) > 1, mend
