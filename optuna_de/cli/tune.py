@@ -5,31 +5,20 @@ from __future__ import annotations
 import json
 import math
 import sys
-import time
 import warnings
 from contextlib import redirect_stdout
 from dataclasses import fields
-from functools import cache, partial
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
 
 from optuna_de.cli.reading import format_options, given_format, say
-from optuna_de.cli.shared import (
-    jobs_option,
-    open_tracker,
-    seed_option,
-    tracking_options,
-    where_to_look,
-)
+from optuna_de.cli.shared import jobs_option, seed_option, tracking_options, where_to_look
 
 if TYPE_CHECKING:
     from optuna_de.cli.tune_task import TableTask
-    from optuna_de.core.records import Status
     from optuna_de.tables.dataset import Dataset
-    from optuna_de.verdict.summary import Summary
 
 
 class _Choices(click.Choice):  # type: ignore[type-arg]  # generic only from Click 8.2
@@ -108,7 +97,7 @@ def tune(as_json: bool, dry_run: bool, **given: Any) -> None:
         # A search tries settings that converge badly; their scores say so.
         warnings.filterwarnings("ignore", module="sklearn")
         data, kind = _read(given)
-        outcome = _plan(data, kind, given) if dry_run else _tune(data, kind, given)
+        outcome = _dry_run(data, kind, given) if dry_run else _tune(data, kind, given)
     outcome["columns"] = {name: reading.kind for name, reading in data.columns.items()}
     if as_json:
         defined = {
@@ -117,7 +106,7 @@ def tune(as_json: bool, dry_run: bool, **given: Any) -> None:
         }
         click.echo(json.dumps(defined))
     else:
-        click.echo(_columns(outcome) if dry_run else _summary(outcome, given["tracking_uri"]))
+        click.echo(_column_report(outcome) if dry_run else _report(outcome, given["tracking_uri"]))
     if outcome.get("interrupted"):
         sys.exit(130)
 
@@ -151,7 +140,7 @@ def _task(data: Dataset, kind: str, given: dict[str, Any]) -> TableTask:
     return task
 
 
-def _plan(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
+def _dry_run(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
     """A dry run shows the columns even of a table that cannot be tuned on as it is."""
     from optuna_de.tables.cautions import cautions
 
@@ -171,6 +160,7 @@ def _plan(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
 
 
 def _tune(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
+    from optuna_de.cli.tune_search import tune_table
     from optuna_de.tables.cautions import cautions
 
     task = _task(data, kind, given)
@@ -185,90 +175,10 @@ def _tune(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
         "scoring": task.scoring,
     }
     given = given | {"left_out": data.named("left out")}
-    return _search(task, facts | task.sizes, given) | {"warnings": found}
+    return tune_table(task, facts | task.sizes, given) | {"warnings": found}
 
 
-def _search(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
-    from optuna_de.algorithms.registry import canonical_name
-    from optuna_de.cli.tune_search import search_table
-    from optuna_de.samplers.variants import SAMPLERS
-    from optuna_de.search.storage import open_storage
-
-    timeout, storage = given["timeout"], given["storage"] or None
-    sampler = SAMPLERS[canonical_name(given["algorithm"])](seed=given["seed"])
-    with open_storage(storage, "--storage"):
-        pass  # a bad one is refused before anything is fitted
-    name = f"{Path(given['data']).name} {given['model']} {given['algorithm']} seed {given['seed']}"
-    tracker = open_tracker(given, run_name=name, log_model=True)  # and so is a bad experiment
-    started = time.monotonic()
-    untuned = {name: task.untuned_scores(name) for name in task.models}
-    rival = max(untuned, key=lambda name: untuned[name].mean())
-    references = {
-        "untuned_score": float(untuned[rival].mean()),
-        "untuned_test_score": task.fit(task.untuned_setting(rival))[1],
-        **task.baseline_scores,
-    }
-    with tracker:
-        found = search_table(
-            task,
-            storage,
-            tracker,
-            algorithm=sampler,
-            n_trials=given["trials"] or sys.maxsize,
-            race=not given["no_race"],
-            timeout=timeout and max(timeout - (time.monotonic() - started), 1e-9),
-            cost_aware=timeout is not None,
-            warm_start=given["warm_start"],
-        )
-        if found.interrupted:
-            click.echo("Interrupted: fitting the best so far. Ctrl-C again gives up.", err=True)
-        # A trial comes first, and so wins a tie.
-        scored = found.scored + [(task.untuned_setting(n), s.mean()) for n, s in untuned.items()]
-        best, best_score = max(scored, key=lambda pair: pair[1])
-        model, test_score = task.fit(best)
-        scores = {"best_score": float(best_score), "test_score": test_score, **references}
-        params = facts | {name: given[name] for name in ("trials", "folds", "timeout", "left_out")}
-        params |= {name: given[name] for name in ("time", "group") if given[name]}
-        status: Status = "interrupted" if found.interrupted else "finished"
-        figures = scores | {"trials": len(found.scored)}
-        summarize = cache(partial(found.summary, untuned[rival]))
-        tracker.end_search(found.study, status, params, best, model, figures, None, summarize)
-    is_untuned = all(score < best_score for _, score in found.scored)
-    return {
-        "best_params": {name: value for name, value in best.items() if name != "model"},
-        **scores,
-        **facts,
-        "model": task.model_of(best),
-        "models": {
-            name: float(max(score for setting, score in scored if task.model_of(setting) == name))
-            for name in task.models
-        },
-        "untuned_model": rival,
-        "trials": len(found.scored),
-        "kept_untuned": is_untuned,
-        "verdict": _verdict(summarize(), is_untuned),
-        "interrupted": found.interrupted,
-        "run_id": tracker.run_id,
-        "model_uri": tracker.model_uri,
-        "link": tracker.link,
-    }
-
-
-def _verdict(found: Summary, is_untuned: bool) -> dict[str, Any]:
-    """What is said of the best trial does not hold for an untuned model that is kept."""
-    skipped = ("value", "untuned") if is_untuned else ()
-    has_folds = found.interval[0] < found.interval[1] and not is_untuned
-    return {
-        "expected_score": found.expected_value if has_folds else None,
-        "interval": found.interval if has_folds else None,
-        "importances": found.importances,
-        "at_bounds": found.at_bounds,
-        "converged": found.converged,
-        "report": [line for topic, line in found.findings().items() if topic not in skipped],
-    }
-
-
-def _summary(outcome: dict[str, Any], tracking_uri: str | None) -> str:
+def _report(outcome: dict[str, Any], tracking_uri: str | None) -> str:
     width = max(len(outcome["scoring"]), len("baseline"))
     lines = [f"Best parameters of {outcome['trials']} trials:"]
     if outcome["kept_untuned"]:
@@ -298,9 +208,9 @@ def _summary(outcome: dict[str, Any], tracking_uri: str | None) -> str:
     return "\n".join(lines)
 
 
-def _columns(plan: dict[str, Any]) -> str:
-    names = [name if name.isprintable() else repr(name) for name in plan["columns"]]
+def _column_report(outcome: dict[str, Any]) -> str:
+    names = [name if name.isprintable() else repr(name) for name in outcome["columns"]]
     width = min(40, max(map(len, [*names, "column"])))
-    rows = zip(names, plan["columns"].values(), plan["reasons"].values(), strict=True)
+    rows = zip(names, outcome["columns"].values(), outcome["reasons"].values(), strict=True)
     lines = [f"{n:{width}}  {kind:8}  {why}" for n, kind, why in [("column", "kind", "why"), *rows]]
-    return "\n".join([*lines, "", f"Rows: {plan['rows']:,}. Nothing was fitted."])
+    return "\n".join([*lines, "", f"Rows: {outcome['rows']:,}. Nothing was fitted."])

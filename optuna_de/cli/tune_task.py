@@ -15,9 +15,9 @@ from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import Pipeline
 
 from optuna_de.core.arrays import Floats
-from optuna_de.search.earlier import Kind
 from optuna_de.search.interrupts import interruptible
 from optuna_de.search.models import model_space
+from optuna_de.search.warm_start import Kind
 from optuna_de.tables.dataset import Dataset
 from optuna_de.tables.pipeline import ColumnReader, preprocessed
 from optuna_de.tables.raw import Format

@@ -57,9 +57,9 @@ def ui(tracking_uri: str | None, host: str, port: int, no_browser: bool) -> None
             time.sleep(0.2)
         if server.poll() is None:
             address = f"[{host}]" if ":" in host else host
-            if (home := f"http://{address}:{port}") != LOCAL_UI:
-                click.echo(f"In other commands' links, put {home} for {LOCAL_UI}.", err=True)
-            _show(runs_link(home, experiment_id), no_browser)
+            if (origin := f"http://{address}:{port}") != LOCAL_UI:
+                click.echo(f"In other commands' links, put {origin} for {LOCAL_UI}.", err=True)
+            _show(runs_link(origin, experiment_id), no_browser)
         if server.wait():
             log.seek(0)
             last_lines = log.read().decode(errors="replace").strip().splitlines()[-3:]

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
-from itertools import product, takewhile
+from itertools import takewhile
 from typing import Any, TypeAlias
 
 import numpy as np
+from optuna.storages import BaseStorage
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.arrays import Floats
@@ -30,9 +31,9 @@ class Candidate:
 
     Attributes:
         order: The folds, in the order in which they count.
-        fits: By fold. Once the candidate is settled, only those that count.
+        fits: By fold. Once the candidate is finished, only those that count.
         stopped_by: The number of the leader against which it was stopped.
-        trial: The finished trial, once the candidate is settled.
+        trial: Its trial, once that is finished.
     """
 
     number: int
@@ -41,6 +42,15 @@ class Candidate:
     fits: dict[int, FoldResult] = field(default_factory=dict)
     stopped_by: int | None = None
     trial: FrozenTrial | None = None
+
+    @property
+    def value(self) -> float:
+        """Its trial's, or NaN."""
+        return math.nan if self.trial is None or self.trial.value is None else self.trial.value
+
+    @property
+    def has_failed(self) -> bool:
+        return any(fit["fit_error"] for fit in self.fits.values())
 
     def scores(self, refit: object) -> Floats:
         """The guiding scores in `order`, up to the first fold that has not been fitted."""
@@ -60,28 +70,29 @@ class Candidate:
         lines = trace.rpartition('\n  File "')[2].splitlines()[1:]
         return redact(next((line for line in lines if line[:1].strip()), trace.strip()))
 
+    def by_fold(
+        self, side: str, metric: str, leader: Candidate | None, error_score: float = math.nan
+    ) -> Floats:
+        """The "test" or "train" scores. If a `leader` stopped it, the rest are estimates."""
+        # Release 0.1 kept only a candidate's mean.
+        values = np.full(len(self.order), error_score if self.has_failed else self.value, float)
+        for fold, fit in self.fits.items():
+            if not fit["fit_error"]:
+                score = fit[f"{side}_scores"]
+                values[fold] = score[metric] if isinstance(score, dict) else score
+        if leader is None or self.has_failed:
+            return values
+        was_run = np.isin(np.arange(len(values)), list(self.fits))
+        return completed(values, was_run, leader.by_fold(side, metric, None))
+
     def description(self, leader: Candidate | None) -> dict[str, Any]:
-        """The estimator's real values and each scorer's mean, for whoever logs the study.
-
-        If a `leader` stopped the candidate, its means are the estimates of `cv_results_`.
-        """
+        """The estimator's real values and the means of `cv_results_`, for the study's loggers."""
         attrs: dict[str, Any] = {CANDIDATE_ATTR: {k: _shown(v) for k, v in self.params.items()}}
-        if any(fit["fit_error"] is not None for fit in self.fits.values()):
-            return attrs
-        own, leading = self._by_metric(), (leader or self)._by_metric()
-        was_run = np.isin(np.arange(len(self.order)), list(self.fits))
-        for name in filter(leading.__contains__, own):
-            attrs[name] = float(np.mean(completed(own[name], was_run, leading[name])))
+        fits = [*self.fits.values(), *(leader.fits.values() if leader else ())]
+        for side, metric in () if self.has_failed else scores_of(fits[0]):
+            if all((side, metric) in scores_of(fit) for fit in fits):
+                attrs[f"mean_{side}_{metric}"] = float(self.by_fold(side, metric, leader).mean())
         return attrs
-
-    def _by_metric(self) -> dict[str, Floats]:
-        """The scores by fold, under the names of their means in `cv_results_`."""
-        table: dict[str, Floats] = defaultdict(lambda: np.full(len(self.order), np.nan))
-        for side, (fold, fit) in product(("test", "train"), self.fits.items()):
-            scores = fit.get(f"{side}_scores", {})
-            for name, score in (scores if isinstance(scores, dict) else {"score": scores}).items():
-                table[f"mean_{side}_{name}"][fold] = score
-        return table
 
     def to_json(self) -> dict[str, Any]:
         fits = {str(fold): _plain(fit) for fold, fit in self.fits.items()}
@@ -91,12 +102,27 @@ class Candidate:
     def stored(cls, trial: FrozenTrial, params: dict[str, Any], order: list[int]) -> Candidate:
         """A trial of `optuna-de tune` 0.1 has its score but no fits."""
         kept = trial.user_attrs.get(FITS_ATTR, {"format": _FORMAT, "fits": {}, "stopped_by": None})
-        if kept["format"] > _FORMAT:
-            raise ValueError("A newer optuna-de stored this search: upgrade to resume it.")
+        check_format(kept, _FORMAT)
         fits = {int(fold): fit for fold, fit in kept["fits"].items()}
         if trial.state == TrialState.RUNNING:
             return cls(trial.number, params, order, fits)
         return cls(trial.number, params, order, fits, kept["stopped_by"], trial)
+
+
+def scores_of(fit: FoldResult) -> dict[tuple[str, str], float]:
+    """By side and metric. A single metric is called "score"."""
+    sides = {side: fit[f"{side}_scores"] for side in ("test", "train") if f"{side}_scores" in fit}
+    named = {side: s if isinstance(s, dict) else {"score": s} for side, s in sides.items()}
+    return {(side, metric): score for side in named for metric, score in named[side].items()}
+
+
+def check_format(stored: Mapping[str, Any], newest: int) -> None:
+    if stored["format"] > newest:
+        raise ValueError("A newer optuna-de stored this search: upgrade to resume it.")
+
+
+def stored_trials(storage: BaseStorage, name: str) -> list[FrozenTrial]:
+    return storage.get_all_trials(storage.get_study_id_from_name(name), deepcopy=False)
 
 
 def has_outcome(trial: FrozenTrial) -> bool:

@@ -23,14 +23,15 @@ from optuna_de.identity import digest
 
 _TAIL = 1e-3  # the share cut from an unbounded end of a SciPy distribution
 _DRAWS = 256  # that stand in for an object that can only be sampled
-NO_ANSWER = object()
+NO_MATCH = object()
 
 
 @dataclass(frozen=True)
 class Axis:
-    """One parameter: what Optuna searches, and the estimator's value for each answer.
+    """One parameter: what Optuna searches, and the estimator's value for each code.
 
-    The answer is the value itself, or an index into `listed`, or a quantile of `shaped`.
+    A code is what a trial holds: the value itself, an index into `listed`, or a quantile of
+    `shaped`.
     """
 
     distribution: BaseDistribution
@@ -42,63 +43,65 @@ class Axis:
         """Says in the study's parameter name what is stored."""
         return " (index)" if self.listed else " (quantile)" if self.shaped else ""
 
-    def value_of(self, answer: Any) -> Any:
+    def decode(self, code: Any) -> Any:
         if self.listed:
-            return self.listed[answer]
+            return self.listed[code]
         if self.shaped:
-            return float(_quantile(self.shaped)(answer))
+            return float(_quantile(self.shaped)(code))
         searched = self.distribution
         if isinstance(searched, CategoricalDistribution):  # a storage gives back only an equal
-            return searched.choices[int(searched.to_internal_repr(answer))]
-        return answer
+            return searched.choices[int(searched.to_internal_repr(code))]
+        return code
 
     def _nearest(self, value: Any) -> Any:
-        """The answer for `value`, or for the number closest to it; else `NO_ANSWER`."""
+        """The code for `value`, or for the number closest to it; else `NO_MATCH`."""
         searched: Any = self.distribution
         if isinstance(searched, CategoricalDistribution):
-            values = {index: self.value_of(each) for index, each in enumerate(searched.choices)}
+            values = {index: self.decode(each) for index, each in enumerate(searched.choices)}
             same = [index for index, each in values.items() if _is_same(each, value)]
             if _is_number(value):
                 same += [i for i, each in values.items() if _is_number(each) and each == value]
             if isinstance(value, str) and not same:  # a stored search has an object as its text
                 same = [i for i, each in values.items() if _is_text_of(each, value)]
-            return searched.choices[same[0]] if same else NO_ANSWER
+            return searched.choices[same[0]] if same else NO_MATCH
         if not _is_number(value):
-            return NO_ANSWER
+            return NO_MATCH
         if self.listed:
+            if math.isinf(value):  # which is equally far from every number
+                return len(self.listed) - 1 if value > 0 else 0
             place: Any = math.log if min(value, self.listed[0]) > 0 else float
             distances = [
                 (x != value and abs(place(x) - place(value)), not _is_same(x, value))
                 for x in self.listed
             ]
             return distances.index(min(distances))
-        answer = float(self.shaped.cdf(value)) if self.shaped else value
-        answer = min(max(answer, searched.low), searched.high)
+        code = float(self.shaped.cdf(value)) if self.shaped else value
+        code = min(max(code, searched.low), searched.high)
         if searched.step:
-            answer = searched.low + round((answer - searched.low) / searched.step) * searched.step
-        return type(searched.low)(min(answer, searched.high))
+            code = searched.low + round((code - searched.low) / searched.step) * searched.step
+        return type(searched.low)(min(code, searched.high))
 
-    def match(self, spellings: Sequence[Any]) -> tuple[Any, bool]:
-        """The answer that comes nearest to one of these equal values, and whether it gives it."""
+    def encode(self, equivalents: Sequence[Any]) -> tuple[Any, bool]:
+        """The code that comes nearest to one of these equal values, and whether it gives it."""
 
-        def misfit(answer: Any, value: Any) -> tuple[bool, bool]:
-            given = self.value_of(answer)
+        def misfit(code: Any, value: Any) -> tuple[bool, bool]:
+            given = self.decode(code)
             if not _is_number(given):
                 return False, False
             # A count and a share are different things.
             is_other_kind = isinstance(given, Integral) != isinstance(value, Integral)
             return is_other_kind, not math.isclose(given, value, rel_tol=1e-6)
 
-        pairs = [(self._nearest(value), value) for value in spellings]
-        if not (pairs := [pair for pair in pairs if pair[0] is not NO_ANSWER]):
-            return NO_ANSWER, False
-        answer, value = min(pairs, key=lambda pair: misfit(*pair))
-        return answer, not misfit(answer, value)[1]
+        pairs = [(self._nearest(value), value) for value in equivalents]
+        if not (pairs := [pair for pair in pairs if pair[0] is not NO_MATCH]):
+            return NO_MATCH, False
+        code, value = min(pairs, key=lambda pair: misfit(*pair))
+        return code, not misfit(code, value)[1]
 
-    def just_off(self, answer: float) -> float:
-        """No valid answer, but nearest to this one. A sampler takes its score as less sure."""
+    def beside(self, code: float) -> float:
+        """An invalid code that is nearest to this one. A sampler takes its score as less sure."""
         searched: Any = self.distribution
-        return answer + (answer - searched.low or -1) * 1e-6
+        return code + (code - searched.low or -1) * 1e-6
 
     def signature(self) -> list[Any]:
         """Equal for two axes that give the same values."""

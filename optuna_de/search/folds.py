@@ -63,13 +63,14 @@ class Folds:
             "error_score": float(stand_in) if stand_in != "raise" else math.nan,
         }
 
+    def _call(self, candidate: Candidate, fold: int, **options: Any) -> Call:
+        train, test = self.splits[fold]
+        options |= {"train": train, "test": test, "parameters": candidate.params}
+        return _fit_and_score, (clone(self.estimator), *self.data), self._options | options
+
     def fit(self, workers: Workers, candidate: Candidate, fold: int) -> FoldResult:
         """One fit outside the search, which neither callbacks nor `verbose` report."""
-        train, test = self.splits[fold]
-        own = {"train": train, "test": test, "parameters": candidate.params, "verbose": 0}
-        workers.start(
-            object(), (_fit_and_score, (clone(self.estimator), *self.data), self._options | own)
-        )
+        workers.start(object(), self._call(candidate, fold, verbose=0))
         _, outcome = workers.next_outcome()
         if isinstance(outcome, Exception):
             raise outcome
@@ -77,18 +78,14 @@ class Folds:
 
     def call(self, candidate: Candidate, fold: int, budget: int, batch: Any, place: int) -> Call:
         """The fit is task `place` in the callback context `batch`."""
-        train, test = self.splits[fold]
-        options = self._options | {
-            "train": train,
-            "test": test,
-            "parameters": candidate.params,
+        options = {
             "split_progress": (fold, len(self.splits)),
             "candidate_progress": (candidate.number, budget),
         }
         if self._has_callbacks:
             context = batch.subcontext(task_name="candidate-split-evaluation", task_id=place)
             options |= {"callback_ctx": context, **self._callback_options}
-        return _fit_and_score, (clone(self.estimator), *self.data), options
+        return self._call(candidate, fold, **options)
 
 
 def _seeded(splitter: Any, seed: Any) -> Any:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import signal
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from types import FrameType
 
@@ -13,15 +13,18 @@ class _Interrupt(BaseException):
     """Ctrl-C, in a form that no estimator catches."""
 
 
-def _is_main_thread() -> bool:
-    return threading.current_thread() is threading.main_thread()
+def _own_handler() -> Callable[[int, FrameType | None], object] | None:
+    """Python's handler of Ctrl-C, if there is one and this thread may replace it."""
+    handler = signal.getsignal(signal.SIGINT)
+    is_main = threading.current_thread() is threading.main_thread()
+    return handler if is_main and callable(handler) else None
 
 
 @contextmanager
 def uninterrupted() -> Iterator[None]:
     """Puts off one Ctrl-C, which inside a write of Optuna's can turn into another error."""
-    handler, held = signal.getsignal(signal.SIGINT), []
-    if not (_is_main_thread() and callable(handler)):
+    handler, held = _own_handler(), []
+    if handler is None:
         yield
         return
 
@@ -41,8 +44,7 @@ def uninterrupted() -> Iterator[None]:
 @contextmanager
 def interruptible() -> Iterator[None]:
     """scikit-learn's MLP swallows Ctrl-C, and its half-trained model would pass for a whole one."""
-    handler = signal.getsignal(signal.SIGINT)
-    if not (_is_main_thread() and callable(handler)):
+    if (handler := _own_handler()) is None:
         yield
         return
 

@@ -14,31 +14,31 @@ from sqlalchemy.pool import NullPool
 
 from optuna_de.identity import digest
 
-PATIENCE = 60.0  # seconds, after which a process that is alive but stuck holds nobody up
+LOCK_TIMEOUT = 60.0  # seconds, so that a process that is alive but stuck holds nobody up
 _POLL = 0.005
 
 
 class Locks:
-    """Named locks. These are for memory, and for a database that has none: all can take them."""
+    """Named locks. This base is for memory and for a database without locks, and never blocks."""
 
     def try_to_take(self, name: str) -> bool:
         return True
 
     def free(self, name: str, for_good: bool = False) -> None:
-        """It need not be held. `for_good` says that the lock has no more use."""
+        """Frees it if it is held. `for_good` says that it will not be needed again."""
 
     def close(self) -> None:
         """Frees all."""
 
-    def take(self, name: str, patience: float = PATIENCE) -> None:
-        deadline = time.monotonic() + patience
+    def take(self, name: str, timeout: float = LOCK_TIMEOUT) -> None:
+        deadline = time.monotonic() + timeout
         while not self.try_to_take(name) and time.monotonic() < deadline:
             time.sleep(_POLL)
 
     @contextmanager
-    def holding(self, name: str, patience: float = PATIENCE) -> Iterator[None]:
+    def holding(self, name: str, timeout: float = LOCK_TIMEOUT) -> Iterator[None]:
         try:
-            self.take(name, patience)
+            self.take(name, timeout)
             yield
         finally:
             self.free(name)

@@ -1,6 +1,6 @@
 """The search loop: which fit runs next, and when a candidate or the search ends.
 
-Candidates are settled in order, each by its folds in order, as if there were one worker. Other
+Candidates are finished in order, each by its folds in order, as if there were one worker. Other
 workers run ahead, and a fit that proves needless is dropped. So their number changes no result.
 """
 
@@ -9,13 +9,13 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any
 
 from tqdm.auto import tqdm
 
 from optuna_de.search.candidate import Candidate
 from optuna_de.search.folds import Folds
+from optuna_de.search.start import knowledge_in
 from optuna_de.search.state import SearchState
 from optuna_de.search.workers import Workers
 from optuna_de.verdict.stopping import progress
@@ -25,57 +25,48 @@ _FIRST_TRIES = 4
 _LONGEST_BAR = 10**6  # a larger budget stands for no limit
 
 
-@dataclass(frozen=True)
-class Schedule:
-    """How a search spends its `budget` of candidates. `deadline` is by `time.monotonic`.
-
-    If it `opens_alone`, the first candidate is a batch of its own: until a sampler has seen a trial
-    end it knows no space in which to follow a prior.
-    """
-
-    budget: int
-    batch_size: int
-    is_repeatable: bool
-    deadline: float
-    leaves_time_to_refit: bool
-    stops_on_convergence: bool
-    opens_alone: bool
-
-
 class Loop:
-    """One `fit` of a search."""
+    """One `fit` of a `DESearchCV`, with a `budget` of candidates and a monotonic `deadline`."""
 
     def __init__(
-        self, schedule: Schedule, state: SearchState, folds: Folds, workers: Workers
+        self,
+        search: Any,
+        budget: int,
+        deadline: float,
+        state: SearchState,
+        folds: Folds,
+        workers: Workers,
     ) -> None:
-        self._schedule, self._state, self._folds, self._workers = schedule, state, folds, workers
+        self._search, self._budget, self._deadline = search, budget, deadline
+        self._state, self._folds, self._workers = state, folds, workers
         self._errors: dict[tuple[int, int], Exception] = {}
         self._saved_at = time.monotonic()
         # The sampler does best when it sees each score before it chooses again. Only a search
         # that is to be the same for any number of workers asks for more than they can take.
-        size = schedule.batch_size
-        self._batch_size = size if schedule.is_repeatable else min(size, workers.count)
+        size = search.batch_size
+        self._batch_size = min(size, workers.count) if search.cost_aware else size
+        # A sampler learns the space from a finished trial, and cannot follow a prior before that.
+        self._opens_alone = bool(knowledge_in(state.study.sampler))
 
-    def run(self, search: Any, context: Any, show_progress: bool) -> None:
-        """`context` is the root of scikit-learn's callbacks for the estimator `search`."""
-        schedule, state = self._schedule, self._state
-        batches = math.ceil(schedule.budget / self._batch_size)
-        batches += schedule.opens_alone and min(schedule.budget, self._batch_size) > 1
+    def run(self, context: Any) -> None:
+        """`context` is the root of scikit-learn's callbacks."""
+        search, budget, state = self._search, self._budget, self._state
+        batches = math.ceil(budget / self._batch_size)
+        batches += self._opens_alone and min(budget, self._batch_size) > 1
         most = None if state.is_stored else batches
         context = context.subcontext(task_name="search", max_subtasks=most)
         context.call_on_fit_task_begin(estimator=search)
-        total = max(schedule.budget, len(state)) if schedule.budget < _LONGEST_BAR else None
-        with tqdm(
-            total=total, initial=len(state.settled), unit="trial", disable=not show_progress
-        ) as bar:
+        total = max(budget, len(state)) if budget < _LONGEST_BAR else None
+        is_quiet = search.verbose != 1
+        with tqdm(total=total, initial=len(state.finished), unit="trial", disable=is_quiet) as bar:
 
             def show() -> None:
                 if not math.isnan(state.best_score):
                     bar.set_postfix(best=f"{state.best_score:.4f}", refresh=False)
-                bar.update(len(state.settled) - bar.n)
+                bar.update(len(state.finished) - bar.n)
 
             show()
-            while len(state.settled) < schedule.budget and not self._is_late():
+            while len(state.finished) < budget and not self._is_late():
                 if self._has_converged():
                     break
                 self._fill_batch()
@@ -98,17 +89,17 @@ class Loop:
     def _has_converged(self) -> bool:
         """Judged only between whole batches, so that a resumed search stops at the same place."""
         state = self._state
-        is_due = not state.waiting and len(state) % self._batch_size == 0
-        return self._schedule.stops_on_convergence and is_due and progress(state.study).converged
+        is_due = self._search.stop_on_convergence and len(state) % self._batch_size == 0
+        return bool(is_due) and not state.waiting and progress(state.study).converged
 
     def _fill_batch(self) -> None:
         """Batches end at multiples of their size, so that a resumed search has the same ones."""
-        schedule, state = self._schedule, self._state
-        halfway = (time.monotonic() + schedule.deadline) / 2  # the rest is for scoring them
-        while len(state) < schedule.budget:
+        state = self._state
+        halfway = (time.monotonic() + self._deadline) / 2  # the rest is for scoring them
+        while len(state) < self._budget:
             is_full = len(state) % self._batch_size == 0 or time.monotonic() > halfway
-            is_full |= schedule.opens_alone and len(state) == 1
-            if (state.waiting and is_full) or not state.take(schedule.budget):
+            is_full |= self._opens_alone and len(state) == 1
+            if (state.waiting and is_full) or not state.take(self._budget):
                 break
 
     def _score_batch(self, context: Any, show: Callable[[], None]) -> None:
@@ -116,7 +107,7 @@ class Loop:
         places = {candidate.number: place for place, candidate in enumerate(state.waiting)}
         while True:
             while state.waiting and (count := self._folds_that_count(state.waiting[0])):
-                state.settle(count)
+                state.finish(count)
                 show()
             if not state.waiting:
                 return
@@ -124,7 +115,7 @@ class Loop:
             while workers.has_room() and not self._is_late() and (chosen := self._next_fit()):
                 candidate, fold = chosen
                 place = places[candidate.number] * state.folds + fold
-                call = self._folds.call(candidate, fold, self._schedule.budget, context, place)
+                call = self._folds.call(candidate, fold, self._budget, context, place)
                 workers.start((candidate.number, fold), call)
             if not workers.running:
                 break
@@ -148,33 +139,33 @@ class Loop:
             self._saved_at = time.monotonic()
 
     def _raise_needed_error(self, first: Candidate) -> None:
-        """An error counts once its fit does, since one worker might never have run that."""
+        """Raises once its fit is next in order, since a single worker might have skipped it."""
         fold = next(fold for fold in first.order if fold not in first.fits)
         if error := self._errors.get((first.number, fold)):
             raise error
 
     def _folds_that_count(self, candidate: Candidate) -> int | None:
-        """How many folds settle it against the present leader; `None` if it needs more."""
+        """How many folds finish it against the present leader; `None` if it needs more."""
         state = self._state
         scores = candidate.scores(state.refit)
-        count = state.referee.stop_after(scores, candidate.order) if state.race else None
+        count = state.race.stop_after(scores, candidate.order) if state.is_racing else None
         return count or (state.folds if len(scores) == state.folds else None)
 
     def _next_fit(self) -> tuple[Candidate, int] | None:
-        """The fit that is likeliest to count: the one with the fewest open verdicts before it."""
+        """The fit that is likeliest to count: the fewest chances to stop come before it."""
         state, options = self._state, []
         for place, candidate in enumerate(state.waiting):
             if self._folds_that_count(candidate):
                 continue
             missing = (fold for fold in candidate.order if fold not in candidate.fits)
-            for verdicts, fold in enumerate(missing):
+            for chances, fold in enumerate(missing):
                 if (key := (candidate.number, fold)) in self._errors:
                     break
                 if key not in self._workers.running:
-                    can_stop = state.race and (place or state.referee.leader is not None)
-                    if not (can_stop and verdicts):
+                    can_stop = state.is_racing and (place or state.race.leader is not None)
+                    if not (can_stop and chances):
                         return candidate, fold
-                    options.append((verdicts, place, fold))
+                    options.append((chances, place, fold))
                     break
         if not options:
             return None
@@ -183,10 +174,10 @@ class Loop:
 
     def _is_late(self) -> bool:
         """A search is never too late for its first score, unless its first candidates all fail."""
-        schedule, state = self._schedule, self._state
-        if math.isnan(state.best_score) and len(state.settled) < _FIRST_TRIES:
+        state = self._state
+        if math.isnan(state.best_score) and len(state.finished) < _FIRST_TRIES:
             return False
-        leader = state.referee.leader
-        has_refit = schedule.leaves_time_to_refit and leader is not None
-        refit = state.settled[leader or 0].seconds("fit_time") if has_refit else 0.0
-        return time.monotonic() + refit >= schedule.deadline
+        leader = state.race.leader
+        has_refit = self._search.refit and leader is not None
+        refit = state.finished[leader or 0].seconds("fit_time") if has_refit else 0.0
+        return time.monotonic() + refit >= self._deadline

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Mapping
 from contextlib import suppress
 from numbers import Integral, Real
 from typing import Any, NamedTuple
@@ -35,19 +36,24 @@ class _Unset(NamedTuple):
     default: Any
 
 
-def own_settings(estimator: Any) -> dict[str, Any]:
-    """Its parameters and those of its parts, for `spellings`."""
-    own = dict(estimator.get_params())
-    for name, value in own.items():
+def xgboost_defaults(estimator: Any) -> dict[str, _Unset]:
+    """What `None` would mean for each parameter of the estimator's XGBoost parts."""
+    own, defaults = estimator.get_params(), {}
+    for name in own:
         path, _, setting = name.rpartition("__")
         part = own.get(path, estimator)
         is_xgboost = any(kind.__module__.startswith("xgboost.") for kind in type(part).__mro__)
-        if value is None and is_xgboost and getattr(part, "booster", None) != "gblinear":
-            own[name] = _Unset(_XGBOOST[setting]) if setting in _XGBOOST else None
-    return own
+        if is_xgboost and setting in _XGBOOST and getattr(part, "booster", None) != "gblinear":
+            defaults[name] = _Unset(_XGBOOST[setting])
+    return defaults
 
 
-def spellings(name: str, value: Any, X: Any) -> list[Any]:
+def with_defaults(setting: Mapping[str, Any], defaults: Mapping[str, _Unset]) -> dict[str, Any]:
+    """The `setting`, for `equivalents`."""
+    return {name: defaults.get(name) if v is None else v for name, v in setting.items()}
+
+
+def equivalents(name: str, value: Any, X: Any) -> list[Any]:
     """The values that mean what `value` does, the plainest first.
 
     These are the conventions of scikit-learn, LightGBM and XGBoost. A step of a pipeline is taken

@@ -11,11 +11,11 @@ from optuna_de.core.arrays import Floats, Mask
 
 _MARGIN = 0.5  # standard errors; a wider one rarely saves a winner, and costs many fits
 _EARLY_SHARE = 0.2  # of the folds
-_RIVALS = 8  # the latest whole candidates, from which the noise is estimated
+_RECENT = 8  # the latest whole candidates, from which the noise is estimated
 
 
-class Referee:
-    """Compares a candidate with the leader, fold by fold.
+class Race:
+    """Compares each candidate with the leader, fold by fold.
 
     Attributes:
         leader: The number of the best candidate that was scored on every fold.
@@ -25,11 +25,11 @@ class Referee:
         self._folds = folds
         self.leader: int | None = None
         self._best = np.empty(0)
-        self._rivals: deque[Floats] = deque(maxlen=_RIVALS)
+        self._recent: deque[Floats] = deque(maxlen=_RECENT)
         self._noise: float | None = None
 
     def enter(self, number: int, scores: Floats, order: Sequence[int]) -> None:
-        """Takes note of a settled candidate, which has `scores` on the first folds in `order`."""
+        """Takes note of a finished candidate, which has `scores` on the first folds in `order`."""
         if len(scores) < self._folds or not np.isfinite(scores).all():
             return
         scores = scores[np.argsort(order)]
@@ -41,8 +41,8 @@ class Referee:
             return
         if scores.mean() > self._best.mean():
             self.leader, self._best, scores = number, scores, self._best
-        self._rivals.append(scores)
-        self._noise = float(np.median([_deviation(self._best - rival) for rival in self._rivals]))
+        self._recent.append(scores)
+        self._noise = float(np.median([_deviation(self._best - other) for other in self._recent]))
 
     def stop_after(self, scores: Floats, order: Sequence[int]) -> int | None:
         """The fewest of these first folds that show a candidate to be hopeless, if any do."""

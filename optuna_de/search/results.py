@@ -12,13 +12,12 @@ from sklearn.model_selection._validation import _warn_or_raise_about_fit_failure
 from optuna_de.core.arrays import Floats, Indices, Mask
 from optuna_de.samplers.metadata import read_metadata
 from optuna_de.search.candidate import Candidate, FoldResult
-from optuna_de.search.racing import completed
 
 _TIMES = ("fit_time", "score_time")
 
 
 class Results:
-    """The scores of settled candidates, by side ("test" or "train") and metric.
+    """The scores of finished candidates, by side ("test" or "train") and metric.
 
     Attributes:
         metrics: The names of several metrics, or `None` if there is a single score.
@@ -29,7 +28,7 @@ class Results:
         self._candidates, self._folds = candidates, folds
         fits = [fit for candidate in candidates for fit in candidate.fits.values()]
         # Candidates that version 0.1 stored have no fits, and can have scores all the same.
-        scored = [{"fit_error": None} for c in candidates if not c.fits and _value(c) > -math.inf]
+        scored = [{"fit_error": None} for c in candidates if not c.fits and c.value > -math.inf]
         _warn_or_raise_about_fit_failures(fits + scored, error_score)
         self._error_score = math.nan if error_score == "raise" else error_score
         scores = (fit["test_scores"] for fit in fits)
@@ -74,20 +73,13 @@ class Results:
 
     def _completed(self, side: str, name: str) -> Floats:
         """By candidate and fold, with estimates for the folds that were not run."""
-        values = np.empty((len(self._candidates), self._folds))
-        rows = {candidate.number: row for row, candidate in enumerate(self._candidates)}
-        for row, candidate in enumerate(self._candidates):
-            values[row] = _value(candidate)
-            for fold, fit in candidate.fits.items():
-                score = self._error_score if fit["fit_error"] else fit[f"{side}_scores"]
-                values[row, fold] = score[name] if isinstance(score, dict) else score
-        for row, candidate in enumerate(self._candidates):
-            if any(fit["fit_error"] for fit in candidate.fits.values()):
-                values[row, ~self._was_run[row]] = self._error_score
-            elif candidate.stopped_by is not None:
-                leader, run = values[rows[candidate.stopped_by]], self._was_run[row]
-                values[row] = completed(values[row], run, leader)
-        return values
+        numbered: dict[int | None, Candidate] = {c.number: c for c in self._candidates}
+        return np.array(
+            [
+                candidate.by_fold(side, name, numbered.get(candidate.stopped_by), self._error_score)
+                for candidate in self._candidates
+            ]
+        )
 
     def _ranks(self, means: Floats) -> Any:
         """The whole candidates, then the stopped ones, then those without a score."""
@@ -103,11 +95,6 @@ def rows_of(table: Mapping[str, Any], rows: Indices) -> dict[str, Any]:
         name: [column[row] for row in rows] if isinstance(column, list) else column[rows]
         for name, column in table.items()
     }
-
-
-def _value(candidate: Candidate) -> float:
-    value = candidate.trial.value if candidate.trial else None
-    return math.nan if value is None else value
 
 
 def _generation(candidate: Candidate) -> int:

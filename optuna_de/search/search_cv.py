@@ -5,18 +5,16 @@ from __future__ import annotations
 import math
 import os
 import time
-import warnings
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from contextlib import ExitStack
+from dataclasses import asdict
 from functools import partial
-from itertools import chain
 from numbers import Integral, Real
 from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 from optuna import Study
 from optuna.samplers import BaseSampler
-from optuna.storages import BaseStorage
 from sklearn.base import _fit_context, clone, is_classifier, is_regressor
 from sklearn.metrics._scorer import _MultimetricScorer
 from sklearn.utils import check_random_state, get_tags, indexable
@@ -24,23 +22,23 @@ from sklearn.utils._param_validation import Hidden, Interval
 from sklearn.utils.validation import _check_method_params, check_is_fitted
 
 from optuna_de.algorithms.base import Algorithm
+from optuna_de.core.checks import check_pickle_version
 from optuna_de.core.records import status_after
-from optuna_de.recheck import announce
-from optuna_de.samplers.knowledge import Prior
+from optuna_de.samplers.knowledge import Knowledge, Prior
 from optuna_de.samplers.quiet import quiet_study
 from optuna_de.samplers.sampler import seeded_copy
 from optuna_de.samplers.variants import sampler_for_budget, sampler_name
-from optuna_de.search import beginning, earlier
 from optuna_de.search.folds import Folds
 from optuna_de.search.interrupts import interruptible
-from optuna_de.search.loop import Loop, Schedule
-from optuna_de.search.own_settings import own_settings
+from optuna_de.search.loop import Loop
 from optuna_de.search.results import Results, rows_of
 from optuna_de.search.resuming import SEARCH_ATTR, Search, study_to_use
 from optuna_de.search.sklearn_versions import BaseSearch, callback_context, callback_metadata
 from optuna_de.search.space import SearchSpace
+from optuna_de.search.start import Start, takes_knowledge
 from optuna_de.search.state import SearchState
 from optuna_de.search.storage import NamedStudy, guarded, open_storage
+from optuna_de.search.warm_start import KIND_ATTR, Kind, Memory, choose_sources
 from optuna_de.search.workers import Workers, open_workers
 from optuna_de.tracking.searches import best_scores, search_tracker
 from optuna_de.verdict.folds import PairedFolds, Untuned, ceiling_of
@@ -48,6 +46,13 @@ from optuna_de.verdict.summary import summarize
 
 if TYPE_CHECKING:
     from optuna_de.tracking.tracker import MLflowTracker
+
+_PICKLE_KEY, _PICKLE_VERSION = "_optuna_de", 1
+# The arguments that searches pickled by releases 0.1 and 0.2 may lack.
+_LATER_ARGUMENTS = {
+    **dict.fromkeys(["race", "cost_aware", "stop_on_convergence", "warm_start"], False),
+    **dict.fromkeys(["prior", "storage"]),
+}
 
 
 class DESearchCV(BaseSearch):
@@ -107,13 +112,11 @@ class DESearchCV(BaseSearch):
         "tracker": [callable, None],
     }
 
-    # Searches pickled by earlier versions lack some of these.
-    race = cost_aware = stop_on_convergence = warm_start = _is_clone = False
-    prior: Prior | None = None
-    _sources: tuple[earlier.Earlier, ...] = ()  # of the last fit, the oldest first
-    _fitted_kind: str | None = None
-    _untuned: tuple[dict[str, Any], list[str]] = ({}, [])  # its answers, and those that had to move
-    storage: str | os.PathLike[str] | NamedStudy | None = None
+    # All the private state. `__init__` may not set it, and `__getstate__` gives it a version.
+    _is_clone = False
+    _memory = Memory()
+    _untuned: tuple[dict[str, Any], list[str]] = ({}, [])  # a `Start`'s `untuned` and `moved`
+    _is_interrupted = False  # so that `cv_results_` may be of an earlier fit than `study_`
 
     def __init__(
         self,
@@ -182,10 +185,26 @@ class DESearchCV(BaseSearch):
         super().__setattr__(name, guarded(value) if name == "storage" else value)
 
     def __getstate__(self) -> dict[str, Any]:
-        state = dict(super().__getstate__())
+        private = {
+            "is_clone": self._is_clone,
+            "memory": asdict(self._memory),
+            "untuned": self._untuned,
+            "is_interrupted": self._is_interrupted,
+        }
+        state = {
+            k: v for k, v in super().__getstate__().items() if k.removeprefix("_") not in private
+        }
         if isinstance(self.storage, str):
             state["storage"] = str(self.storage)  # without its credentials
-        return state
+        return state | {_PICKLE_KEY: {"version": _PICKLE_VERSION, **private}}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = _LATER_ARGUMENTS | state
+        if private := state.pop(_PICKLE_KEY, None):
+            check_pickle_version(self, private["version"], _PICKLE_VERSION)
+            self._is_clone, self._is_interrupted = private["is_clone"], private["is_interrupted"]
+            self._memory, self._untuned = Memory(**private["memory"]), private["untuned"]
+        super().__setstate__(state)
 
     @_fit_context(prefer_skip_nested_validation=False)  # type: ignore[untyped-decorator]
     def fit(self, X: Any, y: Any = None, **params: Any) -> Self:
@@ -195,7 +214,9 @@ class DESearchCV(BaseSearch):
         """
         # `BaseSearchCV.fit` runs every fold of every candidate, so this one takes its place.
         deadline = time.monotonic() + (self.timeout or math.inf)
-        self._remember(self.__dict__.pop("study_", None))
+        last, kind = self.__dict__.pop("study_", None), self._kind().name
+        self._memory = self._memory.before_fit(kind, last) if self.warm_start else Memory(kind)
+        self._is_interrupted = True
         scorer, _ = self._get_scorers()
         X, y = indexable(X, y)
         routed = self._get_routed_params_for_fit(_check_method_params(X, params=params))
@@ -213,20 +234,12 @@ class DESearchCV(BaseSearch):
                 if tracker is not None:
                     end = partial(self._end_tracking, tracker, state.study, X)
                     stack.push(lambda _, failure, __: end(failure))
-                schedule = Schedule(
-                    budget,
-                    self.batch_size,
-                    not self.cost_aware,
-                    deadline,
-                    bool(self.refit),
-                    self.stop_on_convergence,
-                    beginning.is_guided(state.study.sampler),
-                )
                 context = callback_context(self, 1 + (self.refit is not False))
                 context.call_on_fit_task_begin(**opening)
                 searching.callback(lambda: setattr(self, "study_", state.snapshot()))
-                Loop(schedule, state, folds, workers).run(self, context, self.verbose == 1)
+                Loop(self, budget, deadline, state, folds, workers).run(context)
             self._publish(Results(state.in_order(), self.n_splits_, self.error_score), scorer)
+            self._is_interrupted = False
             if self.refit:
                 self._refit(folds.estimator, routed.estimator.fit, context, opening, closing)
             context.call_on_fit_task_end(**closing)
@@ -237,7 +250,8 @@ class DESearchCV(BaseSearch):
         check_is_fitted(self, "study_")  # an interrupted search has only that
         table, trials = vars(self).get("cv_results_", {}), self.study_.get_trials(deepcopy=False)
         metrics = [k.removeprefix("mean_test_") for k in table if k.startswith("mean_test_")]
-        if self.n_splits_ < 2 or not metrics or len(trials) != len(table["params"]):
+        is_stale = self._is_interrupted or len(trials) != len(table.get("params", ()))
+        if is_stale or self.n_splits_ < 2:
             return None
         metric = self.refit if self.refit in metrics else metrics[0]
         rows = np.transpose([table[f"split{k}_test_{metric}"] for k in range(self.n_splits_)])
@@ -249,8 +263,8 @@ class DESearchCV(BaseSearch):
         best = max(scores, key=lambda number: scores[number].mean(), default=-1)
         if (winner := int(getattr(self, "best_index_", best))) not in scores:
             return None
-        (answers, moved), untuned = self._untuned, None
-        same = (n for n in scores if answers and answers.items() <= trials[n].params.items())
+        (own, moved), untuned = self._untuned, None
+        same = (n for n in scores if own and own.items() <= trials[n].params.items())
         if (number := next(same, None)) is not None:
             untuned = Untuned(scores[number], {k: table["params"][number][k] for k in moved})
         names = SearchSpace(self.param_distributions).names()
@@ -272,83 +286,55 @@ class DESearchCV(BaseSearch):
         tracker: MLflowTracker | None,
         stack: ExitStack,
     ) -> SearchState:
-        sampler, location, name, parts = self._sampler(budget), self.storage, None, None
-        own, X = own_settings(folds.estimator), folds.data[0]
-        answers = space.answers_near(own, X)
-        starts = [space.answers_near(s, X) for s in getattr(location, "starts", ())] or [answers]
-        self._untuned = answers, space.outside(answers, own, X) if answers else []
-        known = beginning.given_knowledge(sampler, self.prior, space, X)
-        if self.warm_start and not beginning.takes_knowledge(sampler):
+        sampler, X = self._sampler(budget), folds.data[0]
+        start = Start(space, folds.estimator, X)
+        self._untuned = start.untuned, start.moved
+        known = start.given(sampler, self.prior)
+        if self.warm_start and not takes_knowledge(sampler):
             raise ValueError(
                 'warm_start=True needs one of our samplers with preset="tuning": leave out '
                 "algorithm, or give it as a name."
             )
-        if isinstance(location, NamedStudy):
-            name, parts, location = location.name, location.parts, location.location
-        elif location is not None:
-            name, parts = type(self.estimator).__name__, self._parts(space, folds)
-        store, description = stack.enter_context(open_storage(location)), None
-        if store.storage is not None and name and parts:
-            if self.warm_start:  # so that what it has learnt never reaches a search that is not to
+        place = self.storage
+        if not isinstance(place, NamedStudy):
+            title = "" if place is None else type(self.estimator).__name__
+            place = NamedStudy(place, title, self._parts(space, folds) if title else None)
+        store, name, description = (
+            stack.enter_context(open_storage(place.location)),
+            place.name,
+            None,
+        )
+        if store.storage is not None and (parts := place.parts):
+            if self.warm_start:  # a cold search must never resume a warm one, which has seen more
                 parts = {**parts, "warm_start": "as a clone" if self._is_clone else True}
-            search = Search(
-                name, parts, space, self.n_splits_, self.refit, partial(folds.fit, workers)
-            )
+            fit = partial(folds.fit, workers)
+            search = Search(name, parts, space, self.n_splits_, self.refit, fit)
             description = search.description()
             # Held until the study has a fit, by which others can tell whether their code is ours.
             store.locks.take(str(description))
             name = study_to_use(search, description, store.storage)
-        study = quiet_study(sampler, "maximize", store.storage, name)
+        study, kind = quiet_study(sampler, "maximize", store.storage, name or None), self._kind()
         if description and SEARCH_ATTR not in study.user_attrs:
-            study.set_user_attr(earlier.KIND_ATTR, self._kind().name)
+            study.set_user_attr(KIND_ATTR, kind.name)
             study.set_user_attr(SEARCH_ATTR, description)
         if self.warm_start:
-            self._sources = tuple(self._sources_of(study, store.storage, space, X))
-            known += beginning.learnt(self._sources, space, X)
-        trials = study.get_trials(deepcopy=False)
-        if any(trial.params for trial in trials):
+            own = self._memory.of_kind(kind.name)
+            chosen = choose_sources(study, store.storage, kind, own, self._is_clone, start.source)
+            self._memory = self._memory.adding(kind.name, (search for search, _ in chosen[::-1]))
+            known += Knowledge((), tuple(source for _, source in chosen))
+        if any(trial.params for trial in study.get_trials(deepcopy=False)):
             sampler.reseed_rng()  # one of Optuna's would draw its first candidates once more
+        defaults = [space.nearest_to(setting, X) for setting in place.starts] or [start.untuned]
         # A sampler that the user has set up keeps its own start, unless time is short.
         is_short = self.race or self.cost_aware
         is_wanted = is_short or not isinstance(self.algorithm, BaseSampler)
-        beginning.begin(study, space, known, starts if is_wanted else [], are_prior=is_short)
+        start.apply(study, known, defaults if is_wanted else [], as_prior=is_short)
         admit_others = partial(store.locks.free, str(description))
         settings = self.n_splits_, self.refit, self.race
         return SearchState(study, store, space, *settings, tracker, admit_others)
 
-    def _kind(self) -> earlier.Kind:
-        return getattr(self.storage, "kind", None) or earlier.Kind.of(self.estimator)
-
-    def _remember(self, last: Study | None) -> None:
-        """Adds the `last` fit to those that it had learnt from, if the next is to learn."""
-        kind = self._kind().name
-        if not self.warm_start or self._fitted_kind not in (None, kind):
-            self._sources = ()
-        elif last is not None:
-            self._sources += tuple(earlier.condensed(last.study_name, last.get_trials(False)))
-        self._fitted_kind = kind
-
-    def _sources_of(
-        self, study: Study, storage: BaseStorage | None, space: SearchSpace, X: Any
-    ) -> list[earlier.Earlier]:
-        def useful(searches: Iterable[earlier.Earlier]) -> list[earlier.Earlier]:
-            sharing = (each for each in searches if beginning.learnt([each], space, X))
-            return earlier.latest(sharing, study.study_name)
-
-        if storage is None:
-            return useful(self._sources[::-1])
-        stored: Iterable[earlier.Earlier] = earlier.stored_searches(storage, self._kind())
-        if self._is_clone:
-            stored = ()
-            warnings.warn(
-                "A clone does not learn from the searches in storage, since in a cross-validation "
-                "they have seen its test rows. To learn from them, fit the search itself.",
-                stacklevel=2,
-            )
-        found = earlier.settled_sources(study, lambda: useful(chain(self._sources[::-1], stored)))
-        if found:
-            announce(f"Learning from {len(found)} earlier search{'es' * (len(found) > 1)}.")
-        return found
+    def _kind(self) -> Kind:
+        return getattr(self.storage, "kind", None) or Kind.of(self.estimator)
 
     def _parts(self, space: SearchSpace, folds: Folds) -> dict[str, Any]:
         """What is searched, and by which search. How far it goes, and how fast, may change."""

@@ -18,8 +18,8 @@ from optuna_de.samplers.quiet import quiet_study
 from optuna_de.samplers.sampler import EvolutionSampler
 from optuna_de.search.candidate import ERROR_ATTR, FITS_ATTR, Candidate, has_outcome
 from optuna_de.search.interrupts import uninterrupted
-from optuna_de.search.locks import PATIENCE
-from optuna_de.search.racing import Referee
+from optuna_de.search.locks import LOCK_TIMEOUT
+from optuna_de.search.racing import Race
 from optuna_de.search.space import SearchSpace
 from optuna_de.search.storage import Store
 
@@ -33,7 +33,7 @@ class SearchState:
     nobody has locked was left by a process that stopped, and is taken up again.
 
     Attributes:
-        settled: The candidates that have an outcome, by number.
+        finished: The candidates that have an outcome, by number.
         waiting: The others that this process is scoring, in order.
         best_score: The highest value told so far.
     """
@@ -45,23 +45,23 @@ class SearchState:
         space: SearchSpace,
         folds: int,
         refit: object,
-        race: bool,
+        is_racing: bool,
         on_trial: Callable[[Study, FrozenTrial], None] | None,
         on_first_fit: Callable[[], None],
     ) -> None:
-        self.study, self.folds, self.refit, self.race = study, folds, refit, race
+        self.study, self.folds, self.refit, self.is_racing = study, folds, refit, is_racing
         self._database, self._locks = store
         self._space, self._on_trial, self._on_first_fit = space, on_trial, on_first_fit
-        self.referee = Referee(folds)
-        self.settled: dict[int, Candidate] = {}
+        self.race = Race(folds)
+        self.finished: dict[int, Candidate] = {}
         self.waiting: list[Candidate] = []
         self.best_score = math.nan
         self._open: dict[int, Trial] = {}
-        self._moved_at, self._has_lost_patience = time.monotonic(), False
+        self._finished_at, self._are_others_stuck = time.monotonic(), False
         self.catch_up()
 
     def __len__(self) -> int:
-        return len(self.settled) + len(self.waiting)
+        return len(self.finished) + len(self.waiting)
 
     @uninterrupted()
     def catch_up(self) -> None:
@@ -69,8 +69,8 @@ class SearchState:
         if self._database is None:
             return
         for trial in self.study.get_trials(deepcopy=False):
-            if has_outcome(trial) and trial.number not in self.settled:
-                self._enter(self._stored(trial, self._space.candidate(trial.params)))
+            if has_outcome(trial) and trial.number not in self.finished:
+                self._enter(self._stored(trial, self._space.decode(trial.params)))
 
     @property
     def is_stored(self) -> bool:
@@ -80,8 +80,8 @@ class SearchState:
         return f"{self.study.study_name} trial {number}"
 
     def _order(self, number: int) -> list[int]:
-        """Each racer starts on another fold, or the sampler would learn the first fold alone."""
-        first = number if self.race else 0
+        """In a race each candidate starts on another fold, or the sampler would fit the first."""
+        first = number if self.is_racing else 0
         return [(first + step) % self.folds for step in range(self.folds)]
 
     def _stored(self, trial: FrozenTrial, params: dict[str, Any]) -> Candidate:
@@ -105,15 +105,15 @@ class SearchState:
             return True
 
     def wait_for_others(self) -> None:
-        """If none has settled a candidate for long, they are stuck, and we score theirs too."""
+        """If none has finished a candidate for long, they are stuck, and we score theirs too."""
         time.sleep(_POLL)
-        slowest = max((c.seconds("fit_time") for c in self.settled.values() if c.fits), default=0)
-        waited = time.monotonic() - self._moved_at
-        self._has_lost_patience |= waited > PATIENCE + 10 * self.folds * slowest
+        slowest = max((c.seconds("fit_time") for c in self.finished.values() if c.fits), default=0)
+        waited = time.monotonic() - self._finished_at
+        self._are_others_stuck |= waited > LOCK_TIMEOUT + 10 * self.folds * slowest
         self.catch_up()
 
     def _reopen(self, storage: BaseStorage, number: int) -> bool:
-        if not (self._locks.try_to_take(self._lock_of(number)) or self._has_lost_patience):
+        if not (self._locks.try_to_take(self._lock_of(number)) or self._are_others_stuck):
             return False
         study_id = storage.get_study_id_from_name(self.study.study_name)
         trial_id = storage.get_trial_id_from_study_id_trial_number(study_id, number)
@@ -121,7 +121,7 @@ class SearchState:
         with unless_finished():
             if stored.state == TrialState.RUNNING:
                 is_ours = isinstance(self.study.sampler, EvolutionSampler)
-                if is_ours and not self._space.is_answered(stored.params):
+                if is_ours and not self._space.is_complete(stored.params):
                     self._finish_drawing(storage, trial_id, stored)
                 trial = Trial(self.study, trial_id)
                 self.waiting.append(self._stored(stored, self._space.suggest(trial)))
@@ -131,16 +131,19 @@ class SearchState:
         return False
 
     def _finish_drawing(self, storage: BaseStorage, trial_id: int, stored: FrozenTrial) -> None:
-        """A kill fell between two of its writes. The sampler would take the parameters that it has
-        for fixed ones, and choose other values for the rest. So it is drawn anew, in memory."""
-        twin = quiet_study(
+        """Completes a trial whose process was killed while it stored the parameters.
+
+        The sampler would take those that the trial has for fixed ones, and choose other values for
+        the rest. So the trial is drawn anew, in memory.
+        """
+        replica = quiet_study(
             copy.deepcopy(self.study.sampler), "maximize", name=self.study.study_name
         )
-        twin.add_trials(t for t in self.study.get_trials(False) if t.number < stored.number)
+        replica.add_trials(t for t in self.study.get_trials(False) if t.number < stored.number)
         if fixed := stored.system_attrs.get("fixed_params"):
-            twin.enqueue_trial(fixed)
-        self._space.suggest(twin.ask())
-        drawn = twin.get_trials(deepcopy=False)[-1]
+            replica.enqueue_trial(fixed)
+        self._space.suggest(replica.ask())
+        drawn = replica.get_trials(deepcopy=False)[-1]
         if stored.params.items() <= drawn.params.items():
             for key, value in drawn.system_attrs.items():
                 storage.set_trial_system_attr(trial_id, key, value)
@@ -158,20 +161,20 @@ class SearchState:
             self._on_first_fit()
 
     @uninterrupted()
-    def settle(self, count: int) -> None:
+    def finish(self, count: int) -> None:
         """Ends the first waiting candidate, of which the first `count` folds are to count."""
         candidate = self.waiting[0]
         candidate.fits = {fold: candidate.fits[fold] for fold in candidate.order[:count]}
         scores = candidate.scores(self.refit)
         if count < self.folds:
-            candidate.stopped_by = self.referee.leader
-            value = self.referee.estimate(scores, candidate.order)
+            candidate.stopped_by = self.race.leader
+            value = self.race.estimate(scores, candidate.order)
         else:
             with np.errstate(invalid="ignore"):
                 value = float(scores[np.argsort(candidate.order)].mean())
         with unless_finished():
             candidate.trial = self._tell(candidate, value)
-        if candidate.trial is None:  # another process has settled it
+        if candidate.trial is None:  # another process has finished it
             trial = next(t for t in self.study.get_trials(False) if t.number == candidate.number)
             candidate = self._stored(trial, candidate.params)
         self._enter(candidate)
@@ -181,7 +184,7 @@ class SearchState:
     def _tell(self, candidate: Candidate, value: float) -> FrozenTrial:
         trial = self._open[candidate.number]
         self.save(candidate)
-        leader = None if candidate.stopped_by is None else self.settled[candidate.stopped_by]
+        leader = None if candidate.stopped_by is None else self.finished[candidate.stopped_by]
         for name, attr in candidate.description(leader).items():
             trial.set_user_attr(name, attr)
         # The cost of all folds, since a gain is had only at that price. By the time that they
@@ -200,16 +203,15 @@ class SearchState:
         if self._open.pop(candidate.number, None):
             self.waiting[:] = [each for each in self.waiting if each.number != candidate.number]
             self._locks.free(self._lock_of(candidate.number), for_good=True)
-        self.settled[candidate.number], self._moved_at = candidate, time.monotonic()
-        self.referee.enter(candidate.number, candidate.scores(self.refit), candidate.order)
-        if candidate.trial and candidate.trial.value is not None:
-            self.best_score = float(np.fmax(self.best_score, candidate.trial.value))
+        self.finished[candidate.number], self._finished_at = candidate, time.monotonic()
+        self.race.enter(candidate.number, candidate.scores(self.refit), candidate.order)
+        self.best_score = float(np.fmax(self.best_score, candidate.value))
 
     def in_order(self) -> list[Candidate]:
-        return [self.settled[number] for number in sorted(self.settled)]
+        return [self.finished[number] for number in sorted(self.finished)]
 
     def snapshot(self) -> Study:
-        """The settled trials as a study in memory, which holds no connection and no password."""
+        """The finished trials as a study in memory, which holds no connection and no password."""
         study = quiet_study(self.study.sampler, "maximize", name=self.study.study_name)
         study.add_trials(candidate.trial for candidate in self.in_order() if candidate.trial)
         return study

@@ -16,9 +16,9 @@ from sqlalchemy import URL, make_url
 from sqlalchemy.exc import DBAPIError, NoSuchModuleError
 
 from optuna_de.core.credentials import redact, without_credentials
-from optuna_de.search.earlier import Kind
 from optuna_de.search.journal import Journal
-from optuna_de.search.locks import PATIENCE, FileLocks, Locks, PostgresLocks
+from optuna_de.search.locks import LOCK_TIMEOUT, FileLocks, Locks, PostgresLocks
+from optuna_de.search.warm_start import Kind
 
 _FULL = "the disk is full: make room"
 _READ_ONLY = "it or its folder is read-only: allow writing, or copy it to another folder"
@@ -64,7 +64,7 @@ def guarded(storage: Any) -> Any:
 
 @dataclass(frozen=True)
 class NamedStudy:
-    """For a caller that knows best what its studies depend on, as `optuna-de tune` does.
+    """Where a search is stored. `optuna-de tune` gives its own, as it knows best what counts.
 
     Attributes:
         location: `None` is memory.
@@ -74,7 +74,7 @@ class NamedStudy:
         kind: The stored searches from which a warm start learns.
     """
 
-    location: str | None = field(repr=False)
+    location: str | os.PathLike[str] | None = field(repr=False)
     name: str
     parts: Mapping[str, Any] | None = field(default=None, repr=False)
     starts: tuple[Mapping[str, Any], ...] = ()
@@ -147,7 +147,7 @@ def _connected(text: str, stack: ExitStack) -> Store:
         if url is None and path.suffix in (".log", ".journal"):
             return Store(JournalStorage(Journal(path, locks)), locks)
         url = (url or URL.create("sqlite")).set(database=str(path))
-        text = url.update_query_dict({"timeout": str(PATIENCE), **url.query}).render_as_string()
+        text = url.update_query_dict({"timeout": str(LOCK_TIMEOUT), **url.query}).render_as_string()
     else:
         locks = PostgresLocks(url) if url and url.get_backend_name() == "postgresql" else Locks()
         stack.callback(locks.close)

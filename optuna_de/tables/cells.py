@@ -30,7 +30,7 @@ _PLAIN_TYPES = {
     pa.string_view(): pa.string(),
     pa.binary_view(): pa.binary(),
 }
-_GLANCE = 4_000  # rows that show whether a column repeats itself
+_SAMPLE_ROWS = 4_000  # rows that show whether a column repeats itself
 
 
 def name_key(name: object) -> str:
@@ -123,20 +123,20 @@ def tidied(texts: Column) -> Column:
     return _map_beyond_ascii(trimmed(texts), _normal)
 
 
-def folded(texts: Column) -> Column:
+def casefolded(texts: Column) -> Column:
     return _map_beyond_ascii(pc.ascii_lower(texts), str.casefold)
 
 
 def without(texts: Column, spellings: Collection[str]) -> Column:
     """Null where a text, in any letter case, is one of `spellings`."""
-    is_listed = pc.is_in(folded(texts), pa.array(spellings, pa.string()))
+    is_listed = pc.is_in(casefolded(texts), pa.array(spellings, pa.string()))
     return pc.if_else(is_listed, None, texts)
 
 
 def distinct_texts(column: Column) -> tuple[Column, Any]:
     """The texts to work on, and the index that spreads a result for each over the rows."""
     texts = as_texts(column)
-    if len(texts) <= _GLANCE or len(texts[:_GLANCE].unique()) > _GLANCE / 2:
+    if len(texts) <= _SAMPLE_ROWS or len(texts[:_SAMPLE_ROWS].unique()) > _SAMPLE_ROWS / 2:
         return texts, slice(None)
     encoded = texts.dictionary_encode(null_encoding="encode")
     return encoded.dictionary, encoded.indices.to_numpy()
@@ -155,7 +155,7 @@ def as_features(labels: Column, code_width: int | None = None) -> pd.Series:
     pandas and spreadsheets also turn the code 02139 into 2139 or 2139.0; `code_width` undoes that.
     """
     encoded = labels.fill_null("").dictionary_encode()
-    texts = folded(encoded.dictionary)
+    texts = casefolded(encoded.dictionary)
     if code_width is not None:
         texts = pc.replace_substring_regex(texts, r"^(-?[0-9]+)\.0+$", r"\1")
         texts = pc.if_else(matches(texts, "[0-9]+"), pc.utf8_lpad(texts, code_width, "0"), texts)

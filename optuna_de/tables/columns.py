@@ -12,13 +12,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from optuna_de.core.arrays import Floats, Indices
+from optuna_de.recheck import counted
 from optuna_de.tables import cells
 from optuna_de.tables.cells import Column
 from optuna_de.tables.numbers import MOSTLY, SIGNS, read_numbers
-from optuna_de.tables.raw import RawTable, counted, shown
+from optuna_de.tables.raw import RawTable, shown
 
 Kind = Literal["number", "label", "left out", "target"]
-FEW = 20  # rows before "all different" marks an identifier, and values before they are many
+FEW = 20  # so few rows cannot show an identifier, and so few different values are not many
 _ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uuid|index|idx|key|no|nr|number)\.?$|^id[\W_]"
     r"|(case|client|customer|employee|item|order|passenger|patient|product|record|row|user)id$"
@@ -59,23 +60,23 @@ def read_column(
         return _as_labels(column, missing, "--categorical asks for it")
     if asked is None and _is_plainly_text(column, decimal, missing, unit):
         return Reading("label", "it holds text", cells.read_labels(column, missing))
-    numbers, is_stray = read_numbers(column, decimal, missing, unit)
+    numbers, is_invalid = read_numbers(column, decimal, missing, unit)
     count = int(np.count_nonzero(~np.isnan(numbers)))
-    if not (count or asked or is_stray.any()):
+    if not (count or asked or is_invalid.any()):
         return Reading("label", "it holds no numbers", cells.read_labels(column, missing))
-    if is_stray.any():
-        row = int(is_stray.argmax())
-        stray = str(cells.as_texts(column[row : row + 1])[0]).strip()
+    if is_invalid.any():
+        row = int(is_invalid.argmax())
+        cell = shown(str(cells.as_texts(column[row : row + 1])[0]).strip())
         labels = cells.read_labels(column, missing)
-        if asked or (count and not unit and _has_few_words(labels, is_stray, numbers)):
+        if asked or (count and not unit and _has_few_words(labels, is_invalid, numbers)):
             raise ValueError(
-                f"Column {name!r} holds numbers, but {raw.where(row)} has {shown(stray)}: correct "
-                f"it, pass --na {shown(stray)} if it means missing or --categorical if these are "
+                f"Column {name!r} holds numbers, but {raw.where(row)} has {cell}: correct "
+                f"it, pass --na {cell} if it means missing or --categorical if these are "
                 "codes, or --drop the column."
             )
-        if count <= is_stray.sum():
+        if count <= is_invalid.sum():
             return Reading("label", "it holds text", labels)
-        reason = f"it mixes numbers and text, such as {shown(stray)} in {raw.where(row)}"
+        reason = f"it mixes numbers and text, such as {cell} in {raw.where(row)}"
         return Reading("label", f"{reason}; --na makes that a missing number", labels, True)
     if asked is None and (code := _first_code(column, numbers)):
         reason = f"codes such as {shown(code)} have leading zeros; --numeric changes that"
@@ -93,13 +94,13 @@ def _is_plainly_text(column: Column, decimal: str, missing: Collection[str], uni
     """Spares a long column of names or sentences the search for numbers."""
     if len(column) <= 50 * _SAMPLE or cells.is_typed_number(column):
         return False
-    sample = cells.as_texts(column.take(np.linspace(0, len(column) - 1, _SAMPLE, dtype=int)))
+    sample = cells.as_texts(_sample(column))
     return bool(read_numbers(sample.unique(), decimal, missing, unit)[1].sum() > _SAMPLE / 2)
 
 
-def _has_few_words(labels: Column, is_stray: Any, numbers: Floats) -> bool:
+def _has_few_words(labels: Column, is_invalid: Any, numbers: Floats) -> bool:
     """Many different numbers beside a few words are no labels, however often the words occur."""
-    words = len(pc.filter(labels, is_stray).unique())
+    words = len(pc.filter(labels, is_invalid).unique())
     amounts = len(pc.filter(labels, ~np.isnan(numbers)).unique())
     return amounts > FEW and words <= (1 - MOSTLY) * (words + amounts)
 
@@ -128,15 +129,15 @@ def _as_labels(column: Column, missing: Collection[str], reason: str) -> Reading
     return Reading("label", reason, labels, code_width=widths[0] if is_padded else 0)
 
 
-def near_twins(name: str, labels: Column) -> list[str]:
+def similar_labels(name: str, labels: Column) -> list[str]:
     """A note on two labels that may or may not be meant as one."""
     distinct = labels.unique().drop_null()
     seen: dict[str, str] = {}
     for label in distinct.to_pylist() if len(distinct) <= _SAMPLE else ():
-        twin = seen.setdefault(label.casefold().rstrip(".,;"), label)
-        if twin != label:
-            verdict = "one label" if twin.casefold() == label.casefold() else "two labels"
-            return [f"Column {name!r} has {shown(twin)} and {shown(label)}, read as {verdict}."]
+        similar = seen.setdefault(label.casefold().rstrip(".,;"), label)
+        if similar != label:
+            outcome = "one label" if similar.casefold() == label.casefold() else "two labels"
+            return [f"Column {name!r} has {shown(similar)} and {shown(label)}, read as {outcome}."]
     return []
 
 
@@ -148,7 +149,7 @@ def mostly_match(labels: Column, pattern: str) -> bool:
     return bool(cells.matches(_sample(labels), pattern).mean() >= MOSTLY)
 
 
-def judged(name: str, reading: Reading, rows: Indices, is_first: bool) -> Reading:
+def if_usable(name: str, reading: Reading, rows: Indices, is_first: bool) -> Reading:
     """The reading, or why the column is left out.
 
     `rows` are the values' positions in the file, which has rows without a target too.

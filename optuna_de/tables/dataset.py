@@ -11,11 +11,12 @@ import pandas as pd
 import pyarrow.compute as pc
 
 from optuna_de.core.arrays import Indices
+from optuna_de.recheck import counted
 from optuna_de.tables import cells
 from optuna_de.tables.cells import MISSING, name_key
-from optuna_de.tables.columns import Kind, Reading, judged, near_twins, read_column
+from optuna_de.tables.columns import Kind, Reading, if_usable, read_column, similar_labels
 from optuna_de.tables.numbers import decimal_mark, shared_unit
-from optuna_de.tables.raw import RawTable, counted, shown
+from optuna_de.tables.raw import RawTable, shown
 from optuna_de.tables.target import MOST_CLASSES, as_classes
 from optuna_de.tables.times import holds_dates, read_times
 
@@ -149,24 +150,21 @@ def interpret(raw: RawTable, choices: Choices) -> Dataset:
     def read(name: str, missing: list[str], asked: Kind | None) -> Reading:
         return read_column(raw, name, decimal, missing, units.get(name, ""), asked)
 
-    goal = read(target, no_target, _asked(target, choices))
-    if is_amount and goal.code_width is not None and target not in choices.categorical:
-        goal = read(target, no_target, "number")
-    if goal.is_guess:
-        raw.notes.append(f"Column {target!r} is read as {goal.kind}s: {goal.reason}.")
-    if goal.kind == "number":
-        present = np.flatnonzero(~np.isnan(goal.values))
-        y, raw, rows = (
-            pd.Series(goal.values[present], name=target),
-            raw.take(present),
-            rows[present],
-        )
+    reading = read(target, no_target, _asked(target, choices))
+    if is_amount and reading.code_width is not None and target not in choices.categorical:
+        reading = read(target, no_target, "number")
+    if reading.is_guess:
+        raw.notes.append(f"Column {target!r} is read as {reading.kind}s: {reading.reason}.")
+    if reading.kind == "number":
+        present = np.flatnonzero(~np.isnan(reading.values))
+        y = pd.Series(reading.values[present], name=target)
+        raw, rows = raw.take(present), rows[present]
     else:
-        y = as_classes(goal.values, target, target in choices.keep, raw.notes)
+        y = as_classes(reading.values, target, target in choices.keep, raw.notes)
     if not len(rows):
         raise ValueError(f"No row has a number for {target!r}: choose another --target.")
     if len(rows) < len(written):
-        raw.notes.append(_no_target_note(written, rows, target, goal, own))
+        raw.notes.append(_no_target_note(written, rows, target, reading.kind, own))
 
     readings = {name: Reading("left out", "--drop asks for it") for name in names}
     readings[target] = Reading("target", "--target names it")
@@ -180,7 +178,7 @@ def interpret(raw: RawTable, choices: Choices) -> Dataset:
         elif name in raw.row_names:
             reading = Reading("left out", "it holds the rows' names")
         else:
-            reading = judged(name, read(name, missing, None), rows, name == names[0])
+            reading = if_usable(name, read(name, missing, None), rows, name == names[0])
         readings[name] = replace(reading, values=None)
         del raw.columns[name]  # its text makes room for the next column's numbers
         if reading.kind == "left out":
@@ -193,7 +191,7 @@ def interpret(raw: RawTable, choices: Choices) -> Dataset:
             raw.notes.append(f"Column {name!r} is read as {reading.kind}s: {reading.reason}.")
         values = reading.values
         if reading.kind == "label":
-            raw.notes += near_twins(name, values)
+            raw.notes += similar_labels(name, values)
             values = cells.as_features(values, reading.code_width)
         features[reading.kind][name] = values
     frame = pd.DataFrame(features["number"] | features["label"], index=y.index, copy=False)
@@ -207,12 +205,12 @@ def interpret(raw: RawTable, choices: Choices) -> Dataset:
 
 
 def _no_target_note(
-    written: cells.Column, rows: Indices, target: str, goal: Reading, own: list[str]
+    written: cells.Column, rows: Indices, target: str, kind: Kind, own: list[str]
 ) -> str:
     is_gone = np.ones(len(written), dtype=bool)
     is_gone[rows] = False
     note = f"Left out {counted(int(is_gone.sum()), 'row')} with no {target!r}."
     words = cells.read_labels(pc.filter(written, is_gone), ["", *own]).drop_null()
-    if goal.kind == "label" and len(words):
+    if kind == "label" and len(words):
         note += f" If {shown(words[0])} is a class, --keep {shlex.quote(target)} keeps it."
     return note

@@ -12,11 +12,12 @@ from dataclasses import replace
 
 import numpy as np
 
+from optuna_de.recheck import counted
 from optuna_de.tables import layout as layouts
 from optuna_de.tables.cells import name_key
 from optuna_de.tables.encoding import as_utf8
 from optuna_de.tables.layout import Layout, Row
-from optuna_de.tables.raw import Format, RawTable, counted
+from optuna_de.tables.raw import Format, RawTable
 from optuna_de.tables.splitting import SPACES, UNUSED, split_body
 
 _DELIMITERS = ";\t|,"  # of two that do equally well the comma loses, since numbers can hold it

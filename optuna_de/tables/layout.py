@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 
 from optuna_de.core.arrays import Indices, Mask
 from optuna_de.tables import limits
-from optuna_de.tables.cells import Column, as_mask, folded, name_key, tidied
+from optuna_de.tables.cells import Column, as_mask, casefolded, name_key, tidied
 from optuna_de.tables.numbers import is_number
 from optuna_de.tables.raw import RawTable, distinct_names
 
@@ -134,7 +134,7 @@ def _ends_in_totals(columns: list[Column], last: int) -> bool:
     word = column[last].as_py().strip().casefold().rstrip(":")
     if word not in _TOTALS:
         return False
-    return bool(as_mask(pc.equal(pc.ascii_rtrim(folded(tidied(column)), ":"), word)).sum() == 1)
+    return bool(as_mask(pc.equal(pc.ascii_rtrim(casefolded(tidied(column)), ":"), word)).sum() == 1)
 
 
 def assemble(

@@ -63,23 +63,23 @@ def _bare(texts: Column, missing: Collection[str], unit: str) -> Column:
 def read_numbers(
     column: Column, decimal: str, missing: Collection[str], unit: str = ""
 ) -> tuple[Floats, Mask]:
-    """The floats, with NaN where there is none, and the strays: neither numbers nor missing."""
+    """The floats, with NaN where there is none, and which cells are neither that nor missing."""
     rows: Any = slice(None)
     if cells.is_typed_number(column):
         numbers = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False).copy()
-        is_stray = np.zeros(len(numbers), dtype=bool)
+        is_invalid = np.zeros(len(numbers), dtype=bool)
     else:
         texts, rows = cells.distinct_texts(column)
         numbers = _parse(cells.trimmed(texts), decimal)
-        is_stray = np.isnan(numbers)
-        if len(rest := np.flatnonzero(is_stray)):
+        is_invalid = np.isnan(numbers)
+        if len(rest := np.flatnonzero(is_invalid)):
             bare = _bare(texts.take(rest), missing, unit)
             numbers[rest] = _parse(bare, decimal)
-            is_stray[rest] = np.isnan(numbers[rest]) & cells.as_mask(bare.is_valid())
+            is_invalid[rest] = np.isnan(numbers[rest]) & cells.as_mask(bare.is_valid())
     numbers[np.isinf(numbers)] = np.nan
     if codes := [text for text in missing if text not in cells.MISSING]:  # such as -999
         numbers[np.isin(numbers, _parse(pa.array(codes), decimal))] = np.nan
-    return numbers[rows], is_stray[rows]
+    return numbers[rows], is_invalid[rows]
 
 
 def shared_unit(sample: Column, missing: Collection[str]) -> str:

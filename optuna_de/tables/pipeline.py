@@ -104,9 +104,9 @@ class ColumnReader(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         features: dict[str, Any] = {}
         for name in self.numeric:
             column, unit = raw.columns[name], (self.units or {}).get(name, "")
-            features[name], is_stray = read_numbers(column, decimal, missing, unit)
-            if is_stray.any():
-                row = int(is_stray.argmax())
+            features[name], is_invalid = read_numbers(column, decimal, missing, unit)
+            if is_invalid.any():
+                row = int(is_invalid.argmax())
                 raise ValueError(
                     f"Column {name!r} must hold numbers such as 1{decimal}5{f' {unit}'.rstrip()}, "
                     f"but {raw.where(row)} has {shown(column[row])}: correct it, or leave it "

@@ -11,12 +11,13 @@ import pandas as pd
 import pyarrow as pa
 from sklearn.pipeline import Pipeline
 
+from optuna_de.recheck import counted
 from optuna_de.tables.cells import MISSING, Column
 from optuna_de.tables.dataset import spellings_of_missing
 from optuna_de.tables.files import read_source
 from optuna_de.tables.numbers import decimal_mark
 from optuna_de.tables.pipeline import ColumnReader, known_labels
-from optuna_de.tables.raw import Format, RawTable, counted, distinct_names, shown
+from optuna_de.tables.raw import Format, RawTable, distinct_names, shown
 
 # Beyond what skops trusts by itself, the models of `tune` hold these types and no others.
 MODEL_TYPES = frozenset(

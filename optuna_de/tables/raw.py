@@ -84,10 +84,6 @@ def distinct_names(header: list[str], notes: list[str]) -> list[str]:
     return names
 
 
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'' if count == 1 else 's'}"
-
-
 def shown(cell: object) -> str:
     """A cell for a message: quoted, and cut short."""
     text = str(cell)

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optuna_de.recheck import counted
 from optuna_de.tables.cells import Column
-from optuna_de.tables.raw import counted, shown
+from optuna_de.tables.raw import shown
 
 MOST_CLASSES = 20  # whole numbers with more values than this are an amount
 
@@ -60,9 +61,9 @@ def checked_target(target: pd.Series, task: str, folds: int) -> Any:
     if is_numeric:
         classes = target.astype(int if _is_whole(target) else str)
     counts = classes.value_counts()
-    if (fewest := counts.iloc[-1]) < folds:
+    if (fewest := int(counts.iloc[-1])) < folds:
         fixes = ["remove or merge that class"]
-        fixes += [f"pass --folds {fewest}"] * int(fewest > 1)
+        fixes += [f"pass --folds {fewest}"] * (fewest > 1)
         fixes += ["pass --task regression"] * is_numeric
         raise ValueError(
             f"Class {shown(counts.index[-1])} of {target.name!r} has {counted(fewest, 'row')}, "

@@ -37,15 +37,15 @@ def read_times(raw: RawTable, name: str, decimal: str, missing: Collection[str])
     labels = cells.read_labels(raw.columns[name], missing)
     if not len(labels.drop_null()):
         raise ValueError(f"--time {name} names an empty column: choose another.")
-    times, is_stray = read_numbers(raw.columns[name], decimal, missing)
+    times, is_invalid = read_numbers(raw.columns[name], decimal, missing)
     found = pd.Series(times, name=name)
     if mostly_match(labels.drop_null(), _DATED):
         codes, texts = pd.factorize(labels.to_pandas())
         dates = _dates(pd.Series(texts, dtype=object), name)
         found = dates.reindex(codes).reset_index(drop=True).rename(name)
-        is_stray = found.isna().to_numpy() & (codes >= 0)
-    if is_stray.any():
-        row = int(is_stray.argmax())
+        is_invalid = found.isna().to_numpy() & (codes >= 0)
+    if is_invalid.any():
+        row = int(is_invalid.argmax())
         raise ValueError(
             f"--time {name} needs dates such as 2024-01-31, or numbers, but {raw.where(row)} has "
             f"{shown(labels[row])}: correct it, or pass it as --na if it means missing."

@@ -10,8 +10,8 @@ import pandas as pd
 from sklearn.model_selection import KFold, StratifiedKFold
 
 from optuna_de.core.arrays import Indices
+from optuna_de.recheck import counted
 from optuna_de.tables.dataset import Dataset
-from optuna_de.tables.raw import counted
 from optuna_de.tables.times import time_text
 
 
@@ -100,10 +100,10 @@ def _by_group(groups: pd.Series, strata: Indices, share: float, folds: int, seed
     _check_count(len(names), folds, 1, f"--group {groups.name} has", "group")
     rng, sizes = np.random.default_rng(seed), np.bincount(codes)
     # A group counts as of its rarest class, which is the one that a fold could lack.
-    table = pd.DataFrame({"size": sizes, "luck": rng.random(len(names))})
+    table = pd.DataFrame({"size": sizes, "order": rng.random(len(names))})
     rarity = np.bincount(strata).argsort(kind="stable").argsort()
     table["class"] = pd.Series(rarity[strata]).groupby(codes).min()
-    table = table.sort_values("luck")
+    table = table.sort_values("order")
     by_class = table.groupby("class")["size"]
     places = ((by_class.cumsum() - table["size"] / 2) / by_class.transform("sum")).sort_values()
     count = np.abs(np.cumsum(sizes[places.index]) - share * len(codes)).argmin() + 1

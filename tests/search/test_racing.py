@@ -13,33 +13,33 @@ from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from optuna_de import IMDESampler
 from optuna_de.search.racing import _MARGIN as MARGIN
-from optuna_de.search.racing import Referee
+from optuna_de.search.racing import Race
 from optuna_de.search.space import SearchSpace
 from tests.search.probes import ROWS, Noisy, assert_same_results, search, splits
 
 
 def test_the_rule_by_hand():
-    referee, order = Referee(4), [2, 3, 0, 1]
-    assert referee.stop_after(np.array([-99.0, np.nan]), order) is None
-    referee.enter(0, np.array([9.0, 19.0, 29.0, 35.0]), range(4))
+    race, order = Race(4), [2, 3, 0, 1]
+    assert race.stop_after(np.array([-99.0, np.nan]), order) is None
+    race.enter(0, np.array([9.0, 19.0, 29.0, 35.0]), range(4))
     best = np.array([30.0, 40.0, 10.0, 20.0])
-    referee.enter(1, best, order)
-    referee.enter(2, np.array([99.0]), order)
-    referee.enter(3, best, order)  # a tie says nothing of the noise
-    assert referee.leader == 1
+    race.enter(1, best, order)
+    race.enter(2, np.array([99.0]), order)
+    race.enter(3, best, order)  # a tie says nothing of the noise
+    assert race.leader == 1
     # The gaps 1, 1, 1, 5 deviate by 2, so the standard errors are √3, 1 and 1/√3.
     for count, error in enumerate([3**0.5, 1, 3**-0.5], 1):
-        assert referee.stop_after(best - MARGIN * error * 1.01, order) == count
-    assert referee.stop_after(best - MARGIN * 3**-0.5 * 0.99, order) is None
-    assert referee.stop_after(np.array([31.0, np.nan]), order) == 2
-    assert referee.estimate(np.array([27.0, 39.0]), order) == 23
+        assert race.stop_after(best - MARGIN * error * 1.01, order) == count
+    assert race.stop_after(best - MARGIN * 3**-0.5 * 0.99, order) is None
+    assert race.stop_after(np.array([31.0, np.nan]), order) == 2
+    assert race.estimate(np.array([27.0, 39.0]), order) == 23
 
 
 def test_one_of_many_folds_stops_only_a_far_worse_candidate():
-    referee, best = Referee(50), np.tile([-1.0, 1.0], 25)  # the first standard error is 1
-    referee.enter(0, best, range(50))
-    assert referee.stop_after(best[:1] - 9.9 * MARGIN, range(50)) is None
-    assert referee.stop_after(best[:1] - 10.1 * MARGIN, range(50)) == 1
+    race, best = Race(50), np.tile([-1.0, 1.0], 25)  # the first standard error is 1
+    race.enter(0, best, range(50))
+    assert race.stop_after(best[:1] - 9.9 * MARGIN, range(50)) is None
+    assert race.stop_after(best[:1] - 10.1 * MARGIN, range(50)) == 1
 
 
 def test_a_race_saves_fits_and_reports_those_that_ran():
@@ -125,7 +125,7 @@ def test_the_estimators_own_settings_come_first(option):
 
 
 @pytest.mark.parametrize(
-    ("values", "own", "answer"),
+    ("values", "own", "encoded"),
     [
         (FloatDistribution(1e-4, 1, log=True), 0.0, {"b": 1e-4}),
         (IntDistribution(2, 20, step=3), 9, {"b": 8}),
@@ -142,9 +142,9 @@ def test_the_estimators_own_settings_come_first(option):
         (["x", "y"], "z", {}),
     ],
 )
-def test_own_settings_in_every_kind_of_space(values, own, answer):
+def test_own_settings_in_every_kind_of_space(values, own, encoded):
     space = SearchSpace({"a": stats.uniform(0, 10), "b": values})
-    assert space.answers_near({"a": 2, "b": own}) == {"a": 2.0} | answer
+    assert space.nearest_to({"a": 2, "b": own}) == {"a": 2.0} | encoded
 
 
 @pytest.mark.parametrize(
@@ -165,16 +165,16 @@ def test_own_settings_in_every_kind_of_space(values, own, answer):
 )
 def test_special_values_count_as_the_numbers_that_they_mean(name, values, own, start):
     space, X = SearchSpace({"a": [1, 2], name: values}), np.tile([[-2], [2]], 16)
-    assert space.candidate(space.answers_near({"a": 1, name: own}, X))[name] == start
+    assert space.decode(space.nearest_to({"a": 1, name: own}, X))[name] == start
 
 
 def test_own_settings_choose_their_dict_and_need_one_value_inside():
     own = Pipeline([("model", Noisy(a=2, b="y"))]).get_params()
     dicts = [{"model__a": [1, 2], "model__b": [b]} for b in "xy"]
-    assert SearchSpace(dicts).answers_near(own) == {"space": 1, "1/model__a": 2, "1/model__b": "y"}
+    assert SearchSpace(dicts).nearest_to(own) == {"space": 1, "1/model__a": 2, "1/model__b": "y"}
     dicts = [{"model__a": [2], "model__b": ["x"]}, {"model__a": range(5, 9), "model__b": ["y"]}]
-    assert SearchSpace(dicts).answers_near(own)["space"] == 1
-    assert SearchSpace({"model__a": range(5, 9)}).answers_near(own) == {}
+    assert SearchSpace(dicts).nearest_to(own)["space"] == 1
+    assert SearchSpace({"model__a": range(5, 9)}).nearest_to(own) == {}
 
 
 def test_a_stopped_candidate_costs_what_all_its_folds_would(clock):

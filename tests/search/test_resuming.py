@@ -221,7 +221,7 @@ def test_the_candidates_of_a_stuck_process_are_taken_over(monkeypatch):
     process.start()
     try:
         os.waitpid(process.pid, os.WUNTRACED)
-        monkeypatch.setattr(state, "PATIENCE", 0)
+        monkeypatch.setattr(state, "LOCK_TIMEOUT", 0)
         assert_same_results(small().fit(ROWS), small(None).fit(ROWS))
     finally:
         process.kill()

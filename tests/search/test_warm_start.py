@@ -12,11 +12,12 @@ from sklearn.model_selection import cross_validate
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
-from optuna_de import IMDESampler
+from optuna_de import IMDESampler, summarize
 from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.sampler import plan_of
-from optuna_de.search.own_settings import own_settings
 from optuna_de.search.space import SearchSpace
+from optuna_de.search.start import Start
+from tests.helpers import ROOT
 from tests.search.probes import ROWS, Noisy, assert_same_results, search
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -79,8 +80,19 @@ def test_none_stands_for_xgboosts_defaults():
     model = Pipeline([("m", xgboost.XGBRegressor(subsample=0.5))])
     ranges = {"m__learning_rate": stats.loguniform(1e-3, 1), "m__max_depth": stats.randint(2, 9)}
     space = SearchSpace(ranges | {"m__subsample": [0.5, 1], "m__gamma": [None, 3]})
-    found = space.candidate(space.answers_near(own_settings(model)))
-    assert list(found.values()) == [0.3, 6, 0.5, None]
+    start = Start(space, model, None)
+    assert list(space.decode(start.untuned).values()) == [0.3, 6, 0.5, None]
+    prior = {"m__max_depth": None, "m__learning_rate": None}
+    assert start.given(IMDESampler(), prior).guesses == (
+        {"m__max_depth": 6, "m__learning_rate": 0.3},
+    )
+
+
+@pytest.mark.parametrize(("given", "tried_first"), [(np.inf, 4), (-np.inf, 1)])
+def test_infinity_is_nearest_to_its_end_of_a_list(given, tried_first):
+    with pytest.warns(UserWarning, match="the nearest value"):
+        fitted = search({"a": [2, 4, 1]}, prior={"a": given}, n_trials=1).fit(ROWS)
+    assert tried(fitted) == [{"a": tried_first}]
 
 
 def test_a_second_fit_starts_at_the_winner_of_the_first_and_repeats_no_other():
@@ -95,6 +107,57 @@ def test_a_second_fit_starts_at_the_winner_of_the_first_and_repeats_no_other():
     assert sources(clone(warm).fit(ROWS)) == []
     assert sources(warm.set_params(estimator=Other()).fit(ROWS)) == []
     assert sources(warm.set_params(warm_start=False).fit(ROWS)) == []
+
+
+@pytest.mark.parametrize(
+    "mistake", [{"param_distributions": {"z": [1]}}, {"estimator": MinMaxScaler()}]
+)
+def test_a_mistaken_fit_forgets_nothing(mistake):
+    warm = search(warm_start=True, n_trials=4, scoring=lambda model, X: model.score(X)).fit(ROWS)
+    winner, right = warm.best_params_, {name: getattr(warm, name) for name in mistake}
+    with pytest.raises(ValueError, match="Invalid parameter"):
+        warm.set_params(**mistake).fit(LATER)
+    assert tried(warm.set_params(**right).fit(LATER))[0] == winner
+
+
+def test_the_verdict_of_an_interrupted_fit_takes_no_score_from_the_one_before():
+    def stop(_):
+        if len(Noisy.fitted) == 2 * 4 * 5:
+            raise KeyboardInterrupt
+
+    warm, Noisy.on_fit = search(warm_start=True, n_trials=4).fit(ROWS), stop
+    with pytest.raises(KeyboardInterrupt):
+        warm.set_params(n_trials=8).fit(ROWS + 100)
+    for each in (warm, pickle.loads(pickle.dumps(warm))):
+        assert summarize(each).expected_value == warm.study_.best_value
+
+
+def test_a_pickle_of_format_1_learns_from_its_fits_and_a_newer_one_is_refused():
+    """It lacks `study_`, whose form is Optuna's, and so holds only the fit before its last."""
+    warm = pickle.loads((ROOT / "tests" / "fixtures" / "search_format_1.pickle").read_bytes())
+    state = warm.__getstate__()
+    assert [name for name in state if name.startswith("_")] == ["_optuna_de"]
+    assert tried(warm.set_params(n_trials=1).fit(LATEST)) == [{"a": 3}]
+    assert len(sources(warm)) == 1
+    state["_optuna_de"]["version"] = 2
+    with pytest.raises(ValueError, match="upgrade"):
+        search().__setstate__(state)
+
+
+def test_a_storage_with_nothing_to_learn_from_is_named(capsys):
+    for said in (True, False):  # the second fit resumes
+        search(storage="s.log", warm_start=True, n_trials=1).fit(ROWS)
+        assert ("There is no earlier search" in capsys.readouterr().err) == said
+
+
+def test_a_source_of_other_parameters_gets_one_warning_and_changes_nothing():
+    study = optuna.create_study(study_name="other")
+    study.optimize(lambda trial: trial.suggest_float("z", 0, 1), 2)
+    options = {"estimator": Noisy(a=4.0), "race": True, "n_trials": 4}
+    with pytest.warns(UserWarning, match="param_distributions, and are ignored: 'other'") as caught:
+        fitted = search(algorithm=IMDESampler(source_studies=[study]), **options).fit(ROWS)
+    assert len(caught) == 1
+    assert_same_results(fitted, search(algorithm=IMDESampler(), **options).fit(ROWS))
 
 
 def test_a_stored_search_learns_from_those_of_its_kind_in_any_space():
@@ -125,10 +188,10 @@ def test_a_samplers_own_sources_are_read_in_the_estimators_values():
 
 def test_a_value_outside_the_new_range_is_marked_as_such():
     space = SearchSpace({"a": [1, 2, 4], "b": stats.uniform(0, 1), "c": ["x", "y"]})
-    answers, beyond, lacking = space.read({"a": 0.1, "b": 7, "c": "z"}, None)
-    assert (answers, lacking) == ({"a (index)": 0, "b": 1.0}, ["c"])
-    assert -0.01 < beyond["a (index)"] < 0
-    assert 1 < beyond["b"] < 1.01
+    nearest, inexact, lacking = space.encode({"a": 0.1, "b": 7, "c": "z"}, None)
+    assert (nearest, lacking) == ({"a (index)": 0, "b": 1.0}, ["c"])
+    assert -0.01 < inexact["a (index)"] < 0
+    assert 1 < inexact["b"] < 1.01
 
 
 @pytest.mark.parametrize(("race", "fits"), [(False, 3), (True, 22)])
@@ -157,6 +220,7 @@ def test_nested_cross_validation_learns_nothing_from_other_folds():
     search(storage="s.log", **options).fit(ROWS)
     warm = search(storage="s.log", warm_start=True, **options)
     warm.fit(rows[10:])  # the very rows of the first fold
+    assert pickle.loads(pickle.dumps(clone(warm))).__getstate__()["_optuna_de"]["is_clone"]
     with pytest.warns(UserWarning, match="A clone does not learn"):
         fitted = cross_validate(warm, rows, cv=2, return_estimator=True)["estimator"]
     for each, part in zip(fitted, (rows[10:], rows[:10]), strict=True):

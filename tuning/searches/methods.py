@@ -104,7 +104,7 @@ def _flaml(task: Task, watch: Stopwatch) -> None:
     """CFO (Wu, Wang and Huang), which FLAML's AutoML uses for a single kind of model."""
     space: dict[str, Any] = task.space
     cheap = {name: space[name].low for name in _CHEAP_WHEN_LOW if name in space}
-    own = SearchSpace(space).answers_near(task.estimator.get_params(), task.training[0])
+    own = SearchSpace(space).nearest_to(task.estimator.get_params(), task.training[0])
     searcher = CFO(
         metric="score",
         mode="max",
