@@ -60,7 +60,7 @@ def tune_table(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) ->
         **task.baseline_scores,
     }
     relay: Any = _Relay(tracker)
-    starts = tuple(map(task.untuned_setting, task.models))
+    starts = tuple(map(task.first_setting, task.models))
     search = DESearchCV(
         *task.tunable(),
         n_trials=given["trials"] or sys.maxsize,

@@ -164,6 +164,11 @@ class TableTask:
         choice = {MODEL: model} if len(self.models) > 1 else {}
         return choice | {name: own[name] for name in self._spaces[model]}
 
+    def first_setting(self, model: str) -> dict[str, Any]:
+        """A search would work out gamma="scale" on raw rows. On standardised ones it is "auto"."""
+        setting = self.untuned_setting(model)
+        return setting | {"gamma": "auto"} if setting.get("gamma") == "scale" else setting
+
     @interruptible()
     def untuned_scores(self, model: str) -> Floats:
         """By fold."""

@@ -325,9 +325,11 @@ class DESearchCV(BaseSearch):
         if any(trial.params for trial in study.get_trials(deepcopy=False)):
             sampler.reseed_rng()  # one of Optuna's would draw its first candidates once more
         defaults = [space.nearest_to(setting, X) for setting in place.starts] or [start.untuned]
-        # A sampler that the user has set up keeps its own start, unless time is short.
+        # A sampler that the user has set up keeps its own start, unless time is short, or
+        # earlier searches would keep it from the models that they lack.
         is_short = self.race or self.cost_aware
-        is_wanted = is_short or not isinstance(self.algorithm, BaseSampler)
+        is_own = isinstance(self.algorithm, BaseSampler)
+        is_wanted = is_short or not is_own or bool(known and place.starts)
         start.apply(study, known, defaults if is_wanted else [], as_prior=is_short)
         admit_others = partial(store.locks.free, str(description))
         settings = self.n_splits_, self.refit, self.race

@@ -3,6 +3,7 @@ import json
 import numpy as np
 import optuna
 import pandas as pd
+import pytest
 
 from optuna_de.cli import tune_task
 from optuna_de.search import models
@@ -74,14 +75,17 @@ def test_several_models_compete_in_one_search(store):
     assert "'tree' is not one of" in invoke(f"{command} svm,tree", exit_code=2).output
 
 
-def test_a_warm_start_learns_from_each_models_earlier_searches(store):
+@pytest.mark.parametrize("flag", ["", "--no-race"])
+def test_a_warm_start_learns_from_each_models_earlier_searches(store, flag):
     def run(options):
-        done = invoke(f"tune wine --json --folds 2 --storage s.db {options}")
+        done = invoke(f"tune wine --json --folds 2 --storage s.db {options} {flag}")
         newest = optuna.get_all_study_names("sqlite:///s.db")[-1]
         trials = optuna.load_study(study_name=newest, storage="sqlite:///s.db").trials
         return done.stderr, [trial.user_attrs["optuna_de.candidate"] for trial in trials], trials
 
     _, cold, trials = run("--model svm --trials 6")
+    if flag != "--no-race":  # the untuned model, which sees the 13 features standardised
+        assert cold[0] == {"C": 1.0, "gamma": pytest.approx(1 / 13)}
     winner = cold[int(np.argmax([trial.value for trial in trials]))]
     said, warm, _ = run("--model logistic,svm --trials 3 --seed 1 --warm-start")
     assert "Learning from 1 earlier search." in said
