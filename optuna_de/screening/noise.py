@@ -25,6 +25,7 @@ _FEWEST_LEADERS = 8
 _MOST_LEVERAGE = 0.25  # so that a prediction rests on four trials or more
 _LEAST_NOISE = -11.0  # the log of a share of the variance that is as good as none
 _CLOSE_PAIRS, _BY_CHANCE = range(3, 13), 1e-4
+_NEIGHBOURS, _SURE_DEVIATIONS = 3, 3.0  # on each side; luck gets that far once in 700 studies
 _PRIOR_REPEATS, _COARSE_LUCK, _MOST_COARSE_LUCK = 2, 0.5, 0.85
 ENOUGH_REPEATS = 3  # to say that they agree, as counts may tie by chance
 _JITTER = 1e-9  # of the targets' deviation; a sum taken in another order differs by less
@@ -55,6 +56,22 @@ def diverged(values: Floats) -> Mask:
         return np.zeros(len(values), dtype=bool)
     # A search that converges has cliffs among its best values too.
     return beyond_cliff(values, 1, float(np.median(values[:FIRST_TRIALS] - values.min())))
+
+
+def has_ripples(genes: Floats, residuals: Floats) -> bool:
+    """Whether trials that are neighbours along a parameter have like residuals, as luck would not.
+
+    This is Moran's test on the ranks. It finds structure that is too fine for the process.
+    """
+    count, order = len(genes), genes.argsort(axis=0, kind="stable")
+    ordered, links = np.take_along_axis(genes, order, axis=0), np.zeros((count, count))
+    for lag in range(1, _NEIGHBOURS + 1):
+        differ = ordered[lag:] > ordered[:-lag]  # ties and inactive parameters have no order
+        np.add.at(links, (order[:-lag][differ], order[lag:][differ]), 1)
+    links, ranks = links + links.T, residuals.argsort().argsort()
+    scores = (ranks - ranks.mean()) / ranks.std()
+    excess = scores @ links @ scores + links.sum() / (count - 1)
+    return bool(excess > _SURE_DEVIATIONS * math.sqrt(2 * (links**2).sum()))
 
 
 class NoiseModel(GapRegression):
@@ -140,6 +157,7 @@ class NoiseModel(GapRegression):
                 # Where no two settings tie, a single repeat does not agree by chance.
                 is_exact = self.is_fixed or count > len(firsts) == len(np.unique(sample.values))
                 is_exact = is_exact or self._is_smooth(sample.genes[good], residuals[good])
+                is_exact = is_exact or has_ripples(sample.genes, residuals)
             self.luck *= not is_exact
             self.noise = self.nugget * math.sqrt(self.luck)
         self.trust: Floats = (1 - self.luck) / (1 - self.luck + self.luck / sizes[groups])

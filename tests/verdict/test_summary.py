@@ -186,6 +186,18 @@ def test_roughness_is_named_as_a_doubt_and_one_repeat_settles_it():
     assert (found.best_trial, found.noise) == (study.best_trial, 0)
 
 
+@pytest.mark.parametrize(("dim", "seed"), [(2, 2), (3, 1), (5, 2)])
+def test_ripples_that_are_too_fine_for_the_model_are_no_noise(dim, seed):
+    def rastrigin(trial):
+        x = np.array([trial.suggest_float(f"x{i}", -5, 5) for i in range(dim)]) - 1
+        return float((x * x + 10 * (1 - np.cos(2 * np.pi * x))).sum())
+
+    study = optuna.create_study(sampler=RandomSampler(seed=seed))
+    study.optimize(rastrigin, n_trials=150)
+    found = summarize(study)
+    assert (found.best_trial, found.noise) == (study.best_trial, 0)
+
+
 def test_a_setting_is_not_called_luckier_than_itself():
     study = run(lambda trial: trial.suggest_int("a", 0, 2) + 0.1 * luck(trial), 30)
     report = str(summarize(study))
