@@ -25,7 +25,7 @@ def test_runs_done_in_steps_equal_those_done_at_once(experiment):
     longer.complete()
     at_once.complete()
     assert longer.campaign().runs == at_once.campaign().runs
-    assert "de against each rival" in describe(longer)
+    assert "de against each other method" in describe(longer)
 
 
 def test_the_runs_of_another_revision_do_not_count(experiment, monkeypatch):

@@ -1,12 +1,12 @@
-"""The yardstick's shortcuts leave a peer's trials as they are."""
+"""The benchmark's shortcuts leave a peer's trials as they are."""
 
 from contextlib import nullcontext
 
 import optuna
 import pytest
 
-from tuning.yardstick.pruned import PrunedTask
-from tuning.yardstick.shortcuts import shortcuts
+from tuning.benchmark.pruned import PrunedTask
+from tuning.benchmark.shortcuts import shortcuts
 
 
 @pytest.mark.parametrize("count", [2, 5])

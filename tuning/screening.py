@@ -1,4 +1,4 @@
-"""What `minimize(screening=True)` gains, on the yardstick's report functions of BBOB.
+"""What `minimize(screening=True)` gains, on the benchmark's report functions of BBOB.
 
 python -m tuning.screening
 """

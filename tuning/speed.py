@@ -75,11 +75,11 @@ def pymoo_de() -> int:
     ).algorithm.evaluator.n_eval
 
 
-def microseconds(contenders: dict[str, Callable[[], int]], repeats: int) -> dict[str, float]:
-    """The best of several rounds, in each of which every contender runs once."""
-    best = dict.fromkeys(contenders, np.inf)
+def microseconds(methods: dict[str, Callable[[], int]], repeats: int) -> dict[str, float]:
+    """The best of several rounds, in each of which every method runs once."""
+    best = dict.fromkeys(methods, np.inf)
     for _ in range(repeats):
-        for label, run in contenders.items():
+        for label, run in methods.items():
             started = time.process_time()
             evaluations = run()
             best[label] = min(best[label], (time.process_time() - started) / evaluations * 1e6)
@@ -108,9 +108,9 @@ def peers() -> None:
 
 def auto() -> None:
     for dim, budget in itertools.product((10, 30), (200, 5_000, 10_000)):
-        contenders = {"RDEx": partial(minion, "RDEX", dim, budget * dim)}
-        contenders |= {n: partial(ours, n, None, dim, budget * dim) for n in ("auto", "lsrtde")}
-        times = microseconds(contenders, 3)
+        methods = {"RDEx": partial(minion, "RDEX", dim, budget * dim)}
+        methods |= {n: partial(ours, n, None, dim, budget * dim) for n in ("auto", "lsrtde")}
+        times = microseconds(methods, 3)
         print(f"{dim}-D, {budget} D:", *(f"{n} {cost:.2f} us" for n, cost in times.items()))
 
 

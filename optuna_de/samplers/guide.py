@@ -17,7 +17,7 @@ from optuna_de.samplers.optuna_private import fixed_params
 from optuna_de.samplers.ranges import hull
 from optuna_de.samplers.scales import Scales, candidate_warps
 from optuna_de.samplers.space import Space, nearest_values
-from optuna_de.screening.belief import Advisor, Belief, guess_advisor, source_advisor, weights
+from optuna_de.screening.belief import BaseModel, Belief, guess_model, source_model, weights
 from optuna_de.screening.evidence import refit_period
 from optuna_de.screening.training_set import RECENT_ROWS
 
@@ -40,7 +40,7 @@ class Guide:
         self._sources = len(knowledge.sources)
         self._space = Space({})
         self._shared: list[dict[str, BaseDistribution]] = [{} for _ in self._given]
-        self._advisors: list[Advisor | None] = [None for _ in self._given]
+        self._models: list[BaseModel | None] = [None for _ in self._given]
 
     def untried_start(self) -> int | None:
         """The key of the first setting to start from that no trial has had, even by chance."""
@@ -111,8 +111,8 @@ class Guide:
             for place, (given, names) in enumerate(zip(self._given, self._names, strict=True)):
                 shared = {n: kind for n, kind in space.distributions.items() if n in names}
                 if shared != self._shared[place]:
-                    self._shared[place], self._advisors[place] = shared, _advisor(given, shared)
-        return any(self._advisors)
+                    self._shared[place], self._models[place] = shared, _base_model(given, shared)
+        return any(self._models)
 
     def belief(self, turn: int, shown: Floats, values: Floats) -> tuple[Belief, list[float] | None]:
         """That of the guesses and the best sources, and the sources' weights if they are new.
@@ -120,7 +120,7 @@ class Guide:
         They are weighed as often as the models are refitted, by the column of the study's
         `values` that they order best.
         """
-        places = [place for place, advisor in enumerate(self._advisors) if advisor]
+        places = [place for place, model in enumerate(self._models) if model]
         sources = [place for place in places if place < self._sources]
         stored, new = self._history.weights, None
         known = np.array(stored[max(stored)] if stored else [])
@@ -133,11 +133,11 @@ class Guide:
 
     def _belief(self, places: list[int]) -> Belief:
         columns = {name: column for column, name in enumerate(self._space.names)}
-        parts = [(self._advisors[p], [columns[name] for name in self._shared[p]]) for p in places]
+        parts = [(self._models[p], [columns[name] for name in self._shared[p]]) for p in places]
         return lambda genes: np.column_stack([f(genes[:, own]) for f, own in parts if f])
 
 
-def _advisor(given: Guess | Source, shared: dict[str, BaseDistribution]) -> Advisor | None:
+def _base_model(given: Guess | Source, shared: dict[str, BaseDistribution]) -> BaseModel | None:
     """On the `shared` parameters; `None` if it tells no two of their settings apart."""
     space, params = Space(shared), given.params if isinstance(given, Source) else [given]
     nearest = [nearest_values(each, shared) for each in params]
@@ -146,14 +146,14 @@ def _advisor(given: Guess | Source, shared: dict[str, BaseDistribution]) -> Advi
     if np.isnan(genes).all():
         return None
     if not isinstance(given, Source):
-        advisor = guess_advisor(genes[0], warping.categorical)
+        model = guess_model(genes[0], warping.categorical)
     elif np.ptp(given.scores):
         # A setting that this space lacks says less of the nearest one that it has.
         is_moved = [
             valid != {name: own[name] for name in own if name in shared}
             for own, valid in zip(params, nearest, strict=True)
         ]
-        advisor = source_advisor(genes, warping.categorical, given.scores, np.array(is_moved))
+        model = source_model(genes, warping.categorical, given.scores, np.array(is_moved))
     else:
         return None
-    return lambda genes: advisor(warping.forward(genes))
+    return lambda genes: model(warping.forward(genes))

@@ -41,7 +41,7 @@ def sample_of(
     kept = np.flatnonzero(values < np.inf)
     kept = kept[~diverged(values[kept])]
     rows, values, space = rows[kept], values[kept], table.space
-    # A foretold value differs from a repeat's by the step at which it was pruned.
+    # An extrapolated value differs from a repeat's by the step at which it was pruned.
     can_repeat = table.is_whole[rows] & ~table.pruned[rows]
     keys = np.where(can_repeat, np.array(row_keys(table.shown[rows]), np.uint64), rows.astype("u8"))
     is_few = space.categorical | (space.high - space.low < _COARSE_VALUES * space.step)

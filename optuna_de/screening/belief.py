@@ -1,6 +1,6 @@
 """What guesses and earlier studies say of the values, as the prior of the value model.
 
-Each *advisor* predicts a score for any point, with lower as better. Their weighted mean is the
+Each *base model* predicts a score for any point, with lower as better. Their weighted mean is the
 prior mean of the Gaussian process, and each is one of its basis functions too, so that the values
 can overrule it. The weights are by rank agreement, as in Feurer and others' "Practical Transfer
 Learning for Bayesian Optimization".
@@ -17,17 +17,17 @@ from optuna_de.core.arrays import Floats, Mask
 from optuna_de.screening.gaussian_process import Trend
 from optuna_de.screening.regression import Regression
 
-Advisor: TypeAlias = Callable[[Floats], Floats]
+BaseModel: TypeAlias = Callable[[Floats], Floats]
 Belief: TypeAlias = Callable[[Floats], Floats]
-"""Gives a column of scores for each advisor."""
+"""Gives a column of scores for each base model."""
 
-_FIRST_WEIGHT, _FIRST_TRIALS = 0.3, 4  # an advisor starts as if so many trials had agreed so well
+_FIRST_WEIGHT, _FIRST_TRIALS = 0.3, 4  # a base model starts as if so many trials had agreed so well
 # In deviations of the process, per unit of score: the mean, and the doubts in it and in each part.
 _PULL, _COMMON_DOUBT, _OWN_DOUBT = 0.5, 0.3, 0.5
 _BELL_WIDTH, _BELL_DEPTH, _CHOICES_APART = 0.3, 0.6, 2.0  # a range is 1 long
 
 
-def source_advisor(genes: Floats, categorical: Mask, scores: Floats, is_rough: Mask) -> Advisor:
+def source_model(genes: Floats, categorical: Mask, scores: Floats, is_rough: Mask) -> BaseModel:
     """A model of an earlier study's `scores`, in which the rows that are rough may count less."""
     fit, targets = None, (scores[:, None], np.zeros(1))
     for _ in range(2):  # a refit takes only a few steps
@@ -38,7 +38,7 @@ def source_advisor(genes: Floats, categorical: Mask, scores: Floats, is_rough: M
     return model.mean
 
 
-def guess_advisor(guess: Floats, categorical: Mask) -> Advisor:
+def guess_model(guess: Floats, categorical: Mask) -> BaseModel:
     """A bell around the `guess`, which another choice leaves altogether."""
 
     def scores(genes: Floats) -> Floats:
@@ -60,7 +60,7 @@ def weights(scores: Floats, values: Floats) -> Floats:
 
 
 class WeightedBelief:
-    """A belief whose advisors are weighed by the `values` of the first `known` genes."""
+    """A belief whose base models are weighed by the `values` of the first `known` genes."""
 
     def __init__(self, belief: Belief, known: Floats, values: Floats) -> None:
         self._belief, self._known, self._scores = belief, known, belief(known)

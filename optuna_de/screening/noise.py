@@ -37,7 +37,7 @@ class Sample(NamedTuple):
     Attributes:
         values: With lower as better.
         keys: The same for trials that repeat a setting.
-        is_foretold: Which values are only extrapolated, from a trial that was pruned.
+        is_extrapolated: Which values are only extrapolated, from a trial that was pruned.
         is_coarse: Whether all parameters have few values, so that neighbours may well differ.
         is_declared: Whether the user says that there is noise.
     """
@@ -45,7 +45,7 @@ class Sample(NamedTuple):
     genes: Floats
     values: Floats
     keys: Indices
-    is_foretold: Mask
+    is_extrapolated: Mask
     is_coarse: bool
     is_declared: bool
 
@@ -119,7 +119,7 @@ class NoiseModel(GapRegression):
             _OFFSETS,
             genes=np.concatenate([sample.genes, pending]),
             categorical=categorical,
-            outliers=np.maximum(outlier_weights(gaps), sample.is_foretold),
+            outliers=np.maximum(outlier_weights(gaps), sample.is_extrapolated),
             fit=fit,
             refit=refit,
             may_rotate=not least_unit,
@@ -131,7 +131,7 @@ class NoiseModel(GapRegression):
         smooth, unsure = self.predict(sample.genes)
         residuals = self.process.targets - smooth
         own = (np.bincount(groups, residuals) / sizes)[groups]
-        ranked = np.lexsort((smooth, sample.is_foretold))
+        ranked = np.lexsort((smooth, sample.is_extrapolated))
         leaders = ranked[: max(_FEWEST_LEADERS, count // 4)]
         self.nugget = math.sqrt(self.process.variance * math.exp(self.fit.scales[-1]))
         self.leverage = float(np.median(unsure[leaders]) / self.nugget) ** 2

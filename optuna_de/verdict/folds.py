@@ -13,7 +13,7 @@ from scipy.special import stdtrit
 from optuna_de.core.arrays import Floats
 from optuna_de.verdict.estimates import Estimate
 
-_RIVALS = 8  # the best candidates, among which the noise is measured
+_LEADERS = 8  # the best candidates, among which the noise is measured
 _UNBOUNDED = ("mutual_info_score", "positive_likelihood_ratio")
 
 
@@ -61,7 +61,7 @@ class PairedFolds:
         """With lower as better. The noise is that of a mean score, less what all folds share."""
         mean, low, high = _mean_and_interval(-self.fair_scores())
         table = np.unique(np.array(list(self.scores.values())), axis=0)
-        best = table[table.mean(axis=1).argsort()[-_RIVALS:]]
+        best = table[table.mean(axis=1).argsort()[-_LEADERS:]]
         variances = (best[:-1] - best[-1]).var(axis=1, ddof=1) / (2 * table.shape[1])
         noise = math.sqrt(np.median(variances)) if len(variances) else 0.0
         return Estimate(self.winner, mean, (max(low, -self.ceiling), high), noise)

@@ -24,7 +24,7 @@ def importances_of(fitted: StudyModel) -> dict[str, float]:
     """From the largest share down; empty if the values tell too little.
 
     The evaluator is given genes and not parameters. Those have no gaps, so it can take conditional
-    parameters and edited ranges, and pruned trials with the values that their reports foretell.
+    parameters and edited ranges, and pruned trials with the values that their reports predict.
     """
     # The shares would sum to one even if they were all luck.
     if fitted.model is None or np.ptp(fitted.model.means) < _CLEAR_OF_NOISE * fitted.model.noise:

@@ -136,12 +136,12 @@ class Summary:
         if (gain := folds.gain()) is None or folds.untuned is None:
             return "The untuned model is not among the candidates, so it is not compared."
         moved = folds.untuned.moved
-        rival = "the untuned model" + f" (moved into the space: {_listing(moved)})" * bool(moved)
+        untuned = "the untuned model" + f" (moved into the space: {_listing(moved)})" * bool(moved)
         if (folds.scores[folds.winner] == folds.untuned.scores).all():
-            return f"It scores the same as {rival} on every fold: tuning gained nothing."
+            return f"It scores the same as {untuned} on every fold: tuning gained nothing."
         mean, low, high = _rounded(gain[2] - gain[1], *gain)
         outcome = "beats" if gain[1] > 0 else "loses to" if gain[2] < 0 else "is within chance of"
-        return f"It {outcome} {rival}: expect a gain of {mean} (90% interval {low} to {high})."
+        return f"It {outcome} {untuned}: expect a gain of {mean} (90% interval {low} to {high})."
 
     def _on_importances(self) -> str:
         try:

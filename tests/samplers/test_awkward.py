@@ -1,4 +1,4 @@
-"""Shapes that real training returns. The yardstick measures them; here each must not break us."""
+"""Shapes that real training returns. The benchmark measures them; here each must not break us."""
 
 import numpy as np
 import optuna

@@ -10,8 +10,8 @@ import pandas as pd
 from optuna_de.algorithms.auto import Auto
 from optuna_de.benchmarks import Problem, bbob, suite
 from tuning.auto import RESULTS
-from tuning.ledger import Ledger
 from tuning.papers.peers import PEERS, RESTARTING_PEERS
+from tuning.results_file import ResultsFile
 
 BUDGETS = (200, 5_000, 10_000)  # evaluations per variable
 DIMS = (10, 30)
@@ -33,8 +33,8 @@ def suites(dim: int) -> dict[str, list[Problem]]:
     }
 
 
-def _ledger(dim: int) -> Ledger:
-    return Ledger(RESULTS / f"{dim}-D.csv", 4, revisions={"auto": Auto().revision})
+def _results(dim: int) -> ResultsFile:
+    return ResultsFile(RESULTS / f"{dim}-D.csv", 4, revisions={"auto": Auto().revision})
 
 
 def run_missing(
@@ -46,7 +46,7 @@ def run_missing(
         for size, alike in itertools.groupby(
             itertools.chain(*suites(dim).values()), lambda p: p.dim
         ):
-            _ledger(dim).bench(
+            _results(dim).bench(
                 list(alike),
                 {name: METHODS[name] for name in names},
                 max_evals=budget * size,
@@ -60,12 +60,12 @@ def tables() -> str:
     """Each method's mean rank by mean error, in all and by suite."""
     lines = [["budget", "problems", "runs", *METHODS], ["---"] * (3 + len(METHODS))]
     for budget, dim in itertools.product(BUDGETS, DIMS):
-        ledger, groups = _ledger(dim), suites(dim)
+        results, groups = _results(dim), suites(dim)
         groups = {f"**all in {dim}-D**": list(itertools.chain(*groups.values())), **groups}
         budgets = [{p.name: budget * p.dim for p in problems} for problems in groups.values()]
-        if runs := min(ledger.count(name, budgets[0]) for name in METHODS):
+        if runs := min(results.count(name, budgets[0]) for name in METHODS):
             for label, own in zip(groups, budgets, strict=True):
-                ranks = ledger.campaign(list(METHODS), own, runs).ranking()["mean_rank"]
+                ranks = results.campaign(list(METHODS), own, runs).ranking()["mean_rank"]
                 cells = rank_cells(ranks[list(METHODS)])
                 lines.append([f"{budget:,} D", f"{label} ({len(own)})", str(runs), *cells])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

@@ -12,7 +12,7 @@ from optuna_de.benchmarks import Problem
 from optuna_de.problems.external_suites import BBOB_NUMBERS, bbob_mixed
 from tuning.auto import RESULTS
 from tuning.auto.benchmark import rank_cells
-from tuning.ledger import Ledger
+from tuning.results_file import ResultsFile
 
 BUDGETS = (100, 1_000)  # evaluations per variable
 DIMS = (4, 10)
@@ -62,15 +62,15 @@ def problems(dim: int, instance: int) -> list[Problem]:
     return [bbob_mixed(number, dim, instance) for number in BBOB_NUMBERS]
 
 
-def ledger(dim: int) -> Ledger:
-    return Ledger(RESULTS / f"mixed.{dim}-D.csv", 4, revisions={"auto": Auto().revision})
+def results(dim: int) -> ResultsFile:
+    return ResultsFile(RESULTS / f"mixed.{dim}-D.csv", 4, revisions={"auto": Auto().revision})
 
 
 def run_missing(instance: int, jobs: int) -> None:
     """Goes seed by seed, so that an unfinished benchmark is a fair one of fewer runs."""
     for seed, dim, budget in itertools.product(range(RUNS[instance]), DIMS, BUDGETS):
         print(f"{dim}-D, {budget} D, seed {seed}", flush=True)
-        ledger(dim).bench(
+        results(dim).bench(
             problems(dim, instance),
             METHODS,
             max_evals=budget * dim,
@@ -84,7 +84,7 @@ def table(instance: int) -> str:
     """Each method's mean rank by mean error."""
     lines = [["budget", "variables", "runs", *METHODS], ["---"] * (3 + len(METHODS))]
     for budget, dim in itertools.product(BUDGETS, DIMS):
-        stored, budgets = ledger(dim), {p.name: budget * dim for p in problems(dim, instance)}
+        stored, budgets = results(dim), {p.name: budget * dim for p in problems(dim, instance)}
         if runs := min(stored.count(name, budgets) for name in METHODS):
             ranks = stored.campaign(list(METHODS), budgets, runs).ranking()["mean_rank"]
             lines.append([f"{budget:,} D", str(dim), str(runs), *rank_cells(ranks[[*METHODS]])])

@@ -5,6 +5,7 @@ from dataclasses import replace
 import click
 
 from optuna_de import MLflowTracker
+from tuning.options import jobs_option
 from tuning.papers.experiments import EXPERIMENTS
 from tuning.papers.figures import IMAGES, complexity, figures
 from tuning.papers.protocol import PAPERS, Experiment
@@ -32,7 +33,7 @@ def main() -> None:
 @_names
 @_runs
 @click.option("--only", multiple=True, help="A method's label; all of them by default.")
-@click.option("--jobs", default=-1, help="Processes to use; all cores by default.")
+@jobs_option
 @click.option("--track/--no-track", default=True, help="Log to MLflow.")
 def run(
     names: tuple[str, ...], runs: int | None, only: tuple[str, ...], jobs: int, track: bool

@@ -9,7 +9,7 @@ from typing import Any
 
 from optuna_de import MLflowTracker
 from optuna_de.benchmarks import Campaign, Problem, suite
-from tuning.ledger import RESULTS, Ledger
+from tuning.results_file import RESULTS, ResultsFile
 
 PAPERS = RESULTS / "papers"
 
@@ -35,14 +35,14 @@ class Experiment:
     def _budgets(self) -> dict[str, int]:
         return {p.name: self.max_evals or 10_000 * p.dim for p in self.problems()}
 
-    def _ledger(self) -> Ledger:
+    def _results(self) -> ResultsFile:
         revisions = {label: getattr(each, "revision", 0) for label, each in self.methods.items()}
-        return Ledger(self.folder / f"{self.name}.csv", 5, revisions=revisions)
+        return ResultsFile(self.folder / f"{self.name}.csv", 5, revisions=revisions)
 
     def missing_runs(self, labels: Sequence[str] = (), problem: str | None = None) -> int:
-        ledger = self._ledger()
+        results = self._results()
         return sum(
-            len(set(range(self.runs)) - set(ledger.figures(label, name, budget)))
+            len(set(range(self.runs)) - set(results.figures(label, name, budget)))
             for name, budget in self._budgets().items()
             if problem in (name, None)
             for label in labels or self.methods
@@ -52,7 +52,7 @@ class Experiment:
         """The stored runs of `labels`, or of all methods; `None` while some are missing."""
         if self.missing_runs(labels):
             return None
-        return self._ledger().campaign(labels or list(self.methods), self._budgets(), self.runs)
+        return self._results().campaign(labels or list(self.methods), self._budgets(), self.runs)
 
     def complete(
         self, labels: Sequence[str] = (), jobs: int = 1, tracker: MLflowTracker | None = None
@@ -61,7 +61,7 @@ class Experiment:
         for problem in self.problems():
             if self.missing_runs(labels, problem.name):
                 print(f"{self.name}: {problem.name}", flush=True)
-                self._ledger().bench(
+                self._results().bench(
                     problem,
                     {label: self.methods[label] for label in labels or self.methods},
                     max_evals=self.max_evals,

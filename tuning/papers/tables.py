@@ -33,15 +33,15 @@ _CLAIMANTS = {
 
 
 def duels(campaign: Campaign, claimant: str) -> pd.DataFrame:
-    """Against each rival: rank-sum tests per function, and a sign test of the means over them."""
+    """Against each other method: rank-sum tests per function, and a sign test of the means over them."""
     means, rows = campaign.mean_errors(), {}
-    for rival, signs in campaign.compare(claimant).items():
+    for other, signs in campaign.compare(claimant).items():
         tally = Counter(signs)
         lower, higher = (
-            (means[claimant] < means[rival]).sum(),
-            (means[claimant] > means[rival]).sum(),
+            (means[claimant] < means[other]).sum(),
+            (means[claimant] > means[other]).sum(),
         )
-        rows[rival] = {
+        rows[other] = {
             "wins/ties/losses": f"{tally['+']}/{tally['=']}/{tally['-']}",
             "lower mean": lower,
             "higher mean": higher,
@@ -88,7 +88,7 @@ def _tables(experiment: Experiment, campaign: Campaign) -> dict[str, pd.DataFram
         tables[f"Ranks (Friedman p = {ranking.attrs['friedman_p']:.2g})"] = ranking
         for claimant in _CLAIMANTS.get(experiment.name, campaign.algorithms[:1]):
             if claimant in campaign.algorithms:
-                tables[f"{claimant} against each rival"] = duels(campaign, claimant)
+                tables[f"{claimant} against each other method"] = duels(campaign, claimant)
     return tables | (_beside_paper(experiment, campaign) if experiment.name in _PUBLISHED else {})
 
 

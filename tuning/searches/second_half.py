@@ -22,6 +22,7 @@ from sklearn.base import is_classifier
 from sklearn.model_selection import cross_val_score, train_test_split
 
 from optuna_de import DESearchCV, IMDESampler
+from tuning.options import split_option, wheels_option
 from tuning.searches.report import cell, markdown
 from tuning.searches.tables import GROUPS
 from tuning.searches.tasks import Task, loss
@@ -112,7 +113,6 @@ def _kept(path: Path, key: tuple[Any, ...], make: Callable[[], dict[str, Any]]) 
     return record
 
 
-group_option = click.option("--group", type=click.Choice(list(GROUPS)), default="report")
 results_option = click.option("--results", type=click.Path(path_type=Path), default=RESULTS)
 
 
@@ -122,14 +122,14 @@ def main() -> None:
 
 
 @main.command()
-@group_option
+@split_option
 @results_option
-@click.option("--wheels", type=click.Path(exists=True, path_type=Path), required=True)
-@click.option("--table", "tables", multiple=True, help="[default: all of the group]")
+@wheels_option
+@click.option("--table", "tables", multiple=True, help="[default: all of the split]")
 @click.option("--model", "models", type=click.Choice(MODELS), multiple=True, default=MODELS)
 @click.option("--seed", "seeds", type=int, multiple=True, default=range(SEEDS))
 def run(
-    group: str,
+    split: str,
     results: Path,
     wheels: Path,
     tables: tuple[str, ...],
@@ -140,7 +140,7 @@ def run(
     warnings.simplefilter("ignore")
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     results.mkdir(parents=True, exist_ok=True)
-    for key in [(t, m, seed) for seed in seeds for m in models for t in tables or GROUPS[group]]:
+    for key in [(t, m, seed) for seed in seeds for m in models for t in tables or GROUPS[split]]:
         first, second = halves(Task(*key, wheels))
         record = _kept(results / "sources.jsonl", key, partial(_source_record, first))
         for name, method in (("peers", _peers), ("ours", _ours)):
@@ -149,13 +149,13 @@ def run(
 
 
 @main.command()
-@group_option
+@split_option
 @results_option
-def report(group: str, results: Path) -> None:
+def report(split: str, results: Path) -> None:
     """Prints held-out losses as ratios: geometric means over the tasks, with 95% intervals."""
     peers, ours = _read(results / "peers.jsonl"), _read(results / "ours.jsonl")
-    keys = [key for key in ours if key in peers and key[0] in GROUPS[group]]
-    click.echo(f"{len(keys)} of {len(GROUPS[group]) * len(MODELS) * SEEDS} runs per method.\n")
+    keys = [key for key in ours if key in peers and key[0] in GROUPS[split]]
+    click.echo(f"{len(keys)} of {len(GROUPS[split]) * len(MODELS) * SEEDS} runs per method.\n")
     if not keys:
         return
     index = pd.MultiIndex.from_tuples(keys, names=_KEY)

@@ -13,9 +13,10 @@ from scipy import stats
 from optuna_de.benchmarks import Campaign
 from optuna_de.campaigns.scores import rank_gaps
 from optuna_de.campaigns.study_job import SAMPLER_REVISION
-from tuning.ledger import RESULTS, Ledger
-from tuning.yardstick.conditions import task_under
-from tuning.yardstick.trade_offs import group
+from tuning.benchmark.conditions import task_under
+from tuning.benchmark.trade_offs import group
+from tuning.options import jobs_option
+from tuning.results_file import RESULTS, ResultsFile
 
 SWEEPS = {
     "imde": [f"imde:k={k}:n={n}" for k in (1, 2, 3) for n in (12, 20)],
@@ -31,15 +32,15 @@ def stored_runs(labels: Sequence[str], split: str, yahpo: Path | None, jobs: int
     names = [n for n in group(split, "tuning") + group(split, "awkward") if not n.endswith(_SPARE)]
     revisions = dict.fromkeys(labels, SAMPLER_REVISION)
     # A run's first values set the scale of regret.
-    ledger = Ledger(RESULTS / "sweeps" / f"{labels[0]}.csv", 9, (1, 10), revisions)
+    results = ResultsFile(RESULTS / "sweeps" / f"{labels[0]}.csv", 9, (1, 10), revisions)
     runs, budgets = RUNS[split], dict.fromkeys(names, TRIALS)
     if yahpo:
         tasks = [task_under(name, "plain", yahpo) for name in names]
         methods = {label: label for label in labels}
-        ledger.bench(tasks, methods, max_evals=TRIALS, runs=runs, jobs=jobs, progress_bar=True)
-    if any(ledger.count(label, budgets) < runs for label in labels):
-        raise click.ClickException(f"{ledger.path.name} lacks runs: pass --yahpo to do them.")
-    return ledger.campaign(labels, budgets, runs, "minimize")
+        results.bench(tasks, methods, max_evals=TRIALS, runs=runs, jobs=jobs, progress_bar=True)
+    if any(results.count(label, budgets) < runs for label in labels):
+        raise click.ClickException(f"{results.path.name} lacks runs: pass --yahpo to do them.")
+    return results.campaign(labels, budgets, runs, "minimize")
 
 
 def scores(campaign: Campaign) -> pd.DataFrame:
@@ -62,7 +63,7 @@ def scores(campaign: Campaign) -> pd.DataFrame:
 @click.command()
 @click.argument("algorithms", nargs=-1, type=click.Choice(list(SWEEPS)))
 @click.option("--yahpo", type=click.Path(exists=True, path_type=Path), help="Do the missing runs.")
-@click.option("--jobs", default=-1, help="Processes to use; all cores by default.")
+@jobs_option
 def main(algorithms: tuple[str, ...], yahpo: Path | None, jobs: int) -> None:
     """Prints the sweeps of the ALGORITHMS, or of both, from tuning/results/sweeps."""
     for default in algorithms or SWEEPS:

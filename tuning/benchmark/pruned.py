@@ -10,7 +10,7 @@ import numpy as np
 from optuna import Trial, TrialPruned, pruners
 
 from optuna_de.core.arrays import Floats
-from tuning.yardstick.awkward import Bowl, Loss, floats, luck
+from tuning.benchmark.awkward import Bowl, Loss, floats, luck
 
 CURVES = ("parallel", "crossing", "noisy")
 PRUNERS: dict[str, Callable[[], pruners.BasePruner]] = {

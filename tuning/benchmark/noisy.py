@@ -16,7 +16,7 @@ from optuna import Trial
 
 from optuna_de.core.arrays import Rng
 from optuna_de.problems.external_suites import library
-from tuning.yardstick.awkward import Bowl, Loss, floats
+from tuning.benchmark.awkward import Bowl, Loss, floats
 
 Shape = Callable[[Trial, Rng], Loss]
 _NOISE = 0.1

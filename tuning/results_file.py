@@ -23,7 +23,7 @@ _COLUMNS = ["algorithm", "problem", "budget", "figure by seed"]
 _MISSING = "-"
 
 
-class Ledger(Archive):
+class ResultsFile(Archive):
     """A CSV file with the error of each run on a problem, or its best value on a task.
 
     A run is known by its labels, its budget and its seed, and is never checked or done again.

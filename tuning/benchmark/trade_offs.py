@@ -10,7 +10,7 @@ from pathlib import Path
 import numpy as np
 from optuna import Trial
 
-from tuning.yardstick.tasks import GROUPS, load_yahpo
+from tuning.benchmark.tasks import GROUPS, load_yahpo
 
 Objectives = Callable[[Trial], Sequence[float]]
 _MEASURES = {

@@ -1,6 +1,6 @@
 """Measures what guesses and earlier studies gain, beside other ways to use them.
 
-The cold starts that it compares with are those of `python -m tuning.yardstick run --on tuning`.
+The cold starts that it compares with are those of `python -m tuning.benchmark run --on tuning`.
 """
 
 from __future__ import annotations
@@ -19,9 +19,10 @@ from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 from optuna_de import IMDESampler
 from optuna_de.campaigns.regret import regret_table
 from optuna_de.campaigns.study_job import SAMPLER_REVISION
-from tuning.ledger import RESULTS, SCRATCH, Ledger
-from tuning.yardstick import tasks
-from tuning.yardstick.scales import ScaledLedger
+from tuning.benchmark import tasks
+from tuning.benchmark.scales import ScaledResults
+from tuning.options import jobs_option, split_option, yahpo_option
+from tuning.results_file import RESULTS, SCRATCH, ResultsFile
 
 _ENQUEUED = ("imde-enqueued", "tpe-enqueued")
 _SYNE_TUNE = ("zero-shot", "quantile")
@@ -81,7 +82,7 @@ def _best_values(kind: str, method: str, task: str, seed: int, yahpo: Path) -> d
         given["source_studies"] = sources = _sources(task, kind, seed, yahpo)
         first = [source.best_params for source in sources]
     if method in _SYNE_TUNE:
-        from tuning.yardstick import syne_tune_peers
+        from tuning.benchmark import syne_tune_peers
 
         first = getattr(syne_tune_peers, method.replace("-", "_"))(sources, budgets[-1], seed)
     if method == "imde":
@@ -93,12 +94,12 @@ def _best_values(kind: str, method: str, task: str, seed: int, yahpo: Path) -> d
     return {budget: min(values[:budget]) for budget in budgets}
 
 
-def _results(kind: str) -> Ledger:
-    return Ledger(RESULTS / "yardstick" / f"warm.{kind}.csv", 6, revisions=_OURS)
+def _results(kind: str) -> ResultsFile:
+    return ResultsFile(RESULTS / "benchmark" / f"warm.{kind}.csv", 6, revisions=_OURS)
 
 
 @click.group()
-@click.option("--split", type=click.Choice(["report", "tune"]), default="report")
+@split_option
 @click.pass_context
 def main(context: click.Context, split: str) -> None:
     """Warm starts on YAHPO Gym's tasks."""
@@ -108,8 +109,8 @@ def main(context: click.Context, split: str) -> None:
 @main.command()
 @click.argument("methods", nargs=-1)
 @click.option("--on", multiple=True, type=click.Choice(list(KINDS)), default=list(KINDS))
-@click.option("--yahpo", type=click.Path(exists=True, path_type=Path), required=True)
-@click.option("--jobs", default=-1, help="Processes to use; all cores by default.")
+@yahpo_option
+@jobs_option
 @click.pass_obj
 def run(names: list[str], methods: list[str], on: list[str], yahpo: Path, jobs: int) -> None:
     """Does the missing runs of the METHODS, or of all."""
@@ -131,10 +132,10 @@ def run(names: list[str], methods: list[str], on: list[str], yahpo: Path, jobs: 
 @click.pass_obj
 def tables(names: list[str]) -> None:
     """Prints the ratios of regret: each method's to TPE's at 100 trials, and ours to each."""
-    cold = ScaledLedger("tuning", "plain")
+    cold = ScaledResults("tuning", "plain")
     scales = list(cold.scales(names).values())
 
-    def values(results: Ledger, method: str, budget: int) -> list[Any]:
+    def values(results: ResultsFile, method: str, budget: int) -> list[Any]:
         return [np.array(list(results.figures(method, name, budget).values())) for name in names]
 
     for kind, (budgets, peers) in KINDS.items():

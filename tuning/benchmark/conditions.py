@@ -20,10 +20,10 @@ from optuna_de.benchmarks import TuningTask
 from optuna_de.core.arrays import Floats
 from optuna_de.core.fronts import hypervolume, joined_front
 from optuna_de.core.records import Record
-from tuning.yardstick import tasks, trade_offs
-from tuning.yardstick.awkward import Loss
-from tuning.yardstick.other_tuners import WholeSpaceSampler
-from tuning.yardstick.shortcuts import shortcuts
+from tuning.benchmark import tasks, trade_offs
+from tuning.benchmark.awkward import Loss
+from tuning.benchmark.other_tuners import WholeSpaceSampler
+from tuning.benchmark.shortcuts import shortcuts
 
 EPOCHS = (520, 1040, 2600)  # what 10, 20 and 50 whole trainings cost
 CLOCK = (5, 15, 60)  # in mean training times of random search
@@ -35,7 +35,6 @@ PRUNERS = {
     "hyperband": partial(pruners.HyperbandPruner, 1, 52, 3),
 }
 _MOST_TIMED_TRIALS = 200  # however cheap they are
-_NOISE = 0.05  # of the distance from the best to the median of 200 random configurations
 _DIVERGED = 100.0  # no ordinary trial of an awkward task has a loss this high
 
 
@@ -106,13 +105,10 @@ class OneObjective(TuningTask):
     objective: Setting
 
     def run_study(self, sampler: BaseSampler, n_trials: int, seed: int) -> list[Record]:
-        setting, rng = self.objective, np.random.default_rng([seed, 2])
+        setting = self.objective
         if isinstance(sampler, WholeSpaceSampler):
             sampler.prepare(setting, n_trials)
-        study, noise, mean_cost = setting.study(sampler, seed), 0.0, None
-        if setting.condition == "noisy":
-            values = _random_values(setting, 200)
-            noise = _NOISE * float(np.median(values) - values.min())
+        study, mean_cost = setting.study(sampler, seed), None
         if setting.condition == "clock":
             timed = Setting(f"{self.name}:error+time", "fronts", setting.yahpo)
             mean_cost = _random_values(timed, 1000)[:, 1].mean()
@@ -120,7 +116,7 @@ class OneObjective(TuningTask):
         spent, losses, best_seen, bests = 0.0, [], math.inf, {0: math.nan}
         count = _MOST_TIMED_TRIALS if mean_cost else n_trials
         for trial, loss in _outcomes(study, setting, count, seed):
-            seen = loss.seen + noise * rng.standard_normal() if loss else None
+            seen = loss.seen if loss else None
             told = study.tell(trial, seen, None if loss else TrialState.PRUNED)
             steps = len(told.intermediate_values) if setting.condition in PRUNERS else 1
             spent += told.user_attrs["cost"] / mean_cost if mean_cost else steps

@@ -4,11 +4,11 @@ import pytest
 from click.testing import CliRunner
 
 from optuna_de.benchmarks import TuningTask, suite
-from tuning.ledger import Ledger
+from tuning.results_file import ResultsFile
 from tuning.sweeps import __main__ as sweeps
 
 
-def test_a_campaign_does_only_the_runs_that_the_ledger_lacks(tmp_path):
+def test_a_campaign_does_only_the_runs_that_the_file_lacks(tmp_path):
     calls = []
 
     def objective(trial):
@@ -16,25 +16,25 @@ def test_a_campaign_does_only_the_runs_that_the_ledger_lacks(tmp_path):
         return trial.suggest_float("x", 0, 1)
 
     def run(**options):
-        ledger = Ledger(tmp_path / "runs.csv", 17, checkpoints=[2])
+        results = ResultsFile(tmp_path / "runs.csv", 17, checkpoints=[2])
         task = TuningTask("a, b", objective, "maximize")
-        return ledger.bench(task, "random", **options), ledger
+        return results.bench(task, "random", **options), results
 
-    late, ledger = run(max_evals=5, runs=1, seed=2)
-    assert ledger.count("random", {"a, b": 5}) == 0
-    whole, ledger = run(max_evals=5, runs=3)
+    late, results = run(max_evals=5, runs=1, seed=2)
+    assert results.count("random", {"a, b": 5}) == 0
+    whole, results = run(max_evals=5, runs=3)
     assert len(calls) == 3 * 5
     assert whole.runs[2].best_value(2) == late.runs[0].best_value(2)
 
     short, _ = run(max_evals=2, runs=3)
     assert len(calls) == 3 * 5
-    stored = ledger.campaign(["random"], {"a, b": 5}, direction="maximize")
+    stored = results.campaign(["random"], {"a, b": 5}, direction="maximize")
     assert [each.best_value(2) for each in stored.runs] == [r.best_value() for r in short.runs]
 
 
 def test_a_stored_run_on_a_problem_keeps_its_error_and_its_value(tmp_path):
     first, again = (
-        Ledger(tmp_path / "runs.csv", 9)
+        ResultsFile(tmp_path / "runs.csv", 9)
         .bench(suite("classic", ["trid"], 3), "de", max_evals=200, runs=1)
         .runs[0]
         for _ in range(2)

@@ -13,9 +13,9 @@ from optuna import Trial, TrialPruned
 
 from optuna_de.benchmarks import suite
 from optuna_de.core.arrays import Floats
-from tuning.yardstick.awkward import SHAPES, AwkwardTask, Loss
-from tuning.yardstick.noisy import NoisyTask, noisy_names
-from tuning.yardstick.pruned import PAIRS, PrunedTask
+from tuning.benchmark.awkward import SHAPES, AwkwardTask, Loss
+from tuning.benchmark.noisy import NoisyTask, noisy_names
+from tuning.benchmark.pruned import PAIRS, PrunedTask
 
 Objective = Callable[[Trial], float | Loss]
 
@@ -194,7 +194,7 @@ def load(name: str, yahpo: Path | None, with_curve: bool = False) -> Objective:
         pair, number = instance.split("-")
         return PrunedTask(pair, int(number))
     if family in ("awkward", "real"):
-        from tuning.yardstick.real_models import REAL_MODELS
+        from tuning.benchmark.real_models import REAL_MODELS
 
         shape, number = instance.split("-")
         is_real = family == "real"

@@ -13,11 +13,11 @@ from optuna_de.campaigns.job import Job
 from optuna_de.campaigns.regret import NEGLIGIBLE, Scale
 from optuna_de.campaigns.study_job import SAMPLER_REVISION
 from optuna_de.core.arrays import Floats
-from tuning.ledger import RESULTS, SCRATCH, Ledger
-from tuning.yardstick.comparisons import COMPARISONS
-from tuning.yardstick.conditions import CLOCK, EPOCHS, PRUNERS, front_and_volume
-from tuning.yardstick.contenders import PEERS
-from tuning.yardstick.trade_offs import count_objectives
+from tuning.benchmark.comparisons import COMPARISONS
+from tuning.benchmark.conditions import CLOCK, EPOCHS, PRUNERS, front_and_volume
+from tuning.benchmark.methods import PEERS
+from tuning.benchmark.trade_offs import count_objectives
+from tuning.results_file import RESULTS, SCRATCH, ResultsFile
 
 _ERROR_FLOOR = 1e-8
 _RATIO_FLOOR = 0.05  # on the awkward tasks, so that no easy one can hide a loss
@@ -48,7 +48,7 @@ class _GeometricMean(Scale):
         return np.maximum(own - other, math.log(_RATIO_FLOOR))
 
 
-class ScaledLedger(Ledger):
+class ScaledResults(ResultsFile):
     """The runs on one kind of task under one condition. Each new one may move its task's scale."""
 
     def __init__(self, kind: str, condition: str) -> None:
@@ -58,13 +58,13 @@ class ScaledLedger(Ledger):
             checkpoints = CLOCK if condition == "clock" else EPOCHS
         # Where the optimum is near 0 fewer digits will do, as none cancel.
         digits = {"bbob": 3, "awkward": 4, "pruned": 4}.get(kind, 6)
-        super().__init__(RESULTS / "yardstick" / f"{name}.csv", digits, checkpoints, _REVISIONS)
+        super().__init__(RESULTS / "benchmark" / f"{name}.csv", digits, checkpoints, _REVISIONS)
         self._scales, self._kind = self.path.with_name("scales.csv"), kind
         self._is_plain = condition == "plain"
 
     def put(self, job: Job, result: RunResult) -> None:
         super().put(job, result)
-        task, best, scales = result.problem, result.best_value(), Ledger(self._scales, 6)
+        task, best, scales = result.problem, result.best_value(), ResultsFile(self._scales, 6)
         if "median" in result.trace[-1] and self._is_plain and self._kind != "bbob":
             scales.enter(_TYPICAL, task, result.seed, {0: result.trace[-1]["median"]})
         if self._kind == "fronts":
@@ -74,7 +74,7 @@ class ScaledLedger(Ledger):
             scales.enter(_BEST, task, 0, {0: best})
 
     def scales(self, tasks: list[str]) -> dict[str, Scale]:
-        stored = Ledger(self._scales, 6)
+        stored = ResultsFile(self._scales, 6)
 
         def scale(task: str) -> Scale:
             best = stored.figures(_BEST, task, 0).get(0, 0.0)
@@ -97,7 +97,7 @@ def _joint_volume(run: RunResult) -> float:
     axes = [f"objective_{axis}" for axis in range(count_objectives(run.problem))]
     points = np.array([[record[axis] for axis in axes] for record in run.trace])
     name = f"{re.sub('[/:]', '.', run.problem)}.npy"
-    whole, sample = SCRATCH / name, RESULTS / "yardstick" / "fronts" / name
+    whole, sample = SCRATCH / name, RESULTS / "benchmark" / "fronts" / name
     for path in (whole, sample):
         path.parent.mkdir(exist_ok=True)
     with FileLock(SCRATCH / "fronts.lock"):

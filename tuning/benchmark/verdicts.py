@@ -21,10 +21,11 @@ from optuna_de import IMDESampler, summarize
 from optuna_de.campaigns.regret import NEGLIGIBLE
 from optuna_de.campaigns.study_job import SAMPLER_REVISION
 from optuna_de.verdict.stopping import progress
-from tuning.ledger import RESULTS, Ledger
-from tuning.yardstick import tasks
-from tuning.yardstick.noisy import SHAPES
-from tuning.yardstick.scales import ScaledLedger
+from tuning.benchmark import tasks
+from tuning.benchmark.noisy import SHAPES
+from tuning.benchmark.scales import ScaledResults
+from tuning.options import jobs_option, split_option, yahpo_option
+from tuning.results_file import RESULTS, ResultsFile
 
 Figures = dict[str, float]
 _SAMPLERS: dict[str, Callable[..., BaseSampler]] = {
@@ -83,7 +84,7 @@ class _Results:
     """A file of named figures for each sampler, task and seed."""
 
     def __init__(self, name: str, figures: Iterable[str], trials: int) -> None:
-        self._file = Ledger(RESULTS / "yardstick" / f"{name}.csv", 6, revisions=_OURS)
+        self._file = ResultsFile(RESULTS / "benchmark" / f"{name}.csv", 6, revisions=_OURS)
         self._figures, self._trials = list(figures), trials
 
     def _read(self, sampler: str, task: str, figure: str) -> Mapping[int, float]:
@@ -120,12 +121,9 @@ def main() -> None:
     """The verdict of a study, against the truth."""
 
 
-jobs_option = click.option("--jobs", default=-1, help="Processes to use; all cores by default.")
-
-
 @main.command()
 @click.argument("samplers", nargs=-1, type=click.Choice(list(_SAMPLERS)))
-@click.option("--split", type=click.Choice(["report", "tune"]), default="report")
+@split_option
 @click.option("--runs", default=10, help="Seeds of each task.")
 @jobs_option
 def noisy(samplers: tuple[str, ...], split: str, runs: int, jobs: int) -> None:
@@ -146,7 +144,7 @@ def noisy(samplers: tuple[str, ...], split: str, runs: int, jobs: int) -> None:
 
 
 @main.command()
-@click.option("--yahpo", type=click.Path(exists=True, path_type=Path), required=True)
+@yahpo_option
 @click.option("--runs", default=5, help="Seeds of each task.")
 @jobs_option
 def stopping(yahpo: Path, runs: int, jobs: int) -> None:
@@ -156,7 +154,7 @@ def stopping(yahpo: Path, runs: int, jobs: int) -> None:
     keys = (("imde", name, seed) for seed in range(runs) for name in names)
     run = partial(stopping_run, yahpo=yahpo)
     table = _Results("stopping", figures, _LONG_TRIALS).complete(run, keys, jobs)
-    scales = ScaledLedger("tuning", "plain").scales(names)
+    scales = ScaledResults("tuning", "plain").scales(names)
     units = table["task"].map(lambda name: scales[name].typical - scales[name].best)
     rows = {}
     for rule in _RULES[:-1]:

@@ -1,4 +1,4 @@
-"""What the yardstick compares: which samplers meet on which tasks, for how long and how often."""
+"""What the benchmark compares: which samplers run on which tasks, for how long and how often."""
 
 from __future__ import annotations
 
@@ -6,11 +6,11 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from tuning.yardstick.ablations import ABLATIONS
-from tuning.yardstick.awkward import SHAPES
-from tuning.yardstick.conditions import CLOCK, EPOCHS, PRUNERS
-from tuning.yardstick.pruned import PAIRS
-from tuning.yardstick.trade_offs import group
+from tuning.benchmark.ablations import ABLATIONS
+from tuning.benchmark.awkward import SHAPES
+from tuning.benchmark.conditions import CLOCK, EPOCHS, PRUNERS
+from tuning.benchmark.pruned import PAIRS
+from tuning.benchmark.trade_offs import group
 
 _VARIANTS = ["impede", "mide", "empade", "de-edm", "imde-paper"]
 _SHAPES = [*SHAPES, "sgd", "svm"]
@@ -59,25 +59,20 @@ COMPARISONS = [
         ["tpe", "gp", "hebo", "smac"],
     ),
     Comparison("tuning", "plain", [10, 20], _FOUR | {"gp": 10}, ["tpe", "gp"]),
-    Comparison("bbob", "plain", [1000], _each(3, "imde", "tpe", "cmaes"), ["tpe", "cmaes"]),
-    Comparison("bbob", "plain", [300], _BOTH | {"cmaes": 3}),
+    Comparison("bbob", "plain", [300, 1000], _each(3, "imde", "tpe", "cmaes"), ["tpe", "cmaes"]),
     Comparison("bbob", "plain", [30, 100], _FOUR),
-    *(Comparison("tuning", c, [100], _BOTH) for c in ("flight8", "flight32", "noisy")),
+    *(Comparison("tuning", c, [100], _BOTH) for c in ("flight8", "flight32")),
     *(Comparison("lcbench", pruner, EPOCHS, _BOTH) for pruner in PRUNERS),
     Comparison("yahpo", "clock", CLOCK, _BOTH | {"imde-cost-aware": 10}, ["tpe", "imde"]),
     Comparison("tuning", "plain", [100], _each(10, "imde", *_SWAPS), ["imde"]),
     Comparison("awkward", "plain", [100], {"imde": 20} | _each(5, *_SWAPS), ["imde"], _SHAPES),
     # By 100 trials many shapes are solved either way, which hides how soon.
     Comparison("awkward", "plain", [50], _each(10, "imde", *_TRANSFORMS), ["imde"], _SHAPES),
-    Comparison("bbob", "plain", [100], {"imde": 10} | _each(3, *_SWAPS), ["imde"]),
-    Comparison(
-        "fronts", "fronts", [1000], _BOTH | _each(10, "nsgaii", "random"), ["tpe", "nsgaii"]
-    ),
     Comparison(
         "fronts",
         "fronts",
         [100],
-        _BOTH | _each(10, "nsgaii", "random", "gp", *_VARIANTS),
+        _BOTH | _each(10, "nsgaii", "random", "gp"),
         ["tpe", "gp"],
         ["formula"],
     ),

@@ -42,11 +42,8 @@ def _model(**parts: Any) -> Callable[..., BaseSampler]:
 
 ABLATIONS = {
     "imde-k1": "imde:k=1",
-    "imde-k3": "imde:k=3",
     "de-edm-near": "de-edm:d_i=0",
-    "de-edm-far": "de-edm:d_i=0.9",
     "imde-wide-turns": _screening(turn=lambda *_: Turn("wide")),
-    "imde-50-members": "imde:population_size=50",
     "imde-repeating": _preset(tried=_Forgetful),
     "imde-unscreened": _screening(model=None),
     "imde-uniform-children": _screening(redraw=_uniform),

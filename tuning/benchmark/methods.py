@@ -1,4 +1,4 @@
-"""The samplers that the yardstick compares, by name."""
+"""The samplers that the benchmark compares, by name."""
 
 from __future__ import annotations
 
@@ -6,8 +6,8 @@ from collections.abc import Callable
 
 from optuna.samplers import BaseSampler, NSGAIISampler
 
-from tuning.yardstick.ablations import ABLATIONS
-from tuning.yardstick.other_tuners import HeboSampler, SmacSampler
+from tuning.benchmark.ablations import ABLATIONS
+from tuning.benchmark.other_tuners import HeboSampler, SmacSampler
 
 PEERS = ["tpe", "cmaes", "gp", "random", "nsgaii", "hebo", "smac"]
 _OTHERS = {
@@ -19,6 +19,6 @@ _OTHERS = {
 }
 
 
-def contender(name: str) -> str | Callable[..., BaseSampler]:
+def method_named(name: str) -> str | Callable[..., BaseSampler]:
     """As `bench` takes it."""
     return (_OTHERS | ABLATIONS).get(name, name)

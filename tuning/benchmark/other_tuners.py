@@ -11,7 +11,7 @@ import optuna
 from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
 from optuna.trial import FrozenTrial
 
-from tuning.yardstick.tasks import Objective
+from tuning.benchmark.tasks import Objective
 
 
 class WholeSpaceSampler(optuna.samplers.BaseSampler):

@@ -1,4 +1,4 @@
-"""Hands the yardstick's comparisons to `bench`, `meta_tune` and `Campaign`."""
+"""Hands the benchmark's comparisons to `bench`, `meta_tune` and `Campaign`."""
 
 from __future__ import annotations
 
@@ -9,15 +9,13 @@ import click
 
 from optuna_de import MLflowTracker, plots
 from optuna_de.benchmarks import Campaign
-from tuning.yardstick.comparisons import COMPARISONS, Comparison
-from tuning.yardstick.conditions import task_under
-from tuning.yardstick.contenders import contender
-from tuning.yardstick.scales import ScaledLedger
+from tuning.benchmark.comparisons import COMPARISONS, Comparison
+from tuning.benchmark.conditions import task_under
+from tuning.benchmark.methods import method_named
+from tuning.benchmark.scales import ScaledResults
+from tuning.options import jobs_option, split_option, yahpo_option
 
 PICTURE = Path(__file__).parents[2] / "docs" / "images" / "regret.png"
-split_option = click.option("--split", type=click.Choice(["report", "tune"]), default="report")
-yahpo_option = click.option("--yahpo", type=click.Path(exists=True, path_type=Path), required=True)
-jobs_option = click.option("--jobs", default=-1, help="Processes to use; all cores by default.")
 track_option = click.option("--track/--no-track", default=True, help="Log to MLflow.")
 on_option = click.option(
     "--on",
@@ -35,10 +33,10 @@ def _chosen(on: tuple[str, ...]) -> list[Comparison]:
 
 def stored(comparison: Comparison, tasks: list[str]) -> Campaign:
     """The campaign of those samplers that have runs on all the `tasks`."""
-    ledger = ScaledLedger(comparison.kind, comparison.condition)
+    results = ScaledResults(comparison.kind, comparison.condition)
     budgets = dict.fromkeys(tasks, max(comparison.budgets))
-    campaign = ledger.campaign(list(comparison.runs), budgets, direction="minimize")
-    campaign.scales = ledger.scales(campaign.problems)
+    campaign = results.campaign(list(comparison.runs), budgets, direction="minimize")
+    campaign.scales = results.scales(campaign.problems)
     return campaign
 
 
@@ -60,14 +58,14 @@ def run(
     """Does the missing runs of the SAMPLERS, or of all."""
     if unknown := set(samplers) - {name for c in _chosen(on) for name in c.runs}:
         raise click.UsageError(f"No such comparison has {unknown.pop()!r}: see comparisons.py.")
-    tracker = MLflowTracker("yardstick") if track else None
+    tracker = MLflowTracker("benchmark") if track else None
     for comparison in _chosen(on):
         tasks = [task_under(name, comparison.condition, yahpo) for name in comparison.tasks(split)]
         for name in (name for name in comparison.runs if name in samplers or not samplers):
             click.echo(f"{name}, {comparison.kind}, {comparison.condition}")
-            ScaledLedger(comparison.kind, comparison.condition).bench(
+            ScaledResults(comparison.kind, comparison.condition).bench(
                 tasks,
-                {name: contender(name)},
+                {name: method_named(name)},
                 max_evals=max(comparison.budgets),
                 runs=comparison.runs[name],
                 jobs=jobs,

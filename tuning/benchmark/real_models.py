@@ -13,7 +13,7 @@ from sklearn.model_selection import train_test_split
 from sklearn.preprocessing import PolynomialFeatures, scale
 from sklearn.svm import SVC
 
-from tuning.yardstick.awkward import Loss
+from tuning.benchmark.awkward import Loss
 
 
 class DivergingSGD:
