@@ -33,7 +33,7 @@ _CLAIMANTS = {
 
 
 def duels(campaign: Campaign, claimant: str) -> pd.DataFrame:
-    """Against each other method: rank-sum tests per function, and a sign test of the means over them."""
+    """Against each other method: rank-sum tests per function, and a sign test of the means."""
     means, rows = campaign.mean_errors(), {}
     for other, signs in campaign.compare(claimant).items():
         tally = Counter(signs)
