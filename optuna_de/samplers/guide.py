@@ -23,7 +23,7 @@ from optuna_de.screening.training_set import RECENT_ROWS
 
 _MOST_SOURCES = 8  # that are heard at a time
 _TRIALS_TO_SEE_ALL = 10  # after which a parameter that was never asked for is on no branch
-_LAST_TURN = RECENT_ROWS  # by then the study's own trials fill the model
+_TRIALS_EACH = 12  # per guess or source; heard for longer, a lone one holds the search back
 
 
 class Guide:
@@ -104,9 +104,11 @@ class Guide:
         return new
 
     def has_belief(self, turn: int) -> bool:
-        if not self._given or turn >= _LAST_TURN:
+        space, done = self._history.table.space, min(turn, len(self._history.finished))
+        # By `RECENT_ROWS` the study's own trials fill the model.
+        if done >= min(len(self._given) * max(_TRIALS_EACH, len(space)), RECENT_ROWS):
             return False
-        if (space := self._history.table.space) is not self._space:
+        if space is not self._space:
             self._space = space
             for place, (given, names) in enumerate(zip(self._given, self._names, strict=True)):
                 shared = {n: kind for n, kind in space.distributions.items() if n in names}

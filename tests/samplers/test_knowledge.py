@@ -12,6 +12,7 @@ from optuna.samplers import RandomSampler
 
 from optuna_de import IMDESampler
 from optuna_de.samplers.knowledge import Knowledge
+from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.space import nearest_values
 from optuna_de.samplers.trace import study_records
 from optuna_de.samplers.variants import SAMPLERS
@@ -111,6 +112,12 @@ def test_sources_are_trusted_as_far_as_they_explain_the_trials(alike):
     bad, good, first, second = (study_records(study)[-1][f"source_weight_{i}"] for i in range(4))
     assert bad == first == 0
     assert min(good, second) > 0.4
+
+
+@pytest.mark.parametrize(("count", "last"), [(1, 11), (2, 22)])
+def test_more_sources_are_heard_for_longer(alike, count, last):
+    study = run(IMDESampler(seed=0, source_studies=[alike] * count), wide, 28)
+    assert max(trial.number for trial in study.trials if read_metadata(trial).weights) == last
 
 
 @pytest.mark.parametrize("kind", ["source", "guess"])
