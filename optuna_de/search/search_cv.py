@@ -191,9 +191,8 @@ class DESearchCV(BaseSearch):
             "untuned": self._untuned,
             "is_interrupted": self._is_interrupted,
         }
-        state = {
-            k: v for k, v in super().__getstate__().items() if k.removeprefix("_") not in private
-        }
+        own = {f"_{name}" for name in private}
+        state = {name: value for name, value in super().__getstate__().items() if name not in own}
         if isinstance(self.storage, str):
             state["storage"] = str(self.storage)  # without its credentials
         return state | {_PICKLE_KEY: {"version": _PICKLE_VERSION, **private}}

@@ -144,6 +144,12 @@ def test_a_pickle_of_format_1_learns_from_its_fits_and_a_newer_one_is_refused():
         search().__setstate__(state)
 
 
+def test_a_pickle_keeps_an_attribute_that_is_named_like_private_state():
+    own = search()
+    own.memory = "a subclass's argument"
+    assert pickle.loads(pickle.dumps(own)).memory == own.memory
+
+
 def test_a_storage_with_nothing_to_learn_from_is_named(capsys):
     for said in (True, False):  # the second fit resumes
         search(storage="s.log", warm_start=True, n_trials=1).fit(ROWS)
