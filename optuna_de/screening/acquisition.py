@@ -40,19 +40,26 @@ class HypervolumeImprovement:
     That gain is the integral, over what the `front` leaves undominated up to the `reference`, of
     the chance to dominate each place. Along the last objective it has a closed form. Across the
     others it is summed over a fixed number of columns, whatever the size of the front. It is
-    given as a share of the box between the reference and the best values.
+    given as a share of the box between the reference and the best values. Nothing is gained below
+    an objective's floor, which is minus infinity if it has none.
     """
 
     def __init__(
-        self, models: Sequence[ValueModel], front: Floats, reference: Floats, rng: Rng
+        self,
+        models: Sequence[ValueModel],
+        front: Floats,
+        reference: Floats,
+        floors: Floats,
+        rng: Rng,
     ) -> None:
         self._models, across = models, len(models) - 1
         count = _COLUMNS * min(across, 2)
         # A Latin hypercube, denser towards the best values, and reaching a little past them.
         draws = (rng.random((count, across)).argsort(axis=0) + rng.random((count, across))) / count
-        roots, ideal = draws * (1 + _BEYOND) - _BEYOND, front.min(axis=0)
+        beyond = _BEYOND * np.isinf(floors[:-1])
+        roots, ideal = draws * (1 + beyond) - beyond, front.min(axis=0)
         places = ideal[:-1] + (reference - ideal)[:-1] * roots**3
-        self._widths = (3 * (1 + _BEYOND) * roots**2).prod(axis=1) / count
+        self._widths = (3 * (1 + beyond) * roots**2).prod(axis=1) / count
         self._widths *= models[-1].scale.unit / (reference - ideal)[-1]
         is_covered = np.ones((count, len(front)), dtype=bool)
         for axis in range(across):
@@ -60,7 +67,7 @@ class HypervolumeImprovement:
         tops = np.where(is_covered, front[:, -1], np.inf).min(axis=1).clip(max=reference[-1])
         self._limits = [
             np.log(np.maximum(model.scale.gaps(values) + model.offset, 1e-30))
-            for model, values in zip(models, [*places.T, tops], strict=True)
+            for model, values in zip(models, [*places.T, np.append(tops, floors[-1])], strict=True)
         ]
 
     def __call__(self, genes: Floats) -> Floats:
@@ -73,6 +80,7 @@ class HypervolumeImprovement:
                 chances = chances * ndtr(z)
         # The expected shortfall of a log-normal variable.
         expected = np.exp(np.minimum(mean + deviation * deviation / 2, 50.0))
-        depths = np.maximum(np.exp(limits) * ndtr(z) - expected * ndtr(z - deviation), 0.0)
+        shortfalls = np.exp(limits) * ndtr(z) - expected * ndtr(z - deviation)
+        depths = np.maximum(shortfalls[:, :-1] - shortfalls[:, -1:], 0.0)
         scores: Floats = np.log((chances * depths) @ self._widths + 1e-300)
         return scores

@@ -34,9 +34,9 @@ def on_plateau(values: Floats) -> Mask:
     return is_worst & (is_worst.sum() >= _FEWEST_LEVEL and others >= FEWEST_BELOW)
 
 
-def failed_values(values: Floats) -> Mask:
-    """Which values mean only that training went wrong."""
-    failed = beyond_cliff(values)
+def failed_values(values: Floats, least_gap: float = 0.0) -> Mask:
+    """Which values mean only that training went wrong. See `beyond_cliff` for `least_gap`."""
+    failed = beyond_cliff(values, least_gap=least_gap)
     failed[~failed] = on_plateau(values[~failed])
     return failed
 

@@ -27,16 +27,25 @@ _TURNS = ("volume", "volume", "far volume", "volume", "scalar")
 _FAR_MARGIN = 0.5  # of the front's range
 _WEIGHT_SPREAD = 0.4  # of a weight's log
 _AUGMENTATION = 0.05  # of the scalar, so that no objective is ever free
+_TIE = 1e-9  # of the span up to the reference point
 
 
-def diverged(objectives: Floats) -> Mask:
+def typical_of(results: Floats) -> Floats:
+    """The median of the first results, which no search has improved yet."""
+    typical: Floats = np.median(results[:ORDINARY_RESULTS], axis=0)
+    return typical
+
+
+def diverged(objectives: Floats, typical: Floats | float = -np.inf) -> Mask:
     """Which rows lie beyond a cliff in an objective, and gain nothing for it in any other.
 
-    A kind of model can be a hundred times slower than the rest and still be wanted.
+    A kind of model can be a hundred times slower than the rest and still be wanted. A cliff whose
+    top is better than the `typical` result only shows that the best have all but reached a floor.
     """
     found = np.zeros(len(objectives), dtype=bool)
-    for values in objectives.T if len(objectives) else ():
-        if (beyond := beyond_cliff(values)).any():
+    least_gaps = typical - objectives.min(axis=0, initial=np.inf)
+    for values, least_gap in zip(objectives.T, least_gaps, strict=True) if len(objectives) else ():
+        if (beyond := beyond_cliff(values, least_gap=least_gap)).any():
             theirs, others = np.median(objectives[beyond], axis=0), objectives[~beyond]
             is_trade_off = (theirs < np.quantile(others, 0.25, axis=0)).any()
             found |= beyond & (np.ptp(values[beyond]) == 0 or not is_trade_off)
@@ -49,6 +58,7 @@ class TradeOff:
 
     Attributes:
         front: Its points, or a sample of them.
+        typical: See `typical_of`.
         reference: The point up to which hypervolume is gained, and from which the scalar starts.
         varying: The objectives in which the front is better than that.
         weights: Of those objectives, per unit of each.
@@ -56,6 +66,7 @@ class TradeOff:
     """
 
     front: Floats
+    typical: Floats
     reference: Floats
     varying: Indices
     weights: Floats
@@ -70,7 +81,7 @@ class TradeOff:
         Those of random trials show what is ordinary, unless they are too few.
         """
         first, ideal = results[: 4 * ORDINARY_RESULTS], front.min(axis=0)
-        is_sound = ~diverged(first)
+        is_sound = ~diverged(first, typical := typical_of(results))
         ordinary, first = first[is_sound & is_random[: len(first)]], first[is_sound]
         ordinary = ordinary if len(ordinary) >= _FEWEST_ORDINARY else first
         reference = np.quantile(ordinary[:ORDINARY_RESULTS], _ORDINARY, axis=0)
@@ -83,7 +94,7 @@ class TradeOff:
         weights = np.exp(_WEIGHT_SPREAD * rng.standard_normal(len(spans))) / spans
         if len(front) > _MOST_FRONT:
             front = front[rng.choice(len(front), _MOST_FRONT, replace=False)]
-        return cls(front, reference, varying, weights, turn.endswith("volume"))
+        return cls(front, typical, reference, varying, weights, turn.endswith("volume"))
 
     def scalars(self, objectives: Floats) -> Floats:
         """An augmented Chebyshev scalar, as in Knowles's "ParEGO"."""
@@ -97,9 +108,16 @@ class TradeOff:
         A quick divergence passes for a cheap trade-off, so only the far turns may follow it.
         """
         found = np.zeros(len(objectives), dtype=bool)
-        for values, limit in zip(objectives.T, self.reference, strict=True):
+        for values, usual, limit in zip(objectives.T, self.typical, self.reference, strict=True):
             if (is_beyond := values > limit).any():
-                found |= is_beyond & failed_values(values)
+                found |= is_beyond & failed_values(values, usual - values.min())
+        return found
+
+    def at_floor(self, objectives: Floats) -> Mask:
+        """The objectives whose best value two rows share, as with an error or a size of 0."""
+        ideal = self.front.min(axis=0)
+        is_tied = np.abs(objectives - ideal) <= _TIE * (self.reference - ideal)
+        found: Mask = is_tied.sum(axis=0) > 1
         return found
 
     def ranked(
@@ -113,7 +131,7 @@ class TradeOff:
     ) -> Offspring:
         """As `Screen.ranked`, for evidence whose values are the scalars of these `objectives`."""
         past, sound = evidence.past, np.flatnonzero(evidence.past.has_value)
-        past = past.discarding(sound[diverged(objectives[sound])])
+        past = past.discarding(sound[diverged(objectives[sound], self.typical)])
         if not ((is_wasted := self.wasted(objectives[sound])) | (past.penalties[sound] > 0)).all():
             past = past.discarding(sound[is_wasted])
         evidence = replace(evidence, past=past)
@@ -137,7 +155,9 @@ class TradeOff:
         evidence.new_fits.update(own.new_fits)
         axes, values = list(models), list(models.values())
         front = np.vstack([self.front[:, axes], _expected(values, evidence.pending)])
-        gain = HypervolumeImprovement(values, front, self.reference[axes], rng)
+        at_floor = self.at_floor(objectives[evidence.past.has_value])
+        floors = np.where(at_floor, self.front.min(axis=0), -np.inf)[axes]
+        gain = HypervolumeImprovement(values, front, self.reference[axes], floors, rng)
         risks = evidence.surrogate(WIDE, evidence.past, values[0], parts)
         return evidence.scorer(lambda shown: gain(shown) + log_feasibility_weight(risks, shown))
 

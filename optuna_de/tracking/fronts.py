@@ -11,7 +11,7 @@ from optuna.trial import FrozenTrial
 from optuna_de.core.arrays import Floats
 from optuna_de.core.fronts import joined_front
 from optuna_de.samplers.outcomes import outcome
-from optuna_de.screening.trade_offs import diverged
+from optuna_de.screening.trade_offs import diverged, typical_of
 from optuna_de.tracking.picture import log_figure
 from optuna_de.tracking.trials import log_tables
 from optuna_de.tracking.writer import RunWriter
@@ -30,7 +30,8 @@ def log_front(
         names = study.metric_names or [f"value_{axis}" for axis in range(len(signs))]
         labels = [f"{n} ({d.name.lower()})" for n, d in zip(names, study.directions, strict=True)]
         # A penalty that is returned at once lies on the front, and would squeeze it into a line.
-        is_shown = ~diverged(signs * values.clip(-1e300, 1e300))
+        losses = signs * values.clip(-1e300, 1e300)
+        is_shown = ~diverged(losses, typical_of(losses))
         shown = rows[is_shown[rows]] if is_shown[rows].any() else rows
         log_figure(
             writer, "front.png", lambda plots: plots.front(writer.name, values, shown, labels)

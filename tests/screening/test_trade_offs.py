@@ -6,7 +6,7 @@ import pytest
 
 from optuna_de.screening.acquisition import HypervolumeImprovement
 from optuna_de.screening.targets import GapScale
-from optuna_de.screening.trade_offs import TradeOff, diverged
+from optuna_de.screening.trade_offs import TradeOff, diverged, typical_of
 
 
 class LogNormal:
@@ -21,9 +21,10 @@ class LogNormal:
         return np.log(genes[:, self.axis]), np.full(len(genes), self.deviation)
 
 
-def mean_gain(front, reference, point, deviation):
+def mean_gain(front, reference, point, deviation, floor=-np.inf):
     rng, models = np.random.default_rng(0), [LogNormal(i, deviation) for i in range(len(point))]
-    gains = [HypervolumeImprovement(models, front, reference, rng)(point[None]) for _ in range(50)]
+    box = front, reference, np.full(len(point), floor)
+    gains = [HypervolumeImprovement(models, *box, rng)(point[None]) for _ in range(50)]
     return np.exp(gains).mean() * np.prod(reference - front.min(axis=0))
 
 
@@ -31,6 +32,24 @@ def test_a_sure_gain_by_hand():
     front, reference = np.array([[1.0, 3], [3, 1]]), np.array([4.0, 4])
     assert mean_gain(front, reference, np.array([1.5, 2]), 1e-6) == pytest.approx(1.5, 0.01)
     assert mean_gain(front, reference, np.array([3.5, 2]), 1e-6) < 1e-100
+
+
+def test_nothing_is_gained_below_a_floor():
+    front, reference = np.array([[1.0, 3], [3, 1]]), np.array([4.0, 4])
+    for point in ([0.5, 2], [2, 0.5]):  # as good as (1, 2) or (2, 1), and a strip of 0.5 by 2
+        for floor, gain in ((-np.inf, 3), (1.0, 2)):
+            found = mean_gain(front, reference, np.array(point), 1e-6, floor)
+            assert found == pytest.approx(gain, 0.02)
+
+
+def test_results_at_a_floor_do_not_make_the_ordinary_ones_failures():
+    usual = [[0.5 + 0.1 * i, 2.0 + i] for i in range(10)]
+    at_zero = [[error, 1.0 + i] for i, error in enumerate([0, 1e-17, 2e-17, 6e-17, 9e-17])]
+    results = np.array([*usual, *at_zero, [1e9, 5]])
+    assert diverged(results, typical_of(results)).tolist() == [False] * 15 + [True]
+    turn = TradeOff.drawn(results, np.ones(16, bool), results[10:11], 0, np.random.default_rng(0))
+    assert not turn.wasted(results[:15]).any()
+    assert turn.at_floor(results).tolist() == [True, False]
 
 
 def test_an_unsure_gain_against_sampling():
