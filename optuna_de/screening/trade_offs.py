@@ -39,8 +39,9 @@ def typical_of(results: Floats) -> Floats:
 def diverged(objectives: Floats, typical: Floats | float = -np.inf) -> Mask:
     """Which rows lie beyond a cliff in an objective, and gain nothing for it in any other.
 
-    A kind of model can be a hundred times slower than the rest and still be wanted. A cliff whose
-    top is better than the `typical` result only shows that the best have all but reached a floor.
+    A kind of model can be a hundred times slower than the rest and still be wanted. A jump to a
+    value that is better than the `typical` one only shows that the best have all but reached a
+    floor. So if most of the first results diverged, their cliff may be missed.
     """
     found = np.zeros(len(objectives), dtype=bool)
     least_gaps = typical - objectives.min(axis=0, initial=np.inf)
@@ -114,10 +115,11 @@ class TradeOff:
         return found
 
     def at_floor(self, objectives: Floats) -> Mask:
-        """The objectives whose best value two rows share, as with an error or a size of 0."""
+        """The objectives whose rows tie at the best value alone. Counts tie at any level."""
         ideal = self.front.min(axis=0)
-        is_tied = np.abs(objectives - ideal) <= _TIE * (self.reference - ideal)
-        found: Mask = is_tied.sum(axis=0) > 1
+        gaps, tolerance = np.sort(objectives, axis=0) - ideal, _TIE * (self.reference - ideal)
+        is_tied = (np.diff(gaps, axis=0) <= tolerance) & (gaps[1:] > tolerance)
+        found: Mask = ((np.abs(gaps) <= tolerance).sum(axis=0) > 1) & ~is_tied.any(axis=0)
         return found
 
     def ranked(

@@ -50,6 +50,8 @@ def test_results_at_a_floor_do_not_make_the_ordinary_ones_failures():
     turn = TradeOff.drawn(results, np.ones(16, bool), results[10:11], 0, np.random.default_rng(0))
     assert not turn.wasted(results[:15]).any()
     assert turn.at_floor(results).tolist() == [True, False]
+    counts = np.vstack([results, usual[3]])
+    assert turn.at_floor(counts).tolist() == [False, False]
 
 
 def test_an_unsure_gain_against_sampling():
