@@ -68,6 +68,7 @@ def test_links(page):
 
 
 @pytest.mark.parametrize("name", PUBLIC)
+@pytest.mark.usefixtures("store")
 def test_public_names_are_documented_and_their_examples_hold(name):
     public, text = PUBLIC[name], inspect.cleandoc(PUBLIC[name].__doc__)
     assert not text.startswith(f"{name}(")  # as a dataclass makes one up

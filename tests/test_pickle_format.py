@@ -1,16 +1,18 @@
-"""Samplers and optimizers pickle as versioned data, beside their variant.
+"""Samplers, optimizers and trackers pickle as versioned data, beside their variant.
 
 `python -m tests.test_pickle_format` wrote the fixture. A new format gets a fixture of its own.
 """
 
 import io
 import pickle
+import threading
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 import optuna
 import pytest
+from mlflow import MlflowClient
 
 from optuna_de import DE, IMDESampler, MLflowTracker, Optimizer
 from optuna_de.extending import State
@@ -78,7 +80,8 @@ def test_a_pickle_names_no_class_of_ours_but_its_own_and_its_variants():
 @pytest.mark.parametrize("case", ["sampler", "auto"])
 def test_a_newer_format_is_refused(case, monkeypatch):
     value = samples()[case]
-    state = value.__getstate__() | {"version": 2}
+    state = value.__getstate__()
+    state["_optuna_de"]["version"] = 2
     monkeypatch.setattr(type(value), "__getstate__", lambda _: state)
     with pytest.raises(ValueError, match=r"pickled in format 2.*upgrade optuna-de"):
         copied(value)
@@ -104,6 +107,33 @@ def test_the_users_attributes_and_states_are_kept():
     assert copied(sampler).version == copy.version == "mine"
     assert tried(copied(sampler)) == tried(sampler)  # without a seed
     assert optimizers.advanced(copy).result.history[-1]["first_size"] == 5
+
+
+class Locking(IMDESampler):
+    def __getstate__(self):
+        state = super().__getstate__()
+        del state["lock"]
+        return state | {"extra": 1}
+
+
+def test_a_subclass_can_change_what_is_pickled():
+    sampler = Locking()
+    sampler.lock = threading.Lock()
+    assert copied(sampler).extra == 1
+
+
+def test_a_trackers_first_format_opens_and_keeps_the_users_attributes(store, tmp_path):
+    uri = f"sqlite:///{tmp_path / 'mlruns' / 'mlflow.db'}"
+    data = {"version": 1, "experiment": "mine", "experiment_id": None, "tags": {"a": "b"}}
+    data |= {"run_name": "run", "trial_runs": False, "log_model": False, "max_points": 9}
+    data |= {"parent_id": None, "is_sklearn_autolog": False}
+    state = {"tracking_uri": uri, "version": "the user's", "_optuna_de": data}
+    tracker = MLflowTracker.__new__(MLflowTracker)
+    tracker.__setstate__(state)
+    assert copied(tracker).__getstate__() == state
+    with tracker:
+        optuna.create_study().optimize(objective, 2, callbacks=[tracker])
+    assert MlflowClient(uri).get_run(tracker.run_id).data.tags["a"] == "b"
 
 
 def stops_at_30(record):

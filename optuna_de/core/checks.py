@@ -22,11 +22,3 @@ def check_number(name: str, value: object, low: float, high: float = math.inf) -
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:
     if value not in list(choices):
         raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")
-
-
-def check_pickle_version(owner: object, version: int, newest: int) -> None:
-    if version > newest:
-        raise ValueError(
-            f"This {type(owner).__name__} was pickled in format {version}, and this optuna-de "
-            f"reads formats up to {newest}: upgrade optuna-de to load it."
-        )

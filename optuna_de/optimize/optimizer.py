@@ -15,7 +15,8 @@ from optuna_de.algorithms.base import Algorithm, RunShape
 from optuna_de.algorithms.contract import stored_settings
 from optuna_de.algorithms.registry import make_algorithm
 from optuna_de.core.arrays import Floats, Indices
-from optuna_de.core.checks import check_choice, check_integer, check_number, check_pickle_version
+from optuna_de.core.checks import check_choice, check_integer, check_number
+from optuna_de.core.pickling import split_state, versioned_state
 from optuna_de.core.records import (
     Callback,
     Record,
@@ -154,8 +155,7 @@ class Optimizer:
     def __getstate__(self) -> dict[str, Any]:
         """It leaves out the trackers' open runs, which belong to this process and hold a login."""
         checkpoint = self._checkpoint
-        return {
-            "version": pickles.VERSION,
+        data = {
             "run": pickles.stored_loop(self._loop),
             "target": self._target,
             "checkpoint": checkpoint and (str(checkpoint.path), checkpoint.seed),
@@ -164,22 +164,21 @@ class Optimizer:
             "closed": self._closed,
             "message": self._message,
             "callbacks": self._callbacks[len(self._loggers) :],
-            "attributes": {k: v for k, v in vars(self).items() if k not in _OWN_ATTRIBUTES},
         }
+        return versioned_state(vars(self), _OWN_ATTRIBUTES, pickles.VERSION, data)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_history" in state:  # releases 0.1 and 0.2 pickled the attributes themselves
-            vars(self).update(pickles.upgraded(state))
+        attributes, data = split_state(self, state, pickles.VERSION)
+        vars(self).update(attributes if data else pickles.upgraded(attributes))
+        if not data:
             return
-        check_pickle_version(self, state["version"], pickles.VERSION)
-        vars(self).update(state["attributes"])  # such as a subclass's
-        self._loop, self._checkpoint = pickles.restored_loop(state["run"]), None
-        if state["checkpoint"]:
-            path, seed = state["checkpoint"]
+        self._loop, self._checkpoint = pickles.restored_loop(data["run"]), None
+        if data["checkpoint"]:
+            path, seed = data["checkpoint"]
             self._checkpoint = Checkpoint(path, self._loop, seed)
-        self._target, self._history = state["target"], History(*state["history"])
-        self._asked, self._closed, self._message = state["asked"], state["closed"], state["message"]
-        self._callbacks, self._loggers = state["callbacks"], []
+        self._target, self._history = data["target"], History(*data["history"])
+        self._asked, self._closed, self._message = data["asked"], data["closed"], data["message"]
+        self._callbacks, self._loggers = data["callbacks"], []
 
     @property
     def done(self) -> bool:

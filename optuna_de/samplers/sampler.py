@@ -19,7 +19,7 @@ from optuna.samplers import BaseSampler
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.algorithms.base import Algorithm
-from optuna_de.core.checks import check_pickle_version
+from optuna_de.core.pickling import split_state, versioned_state
 from optuna_de.samplers import metadata, optuna_private
 from optuna_de.samplers.knowledge import Knowledge, Source
 from optuna_de.samplers.plan import Plan
@@ -98,30 +98,24 @@ class EvolutionSampler(BaseSampler):
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain data by name, beside the variant and the user's own objects."""
-        return {
-            "version": _PICKLE_VERSION,
+        data = {
             "plan": vars(self._plan),
             "guesses": self._knowledge.guesses,
             "sources": [source._asdict() for source in self._knowledge.sources],
             "constraints_func": self._constraints_func,
             "entropy": self._entropy,
             "has_warned": self._has_warned,
-            "attributes": {k: v for k, v in vars(self).items() if k not in _OWN_ATTRIBUTES},
         }
+        return versioned_state(vars(self), _OWN_ATTRIBUTES, _PICKLE_VERSION, data)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        if "_plan" in state:  # releases 0.1 and 0.2 pickled the attributes themselves
-            vars(self).update(state)
-        else:
-            check_pickle_version(self, state["version"], _PICKLE_VERSION)
-            vars(self).update(state["attributes"])  # such as a subclass's
-            sources = tuple(Source(**source) for source in state["sources"])
-            self._plan, self._knowledge = (
-                Plan(**state["plan"]),
-                Knowledge(state["guesses"], sources),
-            )
-            self._constraints_func = state["constraints_func"]
-            self._entropy, self._has_warned = state["entropy"], state["has_warned"]
+        attributes, data = split_state(self, state, _PICKLE_VERSION)
+        vars(self).update(attributes)
+        if data:
+            sources = tuple(Source(**source) for source in data["sources"])
+            self._plan, self._knowledge = Plan(**data["plan"]), Knowledge(data["guesses"], sources)
+            self._constraints_func = data["constraints_func"]
+            self._entropy, self._has_warned = data["entropy"], data["has_warned"]
         self._reset_cache()
 
     def __repr__(self) -> str:

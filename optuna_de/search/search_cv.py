@@ -22,7 +22,7 @@ from sklearn.utils._param_validation import Hidden, Interval
 from sklearn.utils.validation import _check_method_params, check_is_fitted
 
 from optuna_de.algorithms.base import Algorithm
-from optuna_de.core.checks import check_pickle_version
+from optuna_de.core.pickling import split_state, versioned_state
 from optuna_de.core.records import status_after
 from optuna_de.samplers.knowledge import Knowledge, Prior
 from optuna_de.samplers.quiet import quiet_study
@@ -47,7 +47,7 @@ from optuna_de.verdict.summary import summarize
 if TYPE_CHECKING:
     from optuna_de.tracking.tracker import MLflowTracker
 
-_PICKLE_KEY, _PICKLE_VERSION = "_optuna_de", 1
+_PICKLE_VERSION = 1
 # The arguments that searches pickled by releases 0.1 and 0.2 may lack.
 _LATER_ARGUMENTS = {
     **dict.fromkeys(["race", "cost_aware", "stop_on_convergence", "warm_start"], False),
@@ -93,6 +93,13 @@ class DESearchCV(BaseSearch):
     Attributes:
         study_: The Optuna study, in memory. Trial i is row i of `cv_results_`, which also has
             `generation`, and in a race `n_folds`.
+
+    Example:
+        >>> from sklearn.datasets import load_iris
+        >>> from sklearn.svm import SVC
+        >>> search = DESearchCV(SVC(), {"C": [0.001, 0.01, 1]}, cv=3, random_state=0)
+        >>> search.fit(*load_iris(return_X_y=True)).best_params_
+        {'C': 1}
     """
 
     _parameter_constraints: ClassVar[dict[str, list[Any]]] = {
@@ -185,25 +192,24 @@ class DESearchCV(BaseSearch):
         super().__setattr__(name, guarded(value) if name == "storage" else value)
 
     def __getstate__(self) -> dict[str, Any]:
-        private = {
+        data = {
             "is_clone": self._is_clone,
             "memory": asdict(self._memory),
             "untuned": self._untuned,
             "is_interrupted": self._is_interrupted,
         }
-        own = {f"_{name}" for name in private}
-        state = {name: value for name, value in super().__getstate__().items() if name not in own}
+        own = [f"_{name}" for name in data]
+        state = versioned_state(super().__getstate__(), own, _PICKLE_VERSION, data)
         if isinstance(self.storage, str):
             state["storage"] = str(self.storage)  # without its credentials
-        return state | {_PICKLE_KEY: {"version": _PICKLE_VERSION, **private}}
+        return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = _LATER_ARGUMENTS | state
-        if private := state.pop(_PICKLE_KEY, None):
-            check_pickle_version(self, private["version"], _PICKLE_VERSION)
-            self._is_clone, self._is_interrupted = private["is_clone"], private["is_interrupted"]
-            self._memory, self._untuned = Memory(**private["memory"]), private["untuned"]
-        super().__setstate__(state)
+        attributes, data = split_state(self, state, _PICKLE_VERSION)
+        if data:
+            self._is_clone, self._is_interrupted = data["is_clone"], data["is_interrupted"]
+            self._memory, self._untuned = Memory(**data["memory"]), data["untuned"]
+        super().__setstate__(_LATER_ARGUMENTS | attributes)
 
     @_fit_context(prefer_skip_nested_validation=False)  # type: ignore[untyped-decorator]
     def fit(self, X: Any, y: Any = None, **params: Any) -> Self:

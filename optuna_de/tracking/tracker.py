@@ -19,8 +19,9 @@ import mlflow
 from optuna import Study, Trial
 from optuna.trial import FrozenTrial
 
-from optuna_de.core.checks import check_integer, check_pickle_version
+from optuna_de.core.checks import check_integer
 from optuna_de.core.credentials import redact, without_credentials
+from optuna_de.core.pickling import split_state, versioned_state
 from optuna_de.core.records import Record, Setup, Status, status_after
 from optuna_de.tracking.experiments import ExperimentChoice
 from optuna_de.tracking.identity import Identity
@@ -34,6 +35,12 @@ from optuna_de.tracking.writer import RunWriter
 from optuna_de.verdict.summary import Summary
 
 _PICKLE_VERSION = 1
+# Each is kept in the attribute of that name with an underscore.
+_PICKLED = (
+    *("experiment", "experiment_id", "tags", "run_name", "trial_runs", "log_model", "max_points"),
+    *("parent_id", "is_sklearn_autolog"),
+)
+_TRANSIENT = ("_lock", "_studies", "_runs", "_latest", "_is_restored")
 _is_checking = ContextVar("is_checking", default=True)
 
 
@@ -76,6 +83,14 @@ class MLflowTracker:
 
     Raises:
         ValueError: If the store or the experiment cannot be used.
+
+    Example:
+        >>> import optuna
+        >>> study = optuna.create_study(sampler=IMDESampler(seed=0))
+        >>> with MLflowTracker("my experiment") as tracker:
+        ...     study.optimize(lambda t: t.suggest_float("x", -5, 5) ** 2, 5, callbacks=[tracker])
+        >>> tracker.run_id in tracker.link
+        True
     """
 
     _is_restored = _is_sklearn_autolog = False
@@ -188,14 +203,14 @@ class MLflowTracker:
         return self
 
     def __getstate__(self) -> dict[str, Any]:
-        transient = ("_lock", "_studies", "_runs", "_latest")
-        state = {name: value for name, value in vars(self).items() if name not in transient}
-        uri = without_credentials(self.tracking_uri)
-        return state | {"tracking_uri": uri, "version": _PICKLE_VERSION}
+        data = {name: getattr(self, f"_{name}") for name in _PICKLED}
+        own = [*_TRANSIENT, *(f"_{name}" for name in _PICKLED)]
+        state = versioned_state(vars(self), own, _PICKLE_VERSION, data)
+        return state | {"tracking_uri": without_credentials(self.tracking_uri)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        check_pickle_version(self, state.pop("version", 0), _PICKLE_VERSION)
-        vars(self).update(state)
+        attributes, data = split_state(self, state, _PICKLE_VERSION)
+        vars(self).update(attributes | {f"_{name}": data[name] for name in _PICKLED if data})
         vars(self).pop("_store", None)  # in the pickles of version 0.1
         self._is_restored = True
         self._reset()
