@@ -19,7 +19,7 @@ napoleon_use_ivar = True
 def _add_contents(app, name, source):
     """The site's menu is the README's table of pages."""
     if name == root_doc:
-        pages = re.findall(r"^\| \[[^]]+\]\(([\w/-]+)\.md\) \|", source[0], flags=re.MULTILINE)
+        pages = re.findall(r"\]\(([\w/-]+)\.md\)", source[0].partition("\n## Docs\n")[2])
         source[0] += "\n".join(["\n```{toctree}\n:hidden:", *pages, "```\n"])
 
 

@@ -58,13 +58,13 @@ def _shape_of(genes: Floats) -> Floats:
 class Auto(Algorithm[AutoState]):
     """Runs L-SRTDE, moves single variables, refines the result by CMA-ES, then restarts CMA-ES.
 
-    It sizes each stage to the budget, and the driver ends with its polish.
+    L-SRTDE is its *engine*. Each stage is sized to the budget, and the driver ends with a polish.
 
     Args:
         population_size: The engine's first size. By default ARRDE's rule sets it from the budget.
         horizon: The evaluations that sizes are chosen for; the run's budget by default.
-        engine_share: The engine's share of a budget of 1,500 evaluations per variable or more,
-            0.9 by default. It has 0.05 of a shorter one.
+        engine_share: The engine's share of a budget of 1,500 evaluations per variable or more
+            (500 with integers), 0.9 by default. It has 0.05 of a shorter one.
         polish_share: The largest share that is kept for the polish, 0.4 by default.
         ordered_from: As in `LSRTDE`, 0.7 by default.
         jitter: As in `LSRTDE`, 0.4 by default.

@@ -57,6 +57,8 @@ def _with_errors(runs: Sequence[RunResult]) -> list[RunResult]:
 class Campaign:
     """Runs of several algorithms on several problems. `str(campaign)` is its summary.
 
+    Its methods take an `algorithm` by its label, and a `problem` by its name.
+
     Args:
         runs: The results, with at least one for each algorithm on each problem.
 

@@ -43,6 +43,7 @@ class RunResult:
             each trial that improved its best value too.
         dim: The problem's number of variables; `None` for a tuning task.
         direction: That in which values are better; `None` for a problem with a known optimum.
+        packed_improvements: The stored form of `improvements()`.
     """
 
     algorithm: str

@@ -23,7 +23,13 @@ _EXACT_SIZES = range(2, 9)  # samples whose splits can all be counted: 12,870 at
 
 
 class Verdict(NamedTuple):
-    """`sign` is "+" if the first sample is significantly lower, "-" if higher, and else "="."""
+    """The outcome of a test of two samples.
+
+    Attributes:
+        sign: "+" if the first is significantly lower, "-" if it is higher, and else "=".
+        p_value: Two-sided.
+        test: The name of the test that decided.
+    """
 
     sign: str
     p_value: float

@@ -111,6 +111,7 @@ class Offspring:
     groups: Indices | None = None
 
     def take(self, rows: Indices) -> Offspring:
+        """The children in these `rows`."""
         groups = None if self.groups is None else self.groups[rows]
         return Offspring(self.slots[rows], self.genes[rows], self.f[rows], self.cr[rows], groups)
 
@@ -121,6 +122,7 @@ class Offspring:
 
     @staticmethod
     def joined(parts: Sequence[Offspring]) -> Offspring:
+        """The children of all the `parts`, in order."""
         groups = [part.groups for part in parts if part.groups is not None]
         return Offspring(
             np.concatenate([part.slots for part in parts]),
@@ -131,6 +133,7 @@ class Offspring:
         )
 
     def scored(self, values: Floats, penalties: Floats) -> EvaluatedOffspring:
+        """The same children, with a value and a penalty each."""
         groups = np.zeros(len(self.slots), np.intp) if self.groups is None else self.groups
         return EvaluatedOffspring(
             self.genes, values, penalties, self.slots, self.f, self.cr, groups

@@ -210,12 +210,25 @@ def population_diversity(source: Any) -> Figure:
     """P_D, the population's spread over its width, in the `source`'s MIDE runs (its Fig. 3).
 
     It is measured at the start of each piece of `g_l` generations.
+
+    Args:
+        source: A `Result`, a study that one of our samplers ran, or a `Campaign`.
+
+    Returns:
+        A Matplotlib figure.
     """
     return _over_time(source, {"": _metric("p_d")}, "P_D", only_from="MIDE")
 
 
 def closest_neighbour_distance(source: Any) -> Figure:
-    """That distance, and its threshold D_t, in the `source`'s DE-EDM runs (its paper's Fig. 2)."""
+    """The mean distance to the closest neighbour, and its threshold D_t, as in DE-EDM's Fig. 2.
+
+    Args:
+        source: A `Result`, a study that one of our samplers ran, or a `Campaign`.
+
+    Returns:
+        A Matplotlib figure.
+    """
     curves = {"mean": _metric("dcn"), "D_t": _metric("d_t")}
     return _over_time(source, curves, "distance to closest neighbour", only_from="DE-EDM")
 

@@ -9,8 +9,9 @@ from optuna.trial import FrozenTrial
 
 from optuna_de.samplers.outcomes import outcome
 
-_FEWEST_NAMES, _NAMES_PER_PARAMETER = 128, 4  # of the limit, by the parameters of the widest trial
-_RENEWALS = 8  # while the study doubles, so that they cost each trial the same however long it is
+# At most max(128, 4 times the most parameters in one trial) names are searched.
+_FEWEST_NAMES, _NAMES_PER_PARAMETER = 128, 4
+_RENEWALS = 8  # of the choice per doubling of the study, which keeps the cost per trial constant
 _BEST_TRIALS = 2
 
 

@@ -51,7 +51,7 @@ class FrozenParameters:
                     self._first_single[key] = min(number, self._first_single.get(key, number))
 
     def values(self, running: Sequence[FrozenTrial]) -> dict[str, Any]:
-        """What the queue has frozen thaws as soon as a trial is `running` without that value."""
+        """One that enqueued trials froze is freed once a `running` trial lacks its value."""
         frozen = {}
         for name, latest in self._imposed.items():
             first, value = latest[0]

@@ -85,7 +85,7 @@ class Guide:
         return next(filter(None, (self.start(k, {name: distribution}) for k in self._starts)), {})
 
     def new_faults(self, trial: FrozenTrial) -> list[str]:
-        """What the `trial` that is complete shows to be of no use, and was not yet said."""
+        """New warnings of guesses and sources that do not match what the study has asked for."""
         history, metadata = self._history, read_metadata(trial)
         if self._has_checked or self.untried_start() not in (None, metadata and metadata.start):
             return []

@@ -102,7 +102,7 @@ class History:
         return self.table.add(fresh, all_metadata)
 
     def turn(self, number: int) -> int:
-        """The trial's place in the sampler's rhythm, which enqueued trials are not to skip."""
+        """The number less the enqueued trials before it, which must not shift periodic steps."""
         earlier = bisect_left(self._enqueued, number)
         return number if self._enqueued[earlier : earlier + 1] == [number] else number - earlier
 

@@ -133,7 +133,7 @@ class Observer:
         for name in set().union(*stated):
             column = np.array([each.get(name, np.nan) for each in stated]).clip(-1e150, np.inf)
             sizes = np.abs(column[np.isfinite(column) & (column != 0)])
-            # One that always holds has no edge to learn, and would hide the others' inside.
+            # One that was never violated shows no boundary, and could mask the others' margins.
             if (column > 0).any():
                 unit = max(float(np.median(sizes)), sizes.max() * 1e-100) if len(sizes) else 1.0
                 margins = np.fmax(margins, column / unit)

@@ -113,7 +113,7 @@ class TuningPreset(Breeder):
         genes = np.vstack([self.drawn_genes(number), rng.random((_SPARE_DRAWS, len(pinned)))])
         genes = fill_nan(pinned, genes)
         unwarped = Warping([], {}, self.space.categorical)
-        if cost := self._cost_model(unwarped):  # far from the others, for little
+        if cost := self._cost_model(unwarped):  # prefer cheap points that are far from the others
             others = np.vstack([self._table.shown[self._observer.rows], pending])
             shown = conditions.masked(self.space.snap(genes))
             nearest = Distances(others, self.space.categorical, None).nearest(shown).clip(1e-9, 1)
@@ -268,7 +268,7 @@ class TuningPreset(Breeder):
             space.read_genes([metadata.genes if metadata else {} for _, metadata in others])
         )
         likely = fill_nan(asked, conditions.masked(planned))
-        # One that has fewer parameters than expected may have all that it will ask for.
+        # One with fewer parameters than predicted may be on a shorter branch, so that counts too.
         fewer = asked[(np.isnan(asked) != np.isnan(likely)).any(axis=1)]
         fewer = fewer[np.array([not self._tried.is_partial(genes) for genes in fewer], dtype=bool)]
         return likely[~np.isnan(likely).all(axis=1)], np.concatenate([likely, fewer])

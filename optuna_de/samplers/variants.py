@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+import re
 import textwrap
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -59,10 +60,12 @@ class IMDESampler(EvolutionSampler):
         source_studies: Earlier studies of a like task, by any sampler. They guide the search as
             far as they explain its trials, and their values never enter it.
         population_size: 10 (or 4 per settlement) when tuning, and 50 in the paper.
-        k: The number of settlements, 2 by default. When tuning, it is also how many basins or
-            branches are refined at a time, and 1 stays with the best.
-        gini: "shifted" when tuning, and "raw" in the paper.
-        dither: "child" when tuning, and "settlement" in the paper.
+        k: The number of settlements, which are subpopulations; 2 by default. When tuning, it is
+            also how many basins or branches are refined at a time, and 1 stays with the best.
+        gini: What the Gini index, which sets the crossover rate, is taken of: the values ("raw",
+            the paper's) or their gaps to the best ("shifted", when tuning).
+        dither: Whether the scale factor F is drawn per "settlement" (the paper's) or per "child"
+            (when tuning).
 
     Example:
         >>> import optuna
@@ -99,13 +102,13 @@ def _documented(kind: _Sampler) -> _Sampler:
     if kind.__doc__:  # python -OO drops them
         shared, own = inspect.getdoc(IMDESampler) or "", inspect.getdoc(kind._variant) or ""
         idea, _, settings = own.partition("Args:\n")
-        paper = " ".join((inspect.getmodule(kind._variant).__doc__ or "").split()).partition('")')[
-            0
-        ]
+        title = " ".join((inspect.getmodule(kind._variant).__doc__ or "").split())
+        paper = title.partition('")')[0]
+        settings = re.sub("(population_size: .*)by default", r'\1with preset="paper"', settings)
         kind.__doc__ = "".join(
             [
                 f"{kind.__doc__}\n\n{idea}",
-                textwrap.fill(f"The source is {paper}\"). The sizes below are the paper's.", 96),
+                textwrap.fill(f'Reference: {paper}").', 96),
                 "\n\n",
                 shared[shared.index("It takes") : shared.index("A setting left")],
                 shared[shared.index("Args:") : shared.index("    population_size:")],

@@ -22,7 +22,8 @@ Belief: TypeAlias = Callable[[Floats], Floats]
 """Gives a column of scores for each base model."""
 
 _FIRST_WEIGHT, _FIRST_TRIALS = 0.3, 4  # a base model starts as if so many trials had agreed so well
-# In deviations of the process, per unit of score: the mean, and the doubts in it and in each part.
+# The prior mean's slope per unit of score, and the standard deviations of that slope and of each
+# base model's own. All are in deviations of the process.
 _PULL, _COMMON_DOUBT, _OWN_DOUBT = 0.5, 0.3, 0.5
 _BELL_WIDTH, _BELL_DEPTH, _CHOICES_APART = 0.3, 0.6, 2.0  # a range is 1 long
 

@@ -18,7 +18,10 @@ Breed = Callable[[Population, Indices], Offspring]
 
 
 def redraw_genes(genes: Floats, share: float, categorical: Mask, rng: Rng) -> None:
-    """In place, for a `share` of the children. No difference revives a gene that all agree on."""
+    """Redraws a few genes of a `share` of the children, in place.
+
+    DE's differences cannot change a gene on which all members agree.
+    """
     count, dim = genes.shape
     rates = (rng.random((count, 1)) < share) * min(_REDRAW_RATE, _MOST_REDRAWS / dim)
     rows, columns = (rng.random(genes.shape) < rates).nonzero()

@@ -9,7 +9,7 @@ import numpy as np
 from optuna_de.core.arrays import Floats, Indices, Mask
 
 _UNSEEN = -1.0
-_FEW = 8  # up to so many points the range stands in for their spread, and from twice that not
+_FEW = 8  # up to so many points scale by the range, and from twice as many by their spread
 
 
 class Features:

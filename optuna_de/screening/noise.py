@@ -152,7 +152,7 @@ class NoiseModel(GapRegression):
         else:
             good = ranked[: count // 2]
             is_exact = self.leverage > _MOST_LEVERAGE or self.fit.scales[-1] < _LEAST_NOISE
-            # Luck that a seed has fixed looks like merit, so there the user's word decides.
+            # Seeded noise repeats exactly and looks like signal, so noisy=True skips these tests.
             if not (is_exact or sample.is_declared):
                 # Where no two settings tie, a single repeat does not agree by chance.
                 is_exact = self.is_fixed or count > len(firsts) == len(np.unique(sample.values))

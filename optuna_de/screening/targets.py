@@ -18,7 +18,7 @@ def beyond_cliff(values: Floats, gaps_below: int = 2, least_gap: float = 0.0) ->
     """Which values are of another kind than the better ones, as a penalty or a divergence is.
 
     Below the cliff stay the best values and `gaps_below` more, as the warp needs two gaps.
-    Its top is `least_gap` or more above the best.
+    The lowest value beyond it is `least_gap` or more above the best.
     """
     gaps = values - values.min()
     ranked = np.sort(gaps)[max(FEWEST_BELOW - 1, int((gaps == 0).sum()) + gaps_below - 1) :]

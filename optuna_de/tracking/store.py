@@ -42,7 +42,7 @@ class Store:
         self.uri, self.path = uri, sqlite_path(uri)
         # A SQLite store's time is this process's own work, unless the file is locked.
         self.queues = [WriteQueue(prompt_seconds=2.0 if self.path else 0.5) for _ in range(2)]
-        self.queue, self.uploads = self.queues
+        self.queue = self.queues[0]
         self.client = cast(MlflowClient, _Client(self.request))
         self._connection: MlflowClient | None = None
         self._is_database = uri.partition(":")[0].partition("+")[0] in DATABASE_ENGINES
