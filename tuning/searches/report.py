@@ -10,6 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
+from optuna_de.plots.canvas import line_style
 from tuning.searches.runs import CHECKPOINTS, read
 
 NAMES = {
@@ -88,14 +89,14 @@ def tables(logs: pd.DataFrame, methods: Sequence[str]) -> str:
 def draw(logs: pd.DataFrame, methods: Sequence[str], path: Path) -> None:
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes, shares = figure.subplots(), list(CHECKPOINTS.values())
-    for method in methods:
+    for index, method in enumerate(methods):
         mean, low, high = np.transpose([summary(logs[method, at]) for at in CHECKPOINTS])
-        (line,) = axes.plot(shares, mean, marker="o", label=NAMES[method].replace("`", ""))
+        (line,) = axes.plot(shares, mean, label=NAMES[method].replace("`", ""), **line_style(index))
         axes.fill_between(shares, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
     axes.axhline(1, color="grey", linewidth=0.8)
     axes.set(xscale="log", ylabel="held-out loss over random search's at T")
     axes.set_xlabel("processor time, where 60 random candidates take T")
     axes.set_xticks(shares, list(CHECKPOINTS))
     axes.set_xticks([], minor=True)
-    axes.legend(frameon=False)
+    axes.legend(frameon=False, handlelength=3.5)
     figure.savefig(path, dpi=110)
