@@ -9,6 +9,7 @@ import numpy as np
 
 from optuna_de import IMDE, minimize
 from optuna_de.benchmarks import Problem, bbob
+from tuning.benchmark.tasks import BBOB_FUNCTIONS
 
 SMALL = IMDE(population_size=10, gini="shifted", dither="child")
 
@@ -22,7 +23,7 @@ def median_error(problem: Problem, screening: bool) -> float:
 
 
 if __name__ == "__main__":
-    problems = [bbob(f, dim, instance=2) for dim in (6, 16) for f in range(1, 25) if f != 5]
+    problems = [bbob(f, dim, instance=2) for dim in (6, 16) for f in BBOB_FUNCTIONS]
     ratios = np.array([median_error(p, True) / median_error(p, False) for p in problems])
     print(
         f"With screening the error is {np.exp(np.log(ratios).mean()):.3g} of that without, "

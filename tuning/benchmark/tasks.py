@@ -24,9 +24,12 @@ def _names(family: str, instances: str) -> list[str]:
     return [f"{family}/{instance}" for instance in instances.split()]
 
 
+# Two would flatter our samplers, which hit F5's corner exactly and start on F19's low centre.
+BBOB_FUNCTIONS = [f for f in range(1, 25) if f not in (5, 19)]
+
+
 def _bbob_names(instance: int, dimensions: tuple[int, int]) -> list[str]:
-    """Without the linear slope, where an exact hit gives an extreme ratio."""
-    return [f"bbob/{f}-{instance}-{dim}" for dim in dimensions for f in range(1, 25) if f != 5]
+    return [f"bbob/{f}-{instance}-{dim}" for dim in dimensions for f in BBOB_FUNCTIONS]
 
 
 def _awkward_names(instances: range) -> list[str]:
