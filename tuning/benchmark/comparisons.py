@@ -68,6 +68,8 @@ COMPARISONS = [
     Comparison("awkward", "plain", [100], {"imde": 20} | _each(5, *_SWAPS), ["imde"], _SHAPES),
     # By 100 trials many shapes are solved either way, which hides how soon.
     Comparison("awkward", "plain", [50], _each(10, "imde", *_TRANSFORMS), ["imde"], _SHAPES),
+    Comparison("tuning", "plain", [10], _each(10, "imde", "imde-late-start"), ["imde"]),
+    Comparison("pruned", "plain", [60], _each(10, "imde", "imde-no-rotation"), ["imde"]),
     Comparison(
         "fronts",
         "fronts",
