@@ -7,7 +7,7 @@ from optuna_de import __version__ as release  # noqa: F401
 project = "optuna-de"
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 root_doc = "README"
-include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md"]
+include_patterns = ["README.md", "CHANGELOG.md", "docs/*.md", "docs/*/*.md"]
 html_theme = "furo"
 default_role = "code"
 myst_heading_anchors = 4  # as on GitHub, so that one link serves both
@@ -17,9 +17,10 @@ napoleon_use_ivar = True
 
 
 def _add_contents(app, name, source):
-    """The site's menu is the README's table of pages."""
-    if name == root_doc:
-        pages = re.findall(r"\]\(([\w/-]+)\.md\)", source[0].partition("\n## Docs\n")[2])
+    """The site's menu is made of the tables of pages."""
+    tables = {root_doc: source[0].partition("\n## Docs\n")[2], "docs/benchmarks": source[0]}
+    if name in tables:
+        pages = re.findall(r"\]\(([\w/-]+)\.md\)", tables[name])
         source[0] += "\n".join(["\n```{toctree}\n:hidden:", *pages, "```\n"])
 
 

@@ -8,7 +8,7 @@ from __future__ import annotations
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from optuna_de.core.missing import naming_missing_packages
+from optuna_de._support.missing import naming_missing_packages
 
 if TYPE_CHECKING:
     from optuna_de.algorithms.auto import Auto
@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from optuna_de.verdict.stopping import StopOnConvergence
     from optuna_de.verdict.summary import summarize
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "DE",

@@ -15,7 +15,7 @@ from optuna_de.benchmarks import statistics
 from optuna_de.core import measures
 from tests.helpers import ROOT
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").rglob("*.md"))]
 EXAMPLES = [[path.name] for path in sorted((ROOT / "examples").glob("*.py"))]
 PUBLIC = {
     name: getattr(m, name)

@@ -14,7 +14,7 @@ from sklearn.metrics import make_scorer
 from sklearn.pipeline import make_pipeline
 from sklearn.svm import SVC
 
-from optuna_de.identity import describe, digest
+from optuna_de._support.identity import describe, digest
 
 
 def test_a_digest_goes_by_content():

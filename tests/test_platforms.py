@@ -8,7 +8,7 @@ from queue import SimpleQueue
 
 import pytest
 
-from optuna_de.core import platforms
+from optuna_de._support import platforms
 
 
 @pytest.fixture

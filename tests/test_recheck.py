@@ -4,7 +4,7 @@ from itertools import chain, repeat
 import numpy as np
 import pytest
 
-from optuna_de.recheck import EDITS, Probe, recheck
+from optuna_de._support.recheck import EDITS, Probe, recheck
 
 
 def probe(stored, *fresh):

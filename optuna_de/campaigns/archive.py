@@ -13,8 +13,8 @@ from typing import TypeVar
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
+from optuna_de._support.executors import map_unordered
 from optuna_de.campaigns.job import Evidence, Job, RunResult
-from optuna_de.executors import map_unordered
 
 Outcome = TypeVar("Outcome")
 

@@ -10,6 +10,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any, TypeAlias
 
+from optuna_de._support.executors import open_executor
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.campaigns.archive import Archive, run_jobs
 from optuna_de.campaigns.campaign import Campaign
@@ -20,7 +21,6 @@ from optuna_de.campaigns.methods import SamplerMaker, label_of
 from optuna_de.campaigns.problem_job import Solver
 from optuna_de.campaigns.protocol import Problems, Protocol, check_distinct, listed_problems
 from optuna_de.core.records import autolog_hook
-from optuna_de.executors import open_executor
 
 if TYPE_CHECKING:
     from optuna_de.tracking.tracker import MLflowTracker

@@ -15,6 +15,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from optuna_de._support.wording import counted
 from optuna_de.campaigns import running_times, statistics
 from optuna_de.campaigns.iohprofiler import write_runs
 from optuna_de.campaigns.job import RunResult
@@ -25,7 +26,6 @@ from optuna_de.campaigns.verdict import rough_times, verdict, winners_ranking
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_choice, check_integer, check_number
 from optuna_de.problems.tuning_task import SIGNS
-from optuna_de.recheck import counted
 
 _TESTS: dict[str, Callable[[Floats, Floats], statistics.Verdict]] = {
     "rank-sum": statistics.rank_sum,

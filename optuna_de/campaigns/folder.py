@@ -19,13 +19,14 @@ from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
 
+from optuna_de._support.platforms import replace_file
+from optuna_de._support.recheck import EDITS, announce
+from optuna_de._support.wording import counted
 from optuna_de.campaigns.archive import Archive, call_all
 from optuna_de.campaigns.edits import Edits
 from optuna_de.campaigns.format_1 import DAMAGE, OldRuns
 from optuna_de.campaigns.job import Evidence, Job, RunResult
 from optuna_de.campaigns.run_groups import Findings, RunGroup, StoredRun, allow_whole_replays
-from optuna_de.core.platforms import replace_file
-from optuna_de.recheck import EDITS, announce, counted
 
 DEFAULT_DIRECTORY = "mlruns/campaigns"
 _FORMAT = 2

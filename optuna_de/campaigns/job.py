@@ -10,10 +10,10 @@ from typing import Any, ClassVar, TypeAlias
 
 import numpy as np
 
+from optuna_de._support.recheck import Probe
 from optuna_de.campaigns.running_times import unpacked
 from optuna_de.core.arrays import Floats
 from optuna_de.core.records import Record
-from optuna_de.recheck import Probe
 
 Evidence: TypeAlias = dict[str, Any]
 """JSON data that a run of the user's code leaves, by which that code can be checked later."""

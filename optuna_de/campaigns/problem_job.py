@@ -11,6 +11,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from optuna_de._support.identity import digest
+from optuna_de._support.recheck import Probe
 from optuna_de.algorithms import contract
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.campaigns.job import Evidence, Job, RunResult, is_built_in
@@ -19,14 +21,12 @@ from optuna_de.campaigns.recorded_points import Recorder
 from optuna_de.campaigns.running_times import Improvements, packed
 from optuna_de.core.arrays import Floats
 from optuna_de.core.records import Record, autolog_hook
-from optuna_de.identity import digest
 from optuna_de.optimize.constraints import checked_constraints
 from optuna_de.optimize.minimize import spend_budget
 from optuna_de.optimize.objective import Objective
 from optuna_de.optimize.optimizer import Optimizer
 from optuna_de.optimize.scores import summed_violations
 from optuna_de.problems.problem import Problem
-from optuna_de.recheck import Probe
 
 Solver: TypeAlias = Callable[[Problem, int, int], object]
 """An optimizer of the user's, called as `solver(problem, max_evals, seed)`."""

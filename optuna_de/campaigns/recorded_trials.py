@@ -27,7 +27,7 @@ from optuna.pruners import MedianPruner
 from optuna.samplers import BaseSampler, RandomSampler
 from optuna.trial import FrozenTrial, TrialState, create_trial
 
-from optuna_de.identity import describe, digest
+from optuna_de._support.identity import describe, digest
 from optuna_de.problems.tuning_task import TuningTask
 from optuna_de.samplers.optuna_versions import constraints_of, set_constraint
 from optuna_de.samplers.quiet import quiet_log

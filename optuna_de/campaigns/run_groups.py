@@ -9,9 +9,9 @@ from dataclasses import dataclass, replace
 from itertools import chain, islice
 from typing import NamedTuple
 
+from optuna_de._support.recheck import EDITS, Finding, Probe, recheck
 from optuna_de.campaigns.job import Evidence, Job, RunResult
 from optuna_de.core.records import autolog_hook
-from optuna_de.recheck import EDITS, Finding, Probe, recheck
 
 QUICK_SECONDS = 2.0  # a run this short may always be replayed whole
 _SHARE = 0.1  # of a run, that a check may cost

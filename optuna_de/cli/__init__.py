@@ -8,11 +8,11 @@ from typing import Any
 import click
 
 from optuna_de import __version__
+from optuna_de._support.missing import naming_missing_packages
 from optuna_de.cli.bench import bench, meta_tune
 from optuna_de.cli.predict import predict
 from optuna_de.cli.tune import tune
 from optuna_de.cli.ui import ui
-from optuna_de.core.missing import naming_missing_packages
 
 
 class _Commands(click.Group):

@@ -33,7 +33,7 @@ def predict(model_uri: str, file: str, output: str, probabilities: bool, **given
     MODEL_URI is what `optuna-de tune` printed, or a model's folder. FILE is read as the training
     file was, and needs no target.
     """
-    from optuna_de.recheck import counted
+    from optuna_de._support.wording import counted
     from optuna_de.tables.output import check_destination, write_file, write_text
     from optuna_de.tables.prediction import MODEL_TYPES, predict_file
     from optuna_de.tracking.loading import load_model

@@ -54,7 +54,7 @@ def open_tracker(given: Mapping[str, Any], **settings: Any) -> MLflowTracker:
 def where_to_look(run_id: str | None, link: str | None, tracking_uri: str | None) -> str:
     if run_id is None:
         return "The run could not be written to MLflow."
-    from optuna_de.core.credentials import masked
+    from optuna_de._support.credentials import masked
     from optuna_de.tracking.uris import has_own_ui, resolve_uri
 
     if has_own_ui(resolve_uri(tracking_uri)):

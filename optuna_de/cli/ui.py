@@ -21,8 +21,8 @@ from typing import IO
 
 import click
 
+from optuna_de._support.platforms import end_with_children
 from optuna_de.cli.shared import tracking_uri_option
-from optuna_de.core.platforms import end_with_children
 
 _LOOPBACK_FOR = {"0.0.0.0": "127.0.0.1", "::": "::1"}  # to listen on, but not to connect to
 _SHUTDOWN_SECONDS = 10
@@ -35,7 +35,7 @@ _SHUTDOWN_SECONDS = 10
 @click.option("--no-browser", is_flag=True, help="Only print the link.")
 def ui(tracking_uri: str | None, host: str, port: int, no_browser: bool) -> None:
     """Open the MLflow UI on the runs of the latest experiment."""
-    from optuna_de.core.credentials import redact
+    from optuna_de._support.credentials import redact
     from optuna_de.tracking.links import LOCAL_UI, runs_link
     from optuna_de.tracking.uris import has_own_ui, resolve_uri, sqlite_path
 

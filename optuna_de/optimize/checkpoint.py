@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
+from optuna_de._support.platforms import replace_file
 from optuna_de.algorithms.contract import is_built_in, stored_settings
-from optuna_de.core.platforms import replace_file
 from optuna_de.optimize import flat
 from optuna_de.optimize.generations import GenerationLoop
 from optuna_de.optimize.result import History

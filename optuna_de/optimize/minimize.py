@@ -11,10 +11,10 @@ from typing import Any
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
+from optuna_de._support.executors import MapLike, open_executor
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.core.records import Callback
-from optuna_de.executors import MapLike, open_executor
 from optuna_de.optimize.box import BoundsLike
 from optuna_de.optimize.constraints import Constraint, checked_constraints, offsets_of
 from optuna_de.optimize.objective import Objective, evaluate

@@ -10,8 +10,8 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
+from optuna_de._support.executors import map_unordered, width
 from optuna_de.core.arrays import Floats, Indices
-from optuna_de.executors import map_unordered, width
 from optuna_de.optimize.constraints import Limits
 from optuna_de.optimize.scores import checked_value, checked_values
 

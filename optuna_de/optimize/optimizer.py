@@ -11,12 +11,12 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from optuna_de._support.pickling import split_state, versioned_state
 from optuna_de.algorithms.base import Algorithm, RunShape
 from optuna_de.algorithms.contract import stored_settings
 from optuna_de.algorithms.registry import make_algorithm
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.core.checks import check_choice, check_integer, check_number
-from optuna_de.core.pickling import split_state, versioned_state
 from optuna_de.core.records import (
     Callback,
     Record,

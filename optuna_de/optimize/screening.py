@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 
+from optuna_de._support.blas import one_blas_thread
 from optuna_de.algorithms import contract
 from optuna_de.algorithms.base import Algorithm, State
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.population import Offspring, Population
 from optuna_de.optimize.box import Box
-from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.evidence import Evidence
 from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.observations import Observations

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from optuna_de._support.blas import one_blas_thread
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.niching import spread_survivors
 from optuna_de.core.population import Offspring, Population
@@ -14,7 +15,6 @@ from optuna_de.samplers.novelty import Tried, row_keys
 from optuna_de.samplers.observer import Observer
 from optuna_de.samplers.table import Table
 from optuna_de.screening.acquisition import log_feasibility_weight
-from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import Breed, ranked_children
 from optuna_de.screening.evidence import Evidence
 from optuna_de.screening.knowledge_gradient import KnowledgeGradient

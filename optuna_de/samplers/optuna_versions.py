@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from optuna import Trial, __version__
 from optuna.trial import FrozenTrial
 
-from optuna_de.core.missing import MissingMethod
+from optuna_de._support.missing import MissingMethod
 
 _LISTED, CONSTRAINT_PREFIX = "constraints", "constraints:"  # system attributes
 

@@ -18,8 +18,8 @@ from optuna.distributions import BaseDistribution
 from optuna.samplers import BaseSampler
 from optuna.trial import FrozenTrial, TrialState
 
+from optuna_de._support.pickling import split_state, versioned_state
 from optuna_de.algorithms.base import Algorithm
-from optuna_de.core.pickling import split_state, versioned_state
 from optuna_de.samplers import metadata, optuna_private
 from optuna_de.samplers.knowledge import Knowledge, Source
 from optuna_de.samplers.plan import Plan

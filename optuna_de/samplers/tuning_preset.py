@@ -11,6 +11,7 @@ import numpy as np
 from optuna import Study
 from optuna.trial import FrozenTrial
 
+from optuna_de._support.blas import one_blas_thread
 from optuna_de.algorithms import contract
 from optuna_de.algorithms.base import State
 from optuna_de.core.arrays import Floats, Indices, Rng, fill_nan
@@ -29,7 +30,6 @@ from optuna_de.samplers.scales import Scales, candidate_warps
 from optuna_de.samplers.space import Space
 from optuna_de.samplers.table import Table
 from optuna_de.screening.belief import Belief
-from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.cost import FEWEST_COSTS, CostModel
 from optuna_de.screening.evidence import Evidence, refit_period
 from optuna_de.screening.hyperparameters import Fit

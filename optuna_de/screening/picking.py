@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from optuna_de._support.blas import one_blas_thread
 from optuna_de.core.arrays import Floats, Indices, Mask, Rng, fill_nan
 from optuna_de.core.population import Offspring, Population
 from optuna_de.screening.acquisition import log_expected_improvement, log_feasibility_weight
 from optuna_de.screening.belief import WeightedBelief
-from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import ROUNDS, Breed, ranked_children, redraw_genes
 from optuna_de.screening.evidence import LONG_SEARCH, Evidence
 from optuna_de.screening.observations import Observations

@@ -7,10 +7,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from optuna_de._support.blas import one_blas_thread
 from optuna_de.core.arrays import Floats, Indices, Mask, Rng
 from optuna_de.core.population import Offspring, Population
 from optuna_de.screening.acquisition import HypervolumeImprovement, log_feasibility_weight
-from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.children import Breed, ranked_children
 from optuna_de.screening.evidence import Evidence
 from optuna_de.screening.picking import Screen

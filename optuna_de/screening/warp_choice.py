@@ -8,8 +8,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from optuna_de._support.blas import one_blas_thread
 from optuna_de.core.arrays import Rng
-from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.hyperparameters import Fit
 from optuna_de.screening.observations import Observations
 from optuna_de.screening.surrogate import ModelParts, ValueModel, without_divergence

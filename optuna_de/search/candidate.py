@@ -12,8 +12,8 @@ import numpy as np
 from optuna.storages import BaseStorage
 from optuna.trial import FrozenTrial, TrialState
 
+from optuna_de._support.credentials import redact
 from optuna_de.core.arrays import Floats
-from optuna_de.core.credentials import redact
 from optuna_de.core.records import CANDIDATE_ATTR
 from optuna_de.search.racing import completed
 

@@ -18,8 +18,8 @@ from optuna.distributions import (
     IntDistribution,
 )
 
-from optuna_de.core.credentials import redact
-from optuna_de.identity import digest
+from optuna_de._support.credentials import redact
+from optuna_de._support.identity import digest
 
 _TAIL = 1e-3  # the share cut from an unbounded end of a SciPy distribution
 _DRAWS = 256  # that stand in for an object that can only be sampled

@@ -12,7 +12,7 @@ from sqlalchemy import URL, create_engine, func, select
 from sqlalchemy.exc import SQLAlchemyError
 from sqlalchemy.pool import NullPool
 
-from optuna_de.identity import digest
+from optuna_de._support.identity import digest
 
 LOCK_TIMEOUT = 60.0  # seconds, so that a process that is alive but stuck holds nobody up
 _POLL = 0.005

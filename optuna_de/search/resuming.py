@@ -14,8 +14,9 @@ from optuna.distributions import CategoricalDistribution
 from optuna.storages import BaseStorage
 from optuna.trial import FrozenTrial
 
-from optuna_de.identity import digest
-from optuna_de.recheck import MODEL_RTOL, Finding, Probe, announce, counted, covering, recheck
+from optuna_de._support.identity import digest
+from optuna_de._support.recheck import MODEL_RTOL, Finding, Probe, announce, covering, recheck
+from optuna_de._support.wording import counted
 from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.variants import SAMPLERS
 from optuna_de.search.candidate import Candidate, FoldResult, has_outcome, scores_of, stored_trials

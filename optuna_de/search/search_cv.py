@@ -21,8 +21,8 @@ from sklearn.utils import check_random_state, get_tags, indexable
 from sklearn.utils._param_validation import Hidden, Interval
 from sklearn.utils.validation import _check_method_params, check_is_fitted
 
+from optuna_de._support.pickling import split_state, versioned_state
 from optuna_de.algorithms.base import Algorithm
-from optuna_de.core.pickling import split_state, versioned_state
 from optuna_de.core.records import status_after
 from optuna_de.samplers.knowledge import Knowledge, Prior
 from optuna_de.samplers.quiet import quiet_study

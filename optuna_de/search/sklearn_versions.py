@@ -12,7 +12,7 @@ from sklearn import linear_model
 from sklearn.model_selection._search import BaseSearchCV
 from sklearn.utils.parallel import delayed
 
-from optuna_de.core.missing import MissingMethod
+from optuna_de._support.missing import MissingMethod
 
 _VERSION = tuple(map(int, sklearn.__version__.split(".")[:2]))
 

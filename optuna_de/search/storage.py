@@ -15,7 +15,7 @@ from optuna.storages import BaseStorage, JournalStorage, RDBStorage
 from sqlalchemy import URL, make_url
 from sqlalchemy.exc import DBAPIError, NoSuchModuleError
 
-from optuna_de.core.credentials import redact, without_credentials
+from optuna_de._support.credentials import redact, without_credentials
 from optuna_de.search.journal import Journal
 from optuna_de.search.locks import LOCK_TIMEOUT, FileLocks, Locks, PostgresLocks
 from optuna_de.search.warm_start import Kind

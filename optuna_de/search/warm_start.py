@@ -15,8 +15,8 @@ from optuna import Study
 from optuna.storages import BaseStorage
 from optuna.trial import FrozenTrial
 
+from optuna_de._support.recheck import announce
 from optuna_de.core.records import CANDIDATE_ATTR
-from optuna_de.recheck import announce
 from optuna_de.samplers.knowledge import Knowledge, Source
 from optuna_de.samplers.rebuilt import rebuilt_study
 from optuna_de.search.candidate import check_format, has_outcome, stored_trials

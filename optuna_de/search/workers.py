@@ -15,7 +15,7 @@ from typing import Any, TypeAlias
 from joblib import Parallel
 from joblib.parallel import BatchedCalls, eval_expr
 
-from optuna_de.core.platforms import next_item
+from optuna_de._support.platforms import next_item
 from optuna_de.search.interrupts import interruptible
 from optuna_de.search.sklearn_versions import with_settings
 

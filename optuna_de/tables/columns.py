@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from optuna_de._support.wording import counted
 from optuna_de.core.arrays import Floats, Indices
-from optuna_de.recheck import counted
 from optuna_de.tables import cells
 from optuna_de.tables.cells import Column
 from optuna_de.tables.numbers import MOSTLY, SIGNS, read_numbers

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 import pyarrow.compute as pc
 
+from optuna_de._support.wording import counted
 from optuna_de.core.arrays import Indices
-from optuna_de.recheck import counted
 from optuna_de.tables import cells
 from optuna_de.tables.cells import MISSING, name_key
 from optuna_de.tables.columns import Kind, Reading, if_usable, read_column, similar_labels

@@ -12,7 +12,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from optuna_de.recheck import counted
+from optuna_de._support.wording import counted
 from optuna_de.tables import layout as layouts
 from optuna_de.tables.cells import name_key
 from optuna_de.tables.encoding import as_utf8

@@ -14,7 +14,7 @@ from typing import IO
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from optuna_de.core.platforms import replace_file
+from optuna_de._support.platforms import replace_file
 from optuna_de.tables import cells
 from optuna_de.tables.cells import Column
 from optuna_de.tables.numbers import SIGNS

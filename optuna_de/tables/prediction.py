@@ -11,7 +11,7 @@ import pandas as pd
 import pyarrow as pa
 from sklearn.pipeline import Pipeline
 
-from optuna_de.recheck import counted
+from optuna_de._support.wording import counted
 from optuna_de.tables.cells import MISSING, Column
 from optuna_de.tables.dataset import spellings_of_missing
 from optuna_de.tables.files import read_source

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optuna_de.recheck import counted
+from optuna_de._support.wording import counted
 from optuna_de.tables.cells import Column
 from optuna_de.tables.raw import shown
 

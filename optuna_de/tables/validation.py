@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold, StratifiedKFold
 
+from optuna_de._support.wording import counted
 from optuna_de.core.arrays import Indices
-from optuna_de.recheck import counted
 from optuna_de.tables.dataset import Dataset
 from optuna_de.tables.times import time_text
 

@@ -18,7 +18,7 @@ from typing import Any
 from mlflow.entities import Metric
 
 from optuna_de import __version__
-from optuna_de.core.credentials import redact
+from optuna_de._support.credentials import redact
 from optuna_de.core.records import Record, Setup
 
 FORMAT_VERSION = 1  # of the names in docs/tracking.md

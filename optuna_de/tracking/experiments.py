@@ -8,7 +8,7 @@ from dataclasses import dataclass
 from mlflow.entities import Experiment
 from mlflow.exceptions import MlflowException
 
-from optuna_de.core.credentials import masked
+from optuna_de._support.credentials import masked
 from optuna_de.tracking.failures import TrackingError
 from optuna_de.tracking.mlflow_versions import notebook_experiment
 from optuna_de.tracking.store import Store

@@ -11,7 +11,7 @@ import sqlalchemy.exc
 import urllib3.exceptions
 from mlflow.exceptions import MlflowException, RestException
 
-from optuna_de.core.credentials import redact
+from optuna_de._support.credentials import redact
 
 PASSING_STATUSES = {408, 429, 500, *range(502, 600)}
 _LONGEST_REASON = 240

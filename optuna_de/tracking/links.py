@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from mlflow import MlflowClient
 
-from optuna_de.core.credentials import without_credentials
+from optuna_de._support.credentials import without_credentials
 from optuna_de.tracking.mlflow_versions import workspace_address
 from optuna_de.tracking.uris import is_databricks, is_server
 

@@ -20,7 +20,7 @@ import sqlalchemy
 from mlflow import MlflowClient
 from mlflow.store.db.db_types import DATABASE_ENGINES
 
-from optuna_de.core.credentials import masked
+from optuna_de._support.credentials import masked
 from optuna_de.tracking import mlflow_versions
 from optuna_de.tracking.failures import PASSING_STATUSES, TrackingError, may_pass, reason
 from optuna_de.tracking.uris import DEFAULT_URI, address, is_server, resolve_uri, sqlite_path

@@ -16,8 +16,8 @@ from typing import Any
 from mlflow.entities import Run
 from optuna import Study
 
-from optuna_de.core.credentials import masked
-from optuna_de.recheck import counted
+from optuna_de._support.credentials import masked
+from optuna_de._support.wording import counted
 from optuna_de.samplers.rebuilt import rebuilt_study
 from optuna_de.tracking.experiments import ExperimentChoice
 from optuna_de.tracking.failures import reason

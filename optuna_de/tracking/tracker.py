@@ -19,9 +19,9 @@ import mlflow
 from optuna import Study, Trial
 from optuna.trial import FrozenTrial
 
+from optuna_de._support.credentials import redact, without_credentials
+from optuna_de._support.pickling import split_state, versioned_state
 from optuna_de.core.checks import check_integer
-from optuna_de.core.credentials import redact, without_credentials
-from optuna_de.core.pickling import split_state, versioned_state
 from optuna_de.core.records import Record, Setup, Status, status_after
 from optuna_de.tracking.experiments import ExperimentChoice
 from optuna_de.tracking.identity import Identity

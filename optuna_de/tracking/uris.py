@@ -9,7 +9,7 @@ import mlflow
 from sqlalchemy import make_url
 from sqlalchemy.exc import ArgumentError
 
-from optuna_de.core.credentials import without_credentials
+from optuna_de._support.credentials import without_credentials
 
 DEFAULT_URI = "sqlite:///mlruns/mlflow.db"
 

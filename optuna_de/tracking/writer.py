@@ -16,7 +16,7 @@ from typing import Any
 from mlflow import MlflowClient
 from mlflow.entities import Metric, RunTag
 
-from optuna_de.core.credentials import masked
+from optuna_de._support.credentials import masked
 from optuna_de.core.records import Record, Status
 from optuna_de.tracking.entities import (
     BATCH_SIZE,

@@ -10,13 +10,13 @@ import numpy as np
 from optuna import Study
 from scipy.special import stdtrit
 
+from optuna_de._support.blas import one_blas_thread
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.samplers.history import History
 from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.noisy import sample_of
 from optuna_de.samplers.scales import Scales, candidate_warps
 from optuna_de.samplers.table import Table
-from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.noise import EARLY_TRIALS, FIRST_TRIALS, NoiseModel, diverged
 
 FEWEST_TRIALS = 10  # with a value, before anything is said of them

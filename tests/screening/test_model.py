@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 from threadpoolctl import threadpool_info, threadpool_limits
 
+from optuna_de._support.blas import one_blas_thread
 from optuna_de.screening.acquisition import log_expected_improvement, log_feasibility_weight
-from optuna_de.screening.blas import one_blas_thread
 from optuna_de.screening.classifier import Classifier
 from optuna_de.screening.features import Features
 from optuna_de.screening.hyperparameters import negative_log_likelihood, negative_log_prior

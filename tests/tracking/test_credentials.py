@@ -9,8 +9,8 @@ import pytest
 from click.testing import CliRunner
 
 from optuna_de import MLflowTracker, log_study, minimize
+from optuna_de._support.credentials import masked, redact, without_credentials
 from optuna_de.cli import main
-from optuna_de.core.credentials import masked, redact, without_credentials
 from optuna_de.search.storage import open_storage
 from optuna_de.tracking.store import open_stores
 from tests.helpers import sphere

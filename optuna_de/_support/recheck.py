@@ -119,7 +119,3 @@ def _distance(one: Floats, other: Floats, rtol: float, atol: float) -> float:
 def announce(line: str) -> None:
     """Says what was reused. That is no fault, so this is no warning."""
     tqdm.write(line, file=sys.stderr)
-
-
-def counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -19,9 +19,9 @@ from queue import SimpleQueue
 from typing import Any, TypeAlias, TypeVar
 from weakref import WeakSet
 
+from optuna_de._support.missing import naming_missing_packages
+from optuna_de._support.platforms import next_item
 from optuna_de.core.checks import check_integer
-from optuna_de.core.missing import naming_missing_packages
-from optuna_de.core.platforms import next_item
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
