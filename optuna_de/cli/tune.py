@@ -17,8 +17,8 @@ from optuna_de.cli.reading import format_options, given_format, say
 from optuna_de.cli.shared import jobs_option, seed_option, tracking_options, where_to_look
 
 if TYPE_CHECKING:
-    from optuna_de.cli.tune_task import TableTask
     from optuna_de.tables.dataset import Dataset
+    from optuna_de.tables.tune import TableTask
 
 
 class _Choices(click.Choice):  # type: ignore[type-arg]  # generic only from Click 8.2
@@ -132,7 +132,7 @@ def _warn(found: list[str]) -> list[str]:
 
 
 def _task(data: Dataset, kind: str, given: dict[str, Any]) -> TableTask:
-    from optuna_de.cli.tune_task import TableTask
+    from optuna_de.tables.tune import TableTask
 
     settings = {name: given[name] for name in ("scoring", "folds", "test_size", "seed", "jobs")}
     task = TableTask(data, given_format(given), given["model"].split(","), kind, **settings)

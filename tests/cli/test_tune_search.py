@@ -5,8 +5,8 @@ import optuna
 import pandas as pd
 import pytest
 
-from optuna_de.cli import tune_task
 from optuna_de.search import models
+from optuna_de.tables import tune as tune_task
 from tests.cli.test_commands import invoke
 
 

@@ -3,12 +3,12 @@ import pandas as pd
 import pytest
 
 from optuna_de import DESearchCV
-from optuna_de.cli.tune_task import TableTask
 from optuna_de.search import model_space
 from optuna_de.search.models import MODELS, TASKS
 from optuna_de.tables.cautions import cautions
 from optuna_de.tables.raw import Format
 from optuna_de.tables.target import checked_target, infer_task
+from optuna_de.tables.tune import TableTask
 from tests.tables.reading import csv_of, read
 
 

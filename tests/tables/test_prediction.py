@@ -7,11 +7,11 @@ import pyarrow as pa
 import pytest
 import skops.io
 
-from optuna_de.cli.tune_task import TableTask
 from optuna_de.search.models import MODELS, TASKS
 from optuna_de.tables.output import write_text
 from optuna_de.tables.prediction import MODEL_TYPES, predict_file
 from optuna_de.tables.raw import Format
+from optuna_de.tables.tune import TableTask
 from tests.tables.reading import csv_of, read, said, save
 
 RENTS = [1000 + 197 * (i * 7 % 40) for i in range(40)]
