@@ -8,6 +8,7 @@ CASES = {
     "screened": {"algorithm": DE(population_size=10), "screening": True},
     "checkpointed": {"algorithm": DE(population_size=10), "checkpoint": "optimizer.npz"},
     "auto": {"algorithm": "auto"},
+    "mixed": {"algorithm": "auto", "integrality": [True, False]},
     "lsrtde": {"algorithm": LSRTDE(population_size=10)},
 }
 
@@ -20,4 +21,11 @@ def advanced(optimizer, generations=100):
     for _ in range(generations):
         if not optimizer.done:
             optimizer.tell((optimizer.ask() ** 2).sum(axis=1))
+    return optimizer
+
+
+def polishing(optimizer):
+    """Only the polish asks for a single point."""
+    while len(optimizer.ask()) > 1:
+        advanced(optimizer, 1)
     return optimizer

@@ -1,4 +1,8 @@
-"""Users' programs, in public names only. A release runs them for its fixtures, the tests again."""
+"""Users' programs, in public names only. A release runs them for its fixtures, the tests again.
+
+They state each argument whose default has changed since. Stored work knows some of these
+functions by their module and name, so do not move or rename them.
+"""
 
 import json
 import math
@@ -69,18 +73,19 @@ def metric_names(name):
     return sorted({key for record in run(variant(name), 100).history for key in record})
 
 
-def screened_run(calls):
-    """A run of 60 evaluations with a checkpoint, interrupted if it needs more than `calls`."""
-    left = iter(range(calls))
+def screened_run(calls=math.inf):
+    """The result and the evaluations made. It is interrupted if it needs more than `calls`."""
+    made = []
 
     def function(x):
-        if next(left, None) is None:
+        if len(made) >= calls:
             raise KeyboardInterrupt
+        made.append(x)
         return ripples(x)
 
     algorithm = optuna_de.JADE(population_size=10)
     options = {"max_evals": 60, "seed": 0, "screening": True, "checkpoint": "screened.npz"}
-    return minimize(function, BOX, algorithm, **options)
+    return minimize(function, BOX, algorithm, **options), len(made)
 
 
 def tracked_study(preset, trials):
@@ -91,14 +96,21 @@ def tracked_study(preset, trials):
     return made, tracker.run_id
 
 
+def invoke(line):
+    result = CliRunner().invoke(main, line, catch_exceptions=False)
+    assert result.exit_code == 0, result.output
+    return result
+
+
+def command(line):
+    return json.loads(invoke(line).stdout)
+
+
 def tune(target, trials):
-    command = (
+    return command(
         f"tune table.csv --target {target} --model {TUNED_MODELS[target]} --trials {trials} "
         f"--folds 2 --storage {target}.db --tracking-uri {STORE} --json"
     )
-    result = CliRunner().invoke(main, command, catch_exceptions=False)
-    assert result.exit_code == 0, result.output
-    return json.loads(result.stdout)
 
 
 def search_rows():

@@ -132,22 +132,21 @@ def random_search(problem, max_evals, seed):
         problem(points)
 
 
-def campaign(case, shift=0.0, **options):
-    """`shift` stands for an edit of the user's objective."""
+def campaign(case, reuse=True, **options):
     if case == "own-problem":
-        problems = Problem("mine", lambda x: ripples(x) + shift, BOX, -5, vectorized=False)
+        problems = Problem("mine", lambda x: ripples(x), BOX, -5, vectorized=False)
         methods = {"jade:population_size=10": "jade:n=10", "own": OwnVariant(), "rs": random_search}
         options["max_evals"] = 300
     else:
-        mine = TuningTask("mine", lambda trial: objective(trial) + shift)
+        mine = TuningTask("mine", lambda trial: objective(trial))
         problems = benchmarks.suite("hpo", ["cifar10"]) if case == "hpo" else mine
         methods = {name: name for name in ("de:population_size=6:preset=paper", "tpe", "imde")}
         methods["own"] = lambda seed: optuna.samplers.RandomSampler(seed + 1)
         options["max_evals"] = 20
-    return benchmarks.bench(problems, methods, report=False, **QUIET, **options)
+    return benchmarks.bench(problems, methods, report=False, reuse=reuse, **QUIET, **options)
 
 
 def meta_tuning(**options):
     problem = benchmarks.classic("sphere", 3)
-    options |= {"max_evals": 100, "directory": "sweep", **QUIET}
+    options |= {"max_evals": 100, "directory": "sweep", "reuse": True, **QUIET}
     return meta_tune(DE(population_size=10), problem, sweep={"f": [0.5, 0.9]}, **options)

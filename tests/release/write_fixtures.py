@@ -1,14 +1,14 @@
-"""Writes what these tests hold a release to. Run it once for each release, from this checkout:
+"""Has a release store its work for these tests. Run it once for each release, from this checkout:
 
     TZ=UTC PYTHONPATH=<source>:. python -P -m tests.release.write_fixtures <folder>
 
-`<source>` holds the release's package `optuna_de`, and not its tests.
-`names.json`, `flags.json`, `metrics.json` and `numbers.json` say what programs can rely on.
-`stored.zip` is a user's working folder, in which `contents.json` says what the release read back.
+`<source>` holds the release's package `optuna_de`, and not its tests. The folder gets
+`optimizers.pickle`, and `stored.zip`: a user's working folder, in which `contents.json` says what
+the release read back.
 
-When a variant's wrong result is corrected, rewrite only its line of each `numbers.json`:
+When a variant's wrong result is corrected, rewrite only its line of `numbers.json`:
 
-    python -m tests.release.write_fixtures tests/fixtures/release_0.1.0 MPEDE
+    python -m tests.release.write_fixtures tests/fixtures MPEDE
 """
 
 import json
@@ -22,14 +22,15 @@ from tempfile import TemporaryDirectory
 
 import mlflow
 import numpy as np
+import optuna
 import pandas as pd
 
-from optuna_de import MLflowTracker, benchmarks
-from tests.release import optimizers, programs, programs_0_2, surface
+import optuna_de
+from optuna_de import MLflowTracker, StopOnConvergence, VariantSampler, benchmarks, summarize
+from tests.release import optimizers, programs, programs_0_2, programs_0_3
 from tests.release.contents import contents
 from tests.release.programs import PRESETS, STORE, SUITES, VARIANTS
-
-PROGRAMS = dict.fromkeys(VARIANTS, programs) | dict.fromkeys(programs_0_2.STANDALONE, programs_0_2)
+from tests.release.test_numbers import PROGRAMS
 
 
 def write_json(path, entries):
@@ -47,6 +48,22 @@ def write_table():
     table = pd.DataFrame(columns | {"price": price, "kind": np.where(size > 0, "big", "small")})
     table.loc[3, "size"] = np.nan
     table.to_csv("table.csv", index=False)
+
+
+def write_sales():
+    """Made-up values, with dates, percentages, a unit and groups."""
+    rng = np.random.default_rng(0)
+    discount, area = rng.integers(0, 40, 48), rng.integers(20, 90, 48)
+    revenue = (2 * area - discount + rng.normal(0, 5, 48)).round(1)
+    columns = {
+        "day": pd.date_range("2024-01-01", periods=12, freq="7D").repeat(4).strftime("%d.%m.%Y"),
+        "shop": list("ABCDEFGH") * 6,
+        "discount": [f"{each}%" for each in discount],
+        "area": [f"{each} m2" for each in area],
+        "revenue": revenue,
+        "sold_out": np.where(discount + rng.normal(0, 8, 48) > 20, "yes", "no"),
+    }
+    pd.DataFrame(columns).to_csv("sales.csv", index=False, sep=";", decimal=",")
 
 
 def write_pickles():
@@ -81,6 +98,23 @@ def write_pickles():
     keep("result", programs.run(programs.variant("IMDE"), 100))
     keep("campaign", programs.campaign("classic", directory=None))
     keep("meta-tuning", programs.meta_tuning())
+    keep("campaign-of-studies", programs_0_3.study_campaign())
+    keep("task", programs_0_3.task())
+    keep("tracker", tracker, tags={"team": "a"})
+    for name, sampler in {
+        "sampler-warm": programs_0_3.warm_sampler(),
+        "sampler-own": VariantSampler(programs_0_2.OwnVariant(), seed=0),
+    }.items():
+        keep(name, sampler, repr=repr(sampler))
+    warm = programs_0_3.warm_search(30, 4, storage=None).fit(*programs.search_rows())
+    keep("warm-search", warm)
+    noisy, stop = optuna.create_study(sampler=programs_0_3.warm_sampler()), StopOnConvergence(50)
+    noisy.optimize(programs_0_3.noisy_loss, 40, callbacks=[stop])
+    keep("stop", stop, patience=50)
+    for name, source in {"study": noisy, "search": programs.search()}.items():
+        summary = summarize(source)
+        keep(f"summary-{name}", summary)  # it is pickled before its importances are asked for
+        keep(f"summary-{name}-read", summary)
     return read
 
 
@@ -110,7 +144,7 @@ def auto_stage(checkpoint):
     """Also whether the polish is over."""
     with np.load(checkpoint) as arrays:
         parts = {".".join(key.split(".")[:3]) for key in arrays}
-        is_polished = arrays.get("progress.polish.is_done")
+        is_polished = arrays.get("progress.polish.is_done", arrays.get("progress.search.is_done"))
         if is_polished is not None and not is_polished:
             return "polish", False
         if "progress.state.gaussian" in parts:
@@ -161,31 +195,61 @@ def write_work_of_0_2():
     return read
 
 
+def write_work_of_0_3():
+    read = {}
+    for case in programs_0_3.SALES:
+        printed = programs_0_3.tune_sales(case)
+        programs.invoke(f"predict {printed['model_uri']} sales.csv --output rows.parquet")
+        predictions = pd.read_parquet("rows.parquet")["prediction"].to_numpy()
+        read[f"sales-{case}"] = {"printed": printed, "predictions": contents(predictions)}
+    Path("rows.parquet").unlink()
+    study, run_id = programs_0_3.warm_study(40)
+    keys = set().union(*(trial.system_attrs["optuna_de"] for trial in study.trials))
+    assert keys >= {"fits", "warps", "repeats", "start", "weights"}, keys
+    read["warm-study"] = {"trials": contents(study), "run_id": run_id}
+    programs_0_3.warm_search(30, 4)
+    read["stored-warm-search"] = contents(programs_0_3.warm_search(39, 4))
+    for name in programs_0_3.CHECKPOINTED:
+        whole, _ = programs_0_3.run_with_args(name)
+        Path(f"args-{name}.npz").unlink()
+        try:
+            programs_0_3.run_with_args(name, 250 if name == "mide" else 500)
+        except KeyboardInterrupt as interrupt:
+            read[f"args-{name}"] = {"nfev": interrupt.result.nfev, "whole": contents(whole.fun)}
+    return read
+
+
 def forget_this_machine(folder):
     with closing(sqlite3.connect("mlruns/mlflow.db", isolation_level=None)) as store:
         for table, column in (("experiments", "artifact_location"), ("runs", "artifact_uri")):
             for spelling in (folder.as_uri(), str(folder)):
                 update = f"UPDATE {table} SET {column} = replace({column}, ?, ?)"
                 store.execute(update, (spelling, programs.FOLDER_MARK))
+        store.execute("UPDATE runs SET user_id = 'user'")
+        store.execute("UPDATE tags SET value = 'user' WHERE key = 'mlflow.user'")
+        store.execute("UPDATE tags SET value = 'program.py' WHERE key = 'mlflow.source.name'")
+        store.execute("DELETE FROM tags WHERE key LIKE 'mlflow.source.git.%'")
         store.execute("VACUUM")  # the old text would stay in free pages
+    sources = (Path(optuna_de.__file__).parents[1], Path(__file__).parents[2])
     for path in filter(Path.is_file, folder.rglob("*")):
-        for private in (folder.name, str(Path.home()), sys.prefix):
+        for private in map(str, (folder.name, Path.home(), sys.prefix, *sources)):
             assert private.encode() not in path.read_bytes(), f"{path} holds {private}"
 
 
 def write_release(folder):
     folder.mkdir(exist_ok=True)
-    write_json(folder / "names.json", surface.public_names())
-    write_json(folder / "flags.json", surface.command_line())
-    write_json(folder / "metrics.json", {k: v.metric_names(k) for k, v in PROGRAMS.items()})
-    write_json(folder / "numbers.json", {k: v.seeded_numbers(k) for k, v in PROGRAMS.items()})
     with TemporaryDirectory() as work, chdir(work):
         halfway = {case: optimizers.advanced(optimizers.make(case), 2) for case in optimizers.CASES}
+        for case in ("auto", "mixed"):
+            halfway[f"{case} polishing"] = optimizers.polishing(optimizers.make(case))
         (folder / "optimizers.pickle").write_bytes(pickle.dumps(halfway))
         Path("optimizer.npz").unlink()
         write_table()
-        read = write_pickles() | write_work()
-        write_json(Path("contents.json"), read | write_work_of_0_2())
+        write_sales()
+        read = write_pickles() | write_work() | write_work_of_0_2() | write_work_of_0_3()
+        write_json(Path("contents.json"), read)
+        for picture in [*Path().rglob("*.png"), *Path().rglob("*.html")]:
+            picture.write_bytes(b"")  # they are large, and nothing reads them back
         forget_this_machine(Path.cwd())
         shutil.make_archive(str(folder / "stored"), "zip")
 
