@@ -1,0 +1,1 @@
+"""Optuna pruners: one for learning curves, and one for folds."""

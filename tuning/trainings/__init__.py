@@ -1,0 +1,1 @@
+"""Samplers and pruners on models that are really trained, and on recorded trainings."""
