@@ -10,10 +10,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optuna_de.algorithms.base import Algorithm, State
-from optuna_de.core import crossover, donors, mutation, repair
-from optuna_de.core.adaptation import cauchy_f, lehmer_mean, normal_cr
+from optuna_de.core import operators
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_choice
+from optuna_de.core.operators import cauchy_f, lehmer_mean, normal_cr
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
 
 __all__ = [
@@ -68,7 +68,7 @@ def draw_donors(population: Population, targets: Indices, count: int, rng: Rng) 
         [0, 1, 3]
     """
     _check_room(population, count)
-    return donors.draw_others(len(population), targets, count, rng)
+    return operators.draw_others(len(population), targets, count, rng)
 
 
 def mutate(
@@ -94,9 +94,9 @@ def mutate(
     Returns:
         One mutant per target. It may lie outside the unit cube.
     """
-    check_choice("strategy", strategy, mutation.DONORS)
-    _check_room(population, mutation.DONORS[strategy])
-    return mutation.mutate(strategy, population, targets, _per_row("f", f, len(targets)), p, rng)
+    check_choice("strategy", strategy, operators.DONORS)
+    _check_room(population, operators.DONORS[strategy])
+    return operators.mutate(strategy, population, targets, _per_row("f", f, len(targets)), p, rng)
 
 
 def binomial_crossover(parents: Floats, mutants: Floats, cr: ArrayLike, rng: Rng) -> Floats:
@@ -112,7 +112,7 @@ def binomial_crossover(parents: Floats, mutants: Floats, cr: ArrayLike, rng: Rng
         The trial vectors.
     """
     parents, mutants = np.asarray(parents, dtype=float), np.asarray(mutants, dtype=float)
-    return crossover.binomial(parents, mutants, _per_row("cr", cr, len(parents)), rng)
+    return operators.binomial_crossover(parents, mutants, _per_row("cr", cr, len(parents)), rng)
 
 
 def exponential_crossover(parents: Floats, mutants: Floats, cr: ArrayLike, rng: Rng) -> Floats:
@@ -127,7 +127,7 @@ def exponential_crossover(parents: Floats, mutants: Floats, cr: ArrayLike, rng: 
     Returns:
         The trial vectors.
     """
-    return crossover.exponential(parents, mutants, _per_row("cr", cr, len(parents)), rng)
+    return operators.exponential_crossover(parents, mutants, _per_row("cr", cr, len(parents)), rng)
 
 
 def midpoint_repair(genes: Floats, parents: Floats) -> Floats:
@@ -145,4 +145,4 @@ def midpoint_repair(genes: Floats, parents: Floats) -> Floats:
         >>> midpoint_repair(np.array([[-0.3, 0.7, 1.2]]), np.full((1, 3), 0.5))
         array([[0.25, 0.7 , 0.75]])
     """
-    return repair.midpoint(np.array(genes, dtype=float), parents)
+    return operators.midpoint_repair(np.array(genes, dtype=float), parents)

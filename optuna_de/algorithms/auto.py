@@ -15,8 +15,7 @@ from optuna_de.algorithms.cmaes import Gaussian, sample_size
 from optuna_de.algorithms.lsrtde import LSRTDE, LSRTDEState
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_integer, check_number
-from optuna_de.core.donors import draw_below
-from optuna_de.core.mutation import steps_of_any_scale
+from optuna_de.core.operators import draw_below, steps_of_any_scale
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
 
 _SHORT_SHARE = 0.05  # the engine's share of a shorter budget

@@ -263,10 +263,7 @@ def common_metrics(
     gini = gini_index(fitness - fitness[fitness.argmin()])
     mean_f = mean_cr = math.nan
     if bred is not None and (count := len(bred.f)):
-        mean_f, mean_cr = (
-            float(np.add.reduce(bred.f)) / count,
-            float(np.add.reduce(bred.cr)) / count,
-        )
+        mean_f, mean_cr = float(bred.f.sum()) / count, float(bred.cr.sum()) / count
     return {
         "diversity": dimension_wise_diversity(population.genes),
         "gini": 0.0 if math.isnan(gini) else gini,

@@ -110,7 +110,7 @@ class Gaussian:
             path += math.sqrt(c_path * (2 - c_path) * mass) * step
 
         shares = c_mu * weights
-        shares[half:] *= dim / (np.add.reduce(z[half:] ** 2, 1) + 1e-30)
+        shares[half:] *= dim / ((z[half:] ** 2).sum(axis=1) + 1e-30)
         covariance = (decay * self.factor).dot(self.factor.T)
         covariance += (y.T * shares).dot(y)
         covariance += c_one * path * path[:, None]

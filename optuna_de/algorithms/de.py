@@ -9,10 +9,8 @@ import numpy as np
 from optuna_de.algorithms.base import Algorithm, State
 from optuna_de.core.arrays import Indices, Rng
 from optuna_de.core.checks import check_choice, check_number
-from optuna_de.core.crossover import CROSSOVERS
-from optuna_de.core.mutation import DONORS, mutate
+from optuna_de.core.operators import CROSSOVERS, DONORS, REPAIRS, mutate
 from optuna_de.core.population import Offspring
-from optuna_de.core.repair import REPAIRS
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -8,15 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from optuna_de.algorithms.base import Algorithm, State
-from optuna_de.core.adaptation import cauchy_f, normal_cr
 from optuna_de.core.arrays import Indices, Rng
 from optuna_de.core.checks import check_number
-from optuna_de.core.crossover import binomial
 from optuna_de.core.measures import closest_neighbour_distance
-from optuna_de.core.mutation import mutate
-from optuna_de.core.niching import spread_survivors
+from optuna_de.core.operators import (
+    binomial_crossover,
+    cauchy_f,
+    midpoint_repair,
+    mutate,
+    normal_cr,
+    spread_survivors,
+)
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
-from optuna_de.core.repair import midpoint
 
 
 @dataclass(slots=True)
@@ -57,7 +60,8 @@ class DEEDM(Algorithm[DEEDMState]):
         f = cauchy_f(0.5, 0.5 * progress, count, rng)
         parents = state.population.genes.take(targets, 0)
         mutants = mutate("rand/1", state.population, targets, f, 0.0, rng)  # eq. 1
-        return Offspring(targets, midpoint(binomial(parents, mutants, cr, rng), parents), f, cr)
+        genes = binomial_crossover(parents, mutants, cr, rng)
+        return Offspring(targets, midpoint_repair(genes, parents), f, cr)
 
     def select(
         self, state: DEEDMState, children: EvaluatedOffspring, progress: float, rng: Rng

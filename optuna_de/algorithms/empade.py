@@ -12,17 +12,25 @@ from typing import Any, ClassVar
 import numpy as np
 
 from optuna_de.algorithms.base import Algorithm, State, group_metrics
-from optuna_de.core.adaptation import cauchy_f, learn_group_means, normal_cr
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_choice, check_integer, check_number
-from optuna_de.core.crossover import binomial
-from optuna_de.core.donors import draw_leaders, draw_others, with_archive
 from optuna_de.core.measures import lengths
-from optuna_de.core.migration import migrate_elite
-from optuna_de.core.mutation import current_to
+from optuna_de.core.operators import (
+    binomial_crossover,
+    cauchy_f,
+    current_to,
+    draw_leaders,
+    draw_others,
+    learn_group_means,
+    midpoint_repair,
+    migrate_elite,
+    normal_cr,
+    scheduled_size,
+    shrunk,
+    updated_archive,
+    with_archive,
+)
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
-from optuna_de.core.repair import midpoint
-from optuna_de.core.survival import archived, scheduled_size, shrunk
 
 NEAR, MIDDLE, FAR = range(3)
 _JADE_RATE = 0.1
@@ -130,9 +138,8 @@ class EMPADE(Algorithm[EMPADEState]):
         pool, parents = np.concatenate([x, state.archive]), x.take(targets, 0)
         factors = np.where(is_middle, k, f), np.where(is_near, k, f)
         mutants = current_to(parents, x.take(guide, 0), x.take(r1, 0), pool.take(r2, 0), *factors)
-        return Offspring(
-            targets, midpoint(binomial(parents, mutants, cr, rng), parents), f, cr, own
-        )
+        genes = binomial_crossover(parents, mutants, cr, rng)
+        return Offspring(targets, midpoint_repair(genes, parents), f, cr, own)
 
     def _rates(self, ds: float, qf: float) -> tuple[float, float]:
         """The factors of eqs. 2 and 3, taken as the learning rates of F and CR."""
@@ -156,7 +163,7 @@ class EMPADE(Algorithm[EMPADEState]):
             population = shrunk(
                 population, scheduled_size(first, self.min_population_size, progress**2)
             )
-        archive = archived(
+        archive = updated_archive(
             state.archive, parents.genes.take(children.slots[won], 0), len(population), rng
         )
         return _regroup(population, archive, mu_f, mu_cr)

@@ -14,12 +14,9 @@ from scipy.cluster.vq import ClusterError, kmeans2, vq
 from optuna_de.algorithms.base import Algorithm, State, agree, group_metrics
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_choice, check_integer
-from optuna_de.core.crossover import binomial
-from optuna_de.core.donors import Groups
 from optuna_de.core.measures import dimension_wise_diversity, gini_index, lengths
-from optuna_de.core.mutation import one_difference
+from optuna_de.core.operators import Groups, binomial_crossover, clip_repair, one_difference
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
-from optuna_de.core.repair import clip
 
 SMALLEST_SETTLEMENT = 4  # a target and the three donors of rand/1
 
@@ -136,8 +133,8 @@ class IMDE(Algorithm[IMDEState]):
             f = 1.0 - (1.0 - state.lowest_f[own]) * rng.random(len(targets))
         p, q, r = x.take(state.settlements.draw_others(targets, 3, rng), 0)
         parents = x.take(targets, 0)
-        genes = binomial(parents, one_difference(p, q, r, f), cr, rng)  # eqs. 2, 3
-        return Offspring(targets, clip(genes, parents), f, cr)
+        genes = binomial_crossover(parents, one_difference(p, q, r, f), cr, rng)  # eqs. 2, 3
+        return Offspring(targets, clip_repair(genes, parents), f, cr)
 
     def select(
         self, state: IMDEState, children: EvaluatedOffspring, progress: float, rng: Rng

@@ -10,11 +10,14 @@ import numpy as np
 from optuna_de.algorithms.base import Algorithm, State
 from optuna_de.core.arrays import Indices, Rng
 from optuna_de.core.checks import check_integer, check_number
-from optuna_de.core.crossover import binomial
-from optuna_de.core.donors import Groups, draw_below
-from optuna_de.core.mutation import current_to
+from optuna_de.core.operators import (
+    Groups,
+    binomial_crossover,
+    current_to,
+    draw_below,
+    midpoint_repair,
+)
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
-from optuna_de.core.repair import midpoint
 
 RAND, TO_RAND, TO_BEST = range(3)  # eqs. 6, 7, 8
 
@@ -73,7 +76,8 @@ class IMPEDE(Algorithm[IMPEDEState]):
         k = np.where(strategy == TO_BEST, f, rng.random(count))
         mutants = current_to(x.take(base, 0), x.take(guide, 0), x.take(r1, 0), x.take(r2, 0), k, f)
         parents = x.take(targets, 0)
-        return Offspring(targets, midpoint(binomial(parents, mutants, cr, rng), parents), f, cr)
+        genes = binomial_crossover(parents, mutants, cr, rng)
+        return Offspring(targets, midpoint_repair(genes, parents), f, cr)
 
     def select(
         self, state: IMPEDEState, children: EvaluatedOffspring, progress: float, rng: Rng

@@ -8,15 +8,21 @@ from dataclasses import dataclass
 import numpy as np
 
 from optuna_de.algorithms.base import Algorithm, State
-from optuna_de.core.adaptation import cauchy_f, learn_means, normal_cr
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_choice, check_number
-from optuna_de.core.crossover import binomial
-from optuna_de.core.donors import draw_leaders, draw_others, with_archive
-from optuna_de.core.mutation import current_to
+from optuna_de.core.operators import (
+    binomial_crossover,
+    cauchy_f,
+    current_to,
+    draw_leaders,
+    draw_others,
+    learn_means,
+    midpoint_repair,
+    normal_cr,
+    updated_archive,
+    with_archive,
+)
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
-from optuna_de.core.repair import midpoint
-from optuna_de.core.survival import archived
 
 
 @dataclass(slots=True)
@@ -43,7 +49,8 @@ def pbest_offspring(
     r2 = with_archive(r2, len(x), len(archive), len(x), rng)
     pool = np.concatenate([x, archive])
     mutants = current_to(parents, pbest, x.take(r1, 0), pool.take(r2, 0), f, f)
-    return Offspring(targets, midpoint(binomial(parents, mutants, cr, rng), parents), f, cr)
+    genes = binomial_crossover(parents, mutants, cr, rng)
+    return Offspring(targets, midpoint_repair(genes, parents), f, cr)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -82,7 +89,9 @@ class JADE(Algorithm[JADEState]):
         parents, archive = state.population, state.archive
         won = children.beat(parents, ties=False)
         if self.archive:
-            archive = archived(archive, parents.genes[children.slots[won]], len(parents), rng)
+            archive = updated_archive(
+                archive, parents.genes[children.slots[won]], len(parents), rng
+            )
         means = learn_means(state.mu_f, state.mu_cr, children.f[won], children.cr[won], self.c)
         return JADEState(children.replace_parents(parents, won), archive, *means)
 

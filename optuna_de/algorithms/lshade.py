@@ -11,12 +11,18 @@ import numpy as np
 
 from optuna_de.algorithms.base import Algorithm, State
 from optuna_de.algorithms.jade import pbest_offspring
-from optuna_de.core.adaptation import cauchy_f, lehmer_mean, normal_cr
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_integer, check_number
-from optuna_de.core.donors import draw_below
+from optuna_de.core.operators import (
+    cauchy_f,
+    draw_below,
+    lehmer_mean,
+    normal_cr,
+    scheduled_size,
+    shrunk,
+    updated_archive,
+)
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
-from optuna_de.core.survival import archived, scheduled_size, shrunk
 
 # The paper's terminal value: a memory cell that holds it gives CR = 0 from then on.
 TERMINAL = -np.inf
@@ -89,7 +95,7 @@ class LSHADE(Algorithm[LSHADEState]):
             children.replace_parents(parents, children.beat(parents, ties=True)), size
         )
         replaced = parents.genes.take(children.slots[won], 0)
-        archive = archived(state.archive, replaced, round(self.archive_rate * size), rng)
+        archive = updated_archive(state.archive, replaced, round(self.archive_rate * size), rng)
         return LSHADEState(population, archive, memory_f, memory_cr, cell)
 
     def metrics(self, state: LSHADEState) -> dict[str, float]:

@@ -9,12 +9,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from optuna_de.algorithms.base import Algorithm, State
-from optuna_de.core.adaptation import cauchy_f, lehmer_mean
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_integer, check_number
-from optuna_de.core.donors import draw_below
+from optuna_de.core.operators import cauchy_f, draw_below, lehmer_mean, scheduled_size, shrunk
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
-from optuna_de.core.survival import scheduled_size, shrunk
 
 _MEMORY_SIZE = 5
 _JITTER_SCALE = 5e-4

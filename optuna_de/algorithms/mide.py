@@ -11,16 +11,23 @@ from typing import Any, ClassVar
 import numpy as np
 
 from optuna_de.algorithms.base import Algorithm, State
-from optuna_de.core.adaptation import cauchy_f, learn, learn_means, normal_cr
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_choice, check_integer, check_number
-from optuna_de.core.crossover import binomial
-from optuna_de.core.donors import draw_below, draw_others
 from optuna_de.core.measures import population_diversity
-from optuna_de.core.mutation import current_to
+from optuna_de.core.operators import (
+    binomial_crossover,
+    cauchy_f,
+    current_to,
+    draw_below,
+    draw_others,
+    fittest_slots,
+    learn_means,
+    midpoint_repair,
+    moving_average,
+    normal_cr,
+    scheduled_size,
+)
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
-from optuna_de.core.repair import midpoint
-from optuna_de.core.survival import fittest_slots, scheduled_size
 
 
 @dataclass(slots=True)
@@ -98,7 +105,8 @@ class MIDE(Algorithm[MIDEState]):
             guide = random_guide if self.strategy == 1 else guide
         parents = x.take(targets, 0)
         mutants = current_to(parents, guide, x_v, x_r, f, f)  # eq. 7
-        return Offspring(targets, midpoint(binomial(parents, mutants, cr, rng), parents), f, cr)
+        genes = binomial_crossover(parents, mutants, cr, rng)
+        return Offspring(targets, midpoint_repair(genes, parents), f, cr)
 
     def select(
         self, state: MIDEState, children: EvaluatedOffspring, progress: float, rng: Rng
@@ -126,8 +134,8 @@ class MIDE(Algorithm[MIDEState]):
         if self.strategy < 4:
             mu_f, mu_cr = learn_means(mu_f, mu_cr, f, cr, self.c)
         elif f_sum:  # eqs. 12, 13, 15
-            mu_f = learn(mu_f, f_squares / f_sum, self.c)
-            mu_cr = learn(mu_cr, cr_sum / count, self.c)
+            mu_f = moving_average(mu_f, f_squares / f_sum, self.c)
+            mu_cr = moving_average(mu_cr, cr_sum / count, self.c)
         elif not new_piece:
             mu_f, mu_cr = 1.0 - mu_f, 1.0 - mu_cr
         p_d = population_diversity(population.genes) if new_piece else state.p_d

@@ -10,16 +10,22 @@ from typing import Any
 import numpy as np
 
 from optuna_de.algorithms.base import Algorithm, State, group_metrics
-from optuna_de.core.adaptation import cauchy_f, learn_group_means, normal_cr
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.checks import check_integer, check_number
-from optuna_de.core.crossover import binomial
-from optuna_de.core.donors import Groups, draw_leaders, with_archive
-from optuna_de.core.migration import migrate_elite
-from optuna_de.core.mutation import current_to
+from optuna_de.core.operators import (
+    Groups,
+    binomial_crossover,
+    cauchy_f,
+    current_to,
+    draw_leaders,
+    learn_group_means,
+    midpoint_repair,
+    migrate_elite,
+    normal_cr,
+    updated_archive,
+    with_archive,
+)
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
-from optuna_de.core.repair import midpoint
-from optuna_de.core.survival import archived
 
 TO_PBEST, TO_RAND, RAND = range(3)
 
@@ -114,9 +120,8 @@ class MPEDE(Algorithm[MPEDEState]):
         mutants = current_to(
             x.take(base, 0), x.take(guide, 0), x.take(r1, 0), pool.take(r2, 0), k, f
         )
-        return Offspring(
-            targets, midpoint(binomial(parents, mutants, cr, rng), parents), f, cr, own
-        )
+        genes = binomial_crossover(parents, mutants, cr, rng)
+        return Offspring(targets, midpoint_repair(genes, parents), f, cr, own)
 
     def select(
         self, state: MPEDEState, children: EvaluatedOffspring, progress: float, rng: Rng
@@ -134,7 +139,9 @@ class MPEDE(Algorithm[MPEDEState]):
             gains = trials = np.zeros(3)
 
         replaced = parents.genes[children.slots[won & (children.groups == TO_PBEST)]]
-        archive = archived(state.archive, _unseen(state.archive, replaced), len(parents), rng)
+        archive = updated_archive(
+            state.archive, _unseen(state.archive, replaced), len(parents), rng
+        )
         groups = self._split(len(parents), rewarded, rng)
         population = children.replace_parents(state.population, won)  # the migrants leave
         return MPEDEState(

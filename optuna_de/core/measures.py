@@ -58,7 +58,7 @@ def dimension_wise_diversity(points: Floats) -> float:
     # Distances to the median sum to the upper half minus the lower half.
     half = len(points) // 2
     gaps = columns[:, len(points) - half :] - columns[:, :half]
-    return float(np.add.reduce(gaps, None)) / points.size  # sum() less its wrapper's microsecond
+    return float(gaps.sum()) / points.size
 
 
 def exploration_percentages(diversities: ArrayLike) -> tuple[Floats, Floats]:

@@ -31,6 +31,20 @@ _MOVED = {
     "search.pipeline": "tables.pipeline",
     # Stored by 0.3, in a variant's settings.
     "core.adaptation": "core.operators",
+    # Stored by 0.3, in a summary.
+    "samplers.space:Space": _RETIRED,
+    "samplers.space:_Choices": _RETIRED,
+    "samplers.table:Table": _RETIRED,
+    "screening.features:Features": _RETIRED,
+    "screening.gaussian_process:GaussianProcess": _RETIRED,
+    "screening.gaussian_process:Trend": _RETIRED,
+    "screening.hyperparameters:Fit": _RETIRED,
+    "screening.noise:NoiseModel": _RETIRED,
+    "screening.noise:Sample": _RETIRED,
+    "screening.targets:GapScale": _RETIRED,
+    "screening.warping:LogWarp": _RETIRED,
+    "screening.warping:OrderWarp": _RETIRED,
+    "screening.warping:Warping": _RETIRED,
 }
 _OLD_MODULES = {f"optuna_de.{old.partition(':')[0]}" for old in _MOVED}
 
@@ -56,9 +70,6 @@ class Retired:
             return
         for attributes in state if isinstance(state, tuple) else [state]:  # a dict, and slots
             vars(self).update(attributes or {})
-
-    def __getattr__(self, name: str) -> Any:
-        raise AttributeError(f"The pickled object had no attribute {name!r}.")
 
 
 def _moved(module: str, name: str) -> Any:

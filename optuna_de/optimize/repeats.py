@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from optuna_de.core.arrays import Floats, Mask, Rng
-from optuna_de.core.mutation import steps_of_any_scale
+from optuna_de.core.operators import steps_of_any_scale
 from optuna_de.optimize.box import Box
 
 Digests: TypeAlias = NDArray[np.uint64]

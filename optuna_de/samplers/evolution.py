@@ -16,9 +16,8 @@ import numpy as np
 from optuna_de.algorithms import contract
 from optuna_de.algorithms.base import State
 from optuna_de.core.arrays import Indices, Rng
-from optuna_de.core.niching import spread_survivors
+from optuna_de.core.operators import fittest_slots, spread_survivors
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
-from optuna_de.core.survival import fittest_slots
 from optuna_de.samplers.history import History
 from optuna_de.samplers.plan import Plan
 from optuna_de.screening.picking import Parts, Screen

@@ -9,7 +9,7 @@ import numpy as np
 
 from optuna_de._support.blas import one_blas_thread
 from optuna_de.core.arrays import Floats, Indices, Rng
-from optuna_de.core.niching import spread_survivors
+from optuna_de.core.operators import spread_survivors
 from optuna_de.core.population import Offspring, Population
 from optuna_de.samplers.novelty import Tried, row_keys
 from optuna_de.samplers.observer import Observer

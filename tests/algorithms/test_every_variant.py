@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 from optuna_de import DE, EMPADE, IMDE, MIDE, minimize
 from optuna_de.algorithms.registry import ALGORITHMS, make_algorithm
-from optuna_de.core.mutation import DONORS
+from optuna_de.core.operators import DONORS
 from optuna_de.core.population import Population
 from optuna_de.samplers.variants import SAMPLERS
 from tests.helpers import sphere

@@ -11,8 +11,7 @@ from optuna_de import DEEDM, EMPADE, IMDE, IMPEDE, JADE, LSHADE, MIDE, MPEDE
 from optuna_de.algorithms.empade import split_by_distance
 from optuna_de.algorithms.imde import settle, signed_gini
 from optuna_de.algorithms.mide import weighted_centre
-from optuna_de.core.donors import Groups
-from optuna_de.core.migration import migrate_elite
+from optuna_de.core.operators import Groups, migrate_elite
 from tests.helpers import children, population
 
 TWO_CLUMPS = [0.0, 0.1, 0.2, 0.3, 0.85, 0.9, 0.95, 1.0]

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from scipy.spatial.distance import cdist
 
 from optuna_de.core import measures
-from optuna_de.core.niching import spread_survivors
+from optuna_de.core.operators import spread_survivors
 
 TRIANGLE = np.array([[0.0, 0.0], [3.0, 0.0], [0.0, 4.0]])
 

@@ -10,7 +10,7 @@ import numpy as np
 from optuna_de import LSRTDE, Auto
 from optuna_de.algorithms.lsrtde import LSRTDEState
 from optuna_de.core.arrays import Rng
-from optuna_de.core.niching import spread_survivors
+from optuna_de.core.operators import spread_survivors
 from optuna_de.core.population import EvaluatedOffspring
 
 

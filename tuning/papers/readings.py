@@ -9,12 +9,9 @@ from optuna_de.algorithms.empade import EMPADEState
 from optuna_de.algorithms.imde import IMDEState
 from optuna_de.benchmarks import Problem
 from optuna_de.core.arrays import Floats, Indices, Rng
-from optuna_de.core.crossover import binomial
 from optuna_de.core.measures import gini_index
-from optuna_de.core.migration import migrate_elite
-from optuna_de.core.mutation import one_difference
+from optuna_de.core.operators import binomial_crossover, clip_repair, migrate_elite, one_difference
 from optuna_de.core.population import Offspring, Population
-from optuna_de.core.repair import clip
 
 
 class EMPADEWithoutMigration(EMPADE):
@@ -47,8 +44,8 @@ class IMDEFromBest(IMDE):
         bests = np.array([members[values[members].argmin()] for members in settlements.split()])
         f, cr, parents = state.f[own], state.cr[own], x[targets]
         q, r = x[settlements.draw_others(targets, 2, rng)]
-        genes = binomial(parents, one_difference(x[bests[own]], q, r, f), cr, rng)
-        return Offspring(targets, clip(genes, parents), f, cr)
+        genes = binomial_crossover(parents, one_difference(x[bests[own]], q, r, f), cr, rng)
+        return Offspring(targets, clip_repair(genes, parents), f, cr)
 
 
 def _weighted_squares(x: Floats) -> Floats:
