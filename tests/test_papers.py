@@ -28,15 +28,6 @@ def test_runs_done_in_steps_equal_those_done_at_once(experiment):
     assert "de against each other method" in describe(longer)
 
 
-def test_the_runs_of_another_revision_do_not_count(experiment, monkeypatch):
-    experiment.complete()
-    assert experiment.missing_runs() == 0
-    monkeypatch.setattr(MPEDE, "revision", 99)
-    assert experiment.missing_runs() == 2
-    experiment.complete()
-    assert (experiment.folder / "x.csv").read_text().count("mpede") == 1
-
-
 def test_the_distance_from_a_paper_allows_for_its_rounding():
     paper = pd.DataFrame({"paper_mean": [315, 20, 20, 0, 0], "paper_std": [1e-12, 2, 2, 0, 0]})
     distances = distance_from_paper(pd.Series([315.4, 26.05, 17.95, 0, 1e-7]), paper)

@@ -8,10 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from scipy import stats
 
-Floats = NDArray[np.float64]
 NEGLIGIBLE = 1e-3  # a regret below this is as good as none
 _RESAMPLES, _FEWEST_RUNS = 1000, 3  # for an interval
 
@@ -23,21 +21,21 @@ class Scale:
     best: float
     typical: float
 
-    def regrets(self, values: Floats) -> Floats:
+    def regrets(self, values: np.ndarray) -> np.ndarray:
         """Of runs with these best `values`. None is above 1, which a run without a result has."""
         regrets = ((values - self.best) / (self.typical - self.best)).clip(0, 1)
         return np.where(np.isnan(regrets), 1.0, regrets)
 
-    def figure(self, values: Floats) -> Floats:
+    def figure(self, values: np.ndarray) -> np.ndarray:
         """One positive figure for the runs along the last axis."""
         return self.regrets(values).mean(axis=-1) + NEGLIGIBLE
 
-    def log_ratio(self, own: Floats, other: Floats) -> Floats:
+    def log_ratio(self, own: np.ndarray, other: np.ndarray) -> np.ndarray:
         """Of two figures, given as logs."""
         return own - other
 
 
-def by_method(figures: pd.Series, tasks: list[str]) -> dict[str, list[Floats]]:
+def by_method(figures: pd.Series, tasks: list[str]) -> dict[str, list[np.ndarray]]:
     """For each method that has this figure on all the `tasks`, its runs on each of them."""
     groups = figures.dropna().sort_index().groupby(["method", "task"])
     runs = {key: group.to_numpy() for key, group in groups}
@@ -62,7 +60,7 @@ def ratios(figures: pd.Series, scales: Mapping[str, Scale], against: str) -> pd.
     values = by_method(figures, list(scales))
     counts = {method: min(map(len, own)) for method, own in values.items()}
 
-    def logs(method: str, runs: int) -> Floats:
+    def logs(method: str, runs: int) -> np.ndarray:
         tasks = enumerate(zip(scales.values(), values[method], strict=True))
         return np.array([_log_figures(scale, own[:runs], task) for task, (scale, own) in tasks])
 
@@ -85,7 +83,7 @@ def ratios(figures: pd.Series, scales: Mapping[str, Scale], against: str) -> pd.
     return pd.DataFrame.from_dict(rows, orient="index").rename_axis("method")
 
 
-def _log_figures(scale: Scale, values: Floats, task: int) -> Floats:
+def _log_figures(scale: Scale, values: np.ndarray, task: int) -> np.ndarray:
     """The log of the figure of runs with these best `values`, and then of their resamples.
 
     Methods with as many runs get the same resamples of a `task`, so their seeds stay paired.
@@ -94,7 +92,7 @@ def _log_figures(scale: Scale, values: Floats, task: int) -> Floats:
     return np.log(scale.figure(np.vstack([values, draws])))
 
 
-def _with_interval(name: str, logs: Floats, runs: int) -> dict[str, float]:
+def _with_interval(name: str, logs: np.ndarray, runs: int) -> dict[str, float]:
     """Student's interval on the resamples' deviation; their percentiles would be too narrow."""
     means, reach = logs.mean(axis=0), math.nan
     if runs >= _FEWEST_RUNS:

@@ -9,6 +9,7 @@ from functools import partial
 from optuna import samplers
 
 import optuna_de
+from tuning.benchmark.other_tuners import HeboSampler, SmacSampler
 
 _SAMPLERS: dict[str, Callable[..., samplers.BaseSampler]] = {
     "tpe": samplers.TPESampler,
@@ -16,6 +17,8 @@ _SAMPLERS: dict[str, Callable[..., samplers.BaseSampler]] = {
     "gp": samplers.GPSampler,
     "cmaes": samplers.CmaEsSampler,
     "nsgaii": samplers.NSGAIISampler,
+    "hebo": HeboSampler,
+    "smac": SmacSampler,
     "imde": optuna_de.IMDESampler,
     "impede": optuna_de.IMPEDESampler,
     "mide": optuna_de.MIDESampler,

@@ -11,29 +11,32 @@ import sys
 import time
 import tracemalloc
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from tempfile import TemporaryDirectory
 
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from optuna_de import minimize
-from optuna_de.algorithms.registry import ALGORITHMS, make_algorithm
-from optuna_de.core.arrays import Floats
+from optuna_de import DE, DEEDM, EMPADE, IMDE, IMPEDE, JADE, LSHADE, MIDE, MPEDE, minimize
 
 EVALS = 100_000
 REPEATS = 5
+ALGORITHMS = {
+    variant.name: variant
+    for variant in (IMDE, IMPEDE, MIDE, EMPADE, DEEDM, DE, JADE, LSHADE, MPEDE)
+}
 
 
-def sphere(x: Floats) -> Floats:
+def sphere(x: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", x, x)
 
 
 def ours(name: str, size: int | None, dim: int, evals: int = EVALS) -> int:
     """With a `size`, the population is held there."""
-    algorithm = make_algorithm(name, population_size=size)
+    algorithm = ALGORITHMS[name](population_size=size) if size else name
     if size and "min_population_size" in algorithm.settings():
-        algorithm = make_algorithm(algorithm, min_population_size=size)
+        algorithm = replace(algorithm, min_population_size=size)
     bounds = [(-100, 100)] * dim
     return minimize(sphere, bounds, algorithm, max_evals=evals, seed=0, vectorized=True).nfev
 

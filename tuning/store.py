@@ -19,6 +19,7 @@ import click
 import pandas as pd
 from filelock import FileLock, Timeout
 from joblib import Parallel, delayed
+from tqdm import tqdm
 
 RESULTS = Path(__file__).parent / "results"
 SCRATCH = RESULTS / "scratch"
@@ -59,21 +60,30 @@ class Store:
         figures = [{name: float(cell) for name, cell in row.items()} for row in rows.values()]
         return pd.DataFrame(figures, index)
 
-    def missing(self, runs: Iterable[Run]) -> list[Run]:
-        stored = self._rows()
+    def missing(self, runs: Iterable[Run], needs: str | None = None) -> list[Run]:
+        """Those that are not stored, or that lack the figure that the caller `needs`."""
+        rows = self._rows()
+        stored = {run for run, row in rows.items() if needs is None or needs in row}
         return [run for run in dict.fromkeys(runs) if run not in stored]
 
     def run_missing(
-        self, runs: Iterable[Run], measure: Callable[[Run], Figures], jobs: int = 1
+        self,
+        runs: Iterable[Run],
+        measure: Callable[[Run], Figures],
+        jobs: int = 1,
+        needs: str | None = None,
     ) -> None:
-        """Stores each run as it ends, and skips those that another process is doing."""
-        Parallel(jobs)(delayed(self._run)(run, measure) for run in self.missing(runs))
+        """Stores each missing run as it ends, and skips those that another process is doing."""
+        missing = tqdm(self.missing(runs, needs), self.path.stem, disable=None)
+        Parallel(jobs)(delayed(self._run)(run, measure, needs) for run in missing)
 
     def add(self, runs: Mapping[Run, Figures]) -> None:
+        """Beside the figures that the runs already have."""
         with self._lock("file"):
             rows = self._rows()
             for run, figures in runs.items():
-                rows[run] = {name: f"{value:.{self._digits}g}" for name, value in figures.items()}
+                cells = {name: f"{value:.{self._digits}g}" for name, value in figures.items()}
+                rows[run] = rows.get(run, {}) | cells
             self._write(rows)
 
     def forget(self, pattern: str) -> None:
@@ -82,14 +92,14 @@ class Store:
             rows = self._rows().items()
             self._write({run: row for run, row in rows if not fnmatchcase(run.method, pattern)})
 
-    def _run(self, run: Run, measure: Callable[[Run], Figures]) -> None:
+    def _run(self, run: Run, measure: Callable[[Run], Figures], needs: str | None) -> None:
         claim = self._lock(hashlib.sha256(repr(run).encode()).hexdigest()[:16])
         try:
             claim.acquire(blocking=False)
         except Timeout:
             return
         try:
-            if self.missing([run]):
+            if self.missing([run], needs):
                 self.add({run: measure(run)})
         finally:
             claim.release()

@@ -1,5 +1,5 @@
 """The study behind `algorithm="auto"`: its constants, and its rank beside the CEC winners."""
 
-from pathlib import Path
+from tuning import store
 
-RESULTS = Path(__file__).parents[1] / "results" / "auto"
+RESULTS = store.RESULTS / "auto"

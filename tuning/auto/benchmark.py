@@ -3,15 +3,14 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
-import pandas as pd
-
-from optuna_de.algorithms.auto import Auto
 from optuna_de.benchmarks import Problem, bbob, suite
 from tuning.auto import RESULTS
+from tuning.errors import Errors
 from tuning.papers.peers import PEERS, RESTARTING_PEERS
-from tuning.results_file import ResultsFile
+from tuning.store import Store
 
 BUDGETS = (200, 5_000, 10_000)  # evaluations per variable
 DIMS = (10, 30)
@@ -33,43 +32,34 @@ def suites(dim: int) -> dict[str, list[Problem]]:
     }
 
 
-def _results(dim: int) -> ResultsFile:
-    return ResultsFile(RESULTS / f"{dim}-D.csv", 4, revisions={"auto": Auto().revision})
+def errors(name: str, methods: Mapping[str, Any], problems: list[Problem], budget: int) -> Errors:
+    """In the file `name`, after `budget` evaluations per variable."""
+    store = Store(RESULTS / f"{name}.csv", digits=4)
+    return Errors(store, methods, problems, per_variable=budget, column=f"error@{budget}D")
 
 
 def run_missing(
     names: Sequence[str], budgets: Sequence[int], dims: Sequence[int], runs: int, jobs: int
 ) -> None:
-    """Goes seed by seed, so that an unfinished benchmark is a fair one of fewer runs."""
-    for seed, dim, budget in itertools.product(range(runs), dims, budgets):
-        print(f"{dim}-D, {budget} D, seed {seed}", flush=True)
-        for size, alike in itertools.groupby(
-            itertools.chain(*suites(dim).values()), lambda p: p.dim
-        ):
-            _results(dim).bench(
-                list(alike),
-                {name: METHODS[name] for name in names},
-                max_evals=budget * size,
-                runs=1,
-                seed=seed,
-                jobs=jobs,
-            )
+    for dim, budget in itertools.product(dims, budgets):
+        problems = list(itertools.chain(*suites(dim).values()))
+        errors(f"{dim}-D", METHODS, problems, budget).run_missing(names, runs, jobs)
 
 
 def tables() -> str:
     """Each method's mean rank by mean error, in all and by suite."""
     lines = [["budget", "problems", "runs", *METHODS], ["---"] * (3 + len(METHODS))]
     for budget, dim in itertools.product(BUDGETS, DIMS):
-        results, groups = _results(dim), suites(dim)
-        groups = {f"**all in {dim}-D**": list(itertools.chain(*groups.values())), **groups}
-        budgets = [{p.name: budget * p.dim for p in problems} for problems in groups.values()]
-        if runs := min(results.count(name, budgets[0]) for name in METHODS):
-            for label, own in zip(groups, budgets, strict=True):
-                ranks = results.campaign(list(METHODS), own, runs).ranking()["mean_rank"]
-                cells = rank_cells(ranks[list(METHODS)])
-                lines.append([f"{budget:,} D", f"{label} ({len(own)})", str(runs), *cells])
+        groups = suites(dim)
+        every = list(itertools.chain(*groups.values()))
+        if runs := errors(f"{dim}-D", METHODS, every, budget).shared_runs(RUNS):
+            for label, problems in {f"**all in {dim}-D**": every, **groups}.items():
+                cells = rank_cells(errors(f"{dim}-D", METHODS, problems, budget), runs)
+                lines.append([f"{budget:,} D", f"{label} ({len(problems)})", str(runs), *cells])
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)
 
 
-def rank_cells(ranks: pd.Series) -> list[str]:
+def rank_cells(stored: Errors, runs: int) -> list[str]:
+    labels = list(stored.methods)
+    ranks = stored.campaign(labels, runs).ranking()["mean_rank"][labels]
     return [f"**{rank:.2f}**" if rank == ranks.min() else f"{rank:.2f}" for rank in ranks]

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from optuna_de.benchmarks import Problem, bench
-from optuna_de.core.arrays import Floats
 from tuning.auto import RESULTS
 
 NUMBERS = (1, 4, 6, 7, 8, 9, 10, 16, 18, 19, 24)  # those with inequalities only, but for 2 and 12
@@ -25,7 +24,7 @@ def cec2006(number: int, is_mixed: bool) -> Problem:
     steps = np.where(on_grid, (source.xu - source.xl) / _GRID_SIZE, 1.0)
     origin = best * on_grid
 
-    def outputs(points: Floats, name: str) -> Any:
+    def outputs(points: np.ndarray, name: str) -> Any:
         with np.errstate(all="ignore"):
             return source.evaluate(origin + points * steps, return_values_of=[name])
 

@@ -7,12 +7,10 @@ import itertools
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from optuna_de.algorithms.auto import Auto
 from optuna_de.benchmarks import Problem
-from optuna_de.problems.external_suites import BBOB_NUMBERS, bbob_mixed
-from tuning.auto import RESULTS
-from tuning.auto.benchmark import rank_cells
-from tuning.results_file import ResultsFile
+from optuna_de.problems.external_suites import bbob_mixed
+from tuning.auto import benchmark
+from tuning.errors import Errors
 
 BUDGETS = (100, 1_000)  # evaluations per variable
 DIMS = (4, 10)
@@ -58,34 +56,23 @@ def cma_with_margin(problem: Problem, max_evals: int, seed: int) -> None:
 METHODS = {"auto": "auto", "CMAwM": cma_with_margin, "L-SHADE": "lshade", "SciPy": scipy_de}
 
 
-def problems(dim: int, instance: int) -> list[Problem]:
-    return [bbob_mixed(number, dim, instance) for number in BBOB_NUMBERS]
-
-
-def results(dim: int) -> ResultsFile:
-    return ResultsFile(RESULTS / f"mixed.{dim}-D.csv", 4, revisions={"auto": Auto().revision})
+def errors(dim: int, instance: int, budget: int) -> Errors:
+    problems = [bbob_mixed(number, dim, instance) for number in range(1, 25)]
+    return benchmark.errors(f"mixed.{dim}-D", METHODS, problems, budget)
 
 
 def run_missing(instance: int, jobs: int) -> None:
-    """Goes seed by seed, so that an unfinished benchmark is a fair one of fewer runs."""
-    for seed, dim, budget in itertools.product(range(RUNS[instance]), DIMS, BUDGETS):
-        print(f"{dim}-D, {budget} D, seed {seed}", flush=True)
-        results(dim).bench(
-            problems(dim, instance),
-            METHODS,
-            max_evals=budget * dim,
-            runs=1,
-            seed=seed,
-            jobs=jobs,
-        )
+    for dim, budget in itertools.product(DIMS, BUDGETS):
+        errors(dim, instance, budget).run_missing(list(METHODS), RUNS[instance], jobs)
 
 
 def table(instance: int) -> str:
     """Each method's mean rank by mean error."""
     lines = [["budget", "variables", "runs", *METHODS], ["---"] * (3 + len(METHODS))]
     for budget, dim in itertools.product(BUDGETS, DIMS):
-        stored, budgets = results(dim), {p.name: budget * dim for p in problems(dim, instance)}
-        if runs := min(stored.count(name, budgets) for name in METHODS):
-            ranks = stored.campaign(list(METHODS), budgets, runs).ranking()["mean_rank"]
-            lines.append([f"{budget:,} D", str(dim), str(runs), *rank_cells(ranks[[*METHODS]])])
+        stored = errors(dim, instance, budget)
+        if runs := stored.shared_runs(RUNS[instance]):
+            lines.append(
+                [f"{budget:,} D", str(dim), str(runs), *benchmark.rank_cells(stored, runs)]
+            )
     return "\n".join(f"| {' | '.join(line)} |" for line in lines)

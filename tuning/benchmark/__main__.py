@@ -1,22 +1,21 @@
-"""Hands the benchmark's comparisons to `bench`, `meta_tune` and `Campaign`."""
+"""Runs and reports the comparisons on surrogates, grids and our own shapes."""
 
 from __future__ import annotations
 
 import itertools
+from functools import partial
 from pathlib import Path
 
 import click
 
-from optuna_de import MLflowTracker, plots
-from optuna_de.benchmarks import Campaign
 from tuning.benchmark.comparisons import COMPARISONS, Comparison
-from tuning.benchmark.conditions import task_under
-from tuning.benchmark.methods import method_named
-from tuning.benchmark.scales import ScaledResults
+from tuning.benchmark.conditions import Setting, one_objective, several_objectives
+from tuning.benchmark.scales import scales, store
 from tuning.options import jobs_option, split_option, yahpo_option
+from tuning.regret import by_method, ratios, show
+from tuning.samplers import sampler_named
+from tuning.store import Figures, Run, runs_of
 
-PICTURE = Path(__file__).parents[2] / "docs" / "images" / "regret.png"
-track_option = click.option("--track/--no-track", default=True, help="Log to MLflow.")
 on_option = click.option(
     "--on",
     multiple=True,
@@ -31,13 +30,10 @@ def _chosen(on: tuple[str, ...]) -> list[Comparison]:
     raise click.UsageError("No comparison has all that --on names: give one kind or condition.")
 
 
-def stored(comparison: Comparison, tasks: list[str]) -> Campaign:
-    """The campaign of those samplers that have runs on all the `tasks`."""
-    results = ScaledResults(comparison.kind, comparison.condition)
-    budgets = dict.fromkeys(tasks, max(comparison.budgets))
-    campaign = results.campaign(list(comparison.runs), budgets, direction="minimize")
-    campaign.scales = results.scales(campaign.problems)
-    return campaign
+def _measure(run: Run, comparison: Comparison, yahpo: Path) -> Figures:
+    study = several_objectives if comparison.condition == "fronts" else one_objective
+    setting = Setting(run.task, comparison.condition, yahpo)
+    return study(setting, sampler_named(run.method, run.seed), comparison.checkpoints(), run.seed)
 
 
 @click.group()
@@ -49,58 +45,57 @@ def main() -> None:
 @click.argument("samplers", nargs=-1)
 @on_option
 @yahpo_option
+@click.option("--seeds", type=int, help="At most so many, for a first look.")
 @jobs_option
-@track_option
 @split_option
 def run(
-    samplers: tuple[str, ...], on: tuple[str, ...], yahpo: Path, jobs: int, track: bool, split: str
+    samplers: tuple[str, ...],
+    on: tuple[str, ...],
+    yahpo: Path,
+    seeds: int | None,
+    jobs: int,
+    split: str,
 ) -> None:
     """Does the missing runs of the SAMPLERS, or of all."""
     if unknown := set(samplers) - {name for c in _chosen(on) for name in c.runs}:
         raise click.UsageError(f"No such comparison has {unknown.pop()!r}: see comparisons.py.")
-    tracker = MLflowTracker("benchmark") if track else None
     for comparison in _chosen(on):
-        tasks = [task_under(name, comparison.condition, yahpo) for name in comparison.tasks(split)]
-        for name in (name for name in comparison.runs if name in samplers or not samplers):
-            click.echo(f"{name}, {comparison.kind}, {comparison.condition}")
-            ScaledResults(comparison.kind, comparison.condition).bench(
-                tasks,
-                {name: method_named(name)},
-                max_evals=max(comparison.budgets),
-                runs=comparison.runs[name],
-                jobs=jobs,
-                tracker=tracker,
-                progress_bar=True,
-            )
+        counts = {
+            name: min(count, seeds or count)
+            for name, count in comparison.runs.items()
+            if name in samplers or not samplers
+        }
+        store(comparison.kind, comparison.condition).run_missing(
+            runs_of(counts, comparison.tasks(split)),
+            partial(_measure, comparison=comparison, yahpo=yahpo),
+            jobs,
+            needs=f"loss@{max(comparison.budgets)}",
+        )
 
 
 @main.command()
 @on_option
 @split_option
 def tables(on: tuple[str, ...], split: str) -> None:
-    """Prints the regrets of docs/benchmarks.md, from the runs that are stored."""
+    """Prints the regrets of the runs that are stored."""
     for comparison in _chosen(on):
-        for part in ("", *comparison.parts):
-            campaign = stored(comparison, comparison.tasks(split, part))
-            runs = {a: len(campaign.runs_of(a, campaign.problems[0])) for a in campaign.algorithms}
-            peers = [peer for peer in comparison.against if peer in campaign.algorithms]
-            if not part and (
-                short := [a for a, n in comparison.runs.items() if runs.get(a, 0) < n]
-            ):
-                click.echo(
-                    f"# {comparison.kind}, {comparison.condition}: runs are missing of {short}\n"
-                )
-            for budget, peer in itertools.product(comparison.budgets, peers):
-                table = campaign.regrets(peer, budget).assign(runs=runs)
-                title = f"{part or comparison.kind}, {comparison.condition}, {budget}, to {peer}"
-                click.echo(f"# {title}\n{table.to_string(float_format='{:.3g}'.format)}\n")
-
-
-@main.command()
-def picture() -> None:
-    """Draws the regrets on the tuning tasks, over the first 100 trials."""
-    comparison = next(c for c in _chosen(("tuning", "plain")) if c.budgets == [100])
-    plots.regret(stored(comparison, comparison.tasks("report"))).savefig(PICTURE, dpi=100)
+        results, tasks = store(comparison.kind, comparison.condition), comparison.tasks(split)
+        longest = f"loss@{max(comparison.budgets)}"
+        missing = results.missing(runs_of(comparison.runs, tasks), longest)
+        if short := sorted({run.method for run in missing}):
+            click.echo(
+                f"# {comparison.kind}, {comparison.condition}: runs are missing of {short}\n"
+            )
+        runs = results.read().query("method in @comparison.runs").dropna(subset=longest)
+        if not (peers := [p for p in comparison.against if p in by_method(runs[longest], tasks)]):
+            continue
+        every = scales(comparison.kind, tasks)
+        for part, budget, peer in itertools.product(
+            ("", *comparison.parts), comparison.budgets, peers
+        ):
+            chosen = {task: every[task] for task in comparison.tasks(split, part)}
+            table = ratios(runs[f"loss@{budget}"], chosen, peer).drop(columns="lost")
+            show(f"{part or comparison.kind}, {comparison.condition}, {budget}, to {peer}", table)
 
 
 if __name__ == "__main__":

@@ -14,8 +14,6 @@ from typing import NamedTuple
 import numpy as np
 from optuna import Trial, TrialPruned
 
-from optuna_de.core.arrays import Floats, Rng
-
 
 class Loss(NamedTuple):
     """`true` scores the trial, infinite if it is infeasible. The sampler is told `seen`."""
@@ -27,11 +25,11 @@ class Loss(NamedTuple):
 Shape = Callable[[Trial], float | Loss]
 
 
-def floats(trial: Trial, count: int, prefix: str = "x") -> Floats:
+def floats(trial: Trial, count: int, prefix: str = "x") -> np.ndarray:
     return np.array([trial.suggest_float(f"{prefix}{i}", 0, 1) for i in range(count)])
 
 
-def luck(x: Floats) -> Rng:
+def luck(x: np.ndarray) -> np.random.Generator:
     """Chance that depends on the point alone, so that no seed has to reach the objective."""
     return np.random.default_rng(zlib.crc32(x.tobytes()))
 
@@ -39,19 +37,21 @@ def luck(x: Floats) -> Rng:
 class Bowl:
     """Tilted, with unequal axes, and not quite quadratic. A random point scores about 1."""
 
-    def __init__(self, dim: int, rng: Rng, centre: Floats | None = None) -> None:
+    def __init__(
+        self, dim: int, rng: np.random.Generator, centre: np.ndarray | None = None
+    ) -> None:
         self.centre = rng.uniform(0.1, 0.9, dim) if centre is None else centre
         tilt = np.eye(dim) + 0.4 * rng.standard_normal((dim, dim)) / math.sqrt(dim)
         self._axes = tilt * rng.permutation(np.geomspace(1, 3, dim))[:, None]
         self._unit = 1.0
         self._unit = float(np.median([self(x) for x in rng.random((200, dim))]))
 
-    def __call__(self, x: Floats) -> float:
+    def __call__(self, x: np.ndarray) -> float:
         z = self._axes @ (x - self.centre)
         return float((np.sqrt(1 + z * z) - 1).sum()) / self._unit
 
 
-def diverging(rng: Rng) -> Shape:
+def diverging(rng: np.random.Generator) -> Shape:
     """One run in seven diverges to a huge loss, anywhere."""
     bowl = Bowl(6, rng)
 
@@ -62,7 +62,7 @@ def diverging(rng: Rng) -> Shape:
     return shape
 
 
-def unlucky(rng: Rng) -> Shape:
+def unlucky(rng: np.random.Generator) -> Shape:
     """One run in seven learns nothing, which scores only a little worse than a poor setting."""
     bowl = Bowl(6, rng)
 
@@ -73,7 +73,7 @@ def unlucky(rng: Rng) -> Shape:
     return shape
 
 
-def invalid(rng: Rng) -> Shape:
+def invalid(rng: np.random.Generator) -> Shape:
     """Over half of all settings are invalid, and return 999."""
     bowl, normals = Bowl(6, rng), rng.standard_normal((3, 6))
     reach = (rng.random((500, 6)) - bowl.centre) @ normals.T
@@ -87,7 +87,7 @@ def invalid(rng: Rng) -> Shape:
     return shape
 
 
-def exploding(rng: Rng) -> Shape:
+def exploding(rng: np.random.Generator) -> Shape:
     """The loss explodes just past the best learning rate, and sooner with more momentum."""
     bowl = Bowl(6, rng, np.append(rng.uniform(0.55, 0.7), rng.uniform(0.1, 0.9, 5)))
 
@@ -100,19 +100,19 @@ def exploding(rng: Rng) -> Shape:
     return shape
 
 
-def sparse(rng: Rng) -> Shape:
+def sparse(rng: np.random.Generator) -> Shape:
     """80 parameters, of which 6 matter."""
     bowl, columns = Bowl(6, rng), rng.choice(80, 6, replace=False)
     return lambda trial: bowl(floats(trial, 80)[columns])
 
 
-def dense(rng: Rng) -> Shape:
+def dense(rng: np.random.Generator) -> Shape:
     """40 parameters that all matter."""
     bowl = Bowl(40, rng)
     return lambda trial: bowl(floats(trial, 40))
 
 
-def basins(rng: Rng) -> Shape:
+def basins(rng: np.random.Generator) -> Shape:
     """A broad basin beside a deeper one, which drains about an eighth of the space."""
     centres = rng.uniform(0.15, 0.85, (2, 4))
     while np.linalg.norm(centres[0] - centres[1]) < 0.7:
@@ -127,7 +127,7 @@ def basins(rng: Rng) -> Shape:
     return shape
 
 
-def models(rng: Rng) -> Shape:
+def models(rng: np.random.Generator) -> Shape:
     """Six models to choose from, the best of them poor until tuned."""
     names = [f"model{i}" for i in rng.permutation(6)]
     floors = [0.0, *np.sort(rng.uniform(0.2, 0.8, 5))]
@@ -141,14 +141,14 @@ def models(rng: Rng) -> Shape:
     return shape
 
 
-def plateau(rng: Rng) -> Shape:
+def plateau(rng: np.random.Generator) -> Shape:
     """Nine settings in ten score at chance level."""
     bowl = Bowl(5, rng)
     edge = np.quantile([bowl(x) for x in rng.random((500, 5))], 0.1)
     return lambda trial: min(bowl(floats(trial, 5)) / edge, 1.0)
 
 
-def switches(rng: Rng) -> Shape:
+def switches(rng: np.random.Generator) -> Shape:
     """40 on/off choices of unequal weight, some of which matter only in pairs."""
     best, weights = rng.random(40) < 0.5, rng.exponential(1, 60)
     pairs = rng.integers(40, size=(2, 20))
@@ -161,7 +161,7 @@ def switches(rng: Rng) -> Shape:
     return shape
 
 
-def choices(rng: Rng) -> Shape:
+def choices(rng: np.random.Generator) -> Shape:
     """Three categoricals of 20 choices, and two numbers."""
     effects, bowl = rng.standard_normal((3, 20)), Bowl(2, rng)
     effects = (effects - effects.min(axis=1, keepdims=True)) * [[0.2], [0.15], [0.1]]
@@ -174,7 +174,7 @@ def choices(rng: Rng) -> Shape:
     return shape
 
 
-def layers(rng: Rng) -> Shape:
+def layers(rng: np.random.Generator) -> Shape:
     """A depth that decides how many widths there are."""
     best_depth, bowl = int(rng.integers(3, 6)), Bowl(2, rng)
     best_widths = np.round(2 ** rng.uniform(4, 8.5, 6))
@@ -188,7 +188,7 @@ def layers(rng: Rng) -> Shape:
     return shape
 
 
-def noise(rng: Rng) -> Shape:
+def noise(rng: np.random.Generator) -> Shape:
     """Noise of a tenth of a random trial's loss. The trial that looks best is scored."""
     bowl = Bowl(6, rng)
 
@@ -199,7 +199,7 @@ def noise(rng: Rng) -> Shape:
     return shape
 
 
-def _cut_bowl(rng: Rng) -> Callable[[Trial], tuple[float, float]]:
+def _cut_bowl(rng: np.random.Generator) -> Callable[[Trial], tuple[float, float]]:
     """A loss that goes on falling past a curved edge, and how far past it the point is."""
     bowl = Bowl(5, rng, rng.uniform(0.3, 0.7, 5))
     normal = np.append(rng.uniform(0.5, 1, 3) * rng.choice([-1, 1], 3), [0, 0])
@@ -212,7 +212,7 @@ def _cut_bowl(rng: Rng) -> Callable[[Trial], tuple[float, float]]:
     return loss_and_excess
 
 
-def crashing(rng: Rng, crash_score: float = math.nan) -> Shape:
+def crashing(rng: np.random.Generator, crash_score: float = math.nan) -> Shape:
     """The optimum lies on the edge of a region where training crashes."""
     cut = _cut_bowl(rng)
 
@@ -223,7 +223,7 @@ def crashing(rng: Rng, crash_score: float = math.nan) -> Shape:
     return shape
 
 
-def constrained(rng: Rng) -> Shape:
+def constrained(rng: np.random.Generator) -> Shape:
     """The optimum lies on a constraint."""
     cut = _cut_bowl(rng)
 
@@ -235,12 +235,12 @@ def constrained(rng: Rng) -> Shape:
     return shape
 
 
-def caught(rng: Rng) -> Shape:
+def caught(rng: np.random.Generator) -> Shape:
     """As `crashing`, but the crash is caught and given a poor score, such as an accuracy of 0."""
     return crashing(rng, crash_score=4.0)
 
 
-def unlogged(rng: Rng) -> Shape:
+def unlogged(rng: np.random.Generator) -> Shape:
     """A rate and a decay that act by their logs, and are suggested on a linear scale."""
     bowl = Bowl(5, rng, np.append(rng.uniform(0.3, 0.75, 2), rng.uniform(0.1, 0.9, 3)))
 
@@ -252,7 +252,7 @@ def unlogged(rng: Rng) -> Shape:
     return shape
 
 
-def listed(rng: Rng) -> Shape:
+def listed(rng: np.random.Generator) -> Shape:
     """Five lists of numbers given as choices, and one of seeds, whose order means nothing."""
     grids = [
         [8, 16, 32, 64, 128, 256, 512, 1024],
@@ -272,7 +272,7 @@ def listed(rng: Rng) -> Shape:
     return shape
 
 
-def band(rng: Rng) -> Shape:
+def band(rng: np.random.Generator) -> Shape:
     """A weighted sum must be within 0.01 of a total, as about one setting in fifty is."""
     bowl, weights = Bowl(5, rng), np.append(rng.uniform(0.5, 1, 4), 0)
 
@@ -285,7 +285,7 @@ def band(rng: Rng) -> Shape:
     return shape
 
 
-def failing(rng: Rng) -> Shape:
+def failing(rng: np.random.Generator) -> Shape:
     """Nine settings in ten crash, since three sizes together need too much memory."""
     weights, sample = np.append(rng.uniform(0.3, 1, 3), [0, 0]), rng.random((2000, 5))
     limit = np.quantile(sample @ weights, 0.1)
@@ -298,7 +298,7 @@ def failing(rng: Rng) -> Shape:
     return shape
 
 
-def shares(rng: Rng) -> Shape:
+def shares(rng: np.random.Generator) -> Shape:
     """Five whole shares of 40, each bounded by what the others have left."""
     bowl = Bowl(5, rng, rng.multinomial(40, rng.dirichlet(np.full(6, 3.0)))[:5] / 40)
 
@@ -311,7 +311,7 @@ def shares(rng: Rng) -> Shape:
     return shape
 
 
-def skipped(rng: Rng) -> Shape:
+def skipped(rng: np.random.Generator) -> Shape:
     """All but one setting in a hundred state a violation, and are then pruned or return inf."""
     weights, sample = rng.uniform(0.5, 1, 6), rng.random((5000, 6))
     limit = np.quantile(sample @ weights, 0.01)
@@ -328,12 +328,28 @@ def skipped(rng: Rng) -> Shape:
     return shape
 
 
+def total(rng: np.random.Generator) -> Shape:
+    """Five integers must sum to one of four totals, which two limits state."""
+    best = rng.integers(15, 86, 5)
+    bowl, most = Bowl(5, rng, best / 100), int(best.sum())
+
+    def shape(trial: Trial) -> Loss:
+        sizes = np.array([trial.suggest_int(f"size{i}", 0, 100) for i in range(5)])
+        excess = int(sizes.sum()) - most
+        trial.set_constraint("at most", excess)
+        trial.set_constraint("at least", -3 - excess)
+        loss = bowl(sizes / 100) - excess / 200
+        return Loss(loss if -3 <= excess <= 0 else math.inf, loss)
+
+    return shape
+
+
 SHAPES = {
     make.__name__: make
     for make in (
         *(diverging, unlucky, invalid, exploding, sparse, dense, basins, models),
         *(plateau, switches, choices, layers, noise, crashing, constrained, caught),
-        *(unlogged, listed, band, failing, shares, skipped),
+        *(unlogged, listed, band, failing, shares, skipped, total),
     )
 }
 

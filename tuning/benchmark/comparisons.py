@@ -18,7 +18,7 @@ _SHAPES = [*SHAPES, "sgd", "svm"]
 
 @dataclass(frozen=True)
 class Comparison:
-    """One campaign.
+    """Some samplers on one kind of task under one condition.
 
     Attributes:
         runs: The number of seeds of each sampler.
@@ -33,6 +33,11 @@ class Comparison:
     runs: Mapping[str, int]
     against: Sequence[str] = ("tpe",)
     parts: Sequence[str] = ()
+
+    def checkpoints(self) -> list[int]:
+        """The budgets at which a run is stored, so that shorter comparisons need none."""
+        alike = [c for c in COMPARISONS if (c.kind, c.condition) == (self.kind, self.condition)]
+        return sorted({at for c in alike for at in c.budgets if at <= max(self.budgets)})
 
     def tasks(self, split: str, part: str = "") -> list[str]:
         names = group(split, self.kind)

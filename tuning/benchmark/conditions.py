@@ -1,10 +1,10 @@
-"""A task under a condition, as a `TuningTask` that a campaign can run."""
+"""One study of a task under a condition, and its figures."""
 
 from __future__ import annotations
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from pathlib import Path
@@ -16,11 +16,7 @@ from optuna import pruners
 from optuna.samplers import BaseSampler, RandomSampler
 from optuna.trial import TrialState
 
-from optuna_de.benchmarks import TuningTask
-from optuna_de.core.arrays import Floats
-from optuna_de.core.fronts import hypervolume, joined_front
-from optuna_de.core.records import Record
-from tuning.benchmark import tasks, trade_offs
+from tuning.benchmark import fronts, tasks, trade_offs
 from tuning.benchmark.awkward import Loss
 from tuning.benchmark.other_tuners import WholeSpaceSampler
 from tuning.benchmark.shortcuts import shortcuts
@@ -40,11 +36,11 @@ _DIVERGED = 100.0  # no ordinary trial of an awkward task has a loss this high
 
 @dataclass(frozen=True)
 class Setting:
-    """Names only, so that it is cheap to send to workers."""
+    """The objective of a task under a condition."""
 
     task: str
     condition: str
-    yahpo: Path
+    yahpo: Path | None
 
     def __call__(self, trial: optuna.Trial) -> Any:
         if self.condition == "clock":
@@ -74,7 +70,7 @@ class Setting:
 
 
 @cache
-def _random_values(setting: Setting, count: int) -> Floats:
+def _random_values(setting: Setting, count: int) -> np.ndarray:
     study = setting.study(RandomSampler(seed=0), 0)
     study.optimize(setting, count)
     return np.array([trial.values for trial in study.trials])
@@ -99,73 +95,49 @@ def _outcomes(
         yield running.pop(rng.integers(len(running)))
 
 
-class OneObjective(TuningTask):
-    """A run is scored by the true loss of the trial that looked best."""
-
-    objective: Setting
-
-    def run_study(self, sampler: BaseSampler, n_trials: int, seed: int) -> list[Record]:
-        setting = self.objective
-        if isinstance(sampler, WholeSpaceSampler):
-            sampler.prepare(setting, n_trials)
-        study, mean_cost = setting.study(sampler, seed), None
-        if setting.condition == "clock":
-            timed = Setting(f"{self.name}:error+time", "fronts", setting.yahpo)
-            mean_cost = _random_values(timed, 1000)[:, 1].mean()
-        sign = 1 if study.direction == optuna.study.StudyDirection.MINIMIZE else -1
-        spent, losses, best_seen, bests = 0.0, [], math.inf, {0: math.nan}
-        count = _MOST_TIMED_TRIALS if mean_cost else n_trials
-        for trial, loss in _outcomes(study, setting, count, seed):
-            seen = loss.seen if loss else None
-            told = study.tell(trial, seen, None if loss else TrialState.PRUNED)
-            steps = len(told.intermediate_values) if setting.condition in PRUNERS else 1
-            spent += told.user_attrs["cost"] / mean_cost if mean_cost else steps
-            if spent > n_trials:
-                break
-            if loss and math.isfinite(loss.true):
-                losses.append(loss.true)
-                if sign * seen < best_seen:
-                    best_seen, bests[math.ceil(spent)] = sign * seen, loss.true
-        bests[n_trials] = bests[max(bests)]
-        records = [{"nfev": at, "best_value": best} for at, best in bests.items() if at]
-        if isinstance(sampler, RandomSampler):
-            is_awkward = self.name.startswith(("awkward/", "real/"))
-            ordinary = [x for x in losses if x < _DIVERGED] if is_awkward else losses
-            if ordinary:
-                records[-1]["median"] = float(np.median(ordinary))
-        return records
+def one_objective(
+    setting: Setting, sampler: BaseSampler, budgets: Sequence[int], seed: int
+) -> dict[str, float]:
+    """At each budget, the true loss of the trial that looked best, or infinity without one."""
+    longest = max(budgets)
+    if isinstance(sampler, WholeSpaceSampler):
+        sampler.prepare(setting, longest)
+    study, mean_cost = setting.study(sampler, seed), None
+    if setting.condition == "clock":
+        timed = Setting(f"{setting.task}:error+time", "fronts", setting.yahpo)
+        mean_cost = _random_values(timed, 1000)[:, 1].mean()
+    sign = 1 if study.direction == optuna.study.StudyDirection.MINIMIZE else -1
+    spent, losses, best_seen = 0.0, [], math.inf
+    figures = {f"loss@{budget}": math.inf for budget in budgets}
+    for trial, loss in _outcomes(
+        study, setting, _MOST_TIMED_TRIALS if mean_cost else longest, seed
+    ):
+        told = study.tell(trial, loss.seen if loss else None, None if loss else TrialState.PRUNED)
+        steps = len(told.intermediate_values) if setting.condition in PRUNERS else 1
+        spent += told.user_attrs["cost"] / mean_cost if mean_cost else steps
+        if spent > longest:
+            break
+        if loss and math.isfinite(loss.true):
+            losses.append(loss.true)
+            if sign * loss.seen < best_seen:
+                best_seen = sign * loss.seen
+                figures |= {f"loss@{budget}": loss.true for budget in budgets if spent <= budget}
+    is_awkward = setting.task.startswith(("awkward/", "real/"))
+    ordinary = [loss for loss in losses if loss < _DIVERGED] if is_awkward else losses
+    if isinstance(sampler, RandomSampler) and ordinary:
+        figures["median"] = float(np.median(ordinary))
+    return figures
 
 
-class SeveralObjectives(TuningTask):
-    """A run is scored by its hypervolume, negated, up to the median of random search.
-
-    Each record holds its trial's point too, in units where that median is 0.
-    """
-
-    objective: Setting
-
-    def run_study(self, sampler: BaseSampler, n_trials: int, seed: int) -> list[Record]:
-        study, typical = self.objective.study(sampler, seed), _random_values(self.objective, 1000)
-        with shortcuts(study):
-            study.optimize(self.objective, n_trials)
-        reference = np.median(typical, axis=0)
-        points = np.array([trial.values for trial in study.trials]) - reference
-        points /= reference - typical.min(axis=0)
-        records, volume = [], 0.0
-        for count, point in enumerate(points.tolist(), start=1):
-            if count in (10, 30, 100, 300, n_trials):
-                volume = front_and_volume(points[:count])[1]
-            named = {f"objective_{axis}": value for axis, value in enumerate(point)}
-            records.append({"nfev": count, "best_value": -volume, **named})
-        return records
-
-
-def front_and_volume(points: Floats) -> tuple[Floats, float]:
-    points, count = np.unique(points[(points < 0).all(axis=1)], axis=0), points.shape[1]
-    front = points[joined_front(points, np.arange(0), np.arange(len(points)))]
-    return front, hypervolume(front, np.zeros(count), np.ones(count))
-
-
-def task_under(name: str, condition: str, yahpo: Path) -> TuningTask:
-    kind = SeveralObjectives if condition == "fronts" else OneObjective
-    return kind(name, Setting(name, condition, yahpo))
+def several_objectives(
+    setting: Setting, sampler: BaseSampler, budgets: Sequence[int], seed: int
+) -> dict[str, float]:
+    """The hypervolume up to the median of random search, negated; and that of all runs so far."""
+    study, typical = setting.study(sampler, seed), _random_values(setting, 1000)
+    with shortcuts(study):
+        study.optimize(setting, max(budgets))
+    reference = np.median(typical, axis=0)
+    points = np.array([trial.values for trial in study.trials]) - reference
+    points /= reference - typical.min(axis=0)
+    figures = {f"loss@{budget}": -fronts.volume(points[:budget]) for budget in budgets}
+    return figures | {"loss@all": -fronts.joint_volume(setting.task, points)}

@@ -9,7 +9,6 @@ from functools import partial
 import numpy as np
 from optuna import Trial, TrialPruned, pruners
 
-from optuna_de.core.arrays import Floats
 from tuning.benchmark.awkward import Bowl, Loss, floats, luck
 
 CURVES = ("parallel", "crossing", "noisy")
@@ -36,7 +35,7 @@ class PrunedTask:
         self.direction = ("minimize", "maximize")[instance % 2]
         self._unit = (1.0, -100.0)[instance % 2]
 
-    def _reports(self, x: Floats, final: float, number: int) -> tuple[Floats, float]:
+    def _reports(self, x: np.ndarray, final: float, number: int) -> tuple[np.ndarray, float]:
         """The loss at each step, and the one that a whole trial returns."""
         done = np.arange(1, self._steps + 1) / self._steps
         if self._curve == "noisy":  # the steps are folds, and some are harder than others

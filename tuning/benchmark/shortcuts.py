@@ -21,8 +21,6 @@ from optuna.samplers._tpe.sampler import _split_trials
 from optuna.trial import FrozenTrial
 from scipy import stats
 
-from optuna_de.core.arrays import Floats
-
 _MANY = 4  # objectives
 _MOST_ENUMERATED = 13  # as in SciPy
 
@@ -43,7 +41,7 @@ def shortcuts(study: Study) -> Iterator[None]:
         yield
 
 
-def _wilcoxon(differences: Floats, alternative: str, zero_method: str) -> object:
+def _wilcoxon(differences: np.ndarray, alternative: str, zero_method: str) -> object:
     """Where a few ranks tie, SciPy tries every pattern of signs, one at a time."""
     if len(differences) > _MOST_ENUMERATED:
         return stats.wilcoxon(differences, alternative=alternative, zero_method=zero_method)
@@ -65,7 +63,7 @@ def _one_split_per_trial() -> AbstractContextManager[object]:
     return patch("optuna.samplers._tpe.sampler._split_trials", split)
 
 
-def _hypervolume(points: Floats, reference: Floats) -> float:
+def _hypervolume(points: np.ndarray, reference: np.ndarray) -> float:
     return float(moocore.hypervolume(points, ref=reference))
 
 

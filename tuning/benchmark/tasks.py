@@ -12,7 +12,6 @@ import numpy as np
 from optuna import Trial, TrialPruned
 
 from optuna_de.benchmarks import suite
-from optuna_de.core.arrays import Floats
 from tuning.benchmark.awkward import SHAPES, AwkwardTask, Loss
 from tuning.benchmark.noisy import NoisyTask, noisy_names
 from tuning.benchmark.pruned import PAIRS, PrunedTask
@@ -135,14 +134,14 @@ class _Yahpo:
         costs = {name: float(output[column]) for name, column in self.costs.items()}
         return {"error": self._error(output), **costs}
 
-    def _error(self, output: Floats) -> float:
+    def _error(self, output: np.ndarray) -> float:
         return 1.0 - float(output[self.column]) / self.scale
 
-    def _outputs(self, configs: list[dict[str, Any]]) -> Floats:
+    def _outputs(self, configs: list[dict[str, Any]]) -> np.ndarray:
         codes = [[self.codes[n][c.get(n, "#na#")] for n in self.categories] for c in configs]
         numbers = [[c.get(n, 0.0) for n in self.numbers] for c in configs]
         arrays = np.array(codes, np.int32), np.array(numbers, np.float32)
-        outputs: Floats = self.session.run(None, dict(zip(self.inputs, arrays, strict=True)))[0]
+        outputs: np.ndarray = self.session.run(None, dict(zip(self.inputs, arrays, strict=True)))[0]
         return outputs
 
 

@@ -5,24 +5,24 @@ The cold starts that it compares with are those of `python -m tuning.benchmark r
 
 from __future__ import annotations
 
-import itertools
 import warnings
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import click
 import numpy as np
 import optuna
-from joblib import Memory, Parallel, delayed
+import pandas as pd
+from joblib import Memory
 from optuna.samplers import BaseSampler, RandomSampler, TPESampler
 
 from optuna_de import IMDESampler
-from optuna_de.campaigns.regret import regret_table
-from optuna_de.campaigns.study_job import SAMPLER_REVISION
 from tuning.benchmark import tasks
-from tuning.benchmark.scales import ScaledResults
+from tuning.benchmark.scales import scales, store
 from tuning.options import jobs_option, split_option, yahpo_option
-from tuning.results_file import RESULTS, SCRATCH, ResultsFile
+from tuning.regret import by_method, ratios, show
+from tuning.store import SCRATCH, Figures, Run, runs_of
 
 _ENQUEUED = ("imde-enqueued", "tpe-enqueued")
 _SYNE_TUNE = ("zero-shot", "quantile")
@@ -37,7 +37,6 @@ KINDS = {
 }
 _SEEDS, _SLOW_SEEDS, _SOURCE_TRIALS, _GUESSES = 10, 5, 50, 25
 _HALF_FIDELITY = {"epoch": 26, "trainsize": 0.5}
-_OURS = dict.fromkeys(("imde", "imde-enqueued"), SAMPLER_REVISION)
 
 
 def _study(
@@ -71,8 +70,8 @@ def _sources(task: str, kind: str, seed: int, yahpo: Path) -> list[optuna.Study]
     return [_source(str(name), "", seed, yahpo) for name in chosen]
 
 
-def _best_values(kind: str, method: str, task: str, seed: int, yahpo: Path) -> dict[int, float]:
-    """One run's, by budget."""
+def _measure(run: Run, kind: str, yahpo: Path) -> Figures:
+    method, task, seed = run
     budgets, given = KINDS[kind][0], {}
     if kind.endswith("guess"):
         drawn = _study(RandomSampler(seed=2000 + seed), task, yahpo, _GUESSES).trials
@@ -91,11 +90,7 @@ def _best_values(kind: str, method: str, task: str, seed: int, yahpo: Path) -> d
         sampler = (IMDESampler if method == "imde-enqueued" else TPESampler)(seed=seed)
         study = _study(sampler, task, yahpo, budgets[-1], first=first)
     values = [trial.value for trial in study.trials]
-    return {budget: min(values[:budget]) for budget in budgets}
-
-
-def _results(kind: str) -> ResultsFile:
-    return ResultsFile(RESULTS / "benchmark" / f"warm.{kind}.csv", 6, revisions=_OURS)
+    return {f"loss@{budget}": min(values[:budget]) for budget in budgets}
 
 
 @click.group()
@@ -115,44 +110,36 @@ def main(context: click.Context, split: str) -> None:
 def run(names: list[str], methods: list[str], on: list[str], yahpo: Path, jobs: int) -> None:
     """Does the missing runs of the METHODS, or of all."""
     for kind in on:
-        results, (budgets, peers) = _results(kind), KINDS[kind]
-        wanted = [method for method in ("imde", *peers) if method in methods or not methods]
-        missing = [
-            (method, task, seed)
-            for seed, method, task in itertools.product(range(_SEEDS), wanted, names)
-            if seed not in results.figures(method, task, budgets[-1])
-            and (seed < _SLOW_SEEDS or method not in _SYNE_TUNE)
-        ]
-        calls = (delayed(_best_values)(kind, *key, yahpo) for key in missing)
-        for key, figures in zip(missing, Parallel(jobs, return_as="generator")(calls), strict=True):
-            results.enter(*key, figures)
+        seeds = {
+            method: _SLOW_SEEDS if method in _SYNE_TUNE else _SEEDS
+            for method in ("imde", *KINDS[kind][1])
+            if method in methods or not methods
+        }
+        measure = partial(_measure, kind=kind, yahpo=yahpo)
+        store("warm", kind).run_missing(runs_of(seeds, names), measure, jobs)
 
 
 @main.command()
 @click.pass_obj
 def tables(names: list[str]) -> None:
     """Prints the ratios of regret: each method's to TPE's at 100 trials, and ours to each."""
-    cold = ScaledResults("tuning", "plain")
-    scales = list(cold.scales(names).values())
-
-    def values(results: ResultsFile, method: str, budget: int) -> list[Any]:
-        return [np.array(list(results.figures(method, name, budget).values())) for name in names]
-
-    for kind, (budgets, peers) in KINDS.items():
+    cold, units = store("tuning").read(), scales("tuning", names)
+    longer = cold.loc[["tpe"], "loss@100"].rename({"tpe": "tpe at 100"})
+    cold = cold.query("method in ('imde', 'tpe')").rename("cold {}".format, level="method")
+    for kind, (budgets, _) in KINDS.items():
+        runs = pd.concat([store("warm", kind).read(), cold])
         for budget in budgets:
-            runs = {method: values(_results(kind), method, budget) for method in ("imde", *peers)}
-            runs |= {f"cold {method}": values(cold, method, budget) for method in ("imde", "tpe")}
-            runs = {method: own for method, own in runs.items() if min(map(len, own))}
-            if "imde" not in runs:
+            losses = pd.concat([runs[f"loss@{budget}"], longer])
+            if "imde" not in by_method(losses, names):
                 continue
-            runs["tpe at 100"] = values(cold, "tpe", 100)
-            table = regret_table(runs, scales, "tpe at 100")[["ratio", "ratio_low", "ratio_high"]]
-            for method, own in runs.items():
-                ours = regret_table({method: own, "imde": runs["imde"]}, scales, method).loc["imde"]
-                columns = ["ours over it", "low", "high", "ahead on", "seeds"]
+            table = ratios(losses, units, "tpe at 100")[
+                ["ratio", "ratio_low", "ratio_high", "runs"]
+            ]
+            for method in table.index:
+                ours = ratios(losses.loc[list({method, "imde"})], units, method).loc["imde"]
                 figures = ours[["ratio", "ratio_low", "ratio_high", "ahead"]]
-                table.loc[method, columns] = [*figures, min(map(len, own))]
-            click.echo(f"# {kind}, {budget}\n{table.to_string(float_format='{:.3g}'.format)}\n")
+                table.loc[method, ["ours over it", "low", "high", "ahead on"]] = list(figures)
+            show(f"{kind}, {budget}", table)
 
 
 if __name__ == "__main__":

@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import click
 
-from optuna_de import MLflowTracker
 from tuning.options import jobs_option
 from tuning.papers.experiments import EXPERIMENTS
 from tuning.papers.figures import IMAGES, complexity, figures
@@ -34,19 +33,15 @@ def main() -> None:
 @_runs
 @click.option("--only", multiple=True, help="A method's label; all of them by default.")
 @jobs_option
-@click.option("--track/--no-track", default=True, help="Log to MLflow.")
-def run(
-    names: tuple[str, ...], runs: int | None, only: tuple[str, ...], jobs: int, track: bool
-) -> None:
+def run(names: tuple[str, ...], runs: int | None, only: tuple[str, ...], jobs: int) -> None:
     """Does the runs that are missing from the named experiments, or from all."""
     chosen = _chosen(names, runs)
     for experiment in chosen:
         if unknown := set(only) - set(experiment.methods):
             known = ", ".join(experiment.methods)
             raise click.UsageError(f"{experiment.name} has no {unknown.pop()!r}, only: {known}.")
-    tracker = MLflowTracker("papers") if track else None
     for experiment in chosen:
-        experiment.complete(only, jobs, tracker)
+        experiment.complete(only, jobs)
 
 
 @main.command()

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from typing import Any
 
-from optuna_de import DE, DEEDM, EMPADE, IMDE, IMPEDE, JADE, LSHADE, MIDE, MPEDE
-from optuna_de.algorithms.registry import STANDALONE
+from optuna_de import DE, DEEDM, EMPADE, IMDE, IMPEDE, JADE, LSHADE, LSRTDE, MIDE, MPEDE, Auto
 from tuning.papers import readings
 from tuning.papers.peers import MINION_LSHADE, PEERS
 from tuning.papers.protocol import Experiment
 
-OURS = {name: variant() for name, variant in STANDALONE.items()}
+_VARIANTS = (IMDE, IMPEDE, MIDE, EMPADE, DEEDM, DE, JADE, LSHADE, MPEDE, LSRTDE, Auto)
+OURS = {variant.name: variant() for variant in _VARIANTS}
 # Two unimodal, four multimodal and four hybrid functions that are cheap to evaluate.
 CHEAP_CEC2014 = [1, 3, 4, 9, 11, 15, 17, 18, 20, 21]
 # Three hybrid and three composition functions. DE-EDM's paper reports losses on F12 and F16.

@@ -9,10 +9,9 @@ import numpy as np
 from scipy.optimize import differential_evolution
 
 from optuna_de.benchmarks import Problem
-from optuna_de.core.arrays import Floats
 
 
-def _penalised(problem: Problem, points: Any) -> Floats:
+def _penalised(problem: Problem, points: Any) -> np.ndarray:
     asked = np.array(points)
     x = asked.clip(*np.transpose(problem.bounds))  # RDEx's Cauchy noise leaves the box
     violations = np.abs(asked - x).sum(axis=1)

@@ -1,4 +1,4 @@
-"""An experiment, as campaigns whose final errors are committed."""
+"""An experiment, whose final errors are committed."""
 
 from __future__ import annotations
 
@@ -7,9 +7,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from optuna_de import MLflowTracker
 from optuna_de.benchmarks import Campaign, Problem, suite
-from tuning.results_file import RESULTS, ResultsFile
+from tuning.errors import Errors
+from tuning.store import RESULTS, Store
 
 PAPERS = RESULTS / "papers"
 
@@ -32,41 +32,21 @@ class Experiment:
     def problems(self) -> list[Problem]:
         return [*suite(self.suite, self.functions, self.dim), *self.extra_problems]
 
-    def _budgets(self) -> dict[str, int]:
-        return {p.name: self.max_evals or 10_000 * p.dim for p in self.problems()}
-
-    def _results(self) -> ResultsFile:
-        revisions = {label: getattr(each, "revision", 0) for label, each in self.methods.items()}
-        return ResultsFile(self.folder / f"{self.name}.csv", 5, revisions=revisions)
-
-    def missing_runs(self, labels: Sequence[str] = (), problem: str | None = None) -> int:
-        results = self._results()
-        return sum(
-            len(set(range(self.runs)) - set(results.figures(label, name, budget)))
-            for name, budget in self._budgets().items()
-            if problem in (name, None)
-            for label in labels or self.methods
+    def _errors(self) -> Errors:
+        store = Store(self.folder / f"{self.name}.csv", digits=5)
+        return Errors(
+            store, self.methods, self.problems(), self.max_evals, tolerance=self.tolerance
         )
+
+    def missing_runs(self, labels: Sequence[str] = ()) -> int:
+        return len(self._errors().missing(labels or list(self.methods), self.runs))
 
     def campaign(self, labels: Sequence[str] = ()) -> Campaign | None:
         """The stored runs of `labels`, or of all methods; `None` while some are missing."""
         if self.missing_runs(labels):
             return None
-        return self._results().campaign(labels or list(self.methods), self._budgets(), self.runs)
+        return self._errors().campaign(labels or list(self.methods), self.runs)
 
-    def complete(
-        self, labels: Sequence[str] = (), jobs: int = 1, tracker: MLflowTracker | None = None
-    ) -> None:
-        """Does the missing runs of `labels`, or of all methods, in a campaign per problem."""
-        for problem in self.problems():
-            if self.missing_runs(labels, problem.name):
-                print(f"{self.name}: {problem.name}", flush=True)
-                self._results().bench(
-                    problem,
-                    {label: self.methods[label] for label in labels or self.methods},
-                    max_evals=self.max_evals,
-                    runs=self.runs,
-                    jobs=jobs,
-                    tolerance=self.tolerance,
-                    tracker=tracker,
-                )
+    def complete(self, labels: Sequence[str] = (), jobs: int = 1) -> None:
+        """Does the missing runs of `labels`, or of all methods."""
+        self._errors().run_missing(labels or list(self.methods), self.runs, jobs)

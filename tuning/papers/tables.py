@@ -97,7 +97,7 @@ def describe(experiment: Experiment) -> str:
     missing = experiment.missing_runs()
     state = f"INCOMPLETE, {missing} runs are missing" if missing else "complete"
     parts = [f"# {experiment.name} ({experiment.runs} runs per function): {state}"]
-    if whole := [label for label in experiment.methods if experiment.campaign([label])]:
+    if whole := [label for label in experiment.methods if not experiment.missing_runs([label])]:
         for title, table in _tables(experiment, experiment.campaign(whole)).items():
             parts.append(f"{title}\n{table.to_string(float_format='{:.4g}'.format)}")
     return "\n\n".join(parts) + "\n"

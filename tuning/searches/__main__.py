@@ -8,7 +8,7 @@ import click
 
 from tuning.options import split_option, wheels_option
 from tuning.searches import report as reporting
-from tuning.searches.runs import RESULTS, run_missing
+from tuning.searches.runs import FOLDER, run_missing
 from tuning.searches.tables import GROUPS
 from tuning.searches.tasks import MODELS
 
@@ -16,7 +16,7 @@ SEEDS = 5
 _COMPARED = ("ours", "random", "halving", "tpe", "flaml")
 
 methods_argument = click.argument("methods", nargs=-1, type=click.Choice(list(reporting.NAMES)))
-results_option = click.option("--results", type=click.Path(path_type=Path), default=RESULTS)
+results_option = click.option("--results", type=click.Path(path_type=Path), default=FOLDER)
 
 
 @click.group()
@@ -40,8 +40,8 @@ def run(
     seeds: tuple[int, ...],
 ) -> None:
     """Makes the runs that are missing. Processes with different seeds can work at once."""
-    keys = [(table, model, seed) for seed in seeds for model in models for table in GROUPS[split]]
-    run_missing(keys, methods or _COMPARED, wheels, results)
+    tasks = [(f"{t}/{model}", seed) for seed in seeds for model in models for t in GROUPS[split]]
+    run_missing(tasks, methods or _COMPARED, wheels, results)
 
 
 @main.command()

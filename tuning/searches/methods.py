@@ -19,7 +19,6 @@ from sklearn.experimental import enable_halving_search_cv  # noqa: F401
 from sklearn.model_selection import HalvingRandomSearchCV, RandomizedSearchCV, cross_val_score
 
 from optuna_de import DESearchCV
-from optuna_de.search.space import SearchSpace
 from tuning.searches.stopwatch import Stopwatch
 from tuning.searches.tasks import Task
 
@@ -104,7 +103,9 @@ def _flaml(task: Task, watch: Stopwatch) -> None:
     """CFO (Wu, Wang and Huang), which FLAML's AutoML uses for a single kind of model."""
     space: dict[str, Any] = task.space
     cheap = {name: space[name].low for name in _CHEAP_WHEN_LOW if name in space}
-    own = SearchSpace(space).nearest_to(task.estimator.get_params(), task.training[0])
+    with watch.paused():  # our search's first candidate is the estimator's own settings
+        first = DESearchCV(task.estimator, space, n_trials=1, cv=2, refit=False)
+        own = first.fit(*task.training).best_params_
     searcher = CFO(
         metric="score",
         mode="max",

@@ -10,8 +10,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import stats
 
-from optuna_de.plots.canvas import line_style
-from tuning.searches.runs import CHECKPOINTS, read
+from tuning.searches.runs import CHECKPOINTS, store
 
 NAMES = {
     "ours": "`DESearchCV`, raced and cost aware",
@@ -26,11 +25,18 @@ NAMES = {
 _SHOWN = ("T/4", "T/2", "T")
 
 
+def by_table(runs: pd.DataFrame, tables: Collection[str]) -> pd.DataFrame:
+    """Those of the `runs`, by task and seed, that are on the `tables`; by table, model and seed."""
+    keys = [(*task.split("/"), seed) for task, seed in runs.index]
+    runs = runs.set_axis(pd.MultiIndex.from_tuples(keys, names=["table", "model", "seed"]))
+    return runs[runs.index.isin(tables, "table")]
+
+
 def log_ratios(methods: Sequence[str], tables: Collection[str], folder: Path) -> pd.DataFrame:
     """Of each held-out loss to random search's at T, on the runs that all `methods` have."""
-    runs = {method: read(method, folder)[list(CHECKPOINTS)] for method in ["random", *methods]}
-    losses = pd.concat(runs, axis=1, join="inner").astype(float)
-    losses = losses[losses.index.get_level_values("table").isin(tables)]
+    runs = store(folder).read().reindex(columns=list(CHECKPOINTS)).unstack("method")
+    columns = pd.MultiIndex.from_product([dict.fromkeys(["random", *methods]), CHECKPOINTS])
+    losses = by_table(runs.swaplevel(axis=1).reindex(columns=columns).dropna(), tables)
     # A held-out set without a single error must not decide the mean.
     logs = np.log(losses.clip(lower=1e-4))
     return logs.sub(logs["random", "T"], axis=0)
@@ -89,9 +95,9 @@ def tables(logs: pd.DataFrame, methods: Sequence[str]) -> str:
 def draw(logs: pd.DataFrame, methods: Sequence[str], path: Path) -> None:
     figure = Figure(figsize=(6.4, 3.8), layout="constrained")
     axes, shares = figure.subplots(), list(CHECKPOINTS.values())
-    for index, method in enumerate(methods):
+    for method, marker in zip(methods, "osD^vP*X", strict=False):
         mean, low, high = np.transpose([summary(logs[method, at]) for at in CHECKPOINTS])
-        (line,) = axes.plot(shares, mean, label=NAMES[method].replace("`", ""), **line_style(index))
+        (line,) = axes.plot(shares, mean, marker=marker, label=NAMES[method].replace("`", ""))
         axes.fill_between(shares, low, high, color=line.get_color(), alpha=0.15, linewidth=0)
     axes.axhline(1, color="grey", linewidth=0.8)
     axes.set(xscale="log", ylabel="held-out loss over random search's at T")

@@ -7,9 +7,7 @@ python -m tuning.searches.second_half report
 from __future__ import annotations
 
 import copy
-import json
 import warnings
-from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -17,19 +15,19 @@ from typing import Any
 import click
 import numpy as np
 import optuna
-import pandas as pd
+from optuna.distributions import IntDistribution
 from sklearn.base import is_classifier
 from sklearn.model_selection import cross_val_score, train_test_split
 
 from optuna_de import DESearchCV, IMDESampler
 from tuning.options import split_option, wheels_option
-from tuning.searches.report import cell, markdown
+from tuning.searches.report import by_table, cell, markdown
+from tuning.searches.runs import FOLDER
 from tuning.searches.tables import GROUPS
 from tuning.searches.tasks import Task, loss
+from tuning.store import Figures, Run, Store
 
-RESULTS = Path(__file__).parents[1] / "results" / "second_half"
 MODELS, SEEDS = ("svm", "lightgbm"), 5
-_KEY = ["table", "model", "seed"]
 _SOURCE_TRIALS, _FEW, _MANY = 50, 10, 40
 NAMES = {
     "warm": f"`DESearchCV` with the first half's study, {_FEW} candidates",
@@ -63,21 +61,24 @@ def _tpe(task: Task, trials: int, seed: int) -> list[optuna.trial.FrozenTrial]:
     return study.trials
 
 
-def _rounded(value: float) -> float:
-    return value if isinstance(value, int) else float(f"{value:.4g}")
+def _first_half(run: Run, wheels: Path) -> Figures:
+    """Every trial. With a seed of its own, or TPE would draw the same ones on the second half."""
+    first, _ = halves(Task(*run.task.split("/"), run.seed, wheels))
+    return {
+        f"{name}@{trial.number + 1}": value
+        for trial in _tpe(first, _SOURCE_TRIALS, 1000 + run.seed)
+        for name, value in (trial.params | {"loss": trial.value}).items()
+    }
 
 
-def _source_record(first: Task) -> dict[str, Any]:
-    """With a seed of its own, or TPE would draw the same first trials on the second half."""
-    trials = _tpe(first, _SOURCE_TRIALS, 1000 + first.seed)
-    rows = [[*map(trial.params.get, first.space), trial.value] for trial in trials]
-    return {"trials": [list(map(_rounded, row)) for row in rows]}
-
-
-def _source(task: Task, record: dict[str, Any]) -> optuna.Study:
-    study = optuna.create_study(study_name="first half")
-    for *values, value in record["trials"]:
-        params = dict(zip(task.space, values, strict=True))
+def _source(task: Task, run: Run, wheels: Path, results: Path) -> optuna.Study:
+    store = Store(results / f"first_half.{run.task.split('/')[1]}.csv", digits=4)
+    store.run_missing([run := run._replace(method="tpe")], partial(_first_half, wheels=wheels))
+    figures, study = store.read().loc[run], optuna.create_study(study_name="first half")
+    kinds = {n: int if isinstance(d, IntDistribution) else float for n, d in task.space.items()}
+    for number in range(1, _SOURCE_TRIALS + 1):
+        params = {name: kind(figures[f"{name}@{number}"]) for name, kind in kinds.items()}
+        value = figures[f"loss@{number}"]
         study.add_trial(optuna.create_trial(params=params, distributions=task.space, value=value))
     return study
 
@@ -86,7 +87,7 @@ def _peers(second: Task, source: optuna.Study) -> dict[str, float]:
     trials = _tpe(second, _MANY, second.seed)
     few, many = (min(trials[:count], key=lambda t: t.values[0]).params for count in (_FEW, _MANY))
     winners = {"winner": source.best_params, "tpe_few": few, "tpe_many": many}
-    return {name: _rounded(second.held_out_loss(params)) for name, params in winners.items()}
+    return {name: second.held_out_loss(params) for name, params in winners.items()}
 
 
 def _ours(second: Task, source: optuna.Study) -> dict[str, float]:
@@ -95,25 +96,22 @@ def _ours(second: Task, source: optuna.Study) -> dict[str, float]:
     options = {"scoring": _gain, "cv": second.cv, "refit": False, "random_state": second.seed}
     search = partial(DESearchCV, second.estimator, second.space, n_trials=_FEW, **options)
     return {
-        name: _rounded(second.held_out_loss(search(algorithm=a).fit(*second.training).best_params_))
+        name: second.held_out_loss(search(algorithm=a).fit(*second.training).best_params_)
         for name, a in samplers.items()
     }
 
 
-def _read(path: Path) -> dict[tuple[Any, ...], dict[str, Any]]:
-    records = map(json.loads, path.read_text().splitlines() if path.exists() else [])
-    return {tuple(record.pop("key")): record for record in records}
+def _measure(run: Run, wheels: Path, results: Path) -> Figures:
+    _, second = halves(Task(*run.task.split("/"), run.seed, wheels))
+    method = _ours if run.method == "ours" else _peers
+    return method(second, _source(second, run, wheels, results))
 
 
-def _kept(path: Path, key: tuple[Any, ...], make: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    if (record := _read(path).get(key)) is None:
-        record = make()
-        with path.open("a") as file:
-            file.write(json.dumps({"key": key, **record}, separators=(",", ":")) + "\n")
-    return record
+def _store(results: Path) -> Store:
+    return Store(results / "second_half.csv", digits=4)
 
 
-results_option = click.option("--results", type=click.Path(path_type=Path), default=RESULTS)
+results_option = click.option("--results", type=click.Path(path_type=Path), default=FOLDER)
 
 
 @click.group()
@@ -136,16 +134,12 @@ def run(
     models: tuple[str, ...],
     seeds: tuple[int, ...],
 ) -> None:
-    """Makes the runs that are missing. To run only our side again, delete ours.jsonl."""
+    """Makes the runs that are missing. A run of `ours` or of `peers` gives several figures."""
     warnings.simplefilter("ignore")
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    results.mkdir(parents=True, exist_ok=True)
-    for key in [(t, m, seed) for seed in seeds for m in models for t in tables or GROUPS[split]]:
-        first, second = halves(Task(*key, wheels))
-        record = _kept(results / "sources.jsonl", key, partial(_source_record, first))
-        for name, method in (("peers", _peers), ("ours", _ours)):
-            _kept(results / f"{name}.jsonl", key, partial(method, second, _source(second, record)))
-        print(*key, flush=True)
+    tasks = [f"{table}/{model}" for model in models for table in tables or GROUPS[split]]
+    runs = [Run(side, task, seed) for seed in seeds for task in tasks for side in ("peers", "ours")]
+    _store(results).run_missing(runs, partial(_measure, wheels=wheels, results=results))
 
 
 @main.command()
@@ -153,21 +147,20 @@ def run(
 @results_option
 def report(split: str, results: Path) -> None:
     """Prints held-out losses as ratios: geometric means over the tasks, with 95% intervals."""
-    peers, ours = _read(results / "peers.jsonl"), _read(results / "ours.jsonl")
-    keys = [key for key in ours if key in peers and key[0] in GROUPS[split]]
-    click.echo(f"{len(keys)} of {len(GROUPS[split]) * len(MODELS) * SEEDS} runs per method.\n")
-    if not keys:
+    sides = _store(results).read().reindex(columns=list(NAMES))
+    losses = by_table(sides.groupby(["task", "seed"]).first().dropna(), GROUPS[split])
+    click.echo(f"{len(losses)} of {len(GROUPS[split]) * len(MODELS) * SEEDS} runs per method.\n")
+    if losses.empty:
         return
-    index = pd.MultiIndex.from_tuples(keys, names=_KEY)
     # A held-out set without a single error must not decide the mean.
-    logs = np.log(pd.DataFrame([peers[key] | ours[key] for key in keys], index).clip(lower=1e-4))
+    logs = np.log(losses.clip(lower=1e-4))
     few, many = (logs.sub(logs[name], axis=0) for name in ("tpe_few", "tpe_many"))
     header = ["held-out loss", f"over TPE's at {_FEW}", f"over TPE's at {_MANY}", "median task"]
-    medians = np.exp(many.groupby(_KEY[:2]).mean().median())
+    medians = np.exp(many.groupby(["table", "model"]).mean().median())
     rows = [[NAMES[n], cell(few[n]), cell(many[n]), f"{medians[n]:.3f}"] for n in NAMES]
     click.echo(markdown(header, rows) + "\n")
-    by_table = np.exp(many.groupby("table").mean()[list(NAMES)]).iterrows()
-    rows = [[table, *(f"{ratio:.3f}" for ratio in ratios)] for table, ratios in by_table]
+    each = np.exp(many.groupby("table").mean()[list(NAMES)]).iterrows()
+    rows = [[table, *(f"{ratio:.3f}" for ratio in ratios)] for table, ratios in each]
     click.echo(markdown([f"over TPE's at {_MANY}", *NAMES], rows))
 
 

@@ -36,6 +36,12 @@ class Stopwatch:
     def seconds(self) -> float:
         return time.process_time() - self._started
 
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        seconds = self.seconds()
+        yield
+        self._started = time.process_time() - seconds
+
     def scorer(self, *, offers: bool = True) -> Callable[[Any, Any, Any], float]:
         """A function, since a search may copy an object. It `offers` each whole candidate."""
 

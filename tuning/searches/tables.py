@@ -10,8 +10,6 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from optuna_de.core.arrays import Floats
-
 
 @dataclass(frozen=True)
 class Table:
@@ -55,7 +53,7 @@ def _text(file: str, wheels: Path) -> str:
     )
 
 
-def load(name: str, wheels: Path) -> tuple[Floats, np.ndarray]:
+def load(name: str, wheels: Path) -> tuple[np.ndarray, np.ndarray]:
     """Numeric features, with labels one-hot and medians in the gaps, and the target."""
     table = TABLES[name]
     text = _text(table.file, wheels)

@@ -19,6 +19,7 @@ from tuning.trainings.study import BUDGETS
 from tuning.trainings.suites import SUITES
 
 _folder = click.Path(file_okay=False, path_type=Path)
+_budget = click.Choice(list(map(str, BUDGETS)))
 suite_option = click.option("--suite", type=click.Choice(list(SUITES)), default="real")
 results_option = click.option(
     "--results", type=_folder, default=RESULTS / "trainings", help="Another folder for the runs."
@@ -40,7 +41,7 @@ def main() -> None:
     help="The suite's folder: the wheels with the tables, the records, or YAHPO Gym's data.",
 )
 @click.option("--seeds", default=10)
-@click.option("--budget", default=100, help="In complete trainings.")
+@click.option("--budget", type=_budget, default="100", help="In complete trainings.")
 @click.option("--log", type=_folder, help="A folder that gets every trial.")
 @suite_option
 @split_option
@@ -50,7 +51,7 @@ def run(
     methods: tuple[str, ...],
     data: Path,
     seeds: int,
-    budget: int,
+    budget: str,
     log: Path | None,
     suite: str,
     split: str,
@@ -64,8 +65,8 @@ def run(
         for run in runs_of(dict.fromkeys(methods, seeds), SUITES[suite].tasks(split))
         if run.task in with_curves or run.method.partition("+")[2] not in PRUNERS
     ]
-    measured = partial(measure, suite=suite, data=data, budget=budget, log=log)
-    SUITES[suite].store(split, results).run_missing(runs, measured, jobs)
+    measured = partial(measure, suite=suite, data=data, budget=int(budget), log=log)
+    SUITES[suite].store(split, results).run_missing(runs, measured, jobs, f"loss@{budget}")
 
 
 def _stored(
@@ -86,7 +87,7 @@ def _stored(
 @main.command()
 @click.argument("methods", nargs=-1)
 @click.option("--against", default="tpe", help="The method to which ratios are taken.")
-@click.option("--at", multiple=True, type=click.Choice(list(map(str, BUDGETS))), help="Budgets.")
+@click.option("--at", multiple=True, type=_budget, help="Budgets.")
 @click.option("--by-task", is_flag=True, help="Also give each task's ratio.")
 @curves_option
 @suite_option

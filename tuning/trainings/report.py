@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from tuning.regret import Floats, Scale, by_method, ratios
+from tuning.regret import Scale, by_method, ratios
 from tuning.trainings.study import BUDGETS
 
 
@@ -46,7 +46,7 @@ def at_budget(
 def regret_curves(runs: pd.DataFrame, scales: dict[str, Scale]) -> pd.DataFrame:
     """The geometric mean over the tasks of each method's regret, with a row for each budget."""
 
-    def pooled(values: list[Floats]) -> float:
+    def pooled(values: list[np.ndarray]) -> float:
         return stats.gmean([s.figure(own) for s, own in zip(scales.values(), values, strict=True)])
 
     columns = {at: runs[f"loss@{at}"] for at in BUDGETS if f"loss@{at}" in runs}
