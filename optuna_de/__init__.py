@@ -9,6 +9,7 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 from optuna_de._support.missing import naming_missing_packages
+from optuna_de.legacy.modules import serve_moved_names
 
 if TYPE_CHECKING:
     from optuna_de.algorithms.auto import Auto
@@ -46,6 +47,8 @@ if TYPE_CHECKING:
     from optuna_de.verdict.summary import summarize
 
 __version__ = "0.4.0"
+
+serve_moved_names()
 
 __all__ = [
     "DE",

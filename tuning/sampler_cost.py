@@ -15,8 +15,8 @@ import optuna
 from optuna.samplers import BaseSampler, GPSampler, RandomSampler, TPESampler
 
 from optuna_de import IMDESampler
-from optuna_de.samplers.metadata import KEY, TrialMetadata
 from optuna_de.samplers.variants import SAMPLERS
+from optuna_de.study.metadata import KEY, TrialMetadata
 
 
 def rastrigin(trial: optuna.Trial) -> float:

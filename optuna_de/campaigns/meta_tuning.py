@@ -39,8 +39,8 @@ from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
 from optuna_de.core.records import autolog_hook
 from optuna_de.problems.tuning_task import SIGNS
-from optuna_de.samplers.quiet import quiet_study
 from optuna_de.samplers.variants import IMDESampler
+from optuna_de.study.quiet import quiet_study
 
 if TYPE_CHECKING:
     from optuna_de.tracking.parent_run import ParentRun

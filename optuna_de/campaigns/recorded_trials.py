@@ -29,8 +29,8 @@ from optuna.trial import FrozenTrial, TrialState, create_trial
 
 from optuna_de._support.identity import describe, digest
 from optuna_de.problems.tuning_task import TuningTask
-from optuna_de.samplers.optuna_versions import constraints_of, set_constraint
-from optuna_de.samplers.quiet import quiet_log
+from optuna_de.study.optuna_api import constraints_of, set_constraint
+from optuna_de.study.quiet import quiet_log
 
 FEWEST_REPLAYED = 15  # trials, since samplers draw their first ten or so blindly
 _LONGEST_ATTR = 1_000  # characters

@@ -18,12 +18,10 @@ from optuna_de.campaigns.job import Evidence, Job, RunResult, is_built_in
 from optuna_de.campaigns.methods import NamedSampler, SamplerMaker, as_sampler_maker, new_sampler
 from optuna_de.core.records import autolog_hook
 from optuna_de.problems.tuning_task import SIGNS, TuningTask, trace_of
+from optuna_de.samplers.plan import SAMPLER_REVISION
 from optuna_de.samplers.sampler import EvolutionSampler
 
 DEFAULT_TRIALS = 100
-
-SAMPLER_REVISION = 6
-"""Raise it whenever the tuning preset picks other trials, so that its runs are done again."""
 
 
 def _revision(sampler: object) -> int:

@@ -15,7 +15,7 @@ from optuna_de.optimize import flat
 from optuna_de.optimize.box import Box
 from optuna_de.optimize.generations import GenerationLoop
 from optuna_de.optimize.progress import Best, Pending, Progress
-from optuna_de.screening.hyperparameters import Fit
+from optuna_de.screening.models.fitting import Fit
 
 VERSION = 1
 

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import dataclass, replace
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -15,13 +13,14 @@ from optuna_de.algorithms.base import Algorithm, State
 from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.population import Offspring, Population
 from optuna_de.optimize.box import Box
-from optuna_de.screening.evidence import Evidence
-from optuna_de.screening.hyperparameters import Fit
-from optuna_de.screening.observations import Observations
-from optuna_de.screening.picking import Parts, Screen
-from optuna_de.screening.settlements import WIDE, Scope
-from optuna_de.screening.surrogate import ModelParts, ValueModel, without_divergence
-from optuna_de.screening.training_set import rows_to_keep
+from optuna_de.screening.children import Screening
+from optuna_de.screening.domain import Conditions, Domain
+from optuna_de.screening.models.fitting import Fit
+from optuna_de.screening.niches import Niching
+from optuna_de.screening.observations import Observations, rows_to_keep
+from optuna_de.screening.pick import pick
+from optuna_de.screening.surrogate import WIDE, Fits, Modeller, value_model
+from optuna_de.screening.warping import Warping
 
 
 @dataclass(slots=True)
@@ -33,21 +32,24 @@ class Memory:
     fit: Fit | None
 
 
-def _snapped(genes: Floats, box: Box) -> Floats:
-    return box.encode(box.decode(genes))
+@dataclass(frozen=True)
+class _Grid:
+    box: Box
+
+    def snap(self, genes: Floats) -> Floats:
+        return self.box.encode(self.box.decode(genes))
 
 
 def remembered(memory: Memory | None, scored: Population, box: Box) -> Memory:
     """The memory after one more generation."""
-    fresh = Population(_snapped(scored.genes, box), scored.values, scored.penalties)
+    fresh = Population(_Grid(box).snap(scored.genes), scored.values, scored.penalties)
     past = memory.past.joined(fresh) if memory else fresh
     count, fit = (memory.count, memory.fit) if memory else (0, None)
     past, count = past.take(rows_to_keep(past)), count + len(fresh)
-    with one_blas_thread(), suppress(ValueError):
-        numeric = np.zeros(box.dim, dtype=bool)
-        seen = without_divergence(Observations.of(past), ModelParts())
-        model = ValueModel(seen, past.genes[:0], numeric, fit, ModelParts(), refit=True)
-        fit = replace(model.fit, number=count)
+    with one_blas_thread():
+        seen = Observations.of(past).without_divergence()
+        if model := value_model(seen, np.zeros(box.dim, dtype=bool), fit, refit=True):
+            fit = replace(model.fit, number=count)
     return Memory(past, count, fit)
 
 
@@ -67,35 +69,22 @@ def screened_offspring(
             algorithm, replace(state, population=population), slots, progress, rng
         )
 
-    screen, past = Screen.for_settings(algorithm.niching(), Parts()), memory.past
-    fits: dict[Scope, Fit] = {WIDE: memory.fit} if memory.fit else {}
-    evidence = Evidence(
-        memory.count,
-        memory.count,
-        Observations.of(past),
-        past.genes,
-        past.genes[:0],
-        fits,
-        categorical=np.zeros(box.dim, dtype=bool),
-        switches=targets[:0],
-        pinned=np.full(box.dim, np.nan),
-        show=partial(_snapped, box=box),
-    )
+    grid, past, none = _Grid(box), Observations.of(memory.past), np.zeros(box.dim, dtype=bool)
+    unconditional = Conditions(past.points[:0], none)
+    domain = Domain(grid, Warping.none(none), unconditional, np.full(box.dim, np.nan))
+    niching, pending = Niching.of(algorithm.niching()), past.points[:0]
+    fits: Fits = {WIDE: memory.fit} if memory.fit else {}
     picks, seen = [], {genes.tobytes() for genes in past.genes}
-    for _ in targets:
-        children = screen.ranked(evidence, state.population, breed, rng)
-        shown = _snapped(children.genes, box)
-        row = next((row for row, genes in enumerate(shown) if genes.tobytes() not in seen), 0)
-        picks.append(children.take(np.array([row])))
-        seen.add(shown[row].tobytes())
+    for number in range(memory.count, memory.count + len(targets)):
         # No value comes in before the generation ends, so one fit of each model will do.
-        fits |= evidence.new_fits
-        evidence = replace(
-            evidence,
-            number=evidence.number + 1,
-            turn=evidence.turn + 1,
-            new_fits={},
-            pending=np.vstack([evidence.pending, shown[row]]),
-            fits={scope: replace(fit, number=evidence.number + 1) for scope, fit in fits.items()},
-        )
+        fits = {scope: replace(fit, number=number) for scope, fit in fits.items()}
+        modeller = Modeller(number, len(past), none, pending, fits)
+        screening = Screening(domain, past, modeller, state.population, breed, rng)
+        with one_blas_thread():
+            children, new_fits = pick(screening, niching, number)
+        points = grid.snap(children.genes)
+        row = next((row for row, point in enumerate(points) if point.tobytes() not in seen), 0)
+        picks.append(children.take(np.array([row])))
+        seen.add(points[row].tobytes())
+        fits, pending = fits | new_fits, np.vstack([pending, points[row]])
     return replace(Offspring.joined(picks), slots=targets)

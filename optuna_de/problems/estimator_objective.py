@@ -17,8 +17,8 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import check_cv, cross_val_score
 from sklearn.utils import indexable
 
-from optuna_de.samplers.quiet import quiet_study
 from optuna_de.search.space import SearchSpace
+from optuna_de.study.quiet import quiet_study
 
 
 def _candidate(estimator: Any, param_distributions: Any, trial: Trial) -> Any:

@@ -15,9 +15,9 @@ from optuna.trial import TrialState
 
 from optuna_de.core.checks import check_choice
 from optuna_de.core.records import Record
-from optuna_de.samplers.optuna_versions import constraints_of
-from optuna_de.samplers.quiet import quiet_log
 from optuna_de.samplers.trace import study_records
+from optuna_de.study.optuna_api import constraints_of
+from optuna_de.study.quiet import quiet_log
 
 Direction: TypeAlias = Literal["minimize", "maximize"]
 SIGNS = {"minimize": 1.0, "maximize": -1.0}

@@ -15,13 +15,12 @@ import numpy as np
 
 from optuna_de.algorithms import contract
 from optuna_de.algorithms.base import State
-from optuna_de.core.arrays import Indices, Rng
+from optuna_de.core.arrays import Floats, Indices, Mask, Rng
 from optuna_de.core.operators import fittest_slots, spread_survivors
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
-from optuna_de.samplers.history import History
 from optuna_de.samplers.plan import Plan
-from optuna_de.screening.picking import Parts, Screen
-from optuna_de.screening.settlements import shrunk_radius
+from optuna_de.screening.niches import Niching
+from optuna_de.study.history import StudyHistory
 
 _DEFAULT_GENERATIONS = 10  # in the first horizon, when no budget is given
 
@@ -46,31 +45,40 @@ class Stage:
 
 
 class Evolution:
-    """Runs a variant's selection over one table of trials; `on_stage` sees each new stage."""
+    """Runs a variant's selection over a study; `on_stage` sees each new stage."""
 
     def __init__(
-        self, plan: Plan, history: History, on_stage: Callable[[Stage], None] | None = None
+        self, plan: Plan, history: StudyHistory, on_stage: Callable[[Stage], None] | None = None
     ) -> None:
-        self.table = history.table
-        self.algorithm = plan.algorithm.resolved(max(len(self.table.space), 1))
-        self.size = self.algorithm.size(len(self.table.space))
-        self._fill = max(self.size, plan.n_startup_trials or 0)
-        self._history, self._on_stage = history, on_stage
-        screen = Screen.for_settings(self.algorithm.niching(), Parts())
-        self._d_i = screen.d_i if plan.is_tuning and screen.k > 1 else 0.0
-        self._horizon = plan.n_trials or _DEFAULT_GENERATIONS * self.size
+        self._plan, self._history, self._on_stage = plan, history, on_stage
         # Unseeded workers share seed 0 here, so that they agree on settlements and groups.
         self._bits = np.random.Philox(plan.seed or 0)
         self._rng, self._first_bits = np.random.Generator(self._bits), self._bits.state
-        self._stages: list[Stage] = []  # those with unfinished trials, and the last
+        self._restart()
 
-    def rewind(self, fresh: Indices) -> None:
-        """Forgets what was replayed without the rows `fresh`."""
+    def _restart(self) -> None:
+        plan, dim = self._plan, len(self._history.space)
+        self.algorithm = plan.algorithm.resolved(max(dim, 1))
+        self.size = self.algorithm.size(dim)
+        self._fill = max(self.size, plan.n_startup_trials or 0)
+        niching = Niching.of(self.algorithm.niching())
+        self._niching = niching if plan.is_tuning and niching.k > 1 and niching.d_i else None
+        self._horizon = plan.n_trials or _DEFAULT_GENERATIONS * self.size
+        self._stages: list[Stage] = []  # those with unfinished trials, and the last
+        self._space, self._read = self._history.space, len(self._history.finished)
+
+    def _rewind(self) -> None:
+        """Forgets what was replayed in another space, or without trials that have since ended."""
+        history = self._history
+        if history.space is not self._space:
+            self._restart()
+        fresh, self._read = history.rows_after(self._read), len(history.finished)
         while self._stages and len(fresh) and self._stages[-1].first > fresh.min():
             self._stages.pop()
 
     def stage_of(self, number: int) -> Stage | None:
         """The generation of the unfinished trial `number`; `None` if it helps to fill the first."""
+        self._rewind()
         stages = self._stages
         if not stages or stages[0].generation == 1:
             first = self._first_bred(number)
@@ -80,24 +88,37 @@ class Evolution:
                 stages[:] = [self._reported(self._start(first))]
         while (stage := stages[-1]).stop <= number:
             following = self._reported(self.next_stage(stage))
-            if self.table.finished[stage.first : stage.stop].all():
+            if self._history.is_finished[stage.first : stage.stop].all():
                 stages.pop()
             stages.append(following)
         return next((stage for stage in reversed(stages) if stage.first <= number), None)
 
-    def parents(self, stage: Stage, *, eager: bool) -> Population:
-        """The members to breed from. Trials from outside join at once, and ours too if `eager`."""
+    def parents(self, stage: Stage, *, eager: bool, stop: int | None = None) -> Population:
+        """The members to breed from. Trials from outside join at once, and ours too if `eager`.
+
+        Those of the `stage` from trial `stop` on are left out.
+        """
         population = stage.state.population
         if stage.rows is not None:
-            fresh = self.table.finished_between(stage.first, stage.stop)
-            fresh = fresh if eager else fresh[np.isnan(self.table.f[fresh])]
-            return (
-                self._fittest(stage.rows, fresh, len(population))[1] if len(fresh) else population
-            )
-        children, outsiders = self._arrivals(stage)
+            fresh = self._history.finished_between(stage.first, stop or stage.stop)
+            fresh = fresh if eager else fresh[np.isnan(self._history.f[fresh])]
+            return self.fittest(stage.rows, fresh, len(population))[1] if len(fresh) else population
+        children, outsiders = self._arrivals(stage, stop)
         if eager:
             population = children.replace_parents(population, children.beat(population, ties=True))
         return _adopted(population, outsiders)
+
+    def breed(
+        self, state: State, slots: Indices, progress: float, categorical: Mask, rng: Rng
+    ) -> Offspring:
+        """The variant's children of the members in `slots`."""
+        offspring = contract.propose(self.algorithm, state, slots, progress, rng)
+        columns = np.flatnonzero(categorical)
+        if len(columns):
+            offspring.genes[:, columns] = _as_choices(
+                offspring.genes[:, columns], state.population.genes[:, columns], rng
+            )
+        return offspring
 
     def next_stage(self, stage: Stage) -> Stage:
         """The stage after `stage`, from those of its trials that have finished."""
@@ -117,29 +138,29 @@ class Evolution:
         )
         if outsiders is not None:
             state = replace(state, population=_adopted(state.population, outsiders))
-        if self._d_i:  # settlements refine the best point, so the population can stay wide
+        if self._niching:  # settlements refine the best point, so the population can stay wide
             others = stage.state.population.joined(children)
-            radius = shrunk_radius(self._d_i, stage.stop) / 2
+            radius = self._niching.radius(stage.stop) / 2
             state = replace(state, population=_spread(state.population, others, radius))
         return replace(stage, state=state, bred=children)
 
     def _selected_by_front(self, stage: Stage, rng: Rng) -> Stage:
         """The variant adapts to the ranks of parents and children, and the best of both survive."""
         assert stage.rows is not None
-        fresh, size = self.table.finished_between(stage.first, stage.stop), len(stage.rows)
-        pool = self.table.ranked(np.append(stage.rows, fresh), size + len(fresh))
+        fresh, size = self._history.finished_between(stage.first, stage.stop), len(stage.rows)
+        pool = self._history.ranked(np.append(stage.rows, fresh), size + len(fresh))
         children = self._arrivals(stage)[0]
-        children.values = pool.values[size:][~np.isnan(self.table.f[fresh])]
+        children.values = pool.values[size:][~np.isnan(self._history.f[fresh])]
         state = replace(stage.state, population=pool.take(np.arange(size)))
         state = contract.select(self.algorithm, state, children, stage.progress(stage.stop), rng)
         kept = _in_slots(fittest_slots(pool, len(state.population)), size)
         state = replace(state, population=pool.take(kept))
         return replace(stage, state=state, bred=children, rows=np.append(stage.rows, fresh)[kept])
 
-    def _fittest(self, members: Indices, others: Indices, size: int) -> tuple[Indices, Population]:
+    def fittest(self, members: Indices, others: Indices, size: int) -> tuple[Indices, Population]:
         """The best `size` of both sets of rows. The `members` that stay keep their slots."""
         rows = np.append(members, others)
-        pool = self.table.ranked(rows, size)
+        pool = self._history.ranked(rows, size)
         kept = _in_slots(fittest_slots(pool, size), len(members))
         return rows[kept], pool.take(kept)
 
@@ -156,44 +177,57 @@ class Evolution:
 
     def _first_bred(self, number: int) -> int | None:
         """Where breeding began, or begins: once a whole population has given results."""
-        usable = np.flatnonzero(self.table.finished & (self.table.penalties < np.inf))
-        if len(usable) < self._fill or not len(self.table.space):
+        usable = np.flatnonzero(self._history.is_finished & (self._history.penalties < np.inf))
+        if len(usable) < self._fill or not len(self._history.space):
             return None
         filled, bred = int(usable[self._fill - 1]), self._history.bred
         later = bisect_right(bred, filled)
         return bred[later] if later < len(bred) else number if number > filled else None
 
     def _start(self, first: int) -> Stage:
-        earlier = self.table.finished_between(0, first)
-        rows, population = self._fittest(earlier[:0], earlier, self.size)
+        earlier = self._history.finished_between(0, first)
+        rows, population = self.fittest(earlier[:0], earlier, self.size)
         state = contract.start(self.algorithm, population, self._rng_at(first))
         horizon = self._horizon if first < self._horizon else 2 * first
-        return Stage(state, 1, first, horizon, rows=rows if self.table.has_front else None)
+        return Stage(state, 1, first, horizon, rows=rows if self._history.has_front else None)
 
-    def _arrivals(self, stage: Stage) -> tuple[EvaluatedOffspring, Population | None]:
-        table = self.table
-        rows = table.finished_between(stage.first, stage.stop)
-        is_outsider = np.isnan(table.f[rows])
-        outsiders = table.members(rows[is_outsider]) if np.count_nonzero(is_outsider) else None
+    def _arrivals(
+        self, stage: Stage, stop: int | None = None
+    ) -> tuple[EvaluatedOffspring, Population | None]:
+        history = self._history
+        rows = history.finished_between(stage.first, stop or stage.stop)
+        is_outsider = np.isnan(history.f[rows])
+        outsiders = history.members(rows[is_outsider]) if np.count_nonzero(is_outsider) else None
         rows = rows[~is_outsider]
-        slots, genes = rows - stage.first, table.genes.take(rows, 0)
-        offspring = Offspring(slots, genes, table.f[rows], table.cr[rows], table.groups[rows])
-        return offspring.scored(table.values[rows], table.penalties[rows]), outsiders
+        slots, genes = rows - stage.first, history.genes.take(rows, 0)
+        offspring = Offspring(slots, genes, history.f[rows], history.cr[rows], history.groups[rows])
+        return offspring.scored(history.values[rows], history.penalties[rows]), outsiders
 
     def _regrown(self, stage: Stage) -> tuple[Indices | None, Population]:
         """A full population of the best members and the best trial of each stretch of the past.
 
         The stretches span the search from wide to narrow, which restores steps of every size.
         """
-        population, table = stage.state.population, self.table
-        past = table.finished_between(0, stage.first)
+        population, history = stage.state.population, self._history
+        past = history.finished_between(0, stage.first)
         if stage.rows is not None:  # a front is wide already
             latest = np.setdiff1d(past[-4 * self.size :], stage.rows)
-            return self._fittest(stage.rows, latest, self.size)
+            return self.fittest(stage.rows, latest, self.size)
         kept = population.take(population.order()[: self.size // 2])
         stretches = np.array_split(past, self.size - len(kept))
-        rows = np.array([rows[table.members(rows).best()] for rows in stretches])
-        return None, kept.joined(table.members(rows))
+        rows = np.array([rows[history.members(rows).best()] for rows in stretches])
+        return None, kept.joined(history.members(rows))
+
+
+def _as_choices(bred: Floats, members: Floats, rng: Rng) -> Floats:
+    """Arithmetic on choices means nothing, so a gene that is no member's own is drawn afresh.
+
+    Half the time it is a random member's choice, and otherwise any choice.
+    """
+    is_inherited = (np.abs(bred[:, None, :] - members) < 1e-12).any(axis=1)
+    borrowed = np.take_along_axis(members, (rng.random(bred.shape) * len(members)).astype(int), 0)
+    drawn = np.where(rng.random(bred.shape) < 0.5, borrowed, rng.random(bred.shape))
+    return np.where(is_inherited, bred, drawn)
 
 
 def _spread(population: Population, others: Population, radius: float) -> Population:

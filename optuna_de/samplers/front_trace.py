@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from datetime import datetime
 from operator import attrgetter
 
 import numpy as np
@@ -12,26 +11,14 @@ from optuna.trial import FrozenTrial
 from optuna_de.core.arrays import Floats
 from optuna_de.core.fronts import hypervolume, joined_front
 from optuna_de.core.records import Record
-from optuna_de.samplers.outcomes import outcome
-from optuna_de.screening.targets import FEWEST_BELOW
-from optuna_de.screening.trade_offs import diverged
+from optuna_de.screening.divergence import FEWEST_BELOW, diverged
+from optuna_de.study.outcomes import by_arrival, outcome
 
 _FIRST_RESULTS, _MOST_FIRST = 10, 40  # that fix the reference point
 _MARGIN = 0.1  # beyond the worst of them, as a share of their range
 # The volume of a large front is measured again only once the study has grown by a share.
 _LARGE_FRONT, _GROWTH = 200, 1.02
 _MOST_OBJECTIVES = 31  # of which moocore can measure a volume
-
-
-def _by_arrival(trials: Sequence[FrozenTrial]) -> list[FrozenTrial]:
-    """In the order in which they ended. One from an older study counts from when it was added."""
-    arrivals: dict[int, datetime] = {}
-    last_start = last_end = datetime.min
-    for trial in sorted(trials, key=attrgetter("number")):
-        start, end = trial.datetime_start or last_start, trial.datetime_complete or last_end
-        arrivals[trial.number] = last_end if end < last_start else end
-        last_start, last_end = max(last_start, start), max(last_end, end)
-    return sorted(trials, key=lambda trial: (arrivals[trial.number], trial.number))
 
 
 def _shows_penalties(first: Floats) -> bool:
@@ -62,7 +49,7 @@ class FrontTrace:
         if self.reference is not None:
             return
         self._first += results
-        first = self._signed(_by_arrival(self._first)[:_MOST_FIRST])
+        first = self._signed(by_arrival(self._first)[:_MOST_FIRST])
         counts = range(_FIRST_RESULTS, len(first) + 1)
         if count := next((n for n in counts if n == _MOST_FIRST or _shows_penalties(first[:n])), 0):
             first, self._first = first[:count][~diverged(first[:count])], []

@@ -13,6 +13,9 @@ from optuna_de.core.records import Setup
 
 Preset: TypeAlias = Literal["tuning", "paper"]
 
+SAMPLER_REVISION = 6
+"""Rises when the tuning preset picks other trials, so that stored runs are done again."""
+
 _STARTUP_TRIALS = 4
 _EXTRAS = ("cost_aware", "n_startup_trials", "noisy", "prior", "source_studies")
 

@@ -20,19 +20,22 @@ from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de._support.pickling import split_state, versioned_state
 from optuna_de.algorithms.base import Algorithm
-from optuna_de.samplers import metadata, optuna_private
-from optuna_de.samplers.knowledge import Knowledge, Source
+from optuna_de.samplers.paper import PaperPreset
 from optuna_de.samplers.plan import Plan
-from optuna_de.samplers.proposer import Proposer
-from optuna_de.samplers.space import stable_hash
-from optuna_de.samplers.table import stated_cost
-from optuna_de.samplers.tuning_preset import PresetParts
+from optuna_de.samplers.tuning.preset import TuningPreset
+from optuna_de.samplers.tuning.priors import Priors, Source
+from optuna_de.study.history import StudyHistory
+from optuna_de.study.metadata import KEY
+from optuna_de.study.optuna_api import fixed_params, set_constraints, set_system_attr, whole_study
+from optuna_de.study.outcomes import stated_cost
+from optuna_de.study.space import stable_hash
 
 ConstraintsFunc: TypeAlias = Callable[[FrozenTrial], Sequence[float]]
 
 _PICKLE_VERSION = 1
 _OWN_ATTRIBUTES = frozenset(
-    {"_plan", "_knowledge", "_constraints_func", "_entropy", "_has_warned", "_lock", "_proposers"}
+    {"_plan", "_priors", "_constraints_func", "_entropy", "_has_warned"}
+    | {"_lock", "_presets", "_read_for"}
 )
 _TUNING_SIZE = 10
 _MOST_OBJECTIVES = 255  # that moocore can rank
@@ -60,7 +63,7 @@ class EvolutionSampler(BaseSampler):
     """The base of our samplers. The study is its only state; what it holds is a cache."""
 
     _variant: ClassVar[type[Algorithm[Any]]]
-    _parts, _knowledge = PresetParts(), Knowledge()
+    _priors = Priors()
     _constraints_func: ConstraintsFunc | None = None
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
@@ -79,8 +82,8 @@ class EvolutionSampler(BaseSampler):
             names = [field.name for field in fields(self._variant)]
             chosen = {name: arguments[name] for name in names if arguments.get(name) is not None}
             variant = preset_variant(self._variant, chosen, arguments["preset"])
-        self._knowledge = Knowledge.of(arguments["prior"], arguments["source_studies"])
-        planned = {name: arguments[name] for name in _PLANNED} | self._knowledge.described()
+        self._priors = Priors.of(arguments["prior"], arguments["source_studies"])
+        planned = {name: arguments[name] for name in _PLANNED} | self._priors.described()
         self._plan = Plan(variant, **planned)
         if (function := arguments["constraints_func"]) is not None:
             if not callable(function):
@@ -94,14 +97,15 @@ class EvolutionSampler(BaseSampler):
 
     def _reset_cache(self) -> None:
         self._lock = threading.RLock()
-        self._proposers: WeakKeyDictionary[Study, Proposer] = WeakKeyDictionary()
+        self._presets: WeakKeyDictionary[Study, PaperPreset | TuningPreset] = WeakKeyDictionary()
+        self._read_for: tuple[StudyHistory, int] | None = None  # the last trial to read a study
 
     def __getstate__(self) -> dict[str, Any]:
         """Plain data by name, beside the variant and the user's own objects."""
         data = {
             "plan": vars(self._plan),
-            "guesses": self._knowledge.guesses,
-            "sources": [source._asdict() for source in self._knowledge.sources],
+            "guesses": self._priors.guesses,
+            "sources": [source._asdict() for source in self._priors.sources],
             "constraints_func": self._constraints_func,
             "entropy": self._entropy,
             "has_warned": self._has_warned,
@@ -113,7 +117,7 @@ class EvolutionSampler(BaseSampler):
         vars(self).update(attributes)
         if data:
             sources = tuple(Source(**source) for source in data["sources"])
-            self._plan, self._knowledge = Plan(**data["plan"]), Knowledge(data["guesses"], sources)
+            self._plan, self._priors = Plan(**data["plan"]), Priors(data["guesses"], sources)
             self._constraints_func = data["constraints_func"]
             self._entropy, self._has_warned = data["entropy"], data["has_warned"]
         self._reset_cache()
@@ -136,19 +140,29 @@ class EvolutionSampler(BaseSampler):
     def infer_relative_search_space(
         self, study: Study, trial: FrozenTrial
     ) -> dict[str, BaseDistribution]:
-        with self._using(study) as proposer:
-            proposer.update(optuna_private.whole_study(study), trial.number)
-            return dict(proposer.space.distributions)
+        with self._using(study) as preset:
+            preset.history.update(whole_study(study))
+            self._read_for = preset.history, trial.number
+            return dict(preset.history.space.distributions)
 
     def sample_relative(
         self, study: Study, trial: FrozenTrial, search_space: dict[str, BaseDistribution]
     ) -> dict[str, Any]:
         # The metadata is written under the lock, so that the next thread sees what is taken.
-        with self._using(study) as proposer:
-            made = proposer.propose(optuna_private.whole_study(study), trial, search_space)
-            self._check_budget(proposer)
-            optuna_private.set_system_attr(study, trial, metadata.KEY, made.to_json())
-            params = proposer.params(made)
+        with self._using(study) as preset:
+            history, held = preset.history, []
+            if self._read_for != (history, trial.number):  # another thread came in between
+                history.update(whole_study(study))
+                self._read_for = history, trial.number
+            elif history.finished:
+                # What a wrapper such as PartialFixedSampler keeps from us, it holds constant.
+                held = [name for name in history.space.names if name not in search_space]
+            fixed = history.last_values(held) | fixed_params(trial) | trial.params
+            params, metadata = preset.propose(trial, fixed)
+            self._check_budget(preset.evolution.size)
+            if (plan := self._plan.to_json()) != history.plan[1]:
+                metadata = metadata._replace(plan=plan)
+            set_system_attr(study, trial, KEY, metadata._replace(held=held or None).to_json())
         return {name: value for name, value in params.items() if name in search_space}
 
     def sample_independent(
@@ -158,8 +172,8 @@ class EvolutionSampler(BaseSampler):
         param_name: str,
         param_distribution: BaseDistribution,
     ) -> Any:
-        with self._using(study) as proposer:
-            return proposer.independent(trial, param_name, param_distribution)
+        with self._using(study) as preset:
+            return preset.draw(whole_study(study), trial, param_name, param_distribution)
 
     def after_trial(
         self, study: Study, trial: FrozenTrial, state: TrialState, values: Sequence[float] | None
@@ -170,29 +184,29 @@ class EvolutionSampler(BaseSampler):
                 'ignored. Set user_attrs["cost"] to a finite number of 0 or more.',
                 stacklevel=2,
             )
+        faults = []
         with self._lock:
-            if proposer := self._proposers.get(optuna_private.whole_study(study)):
-                proposer.breeder.forget(trial.number)
-            is_whole = state == TrialState.COMPLETE
-            faults = proposer.guide.new_faults(trial) if proposer and is_whole else []
+            preset = self._presets.get(whole_study(study))
+            if isinstance(preset, TuningPreset) and state == TrialState.COMPLETE:
+                faults = preset.warm_start.new_faults(trial)
         if self._constraints_func is not None and state != TrialState.FAIL:
             margins = _checked_margins(self._constraints_func(trial))
-            optuna_private.set_constraints(study, trial, margins)
+            set_constraints(study, trial, margins)
         if faults:
             warnings.warn(" ".join(faults), stacklevel=2)
 
     @contextmanager
-    def _using(self, study: Study) -> Iterator[Proposer]:
+    def _using(self, study: Study) -> Iterator[PaperPreset | TuningPreset]:
         with self._lock:
             try:
-                yield self._proposer(study)
+                yield self._preset(study)
             except BaseException:  # Ctrl-C can leave the cache half updated, so it is read anew
-                self._proposers.pop(optuna_private.whole_study(study), None)
+                self._presets.pop(whole_study(study), None)
                 raise
 
-    def _proposer(self, study: Study) -> Proposer:
-        study = optuna_private.whole_study(study)
-        if study not in self._proposers:
+    def _preset(self, study: Study) -> PaperPreset | TuningPreset:
+        study = whole_study(study)
+        if study not in self._presets:
             if len(study.directions) > _MOST_OBJECTIVES:
                 raise ValueError(
                     f"The study has {len(study.directions)} objectives, and the most is "
@@ -202,13 +216,15 @@ class EvolutionSampler(BaseSampler):
                 raise ValueError("noisy=True needs a study with one objective: leave it out.")
             seed = self._plan.seed
             entropy = self._entropy ^ stable_hash(study.study_name) if seed is None else seed
-            self._proposers[study] = Proposer(
-                study, self._plan, entropy, self._knowledge, self._parts
+            self._presets[study] = (
+                TuningPreset(study, self._plan, entropy, self._priors)
+                if self._plan.is_tuning
+                else PaperPreset(study, self._plan, entropy)
             )
-        return self._proposers[study]
+        return self._presets[study]
 
-    def _check_budget(self, proposer: Proposer) -> None:
-        budget, size = self._plan.n_trials, proposer.breeder.evolution.size
+    def _check_budget(self, size: int) -> None:
+        budget = self._plan.n_trials
         is_short = budget is not None and budget < _FEWEST_GENERATIONS * size
         if is_short and not (self._plan.is_tuning or self._has_warned):
             self._has_warned = True
@@ -249,22 +265,15 @@ def plan_of(sampler: BaseSampler) -> Plan | None:
     return sampler._plan if isinstance(sampler, EvolutionSampler) else None
 
 
-def with_parts(sampler: EvolutionSampler, parts: PresetParts) -> EvolutionSampler:
-    """A copy whose tuning preset is made of other parts, for an ablation."""
+def priors_of(sampler: EvolutionSampler) -> Priors:
+    return sampler._priors
+
+
+def with_priors(sampler: EvolutionSampler, priors: Priors) -> EvolutionSampler:
+    """A copy that has these `priors` in place of its own."""
     copied = copy.deepcopy(sampler)
-    copied._parts = parts
-    return copied
-
-
-def knowledge_of(sampler: EvolutionSampler) -> Knowledge:
-    return sampler._knowledge
-
-
-def with_knowledge(sampler: EvolutionSampler, knowledge: Knowledge) -> EvolutionSampler:
-    """A copy that has this `knowledge` in place of its own."""
-    copied = copy.deepcopy(sampler)
-    copied._knowledge = knowledge
-    copied._plan = replace(copied._plan, **copied._knowledge.described())
+    copied._priors = priors
+    copied._plan = replace(copied._plan, **copied._priors.described())
     return copied
 
 

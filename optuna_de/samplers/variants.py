@@ -6,7 +6,7 @@ import inspect
 import re
 import textwrap
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, TypedDict, TypeVar, Unpack
 
 from optuna.samplers import BaseSampler
 
@@ -21,9 +21,9 @@ from optuna_de.algorithms.lshade import LSHADE
 from optuna_de.algorithms.mide import MIDE
 from optuna_de.algorithms.mpede import MPEDE
 from optuna_de.algorithms.registry import canonical_name, changed_settings, check_setting_names
-from optuna_de.samplers.knowledge import Prior, SourceStudies
 from optuna_de.samplers.plan import Preset
 from optuna_de.samplers.sampler import ConstraintsFunc, EvolutionSampler, preset_variant
+from optuna_de.samplers.tuning.priors import Prior, SourceStudies
 
 _Sampler = TypeVar("_Sampler", bound=type[EvolutionSampler])
 
@@ -97,8 +97,42 @@ class IMDESampler(EvolutionSampler):
         super().__init__(locals())
 
 
+class _Options(TypedDict, total=False):
+    """The arguments that every sampler shares with `IMDESampler`."""
+
+    seed: int | None
+    n_trials: int | None
+    preset: Preset
+    cost_aware: bool
+    noisy: bool
+    n_startup_trials: int | None
+    constraints_func: ConstraintsFunc | None
+    prior: Prior | None
+    source_studies: SourceStudies | None
+
+
+_SHARED = [
+    parameter
+    for name, parameter in inspect.signature(IMDESampler.__init__).parameters.items()
+    if name in _Options.__annotations__
+]
+
+
+def _with_options(arguments: dict[str, Any]) -> dict[str, Any]:
+    """A sampler's own `arguments`, with the shared ones spelt out."""
+    options: dict[str, Any] = arguments["options"]
+    if unknown := options.keys() - _Options.__annotations__.keys():
+        kind = type(arguments["self"]).__name__
+        raise TypeError(f"{kind}() got an unexpected keyword argument {min(unknown)!r}")
+    return {parameter.name: parameter.default for parameter in _SHARED} | options | arguments
+
+
 def _documented(kind: _Sampler) -> _Sampler:
-    """Completes a docstring with the variant's, and with what it shares with `IMDESampler`."""
+    """Completes a signature and a docstring from the variant's and from `IMDESampler`'s."""
+    signature = inspect.signature(kind.__init__)
+    own_self, *own_settings, _ = signature.parameters.values()
+    whole = signature.replace(parameters=[own_self, *_SHARED, *own_settings])
+    kind.__init__.__signature__ = whole  # type: ignore[attr-defined]
     if kind.__doc__:  # python -OO drops them
         shared, own = inspect.getdoc(IMDESampler) or "", inspect.getdoc(kind._variant) or ""
         idea, _, settings = own.partition("Args:\n")
@@ -128,21 +162,13 @@ class IMPEDESampler(EvolutionSampler):
     def __init__(
         self,
         *,
-        seed: int | None = None,
-        n_trials: int | None = None,
-        preset: Preset = "tuning",
-        cost_aware: bool = False,
-        noisy: bool = False,
-        n_startup_trials: int | None = None,
-        constraints_func: ConstraintsFunc | None = None,
-        prior: Prior | None = None,
-        source_studies: SourceStudies | None = None,
         population_size: int | None = None,
         f: float | None = None,
         cr: float | None = None,
         groups: int | None = None,
+        **options: Unpack[_Options],
     ) -> None:
-        super().__init__(locals())
+        super().__init__(_with_options(locals()))
 
 
 @_documented
@@ -154,22 +180,14 @@ class MIDESampler(EvolutionSampler):
     def __init__(
         self,
         *,
-        seed: int | None = None,
-        n_trials: int | None = None,
-        preset: Preset = "tuning",
-        cost_aware: bool = False,
-        noisy: bool = False,
-        n_startup_trials: int | None = None,
-        constraints_func: ConstraintsFunc | None = None,
-        prior: Prior | None = None,
-        source_studies: SourceStudies | None = None,
         population_size: int | None = None,
         min_population_size: int | None = None,
         g_l: int | None = None,
         c: float | None = None,
         strategy: int | None = None,
+        **options: Unpack[_Options],
     ) -> None:
-        super().__init__(locals())
+        super().__init__(_with_options(locals()))
 
 
 @_documented
@@ -181,21 +199,13 @@ class EMPADESampler(EvolutionSampler):
     def __init__(
         self,
         *,
-        seed: int | None = None,
-        n_trials: int | None = None,
-        preset: Preset = "tuning",
-        cost_aware: bool = False,
-        noisy: bool = False,
-        n_startup_trials: int | None = None,
-        constraints_func: ConstraintsFunc | None = None,
-        prior: Prior | None = None,
-        source_studies: SourceStudies | None = None,
         population_size: int | None = None,
         min_population_size: int | None = None,
         p: float | None = None,
         strategy: int | None = None,
+        **options: Unpack[_Options],
     ) -> None:
-        super().__init__(locals())
+        super().__init__(_with_options(locals()))
 
 
 @_documented
@@ -207,19 +217,11 @@ class DEEDMSampler(EvolutionSampler):
     def __init__(
         self,
         *,
-        seed: int | None = None,
-        n_trials: int | None = None,
-        preset: Preset = "tuning",
-        cost_aware: bool = False,
-        noisy: bool = False,
-        n_startup_trials: int | None = None,
-        constraints_func: ConstraintsFunc | None = None,
-        prior: Prior | None = None,
-        source_studies: SourceStudies | None = None,
         population_size: int | None = None,
         d_i: float | None = None,
+        **options: Unpack[_Options],
     ) -> None:
-        super().__init__(locals())
+        super().__init__(_with_options(locals()))
 
 
 @_documented
@@ -231,15 +233,6 @@ class DESampler(EvolutionSampler):
     def __init__(
         self,
         *,
-        seed: int | None = None,
-        n_trials: int | None = None,
-        preset: Preset = "tuning",
-        cost_aware: bool = False,
-        noisy: bool = False,
-        n_startup_trials: int | None = None,
-        constraints_func: ConstraintsFunc | None = None,
-        prior: Prior | None = None,
-        source_studies: SourceStudies | None = None,
         population_size: int | None = None,
         strategy: str | None = None,
         crossover: str | None = None,
@@ -247,8 +240,9 @@ class DESampler(EvolutionSampler):
         cr: float | None = None,
         p: float | None = None,
         repair: str | None = None,
+        **options: Unpack[_Options],
     ) -> None:
-        super().__init__(locals())
+        super().__init__(_with_options(locals()))
 
 
 @_documented
@@ -260,21 +254,13 @@ class JADESampler(EvolutionSampler):
     def __init__(
         self,
         *,
-        seed: int | None = None,
-        n_trials: int | None = None,
-        preset: Preset = "tuning",
-        cost_aware: bool = False,
-        noisy: bool = False,
-        n_startup_trials: int | None = None,
-        constraints_func: ConstraintsFunc | None = None,
-        prior: Prior | None = None,
-        source_studies: SourceStudies | None = None,
         population_size: int | None = None,
         p: float | None = None,
         c: float | None = None,
         archive: bool | None = None,
+        **options: Unpack[_Options],
     ) -> None:
-        super().__init__(locals())
+        super().__init__(_with_options(locals()))
 
 
 @_documented
@@ -286,22 +272,14 @@ class LSHADESampler(EvolutionSampler):
     def __init__(
         self,
         *,
-        seed: int | None = None,
-        n_trials: int | None = None,
-        preset: Preset = "tuning",
-        cost_aware: bool = False,
-        noisy: bool = False,
-        n_startup_trials: int | None = None,
-        constraints_func: ConstraintsFunc | None = None,
-        prior: Prior | None = None,
-        source_studies: SourceStudies | None = None,
         population_size: int | None = None,
         min_population_size: int | None = None,
         memory_size: int | None = None,
         p: float | None = None,
         archive_rate: float | None = None,
+        **options: Unpack[_Options],
     ) -> None:
-        super().__init__(locals())
+        super().__init__(_with_options(locals()))
 
 
 @_documented
@@ -313,22 +291,14 @@ class MPEDESampler(EvolutionSampler):
     def __init__(
         self,
         *,
-        seed: int | None = None,
-        n_trials: int | None = None,
-        preset: Preset = "tuning",
-        cost_aware: bool = False,
-        noisy: bool = False,
-        n_startup_trials: int | None = None,
-        constraints_func: ConstraintsFunc | None = None,
-        prior: Prior | None = None,
-        source_studies: SourceStudies | None = None,
         population_size: int | None = None,
         indicator_share: float | None = None,
         reward_period: int | None = None,
         p: float | None = None,
         c: float | None = None,
+        **options: Unpack[_Options],
     ) -> None:
-        super().__init__(locals())
+        super().__init__(_with_options(locals()))
 
 
 SAMPLERS: dict[str, Callable[..., EvolutionSampler]] = {

@@ -11,10 +11,8 @@ from scipy.special import ndtr
 from optuna_de.core.arrays import Floats, Rng
 from optuna_de.screening.surrogate import Surrogate, ValueModel
 
-_SUCCESS_POWER = 3.0  # of the chance to succeed; at 1, most trials near an edge fail
-_FEASIBILITY_POWER = 2.0  # of the chance to be feasible, which is better known
-_LEAST_CHANCE, _VETO = 0.3, 1000.0
-_COLUMNS, _BEYOND = 96, 0.6
+_COLUMNS = 96  # over which the gain in hypervolume is summed, for two objectives
+_BEYOND = 0.6  # how far they reach past the best values
 
 
 def log_expected_improvement(mean: Floats, deviation: Floats, best: float) -> Floats:
@@ -26,12 +24,13 @@ def log_expected_improvement(mean: Floats, deviation: Floats, best: float) -> Fl
     return scores
 
 
-def log_feasibility_weight(model: Surrogate, genes: Floats) -> Floats:
-    """The log of an acquisition's weight by the chances to succeed and to be feasible."""
-    success = model.log_success(genes)
-    # Once the safe region has nothing left to gain, a weight alone would not keep trials in it.
-    veto: Floats = _VETO * np.maximum(1 - np.exp(success) / _LEAST_CHANCE, 0)
-    return _SUCCESS_POWER * success - veto + _FEASIBILITY_POWER * model.log_feasibility(genes)
+def log_constrained_ei(model: Surrogate, points: Floats, deviation_factor: float = 1.0) -> Floats:
+    """The log of the expected improvement, weighted by the chances to succeed and be feasible."""
+    assert model.values
+    assert model.incumbent is not None
+    mean, deviation = model.values.predict(points)
+    gain = log_expected_improvement(mean, deviation_factor * deviation, model.incumbent)
+    return gain + model.log_weight(points)
 
 
 class HypervolumeImprovement:
@@ -60,20 +59,20 @@ class HypervolumeImprovement:
         roots, ideal = draws * (1 + beyond) - beyond, front.min(axis=0)
         places = ideal[:-1] + (reference - ideal)[:-1] * roots**3
         self._widths = (3 * (1 + beyond) * roots**2).prod(axis=1) / count
-        self._widths *= models[-1].scale.unit / (reference - ideal)[-1]
+        self._widths *= models[-1].transform.unit / (reference - ideal)[-1]
         is_covered = np.ones((count, len(front)), dtype=bool)
         for axis in range(across):
             is_covered &= front[:, axis] <= places[:, axis, None]
         tops = np.where(is_covered, front[:, -1], np.inf).min(axis=1).clip(max=reference[-1])
         self._limits = [
-            np.log(np.maximum(model.scale.gaps(values) + model.offset, 1e-30))
+            model.transform.logs(values)
             for model, values in zip(models, [*places.T, np.append(tops, floors[-1])], strict=True)
         ]
 
-    def __call__(self, genes: Floats) -> Floats:
+    def __call__(self, points: Floats) -> Floats:
         chances = np.ones(1)
         for model, limits in zip(self._models, self._limits, strict=True):
-            mean, deviation = model.predict_logs(genes)
+            mean, deviation = model.transform.unstandardised(*model.predict(points))
             mean, deviation = mean[:, None], deviation[:, None]
             z = (limits - mean) / deviation
             if model is not self._models[-1]:

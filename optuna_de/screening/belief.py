@@ -14,8 +14,8 @@ from typing import TypeAlias
 import numpy as np
 
 from optuna_de.core.arrays import Floats, Mask
-from optuna_de.screening.gaussian_process import Trend
-from optuna_de.screening.regression import Regression
+from optuna_de.screening.models.gp import GaussianProcess, Trend
+from optuna_de.screening.models.transforms import OutcomeTransform
 
 BaseModel: TypeAlias = Callable[[Floats], Floats]
 Belief: TypeAlias = Callable[[Floats], Floats]
@@ -30,10 +30,10 @@ _BELL_WIDTH, _BELL_DEPTH, _CHOICES_APART = 0.3, 0.6, 2.0  # a range is 1 long
 
 def source_model(genes: Floats, categorical: Mask, scores: Floats, is_rough: Mask) -> BaseModel:
     """A model of an earlier study's `scores`, in which the rows that are rough may count less."""
-    fit, targets = None, (scores[:, None], np.zeros(1))
+    fit, targets, outliers = None, OutcomeTransform.identity(scores), is_rough.astype(float)
     for _ in range(2):  # a refit takes only a few steps
-        model = Regression(
-            genes, categorical, targets, is_rough.astype(float), fit, refit=True, may_rotate=False
+        model = GaussianProcess(
+            genes, targets, categorical, fit, refit=True, outliers=outliers, may_rotate=False
         )
         fit = model.fit
     return model.mean

@@ -9,15 +9,11 @@ import numpy as np
 from scipy.special import chdtr
 
 from optuna_de.core.arrays import Floats, Indices, Mask
-from optuna_de.screening.hyperparameters import Fit
-from optuna_de.screening.kernel import squared_distances
-from optuna_de.screening.regression import BOWL, GapRegression
-from optuna_de.screening.targets import (
-    FEWEST_BELOW,
-    GapScale,
-    beyond_cliff,
-    outlier_weights,
-)
+from optuna_de.screening.divergence import FEWEST_BELOW, beyond_cliff
+from optuna_de.screening.models.fitting import Fit, squared_distances
+from optuna_de.screening.models.gp import GaussianProcess, flat
+from optuna_de.screening.models.transforms import LogGap
+from optuna_de.screening.surrogate import prior_mean
 
 FIRST_TRIALS, EARLY_TRIALS = 10, 20  # which show what an ordinary value is
 _OFFSETS = (1.0, 4.0, 30.0)  # milder than the surrogate's, as a lucky best value magnifies noise
@@ -74,7 +70,7 @@ def has_ripples(genes: Floats, residuals: Floats) -> bool:
     return bool(excess > _SURE_DEVIATIONS * math.sqrt(2 * (links**2).sum()))
 
 
-class NoiseModel(GapRegression):
+class NoiseModel:
     """A Gaussian process that tells a setting's worth from a trial's luck.
 
     What the smooth process leaves unexplained is its *nugget*. That is luck, or else a setting's
@@ -110,21 +106,21 @@ class NoiseModel(GapRegression):
     ) -> None:
         """A `least_unit` makes a model for reading slopes: differences far below that unit count
         for little, and no trend or rotation lends one parameter the effect of another."""
-        scale = GapScale.of(sample.values)
-        scale = GapScale(scale.best, max(scale.unit, least_unit))
-        gaps, count = scale.gaps(sample.values), len(sample.values)
-        super().__init__(
-            scale,
-            gaps,
-            _OFFSETS,
-            genes=np.concatenate([sample.genes, pending]),
-            categorical=categorical,
-            outliers=np.maximum(outlier_weights(gaps), sample.is_extrapolated),
-            fit=fit,
+        count = len(sample.values)
+        if (transform := LogGap.of(sample.values, _OFFSETS, least_unit)) is None:
+            raise ValueError("The values tell too little apart.")
+        self.process = process = GaussianProcess(
+            np.concatenate([sample.genes, pending]),
+            transform,
+            categorical,
+            fit,
             refit=refit,
+            outliers=np.maximum(transform.outlier_weights(), sample.is_extrapolated),
+            prior=flat if least_unit else prior_mean(categorical, count),
             may_rotate=not least_unit,
-            bowl=0.0 if least_unit else BOWL,
         )
+        self.fit, self.predict, self.covariance = process.fit, process.predict, process.covariance
+        self.values = process.transform.values
 
         _, firsts, groups, sizes = np.unique(sample.keys, True, True, True)
         self.settings: Indices = firsts[groups]
@@ -172,14 +168,9 @@ class NoiseModel(GapRegression):
 
     def _is_smooth(self, genes: Floats, residuals: Floats) -> bool:
         """Whether the closest pairs of these trials agree far better than noise would let them."""
-        points, (first, second) = self.points(genes) * self._stretch, np.triu_indices(len(genes), 1)
+        points, (first, second) = self.process.scaled(genes), np.triu_indices(len(genes), 1)
         order = squared_distances(points, points)[first, second].argsort(kind="stable")
         pairs = order[: _CLOSE_PAIRS.stop]
         squares = (residuals[first[pairs]] - residuals[second[pairs]]) ** 2
         chances = chdtr(np.arange(len(pairs)) + 1, np.cumsum(squares) / (2 * self.nugget**2))
         return bool((chances[_CLOSE_PAIRS.start - 1 :] < _BY_CHANCE).any())
-
-    def covariance(self, genes: Floats, count: int) -> Floats:
-        """Of the process at the first `count` rows with that at all rows."""
-        points = self.points(genes) * self._stretch
-        return self.process.covariance(points, self._trend(genes), count)

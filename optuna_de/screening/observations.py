@@ -1,4 +1,4 @@
-"""What finished evaluations tell the models."""
+"""What finished evaluations tell the models, and which of them a model of bounded size reads."""
 
 from __future__ import annotations
 
@@ -8,31 +8,38 @@ from typing import Self
 import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices, Mask
-from optuna_de.core.population import Population
+from optuna_de.core.population import LARGEST_FITNESS, Population
+from optuna_de.screening.divergence import failed_values
+
+RECENT_ROWS = 100  # of any outcome, for the classifier and the niches
+BEST_ROWS = 75
+_LATEST_ROWS = 25  # so that the model also learns from its mistakes
 
 
 @dataclass(slots=True)
 class Observations(Population):
-    """Evaluations in order of time, with NaN for the genes that they did not use.
+    """Evaluations in order of time, each with what it knows.
 
-    Each gives what it knows. Its value is infinite if it has none. Its penalty is its violation,
-    or infinite if it gave neither a value nor a violation, and so only failed.
+    A value is infinite if there is none. A penalty is the violation, or infinite if the evaluation
+    gave neither a value nor a violation, and so only failed.
 
     Attributes:
-        margins: How far its worst constraint is above 0, or below; NaN if it stated none.
+        points: The evaluated points: the genes on their grid, with NaN for inactive parameters.
+        margins: How far the worst constraint is above 0, or below; NaN if none was stated.
     """
 
+    points: Floats
     margins: Floats
 
     @classmethod
     def of(cls, scored: Population) -> Self:
-        """For evaluations that know only their summed violation."""
+        """For evaluations that use every gene, and know only their summed violation."""
         margins = np.where(scored.penalties < np.inf, scored.penalties, np.nan)
-        return cls(scored.genes, scored.values, scored.penalties, margins)
+        return cls(scored.genes, scored.values, scored.penalties, scored.genes, margins)
 
     def take(self, rows: Indices | Mask) -> Observations:
-        columns = self.values, self.penalties, self.margins
-        return Observations(self.genes[rows], *(column[rows] for column in columns))
+        columns = self.genes, self.values, self.penalties, self.points, self.margins
+        return Observations(*(column[rows] for column in columns))
 
     @property
     def has_value(self) -> Mask:
@@ -42,8 +49,31 @@ class Observations(Population):
         """With other `values`, for the rows that have any."""
         return replace(self, values=np.where(self.has_value, values, np.inf))
 
-    def discarding(self, rows: Indices) -> Observations:
-        """With the values of these `rows` taken for failed training."""
+    def with_failures(self, rows: Indices) -> Observations:
+        """With these `rows` taken for failed training."""
         values, penalties = self.values.copy(), self.penalties.copy()
         values[rows] = penalties[rows] = np.inf
         return replace(self, values=values, penalties=penalties)
+
+    def without_divergence(self) -> Observations:
+        """With diverged values as failures, unless no feasible value would be left."""
+        rows = np.flatnonzero(self.has_value)
+        if not len(rows):
+            return self
+        diverged = failed_values(self.values[rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS))
+        is_all = (diverged | (self.penalties[rows] > 0)).all()
+        return self if is_all else self.with_failures(rows[diverged])
+
+
+def training_rows(past: Population, among: Mask) -> Indices:
+    """The best and the latest of the rows `among` those of `past`, which is in order of time."""
+    rows = np.flatnonzero(among)
+    order, first_latest = past.take(rows).order(), max(0, len(rows) - _LATEST_ROWS)
+    best = np.sort(order[order < first_latest][:BEST_ROWS])
+    return np.concatenate([rows[best], rows[first_latest:]])
+
+
+def rows_to_keep(past: Population) -> Indices:
+    """The rows of `past` that any later model could read."""
+    latest = np.arange(len(past))[-RECENT_ROWS:]
+    return np.union1d(training_rows(past, past.penalties < np.inf), latest)

@@ -3,104 +3,104 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import TypeAlias
 
 import numpy as np
 
-from optuna_de.core.arrays import Floats, Indices, Mask
+from optuna_de.core.arrays import Floats, Mask
 from optuna_de.core.population import LARGEST_FITNESS
 from optuna_de.screening.belief import Belief, WeightedBelief
-from optuna_de.screening.classifier import Classifier
-from optuna_de.screening.features import Features
-from optuna_de.screening.hyperparameters import Fit
-from optuna_de.screening.margins import MarginModel
-from optuna_de.screening.observations import Observations
-from optuna_de.screening.regression import BOWL, GapRegression
-from optuna_de.screening.targets import GapScale, failed_values, outlier_weights
-from optuna_de.screening.training_set import RECENT_ROWS, informative_rows
+from optuna_de.screening.models.classifier import Classifier
+from optuna_de.screening.models.constraints import Feasibility
+from optuna_de.screening.models.cost import CostModel
+from optuna_de.screening.models.fitting import Fit
+from optuna_de.screening.models.gp import GaussianProcess, PriorMean, Trend, flat
+from optuna_de.screening.models.transforms import InputTransform, LogGap
+from optuna_de.screening.observations import RECENT_ROWS, Observations, training_rows
 
-_MAX_PENDING = 32
+Scope: TypeAlias = str
+"""What a model is fitted to, such as "wide" or "objective 0". It is stored with trials."""
+Fits: TypeAlias = dict[Scope, Fit]
+ValueModel: TypeAlias = GaussianProcess[LogGap]
+
+WIDE = "wide"  # the scope of the model of the whole space
+LONG_SEARCH = 200  # evaluations, past which they are taken to be cheap, and our own time counts
+_OFFSETS = (0.25, 1.0, 4.0, 30.0)
+_MOST_PENDING = 32
+_ROWS_TO_FIT = 16  # with fewer, the priors' length scales pick better trials than fitted ones
+_BOWL = 0.5  # the weight of the quadratic trend
+_ROWS_FOR_BOWL = 20  # with fewer, a good first step to a bound is mistaken for the trend
+_SURE = math.log(0.9)
+_SUCCESS_POWER = 3.0  # of the chance to succeed; at 1, most trials near an edge fail
+_FEASIBILITY_POWER = 2.0  # of the chance to be feasible, which is better known
+_LEAST_CHANCE, _VETO = 0.3, 1000.0
+_COST_EXPONENT = 0.7  # at 1, settings that are worth their cost come too late
 
 
-@dataclass(frozen=True)
-class ModelParts:
-    """What the surrogate is made of.
+def refit_period(count: int) -> int:
+    """In evaluations: a tenth of all `count` that are known, but ten up to 200 and 40 at most."""
+    return min(10 if count < LONG_SEARCH else 40, max(1, count // 10))
 
-    Attributes:
-        bowl: The weight of a quadratic trend about the centre. Many parameters that each matter
-            a little share it, where the kernel alone would take each for a slope towards a bound.
+
+def prior_mean(categorical: Mask, count: int, belief: PriorMean = flat) -> PriorMean:
+    """What is expected of the values of a model that has `count` of them.
+
+    Many parameters that each matter a little share a quadratic trend about the centre, where the
+    kernel alone would take each for a slope towards a bound.
     """
+    if count < _ROWS_FOR_BOWL:
+        return belief
 
-    failures: Callable[[Floats], Mask] = failed_values
-    outliers: Callable[[Floats], Floats] = outlier_weights
-    offsets: tuple[float, ...] = (0.25, 1.0, 4.0, 30.0)
-    classifier: Callable[[Floats, Mask], Classifier] | None = Classifier
-    reads_margins: bool = True
-    may_rotate: bool = True
-    bowl: float = BOWL
+    def trend(points: Floats) -> Trend:
+        mean, basis = belief(points)
+        squares = 12.0 * (points[:, ~categorical] - 0.5) ** 2 - 1.0  # 0 on average
+        squares[np.isnan(squares)] = 0.0
+        bowl = _BOWL * (squares.sum(axis=1) / max(1, squares.shape[1]))
+        return Trend(mean, np.concatenate([basis, bowl[:, None]], axis=1))
 
-
-def without_divergence(past: Observations, parts: ModelParts) -> Observations:
-    """With the values that mean only that training went wrong turned into failures."""
-    rows = np.flatnonzero(past.has_value)
-    if not len(rows):
-        return past
-    diverged = parts.failures(past.values[rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS))
-    is_all = (diverged | (past.penalties[rows] > 0)).all()
-    return past if is_all else past.discarding(rows[diverged])
+    return trend
 
 
-class ValueModel(GapRegression):
-    """The model of the objective's values.
+def value_model(
+    past: Observations,
+    categorical: Mask,
+    fit: Fit | None,
+    *,
+    refit: bool = False,
+    pending: Floats | None = None,
+    belief: Belief | None = None,
+) -> ValueModel | None:
+    """The model of the objective; `None` if the values are too few, or too much alike.
 
     An infeasible point's value counts too, so there is no kink at a constraint's edge, where the
     optimum often lies.
-
-    Attributes:
-        rows: Those of `past` that it reads.
-
-    Raises:
-        ValueError: If the values are too few, or too much alike.
     """
-
-    def __init__(
-        self,
-        past: Observations,
-        pending: Floats,
-        categorical: Mask,
-        fit: Fit | None,
-        parts: ModelParts,
-        *,
-        refit: bool,
-        belief: Belief | None = None,
-    ) -> None:
-        rows = np.flatnonzero(past.has_value)
-        self.rows: Indices = rows[informative_rows(past.take(rows))]
-        values = past.values[self.rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS)
-        scale = GapScale.of(values)
-        gaps = scale.gaps(values)
-        genes = np.concatenate([past.genes[self.rows], pending[-_MAX_PENDING:]])
-        super().__init__(
-            scale,
-            gaps,
-            parts.offsets,
-            genes=genes,
-            categorical=categorical,
-            outliers=parts.outliers(gaps),
-            fit=fit,
-            refit=refit,
-            may_rotate=parts.may_rotate,
-            bowl=parts.bowl,
-            belief=WeightedBelief(belief, genes, values) if belief else None,
-        )
+    rows = training_rows(past, past.has_value)
+    values = past.values[rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS)
+    if (transform := LogGap.of(values, _OFFSETS)) is None:
+        return None
+    points = past.points[rows]
+    if pending is not None:
+        points = np.concatenate([points, pending[-_MOST_PENDING:]])
+    believed = WeightedBelief(belief, points, values) if belief else flat
+    return GaussianProcess(
+        points,
+        transform,
+        categorical,
+        fit,
+        refit=refit,
+        outliers=transform.outlier_weights(),
+        prior=prior_mean(categorical, len(rows), believed),
+    )
 
 
 class Surrogate:
     """All that is predicted of a point. A part is `None` where `past` gives it nothing to learn.
 
     Attributes:
-        best: The target of `values` to improve on; `None` until a feasible point has a value.
+        incumbent: The target of `values` to improve on; `None` until a feasible point has a value.
     """
 
     def __init__(
@@ -109,32 +109,105 @@ class Surrogate:
         pending: Floats,
         categorical: Mask,
         values: ValueModel | None,
-        margins: MarginModel | None,
-        parts: ModelParts,
+        feasibility: Feasibility | None,
     ) -> None:
-        self.values, self.margins = values, margins
-        self._points = values.points if values else Features(past.genes, categorical, False)
+        self.values, self._feasibility = values, feasibility
+        self._coordinates = (
+            values.coordinates if values else InputTransform(past.points, categorical, False)
+        )
         failed = past.penalties > 0
-        if margins and (margins.is_signed or failed.all()):  # it knows the edge better
+        if feasibility and (feasibility.is_signed or failed.all()):  # it knows the edge better
             failed &= (past.penalties == np.inf) | (past.margins == np.inf)
         failed, self._classifier = failed[-RECENT_ROWS:], None
-        if parts.classifier and failed.any() and not failed.all():
-            self._classifier = parts.classifier(self._points(past.genes[-RECENT_ROWS:]), failed)
-        self.best: float | None = None
-        if values and (is_feasible := past.penalties[values.rows] == 0).any():
+        if failed.any() and not failed.all():
+            self._classifier = Classifier(self._coordinates(past.points[-RECENT_ROWS:]), failed)
+        self.incumbent: float | None = None
+        is_feasible = past.penalties[training_rows(past, past.has_value)] == 0
+        if values and is_feasible.any():
             # A pending point may count as the best only if it is expected to succeed.
-            pending = pending[-_MAX_PENDING:]
-            is_sure = self.log_success(pending) + self.log_feasibility(pending) >= math.log(0.9)
-            self.best = float(values.process.means[np.append(is_feasible, is_sure)].min())
+            pending = pending[-_MOST_PENDING:]
+            is_sure = self._log_success(pending) + self._log_feasibility(pending) >= _SURE
+            self.incumbent = float(values.means[np.append(is_feasible, is_sure)].min())
 
-    def log_success(self, genes: Floats) -> Floats:
-        """The log of each row's chance not to fail, up to a constant."""
-        if self._classifier is None or not len(genes):
-            return np.zeros(len(genes))
-        return self._classifier.log_probability(self._points(genes))
+    def log_weight(self, points: Floats) -> Floats:
+        """The log of an acquisition's weight by the chances to succeed and to be feasible."""
+        success = self._log_success(points)
+        # Once the safe region has nothing left to gain, a weight alone would not keep trials in it.
+        veto: Floats = _VETO * np.maximum(1 - np.exp(success) / _LEAST_CHANCE, 0)
+        return _SUCCESS_POWER * success - veto + _FEASIBILITY_POWER * self._log_feasibility(points)
 
-    def log_feasibility(self, genes: Floats) -> Floats:
-        """The log of each row's chance to meet the constraints."""
-        if self.margins is None or not len(genes):
-            return np.zeros(len(genes))
-        return self.margins.log_probability(genes)
+    def _log_success(self, points: Floats) -> Floats:
+        if self._classifier is None or not len(points):
+            return np.zeros(len(points))
+        return self._classifier.log_probability(self._coordinates(points))
+
+    def _log_feasibility(self, points: Floats) -> Floats:
+        if self._feasibility is None or not len(points):
+            return np.zeros(len(points))
+        return self._feasibility.log_probability(points)
+
+
+@dataclass(frozen=True)
+class Modeller:
+    """Builds the models for one evaluation, and refits those whose last fit is stale.
+
+    Attributes:
+        number: That of the evaluation.
+        count: How many observations there are.
+        pending: The points under evaluation.
+        fits: The last fit of each scope.
+        belief: What guesses and earlier studies expect of a point.
+        cost: The model of an evaluation's cost, if gains are to be weighed against it.
+    """
+
+    number: int
+    count: int
+    categorical: Mask
+    pending: Floats
+    fits: Mapping[Scope, Fit] = field(default_factory=dict)
+    belief: Belief | None = None
+    cost: CostModel | None = None
+
+    def is_stale(self, scope: Scope) -> bool:
+        fit = self.fits.get(scope)
+        return fit is None or self.number - fit.number >= refit_period(self.number)
+
+    def _is_due(self, scope: Scope) -> bool:
+        return self.is_stale(scope) and self.count >= _ROWS_TO_FIT
+
+    def dated(self, scope: Scope, fit: Fit) -> Fits:
+        return {scope: replace(fit, number=self.number)}
+
+    def values(
+        self, scope: Scope, past: Observations, may_refit: bool = True
+    ) -> tuple[ValueModel | None, Fits]:
+        """The model of the values of `past`, and its fit if that is new."""
+        refit, fit = may_refit and self._is_due(scope), self.fits.get(scope, self.fits.get(WIDE))
+        model = value_model(
+            past, self.categorical, fit, refit=refit, pending=self.pending, belief=self.belief
+        )
+        return model, self.dated(scope, model.fit) if model and refit else {}
+
+    def around(
+        self, values: ValueModel | None, scope: Scope, past: Observations
+    ) -> tuple[Surrogate, Fits]:
+        """The surrogate that has this model of the `values`, and any new fit of its margins."""
+        rows, scope = training_rows(past, np.isfinite(past.margins)), f"{scope} margins"
+        data, refit = (past.points[rows], past.margins[rows]), self._is_due(scope)
+        feasibility = Feasibility.of(*data, self.categorical, self.fits.get(scope), refit=refit)
+        fits = self.dated(scope, feasibility.process.fit) if feasibility and refit else {}
+        return Surrogate(past, self.pending, self.categorical, values, feasibility), fits
+
+    def surrogate(
+        self, scope: Scope, past: Observations, reads_values: bool = True
+    ) -> tuple[Surrogate, Fits]:
+        """The surrogate of `past`, and the fits that are new."""
+        past = past.without_divergence()
+        values, value_fits = self.values(scope, past) if reads_values else (None, {})
+        surrogate, margin_fits = self.around(values, scope, past)
+        return surrogate, value_fits | margin_fits
+
+    def per_cost(self, log_gains: Floats, points: Floats) -> Floats:
+        if self.cost is None:
+            return log_gains
+        return log_gains - _COST_EXPONENT * self.cost.log_cost(points)

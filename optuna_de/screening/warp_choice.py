@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
-from optuna_de._support.blas import one_blas_thread
 from optuna_de.core.arrays import Rng
-from optuna_de.screening.hyperparameters import Fit
+from optuna_de.screening.models.fitting import Fit
 from optuna_de.screening.observations import Observations
-from optuna_de.screening.surrogate import ModelParts, ValueModel, without_divergence
+from optuna_de.screening.surrogate import value_model
 from optuna_de.screening.warping import Warping
 
 _MOST_TRIED = 4  # changes at a time, so that the cost does not grow with the space
@@ -21,10 +19,7 @@ _LONGER = 1.0  # in logs
 
 
 def likelier_warping(
-    warping: Warping,
-    targets: Sequence[tuple[Observations, Fit | None]],
-    parts: ModelParts,
-    rng: Rng,
+    warping: Warping, targets: Sequence[tuple[Observations, Fit | None]], rng: Rng
 ) -> Warping:
     """Tries a few changes of one column's warp each, and keeps those that gain evidence.
 
@@ -32,25 +27,15 @@ def likelier_warping(
     """
     if not any(warping.options) or len(targets[0][0]) < _FEWEST_ROWS:
         return warping
-    with one_blas_thread(), suppress(ValueError):  # the values allow no model
-        return _climbed(warping, targets, parts, rng)
-    return warping
-
-
-def _climbed(
-    warping: Warping,
-    targets: Sequence[tuple[Observations, Fit | None]],
-    parts: ModelParts,
-    rng: Rng,
-) -> Warping:
-    seen = [without_divergence(past, parts) for past, _ in targets]
+    seen = [past.without_divergence() for past, _ in targets]
 
     def log_posterior(other: Warping, fits: Sequence[Fit | None]) -> float:
         total = other.log_odds()
         for past, fit in zip(seen, fits, strict=True):
-            past = replace(past, genes=other.forward(past.genes))
-            model = ValueModel(past, past.genes[:0], other.categorical, fit, parts, refit=False)
-            total += model.process.log_evidence
+            past = replace(past, points=other.forward(past.points))
+            if (model := value_model(past, other.categorical, fit)) is None:
+                return -np.inf
+            total += model.log_evidence
         return total
 
     changes = [

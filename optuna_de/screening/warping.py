@@ -75,6 +75,10 @@ class Warping:
     chosen: Mapping[int, str]
     choices: Mask
 
+    @staticmethod
+    def none(categorical: Mask) -> Warping:
+        return Warping([], {}, categorical)
+
     @property
     def categorical(self) -> Mask:
         """The columns whose warped genes are labels."""

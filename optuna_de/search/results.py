@@ -10,8 +10,8 @@ import numpy as np
 from sklearn.model_selection._validation import _warn_or_raise_about_fit_failures
 
 from optuna_de.core.arrays import Floats, Indices, Mask
-from optuna_de.samplers.metadata import read_metadata
 from optuna_de.search.candidate import Candidate, FoldResult
+from optuna_de.study.metadata import read_metadata
 
 _TIMES = ("fit_time", "score_time")
 

@@ -17,10 +17,10 @@ from optuna.trial import FrozenTrial
 from optuna_de._support.identity import digest
 from optuna_de._support.recheck import MODEL_RTOL, Finding, Probe, announce, covering, recheck
 from optuna_de._support.wording import counted
-from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.variants import SAMPLERS
 from optuna_de.search.candidate import Candidate, FoldResult, has_outcome, scores_of, stored_trials
 from optuna_de.search.space import SearchSpace
+from optuna_de.study.metadata import read_metadata
 
 SEARCH_ATTR = "optuna_de.search"
 _FORMAT = 1

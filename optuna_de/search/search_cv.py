@@ -24,9 +24,8 @@ from sklearn.utils.validation import _check_method_params, check_is_fitted
 from optuna_de._support.pickling import split_state, versioned_state
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.core.records import status_after
-from optuna_de.samplers.knowledge import Knowledge, Prior
-from optuna_de.samplers.quiet import quiet_study
 from optuna_de.samplers.sampler import seeded_copy
+from optuna_de.samplers.tuning.priors import Prior, Priors
 from optuna_de.samplers.variants import sampler_for_budget, sampler_name
 from optuna_de.search.folds import Folds
 from optuna_de.search.interrupts import interruptible
@@ -40,6 +39,7 @@ from optuna_de.search.state import SearchState
 from optuna_de.search.storage import NamedStudy, guarded, open_storage
 from optuna_de.search.warm_start import KIND_ATTR, Kind, Memory, choose_sources
 from optuna_de.search.workers import Workers, open_workers
+from optuna_de.study.quiet import quiet_study
 from optuna_de.tracking.searches import best_scores, search_tracker
 from optuna_de.verdict.folds import PairedFolds, Untuned, ceiling_of
 from optuna_de.verdict.summary import summarize
@@ -326,7 +326,7 @@ class DESearchCV(BaseSearch):
             own = self._memory.of_kind(kind.name)
             chosen = choose_sources(study, store.storage, kind, own, self._is_clone, start.source)
             self._memory = self._memory.adding(kind.name, (search for search, _ in chosen[::-1]))
-            known += Knowledge((), tuple(source for _, source in chosen))
+            known += Priors((), tuple(source for _, source in chosen))
         if any(trial.params for trial in study.get_trials(deepcopy=False)):
             sampler.reseed_rng()  # one of Optuna's would draw its first candidates once more
         defaults = [space.nearest_to(setting, X) for setting in place.starts] or [start.untuned]

@@ -10,8 +10,8 @@ from typing import Any, TypeGuard
 from optuna import Study
 from optuna.samplers import BaseSampler
 
-from optuna_de.samplers.knowledge import Knowledge, Prior, Source
-from optuna_de.samplers.sampler import EvolutionSampler, knowledge_of, plan_of, with_knowledge
+from optuna_de.samplers.sampler import EvolutionSampler, plan_of, priors_of, with_priors
+from optuna_de.samplers.tuning.priors import Prior, Priors, Source
 from optuna_de.search.own_settings import with_defaults, xgboost_defaults
 from optuna_de.search.space import Encoding, SearchSpace
 
@@ -20,8 +20,8 @@ def takes_knowledge(sampler: BaseSampler) -> TypeGuard[EvolutionSampler]:
     return (plan := plan_of(sampler)) is not None and plan.is_tuning
 
 
-def knowledge_in(sampler: BaseSampler) -> Knowledge:
-    return knowledge_of(sampler) if takes_knowledge(sampler) else Knowledge()
+def knowledge_in(sampler: BaseSampler) -> Priors:
+    return priors_of(sampler) if takes_knowledge(sampler) else Priors()
 
 
 class Start:
@@ -38,9 +38,9 @@ class Start:
         self.untuned = space.nearest_to(own, X)
         self.moved = space.moved(self.untuned, own, X) if self.untuned else []
 
-    def given(self, sampler: BaseSampler, prior: Prior | None) -> Knowledge:
+    def given(self, sampler: BaseSampler, prior: Prior | None) -> Priors:
         """The `prior`, and what the user gave the sampler."""
-        known = Knowledge.of(prior, None) + knowledge_in(sampler)
+        known = Priors.of(prior, None) + knowledge_in(sampler)
         guesses = tuple(filter(None, map(self._guess, known.guesses)))
         sources = list(map(self.source, known.sources))
         if useless := [
@@ -51,7 +51,7 @@ class Start:
                 f"param_distributions, and are ignored: {', '.join(map(repr, useless)):.300}.",
                 stacklevel=2,
             )
-        return Knowledge(guesses, tuple(filter(None, sources)))
+        return Priors(guesses, tuple(filter(None, sources)))
 
     def source(self, source: Source) -> Source | None:
         """Without the trials that made a choice which the space lacks, unless all of them did."""
@@ -64,7 +64,7 @@ class Start:
         return source._replace(params=list(kept.values()), scores=scores, labels=labels)
 
     def apply(
-        self, study: Study, known: Knowledge, defaults: Sequence[dict[str, Any]], as_prior: bool
+        self, study: Study, known: Priors, defaults: Sequence[dict[str, Any]], as_prior: bool
     ) -> None:
         """Tells the study's sampler what is `known`. Another library's can only try the guesses.
 
@@ -78,9 +78,9 @@ class Start:
             queue = [*known.guesses, *queue]
         else:
             if as_prior or known:
-                known += Knowledge.of(map(space.varying, queue), None)
+                known += Priors.of(map(space.varying, queue), None)
                 queue = []
-            study.sampler = with_knowledge(study.sampler, known)
+            study.sampler = with_priors(study.sampler, known)
         if not study.get_trials(deepcopy=False):
             for first in queue:
                 study.enqueue_trial(first)

@@ -13,8 +13,6 @@ from optuna import Study, Trial
 from optuna.storages import BaseStorage
 from optuna.trial import FrozenTrial, TrialState
 
-from optuna_de.samplers.optuna_versions import unless_finished
-from optuna_de.samplers.quiet import quiet_study
 from optuna_de.samplers.sampler import EvolutionSampler
 from optuna_de.search.candidate import ERROR_ATTR, FITS_ATTR, Candidate, has_outcome
 from optuna_de.search.interrupts import uninterrupted
@@ -22,6 +20,8 @@ from optuna_de.search.locks import LOCK_TIMEOUT
 from optuna_de.search.racing import Race
 from optuna_de.search.space import SearchSpace
 from optuna_de.search.storage import Store
+from optuna_de.study.optuna_api import unless_finished
+from optuna_de.study.quiet import quiet_study
 
 _POLL = 0.1  # seconds
 

@@ -17,9 +17,9 @@ from optuna.trial import FrozenTrial
 
 from optuna_de._support.recheck import announce
 from optuna_de.core.records import CANDIDATE_ATTR
-from optuna_de.samplers.knowledge import Knowledge, Source
-from optuna_de.samplers.rebuilt import rebuilt_study
+from optuna_de.samplers.tuning.priors import Priors, Source
 from optuna_de.search.candidate import check_format, has_outcome, stored_trials
+from optuna_de.study.rebuilt import rebuilt_study
 
 KIND_ATTR = "optuna_de.estimator"
 _SOURCES_ATTR = "optuna_de.sources"  # their number; each has an attribute of its own
@@ -158,6 +158,6 @@ def _condensed(
         for trial in filter(has_outcome, trials)
         if (setting := dict(read(trial.user_attrs.get(CANDIDATE_ATTR, trial.params))))
     ]
-    (source,) = Knowledge.of(None, rebuilt_study(name, ["maximize"], rows)).sources
+    (source,) = Priors.of(None, rebuilt_study(name, ["maximize"], rows)).sources
     kept = {"name": name, "settings": source.params, "scores": source.scores.tolist()}
     return [kept] if source.params else []

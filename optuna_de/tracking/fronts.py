@@ -10,8 +10,8 @@ from optuna.trial import FrozenTrial
 
 from optuna_de.core.arrays import Floats
 from optuna_de.core.fronts import joined_front
-from optuna_de.samplers.outcomes import outcome
-from optuna_de.screening.trade_offs import diverged, typical_of
+from optuna_de.screening.divergence import diverged, typical_of
+from optuna_de.study.outcomes import outcome
 from optuna_de.tracking.picture import log_figure
 from optuna_de.tracking.trials import log_tables
 from optuna_de.tracking.writer import RunWriter

@@ -161,7 +161,7 @@ class StudyLogger:
             if improved and improved[-1] is not trials[-1]:
                 records.append({**records[-1], "nfev": trials[-1].number + 1})
         if self._trace.front:
-            log_front(self.writer, self.study, trials, history.table.signs)
+            log_front(self.writer, self.study, trials, history.signs)
         else:
             log_tables(self.writer, {"trials.json": trials})
         log_picture(self.writer, records, "trials")
@@ -188,7 +188,7 @@ class StudyLogger:
         if self._has_params:
             return
         self._has_params = True
-        plan, dim = self._trace.plan, len(self._trace.history.table.space)
+        plan, dim = self._trace.plan, len(self._trace.history.space)
         params = {"algorithm": type(self.study.sampler).__name__}
         if plan:
             params = setup_params(plan.setup(dim), "n_trials")

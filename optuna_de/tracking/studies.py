@@ -18,7 +18,7 @@ from optuna import Study
 
 from optuna_de._support.credentials import masked
 from optuna_de._support.wording import counted
-from optuna_de.samplers.rebuilt import rebuilt_study
+from optuna_de.study.rebuilt import rebuilt_study
 from optuna_de.tracking.experiments import ExperimentChoice
 from optuna_de.tracking.failures import reason
 from optuna_de.tracking.identity import KEY_TAG

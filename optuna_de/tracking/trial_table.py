@@ -10,7 +10,7 @@ from typing import Any, TypeAlias
 import numpy as np
 from optuna.trial import TrialState
 
-from optuna_de.samplers.optuna_versions import CONSTRAINT_PREFIX
+from optuna_de.study.optuna_api import CONSTRAINT_PREFIX
 
 Row: TypeAlias = dict[str, Any]
 

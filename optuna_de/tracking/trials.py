@@ -13,8 +13,8 @@ from mlflow.entities import Metric, Run, RunTag
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.records import CANDIDATE_ATTR
-from optuna_de.samplers.optuna_versions import constraints_of
-from optuna_de.samplers.outcomes import outcome
+from optuna_de.study.optuna_api import constraints_of
+from optuna_de.study.outcomes import outcome
 from optuna_de.tracking.children import Child
 from optuna_de.tracking.entities import BATCH_SIZE, LONGEST_TAG, as_json, as_text, metrics_of
 from optuna_de.tracking.trial_table import NONE_COLUMN

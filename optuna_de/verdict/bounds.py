@@ -27,7 +27,7 @@ def narrow_ranges(fitted: StudyModel, number: int) -> dict[str, Side]:
     reach = fitted.typical - fitted.sample.values.min()
     model = fitted.fit(least_unit=reach) or fitted.model
     found: dict[str, Side] = {}
-    best = table.shown[number]
+    best = table.points[number]
     cells = space.step / (space.high / 2 - space.low / 2 + space.step / 2) / 2
     for column in np.flatnonzero(~space.categorical & ~np.isnan(best)).tolist():
         is_high, step = best[column] > 0.5, max(_STEP, cells[column])

@@ -12,12 +12,10 @@ from scipy.special import stdtrit
 
 from optuna_de._support.blas import one_blas_thread
 from optuna_de.core.arrays import Floats, Indices
-from optuna_de.samplers.history import History
-from optuna_de.samplers.metadata import read_metadata
-from optuna_de.samplers.noisy import sample_of
-from optuna_de.samplers.scales import Scales, candidate_warps
-from optuna_de.samplers.table import Table
+from optuna_de.samplers.tuning.noisy import sample_of
+from optuna_de.samplers.tuning.scales import Scales, candidate_warps
 from optuna_de.screening.noise import EARLY_TRIALS, FIRST_TRIALS, NoiseModel, diverged
+from optuna_de.study.history import StudyHistory
 
 FEWEST_TRIALS = 10  # with a value, before anything is said of them
 _MOST_ROWS = 300
@@ -49,13 +47,9 @@ class StudyModel:
     """
 
     def __init__(self, study: Study) -> None:
-        history = History(study, is_focused=True)
-        finished = history.update(study)
-        table = history.table
-        if table.frozen:  # a sampler sets aside the trials with other values, but they still count
-            table = Table(table.space, table.signs, {}, table.dependent)
-            table.reserve(history.count)
-            table.add(history.finished, [read_metadata(trial) for trial in history.finished])
+        table = history = StudyHistory(study, is_bounded=True, heeds_frozen=False)
+        history.update(study)
+        finished = history.rows_after(0)
         self.trials, self.table = history.finished, table
         self.usable: Indices = np.sort(finished[np.isfinite(table.feasible_values[finished])])
         self.warping = Scales(table.space, candidate_warps(table.space)).warping(history.warps[1])
@@ -112,7 +106,7 @@ def typical_value(values: Floats) -> float:
     return float(np.median(early[~diverged(early)][:FIRST_TRIALS]))
 
 
-def _representative(table: Table, rows: Indices) -> Indices:
+def _representative(table: StudyHistory, rows: Indices) -> Indices:
     """The places of the `rows` nearest to the best ones, and of an even sample of the others.
 
     To keep the best rows themselves would keep the lucky and drop the unlucky.

@@ -12,8 +12,8 @@ from optuna.importance import FanovaImportanceEvaluator, get_param_importances
 from optuna.samplers import RandomSampler
 from optuna.trial import create_trial
 
-from optuna_de.samplers.quiet import quiet_study
 from optuna_de.screening.noise import EARLY_TRIALS
+from optuna_de.study.quiet import quiet_study
 from optuna_de.verdict.estimates import StudyModel
 
 _TREES, _DEPTH = 12, 7

@@ -15,8 +15,8 @@ from optuna.trial import FrozenTrial, TrialState
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
 from optuna_de.core.population import LARGEST_FITNESS
-from optuna_de.samplers.outcomes import outcome
 from optuna_de.screening.noise import EARLY_TRIALS, ENOUGH_REPEATS
+from optuna_de.study.outcomes import outcome
 from optuna_de.verdict.estimates import FEWEST_TRIALS, StudyModel, typical_value
 
 _PATIENCE, _PATIENCE_PER_PARAMETER, _MOST_PATIENCE = 20, 5, 150

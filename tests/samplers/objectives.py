@@ -2,6 +2,10 @@ import math
 
 import optuna
 
+from optuna_de.samplers.evolution import Evolution
+from optuna_de.samplers.sampler import plan_of
+from optuna_de.study.history import StudyHistory
+
 
 def bowl(trial):
     return sum((trial.suggest_float(f"x{i}", -5, 5) - 1) ** 2 for i in range(2))
@@ -37,10 +41,14 @@ def configurations(study):
     return [tuple(sorted(trial.params.items())) for trial in study.get_trials(deepcopy=False)]
 
 
+def history_of(study):
+    history = StudyHistory(study)
+    history.update(study)
+    return history
+
+
 def members(study):
     """The study's population, with the generation under way counted in."""
-    trial = study.ask()
-    proposer = study.sampler._proposer(study)
-    proposer.update(study, trial.number)
-    evolution = proposer.breeder.evolution
-    return evolution.parents(evolution.stage_of(trial.number), eager=True)
+    number = study.ask().number
+    evolution = Evolution(plan_of(study.sampler), history_of(study))
+    return evolution.parents(evolution.stage_of(number), eager=True)

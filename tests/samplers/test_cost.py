@@ -8,10 +8,9 @@ import optuna
 import pytest
 
 from optuna_de import IMDESampler
-from optuna_de.samplers.history import History
 from optuna_de.samplers.plan import Plan
-from optuna_de.screening.cost import CostModel
-from tests.samplers.objectives import bowl, configurations, run
+from optuna_de.screening.models.cost import CostModel
+from tests.samplers.objectives import bowl, configurations, history_of, run
 
 
 def costly(trial, unit=1.0):
@@ -58,9 +57,9 @@ def test_a_duration_stands_in_for_a_cost():
         trial = optuna.create_trial(state=state, value=1.0, user_attrs=attributes)
         trial.datetime_complete += datetime.timedelta(seconds=seconds)
         study.add_trial(trial)
-    history = History(study)
-    rows = history.update(study)
-    assert history.table.costs[rows] == pytest.approx([5, 2, math.nan, math.nan], nan_ok=True)
+    history = history_of(study)
+    rows = history.rows_after(0)
+    assert history.costs[rows] == pytest.approx([5, 2, math.nan, math.nan], nan_ok=True)
 
 
 @pytest.mark.parametrize("cost", ["slow", -1, math.nan, math.inf, None, 10**400])

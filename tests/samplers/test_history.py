@@ -12,13 +12,21 @@ from optuna.storages.journal import JournalFileBackend
 from optuna.trial import TrialState
 
 from optuna_de import IMDESampler, LSHADESampler, MIDESampler
-from optuna_de.samplers.metadata import read_metadata
-from optuna_de.samplers.sampler import knowledge_of
-from optuna_de.samplers.table import Table
+from optuna_de.samplers.sampler import priors_of
 from optuna_de.samplers.trace import study_records
 from optuna_de.samplers.variants import SAMPLERS
+from optuna_de.study.history import StudyHistory
+from optuna_de.study.metadata import read_metadata
 from tests.helpers import FIXTURES, run_python
-from tests.samplers.objectives import bowl, configurations, eventful, members, mixed, run
+from tests.samplers.objectives import (
+    bowl,
+    configurations,
+    eventful,
+    history_of,
+    members,
+    mixed,
+    run,
+)
 
 pytestmark = pytest.mark.filterwarnings("ignore:Fixed parameter")
 SPACE = {"x0": FloatDistribution(-5, 5), "x1": FloatDistribution(-5, 5)}
@@ -132,7 +140,7 @@ def test_ctrl_c_inside_the_sampler_loses_no_trial(monkeypatch):
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch:
-        patch.setattr(Table, "add", interrupt)
+        patch.setattr(StudyHistory, "_add", interrupt)
         with pytest.raises(KeyboardInterrupt):
             study.optimize(bowl, 1)
     assert members(study).values.min() == -14
@@ -187,8 +195,8 @@ def test_the_search_goes_on_past_any_horizon(make, preset, n_trials):
 def test_a_schedule_ends_at_the_given_budget():
     sampler = LSHADESampler(seed=0, preset="paper", n_trials=200)
     sizes = [record["population_size"] for record in study_records(run(sampler, bowl, 200))]
-    assert (sizes[0], sizes[-1]) == (36, 4)
-    assert sizes == sorted(sizes, reverse=True)
+    assert (sizes[:36], sizes[-1]) == (list(range(1, 37)), 4)
+    assert sizes[35:] == sorted(sizes[35:], reverse=True)
 
 
 def test_only_the_paper_preset_warns_of_a_small_budget(make, preset):
@@ -216,8 +224,8 @@ def test_replicates_neither_freeze_the_study_nor_take_its_turns(free):
             study.enqueue_trial({name: params[name] for name in SPACE})
         study.optimize(objective, 5)
     assert study.best_value < 0.2  # 18 random settings have about 2
-    history = study.sampler._proposer(study).history
-    assert [history.turn(number) for number in (0, 6, 12)] == [0, 1, 2]
+    history = history_of(study)
+    assert [history.step(number) for number in (0, 6, 12)] == [0, 1, 2]
 
 
 def test_presets_and_overrides():
@@ -237,10 +245,11 @@ def test_a_stored_warm_and_noisy_study_opens_whole():
     sampler = IMDESampler(seed=0, noisy=True, prior={"rate": 0.1})
     study = optuna.load_study(study_name="v3 warm", storage=storage, sampler=sampler)
     stored = [trial.system_attrs["optuna_de"] for trial in study.trials]
-    assert [read_metadata(trial).to_json() for trial in study.trials] == stored
+    read = [read_metadata(trial).to_json() for trial in study.trials]
+    assert [each | {"version": None} for each in read] == [s | {"version": None} for s in stored]
     assert set().union(*stored) >= {"warps", "start", "weights", "repeats"}
     assert "source_weight_0" in study_records(study)[-1]
-    assert stored[0]["start"] in knowledge_of(sampler).starts()
+    assert stored[0]["start"] in priors_of(sampler).starts()
     study.optimize(lambda trial: trial.suggest_float("rate", 1e-4, 1), 1)
     assert read_metadata(study.trials[-1]).start is None
 
@@ -258,9 +267,9 @@ def test_a_stored_study_opens_whole(version):
         )
         if "scales" in stored:  # versions 1 and 2 held one fit, in keys of their own
             ((scope, fit),) = read.pop("fits").items()
-            read |= {"version": stored["version"], "scope": scope, **fit}
+            read |= {"scope": scope, **fit}
             stored = {"scope": "wide", "outlier_noise": -4.0} | stored
-        assert read == stored
+        assert read | {"version": stored["version"]} == stored
     assert "settlement_1/gini" in study_records(study)[-1]
     study.sampler = IMDESampler(seed=0)
     study.optimize(eventful, 1)

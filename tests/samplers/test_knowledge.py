@@ -11,12 +11,12 @@ from optuna.distributions import CategoricalDistribution, FloatDistribution, Int
 from optuna.samplers import RandomSampler
 
 from optuna_de import IMDESampler
-from optuna_de.samplers.knowledge import Knowledge
-from optuna_de.samplers.metadata import read_metadata
-from optuna_de.samplers.space import nearest_values
 from optuna_de.samplers.trace import study_records
+from optuna_de.samplers.tuning.priors import Priors
 from optuna_de.samplers.variants import SAMPLERS
 from optuna_de.screening.belief import weights
+from optuna_de.study.metadata import read_metadata
+from optuna_de.study.space import nearest_values
 from tests.samplers.objectives import bowl, configurations, eventful, mixed, run
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -169,7 +169,7 @@ def test_resuming_is_exact_and_a_pickle_holds_no_storage(tmp_path):
 
 def test_a_long_source_is_cut_to_its_best_and_first_trials_and_a_sample():
     long = source(bowl, 300)
-    (kept,) = Knowledge.of(None, long).sources
+    (kept,) = Priors.of(None, long).sources
     ranked = sorted(long.trials, key=lambda trial: trial.value)
     assert len(kept.params) == 80
     assert kept.params[:20] == [trial.params for trial in ranked[:20]]

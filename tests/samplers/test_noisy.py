@@ -7,10 +7,10 @@ import pytest
 from scipy import stats
 
 from optuna_de import IMDESampler, summarize
-from optuna_de.samplers.metadata import read_metadata
-from optuna_de.samplers.optuna_versions import set_constraint
 from optuna_de.samplers.variants import SAMPLERS
 from optuna_de.screening.knowledge_gradient import _best_gain
+from optuna_de.study.metadata import read_metadata
+from optuna_de.study.optuna_api import set_constraint
 
 
 def true(x, rate):

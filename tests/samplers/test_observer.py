@@ -8,8 +8,8 @@ import pytest
 from optuna.distributions import FloatDistribution
 from optuna.trial import TrialState
 
-from optuna_de.samplers.history import History
-from optuna_de.samplers.observer import Observer
+from optuna_de.samplers.tuning.observations import Observer
+from tests.samplers.objectives import history_of
 
 INF, NAN = math.inf, math.nan
 
@@ -33,9 +33,9 @@ def observed(*trials, direction="minimize"):
         study.add_trial(
             optuna.create_trial(**{"params": {"x": number}} | trial, distributions=space)
         )
-    history = History(study)
-    rows = history.update(study)
-    observer = Observer(history.table)
+    history = history_of(study)
+    rows = history.rows_after(0)
+    observer = Observer(history)
     observer.add(rows)
     return observer.observations(observer.rows)
 
@@ -94,7 +94,7 @@ def test_the_worst_constraint_is_found_in_any_units():
 def test_replicates_give_their_mean():
     again = {"params": {"x": 500}}
     seen = observed(complete(1, **again), complete(9), failed(**again), complete(4, **again))
-    assert dict(zip(seen.genes[:, 0].tolist(), seen.values, strict=True)) == {0.001: 9, 0.5: 2.5}
+    assert dict(zip(seen.points[:, 0].tolist(), seen.values, strict=True)) == {0.001: 9, 0.5: 2.5}
 
 
 def test_replicates_do_not_crowd_out_other_settings():

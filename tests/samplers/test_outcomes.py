@@ -7,7 +7,7 @@ from optuna.pruners import HyperbandPruner, MedianPruner, SuccessiveHalvingPrune
 from optuna.trial import TrialState
 
 from optuna_de import IMDESampler
-from optuna_de.samplers.outcomes import outcome
+from optuna_de.study.outcomes import outcome
 from tests.samplers.objectives import bowl, configurations, members, run
 
 pytestmark = pytest.mark.filterwarnings("ignore:The value nan")

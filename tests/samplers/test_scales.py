@@ -8,10 +8,10 @@ from hypothesis import strategies as st
 from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 
 from optuna_de import IMDESampler
-from optuna_de.samplers.scales import candidate_warps
-from optuna_de.samplers.space import Space
+from optuna_de.samplers.tuning.scales import candidate_warps
 from optuna_de.screening.warping import LogWarp
-from tests.samplers.objectives import bowl, configurations, run
+from optuna_de.study.space import Space
+from tests.samplers.objectives import bowl, configurations, history_of, run
 
 
 def warps_of(distribution):
@@ -65,7 +65,7 @@ def unlogged(trial):
 def test_a_forgotten_log_scale_is_learnt_and_resumes_exactly():
     whole, pieces = run(IMDESampler(seed=0), unlogged, 40), optuna.create_study()
     assert whole.best_value < 1e-3
-    assert whole.sampler._proposer(whole).history.warps[1] == {"rate": "log"}
+    assert history_of(whole).warps[1] == {"rate": "log"}
     for _ in range(20):
         pieces.sampler = IMDESampler(seed=0)
         pieces.optimize(unlogged, 2)
@@ -86,4 +86,4 @@ def test_numbers_that_are_only_labels_lose_their_order():
         return 30 * (trial.suggest_categorical("seed", range(6)) % 2) + bowl(trial)
 
     study = run(IMDESampler(seed=0), objective, 40)
-    assert study.sampler._proposer(study).history.warps[1] == {"seed": "none"}
+    assert history_of(study).warps[1] == {"seed": "none"}

@@ -6,11 +6,10 @@ from hypothesis import strategies as st
 from optuna.distributions import FloatDistribution, IntDistribution
 
 from optuna_de import DESampler, IMDESampler
-from optuna_de.samplers.conditions import Conditions
-from optuna_de.samplers.history import History
-from optuna_de.samplers.space import Space
 from optuna_de.samplers.trace import study_records
-from tests.samplers.objectives import bowl, configurations, mixed, run
+from optuna_de.screening.domain import Conditions
+from optuna_de.study.space import Space
+from tests.samplers.objectives import bowl, configurations, history_of, mixed, run
 
 
 @given(
@@ -60,8 +59,8 @@ def test_a_conditional_mixed_space_is_evolved_in_both_directions(make, budget, s
 
 def test_an_inactive_parameter_keeps_its_gene(make):
     study = run(make(), mixed, 30)
-    proposer = study.sampler._proposer(study)
-    column = proposer.space.names.index("depth")
+    history = history_of(study)
+    column = history.space.names.index("depth")
     all_metadata = [(t, t.system_attrs["optuna_de"]["genes"]) for t in study.trials[:-1]]
     idle = [
         (t.number, genes["depth"])
@@ -69,7 +68,7 @@ def test_an_inactive_parameter_keeps_its_gene(make):
         if "depth" in genes.keys() - t.params
     ]
     assert idle
-    assert all(proposer.history.table.genes[row, column] == gene for row, gene in idle)
+    assert all(history.genes[row, column] == gene for row, gene in idle)
 
 
 def test_a_late_parameter_evolves(make, budget):
@@ -197,9 +196,8 @@ def test_a_dependent_range_that_the_search_keeps_to_replaces_no_other():
     study = optuna.create_study()
     for high in (3, 9, 5, 9, 7, 7, 7, 7, 7, 7):
         study.tell(study.ask({"n": IntDistribution(0, high)}), 0)
-    history = History(study)
-    history.update(study)
-    assert history.table.space.distributions == {"n": IntDistribution(0, 9)}
+    history = history_of(study)
+    assert history.space.distributions == {"n": IntDistribution(0, 9)}
 
 
 def test_a_deep_tree_of_choices_is_searched_in_a_bounded_space():

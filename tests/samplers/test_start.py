@@ -9,9 +9,9 @@ import optuna
 import pytest
 
 from optuna_de import IMDESampler
-from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.trace import study_records
 from optuna_de.samplers.variants import SAMPLERS
+from optuna_de.study.metadata import read_metadata
 from tests.samplers.objectives import bowl, configurations, run
 
 

@@ -7,31 +7,32 @@ from scipy.optimize import approx_fprime
 from threadpoolctl import threadpool_info, threadpool_limits
 
 from optuna_de._support.blas import one_blas_thread
-from optuna_de.screening.acquisition import log_expected_improvement, log_feasibility_weight
-from optuna_de.screening.classifier import Classifier
-from optuna_de.screening.features import Features
-from optuna_de.screening.hyperparameters import negative_log_likelihood, negative_log_prior
-from optuna_de.screening.kernel import matern, squared_distances
-from optuna_de.screening.margins import MarginModel, unfolded_band
+from optuna_de.screening.acquisition import log_constrained_ei, log_expected_improvement
+from optuna_de.screening.models.classifier import Classifier
+from optuna_de.screening.models.constraints import Feasibility, unfolded_band
+from optuna_de.screening.models.fitting import (
+    matern,
+    negative_log_likelihood,
+    negative_log_prior,
+    squared_distances,
+)
+from optuna_de.screening.models.transforms import InputTransform
 from optuna_de.screening.observations import Observations
-from optuna_de.screening.surrogate import ModelParts, Surrogate, ValueModel
+from optuna_de.screening.surrogate import Surrogate, value_model
 from tests.helpers import population, sphere
 
 
 def model_of(genes, values, penalties=None, pending=()):
     past = Observations.of(population(genes, values, penalties))
     dim = past.genes.shape[1]
-    given = past, np.reshape(pending, (-1, dim)), np.zeros(dim, bool)
-    values = ValueModel(*given, None, ModelParts(), refit=True)
-    return Surrogate(*given, values, None, ModelParts())
+    pending, numeric = np.reshape(pending, (-1, dim)), np.zeros(dim, bool)
+    values = value_model(past, numeric, None, refit=True, pending=pending)
+    return Surrogate(past, pending, numeric, values, None)
 
 
 def promise_of(*past, **options):
     model = model_of(*past, **options)
-    return lambda genes: (
-        log_expected_improvement(*model.values.predict(genes), model.best)
-        + log_feasibility_weight(model, genes)
-    )
+    return lambda points: log_constrained_ei(model, points)
 
 
 def test_matern_at_unit_distance():
@@ -54,10 +55,8 @@ def test_expected_improvement_by_hand():
 
 
 def test_margins_place_an_edge_between_the_points_that_were_tried():
-    genes, zeros = np.linspace(0, 1, 6)[:, None], np.zeros(6)
-    margins = genes[:, 0] - 0.45
-    past = Observations(genes, zeros, margins.clip(0), margins)
-    model = MarginModel(past, np.zeros(1, bool), None, refit=True)
+    points = np.linspace(0, 1, 6)[:, None]
+    model = Feasibility.of(points, points[:, 0] - 0.45, np.zeros(1, bool), None, refit=True)
     inside, outside = np.exp(model.log_probability(np.array([[0.43], [0.47]])))
     assert inside > 0.9 > 0.1 > outside
 
@@ -73,7 +72,7 @@ def test_a_band_is_unfolded_and_a_plane_or_a_ball_is_not():
 
 
 def test_a_choice_never_tried_is_as_far_as_any_other():
-    features = Features(np.array([[0.1], [0.5]]), np.array([True]), rotated=False)
+    features = InputTransform(np.array([[0.1], [0.5]]), np.array([True]), rotated=False)
     points = features(np.array([[0.1], [0.5], [0.9]]))
     assert_allclose(squared_distances(points, points), 1 - np.eye(3), atol=1e-12)
 
@@ -91,7 +90,7 @@ def test_failures_count_only_where_they_cluster():
 
 def test_all_choices_are_equally_far_apart():
     genes = np.array([[0.1], [0.5], [0.9]])
-    points = Features(genes, np.array([True]), rotated=False)(genes)
+    points = InputTransform(genes, np.array([True]), rotated=False)(genes)
     assert_allclose(squared_distances(points, points), 1 - np.eye(3), atol=1e-12)
 
 
@@ -117,12 +116,12 @@ def test_a_valley_across_the_axes_gets_a_rotated_model():
 
 def test_the_model_is_bounded_in_rows_and_columns():
     genes = np.random.default_rng(0).random((3000, 500))
-    assert model_of(genes, sphere(genes)).values.process._points.shape == (100, 128)
+    model = model_of(genes, sphere(genes)).values
+    assert (len(model.means), model.coordinates(genes).shape[1]) == (100, 128)
 
 
 def test_constant_values_have_no_model():
-    with pytest.raises(ValueError, match="too little"):
-        promise_of(np.linspace(0, 1, 9), np.ones(9))
+    assert model_of(np.linspace(0, 1, 9), np.ones(9)).values is None
 
 
 def test_blas_threads_are_limited_and_given_back():

@@ -6,11 +6,12 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
-from optuna_de.screening.targets import GapScale, failed_values, log_warps, outlier_weights
+from optuna_de.screening.divergence import failed_values
+from optuna_de.screening.models.transforms import LogGap
 
 
 def relative_gaps(values):
-    return GapScale.of(values).gaps(values)
+    return LogGap.of(values, (1.0,)).known_gaps
 
 
 @pytest.mark.parametrize(
@@ -31,9 +32,9 @@ def test_which_values_count_as_failures(sound, failed):
 
 
 def test_gaps_by_hand():
-    gaps = relative_gaps(np.array([3, 4, 5, 3 + 20 * math.e]))
-    assert_allclose(gaps, [0, 0.5, 1, 20])
-    assert outlier_weights(gaps).round(6).tolist() == [0, 0, 0, 1]
+    transform = LogGap.of(np.array([3, 4, 5, 3 + 20 * math.e]), (1.0,))
+    assert_allclose(transform.known_gaps, [0, 0.5, 1, 20])
+    assert transform.outlier_weights().round(6).tolist() == [0, 0, 0, 1]
 
 
 @given(st.lists(st.integers(0, 10**6), min_size=3, unique=True), st.integers(-40, 40))
@@ -44,7 +45,9 @@ def test_no_unit_or_offset_has_an_effect(numbers, power):
     assert (failed_values(moved) == failed_values(values)).all()
 
 
-def test_a_warp_and_its_jacobian_by_hand():
-    warps, jacobians = log_warps(np.array([0, math.e**4 - 1]), np.array([1.0]))
-    assert_allclose(warps[:, 0], [-1, 1])
-    assert_allclose(jacobians, [-4 - 2 * math.log(2)])
+def test_the_targets_their_jacobian_and_their_inverse_by_hand():
+    values = np.array([5.0, 5, 7, 7])
+    transform = LogGap.of(values, (1 / (math.e**4 - 1),))
+    assert_allclose(transform.targets[:, 0], [-1, -1, 1, 1])
+    assert_allclose(transform.log_jacobians, [4 * math.log(math.e**4 - 1) - 8 - 4 * math.log(2)])
+    assert_allclose(transform.values(transform.targets[:, 0]), values)

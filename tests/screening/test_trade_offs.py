@@ -5,19 +5,22 @@ import numpy as np
 import pytest
 
 from optuna_de.screening.acquisition import HypervolumeImprovement
-from optuna_de.screening.targets import GapScale
-from optuna_de.screening.trade_offs import TradeOff, diverged, typical_of
+from optuna_de.screening.divergence import diverged, typical_of
+from optuna_de.screening.trade_offs import TradeOff
 
 
 class LogNormal:
     """A model whose value is log-normal about the row's own gene."""
 
-    scale, offset = GapScale(0.25, 1.0), 0.25
+    unit, logs = 1.0, staticmethod(lambda values: np.log(np.maximum(values, 1e-30)))
 
     def __init__(self, axis, deviation):
-        self.axis, self.deviation = axis, deviation
+        self.axis, self.deviation, self.transform = axis, deviation, self
 
-    def predict_logs(self, genes):
+    def unstandardised(self, mean, deviation):
+        return mean, deviation
+
+    def predict(self, genes):
         return np.log(genes[:, self.axis]), np.full(len(genes), self.deviation)
 
 

@@ -13,10 +13,10 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from optuna_de import IMDESampler, summarize
-from optuna_de.samplers.metadata import read_metadata
 from optuna_de.samplers.sampler import plan_of
 from optuna_de.search.space import SearchSpace
 from optuna_de.search.start import Start
+from optuna_de.study.metadata import read_metadata
 from tests.helpers import ROOT
 from tests.search.probes import ROWS, Noisy, assert_same_results, search
 

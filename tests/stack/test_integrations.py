@@ -43,8 +43,8 @@ from optuna_de._support.identity import describe
 from optuna_de.benchmarks import TuningTask, bench
 from optuna_de.benchmarks.statistics import rank_sum
 from optuna_de.cli import main
-from optuna_de.samplers.optuna_versions import constraints_of, set_constraint, unless_finished
 from optuna_de.search import model_space
+from optuna_de.study.optuna_api import constraints_of, set_constraint, unless_finished
 from tests.helpers import StoreReader, sphere
 from tests.release.contents import RELEASES
 from tests.samplers.objectives import bowl

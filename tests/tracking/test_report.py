@@ -4,7 +4,7 @@ import mlflow.sklearn
 import optuna
 
 from optuna_de import MLflowTracker, log_study, summarize
-from optuna_de.samplers.optuna_versions import set_constraint
+from optuna_de.study.optuna_api import set_constraint
 from tests.search.test_verdict import search
 from tests.tracking.test_contents import table_of
 

@@ -12,8 +12,8 @@ from sklearn.datasets import load_iris
 from sklearn.tree import DecisionTreeClassifier
 
 from optuna_de import DESearchCV, IMDESampler, MLflowTracker, log_study, minimize, tracked_studies
-from optuna_de.samplers.optuna_versions import constraints_of, set_constraint
-from optuna_de.samplers.outcomes import outcome
+from optuna_de.study.optuna_api import constraints_of, set_constraint
+from optuna_de.study.outcomes import outcome
 from optuna_de.tracking.trial_table import mark_infeasible, trials_of
 from tests.helpers import sphere
 

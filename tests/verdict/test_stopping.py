@@ -3,7 +3,7 @@ import pytest
 from optuna.samplers import RandomSampler
 
 from optuna_de import IMDESampler, StopOnConvergence, summarize
-from optuna_de.samplers.optuna_versions import set_constraint
+from optuna_de.study.optuna_api import set_constraint
 from tests.verdict.test_summary import bowl, floats, luck
 
 

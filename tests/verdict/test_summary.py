@@ -7,7 +7,7 @@ import pytest
 from optuna.samplers import RandomSampler, TPESampler
 
 from optuna_de import IMDESampler, summarize
-from optuna_de.samplers.optuna_versions import set_constraint
+from optuna_de.study.optuna_api import set_constraint
 from optuna_de.verdict.folds import PairedFolds, Untuned
 from tests.helpers import run_python
 

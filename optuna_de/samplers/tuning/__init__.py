@@ -1,0 +1,1 @@
+"""The default preset, for tens to hundreds of costly trials."""
