@@ -50,7 +50,6 @@ def _each(runs: int, *samplers: str) -> dict[str, int]:
 
 _BOTH, _FOUR = _each(10, "imde", "tpe"), _each(10, "imde", "tpe", "cmaes", "random")
 _SWAPS = [*_VARIANTS, *ABLATIONS]
-_TRANSFORMS = ["imde-no-cliffs", "imde-no-plateaus", "imde-no-outliers", "imde-one-warp"]
 COMPARISONS = [
     Comparison("awkward", "plain", [100], _each(20, "imde", "tpe") | {"random": 5}, parts=_SHAPES),
     Comparison("pruned", "plain", [30, 60], _each(20, "imde", "tpe"), parts=PAIRS),
@@ -71,10 +70,6 @@ COMPARISONS = [
     Comparison("yahpo", "clock", CLOCK, _BOTH | {"imde-cost-aware": 10}, ["tpe", "imde"]),
     Comparison("tuning", "plain", [100], _each(10, "imde", *_SWAPS), ["imde"]),
     Comparison("awkward", "plain", [100], {"imde": 20} | _each(5, *_SWAPS), ["imde"], _SHAPES),
-    # By 100 trials many shapes are solved either way, which hides how soon.
-    Comparison("awkward", "plain", [50], _each(10, "imde", *_TRANSFORMS), ["imde"], _SHAPES),
-    Comparison("tuning", "plain", [10], _each(10, "imde", "imde-late-start"), ["imde"]),
-    Comparison("pruned", "plain", [60], _each(10, "imde", "imde-no-rotation"), ["imde"]),
     Comparison(
         "fronts",
         "fronts",

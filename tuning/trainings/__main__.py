@@ -14,7 +14,7 @@ from tuning.options import jobs_option, split_option
 from tuning.regret import Scale, show
 from tuning.store import RESULTS, runs_of
 from tuning.trainings import report
-from tuning.trainings.methods import PRUNERS, measure
+from tuning.trainings.methods import measure, needs_curves
 from tuning.trainings.study import BUDGETS
 from tuning.trainings.suites import SUITES
 
@@ -63,7 +63,7 @@ def run(
     runs = [
         run
         for run in runs_of(dict.fromkeys(methods, seeds), SUITES[suite].tasks(split))
-        if run.task in with_curves or run.method.partition("+")[2] not in PRUNERS
+        if run.task in with_curves or not needs_curves(run.method)
     ]
     measured = partial(measure, suite=suite, data=data, budget=int(budget), log=log)
     SUITES[suite].store(split, results).run_missing(runs, measured, jobs, f"loss@{budget}")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -20,10 +21,15 @@ from tuning.trainings.task import Checkpoint, Params, Task
 
 
 class Model(Task):
-    """Named `model/table`. Its parameters are those of the trial, with no translation."""
+    """Named `model/table`. It trains on a `share` of its usual rows."""
 
-    def __init__(self, name: str, wheels: Path) -> None:
-        self.name, self.data = name, split(name.split("/")[1], wheels)
+    rows = 1000  # the most that it trains on
+
+    def __init__(self, name: str, wheels: Path, share: float = 1.0) -> None:
+        data = split(name.split("/")[1], wheels)
+        count = round(share * min(self.rows, len(data.training.y)))
+        self.name = name
+        self.data = replace(data, training=Rows(*(part[:count] for part in data.training)))
 
     @abstractmethod
     def space(self, trial: BaseTrial) -> None: ...
@@ -106,10 +112,10 @@ class _LightGbm(Model):
 
     steps, _ROUNDS_PER_STEP = 20, 3
 
-    def __init__(self, name: str, wheels: Path) -> None:
+    def __init__(self, name: str, wheels: Path, share: float = 1.0) -> None:
         import lightgbm
 
-        super().__init__(name, wheels)
+        super().__init__(name, wheels, share)
         self._fixed = {"max_bin": 31, "feature_pre_filter": False, "num_threads": 1, "verbose": -1}
         self._training = lightgbm.Dataset(*self.data.training, params=self._fixed).construct()
         self._validation = self._training.create_valid(*self.data.validation, params=self._fixed)
@@ -151,7 +157,7 @@ class FlamlLightGbm(_LightGbm):
     """FLAML's space, with the rounds and the bins fixed."""
 
     def space(self, trial: BaseTrial) -> None:
-        trial.suggest_int("num_leaves", 4, len(self.data.training.y), log=True)
+        trial.suggest_int("num_leaves", 4, self.rows, log=True)
         trial.suggest_int("min_child_samples", 2, 128, log=True)
         trial.suggest_float("learning_rate", 2**-10, 1, log=True)
         trial.suggest_float("feature_fraction", 0.01, 1)
@@ -173,14 +179,12 @@ class _Estimator(Model):
     """One of scikit-learn's, fitted in one step."""
 
     steps = 1
-    rows: int | None = None  # for training, if not all
 
     @abstractmethod
     def estimator(self, params: Params, seed: int) -> Any: ...
 
     def checkpoints(self, params: Params, seed: int) -> Iterator[Checkpoint]:
-        training = Rows(*(part[: self.rows] for part in self.data.training))
-        model = self.estimator(params, seed).fit(*training)
+        model = self.estimator(params, seed).fit(*self.data.training)
         yield Checkpoint(
             loss(model, *self.data.validation), partial(loss, model, *self.data.held_out)
         )

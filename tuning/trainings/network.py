@@ -122,7 +122,7 @@ class Network:
     @np.errstate(all="ignore")
     def train_epoch(self, rows: Rows, batch: int, optimizer: Optimizer) -> None:
         """In batches of equal size: the shuffled rows that are left over wait for another epoch."""
-        order = self._rng.permutation(len(rows.y))
+        order, batch = self._rng.permutation(len(rows.y)), min(batch, len(rows.y))
         x, y = rows.x[order], rows.y[order]
         for end in range(batch, len(y) + 1, batch):
             self.weights -= optimizer(self.gradient(x[end - batch : end], y[end - batch : end]))
