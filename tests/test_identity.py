@@ -1,20 +1,25 @@
 """A digest goes by settings and content, and is the same wherever it is taken."""
 
 import logging
-from dataclasses import dataclass
+import re
 from functools import partial
+from types import SimpleNamespace
 from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
+import pytest
+from scipy import sparse, stats
 from sklearn.base import BaseEstimator
+from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.ensemble import RandomForestClassifier
-from sklearn.metrics import make_scorer
+from sklearn.metrics import make_scorer, roc_auc_score
 from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 from sklearn.svm import SVC
 
 from optuna_de._support.identity import describe, digest
+from optuna_de.legacy.digests import digest_0_3
 
 
 def test_a_digest_goes_by_content():
@@ -67,20 +72,63 @@ def test_a_parameter_that_a_library_adds_moves_no_digest():
     assert describe(SVC(C=2)) == ["SVC", [[digest("C"), 2]]]
 
 
-def test_what_a_function_may_write_to_does_not_count():
-    @dataclass
+class Model(BaseEstimator):
+    def __init__(self, kind=SVC):
+        self.kind = kind
+
+
+class Weighted:
+    def __init__(self, weight):
+        self.factor = weight
+
+    def __call__(self): ...
+
+
+def scaled(factor):
+    return lambda x: factor * x
+
+
+PAIRS = {
+    "response": lambda i: make_scorer(
+        roc_auc_score, response_method=["predict", "predict_proba"][i]
+    ),
+    "selector": lambda i: make_column_transformer(("drop", make_column_selector("ab"[i]))),
+    "class": lambda i: Model([SVC, RandomForestClassifier][i]),
+    "output": lambda i: StandardScaler().set_output(transform=["default", "pandas"][i]),
+    "partial": lambda i: partial(max, weights={"a": [i]}),
+    "closure": scaled,
+    "default": lambda i: lambda x, i=i: x,
+    "attribute": Weighted,
+    "method": lambda i: Weighted(i).__call__,
+    "namespace": lambda i: SimpleNamespace(layers=[8, i]),
+    "regex": lambda i: re.compile("ab"[i]),
+    "distribution": lambda i: stats.norm(i),
+}
+
+
+@pytest.mark.parametrize("make", PAIRS.values(), ids=PAIRS)
+def test_every_setting_counts(make):
+    assert digest(make(0)) == digest(make(0)) != digest(make(1))
+
+
+def test_the_digest_of_release_0_3_is_still_known():
+    assert digest_0_3([make(1) for make in PAIRS.values()]) == "903ef805b7b44944fd9df6072e18f7d4"
+
+
+def test_state_does_not_count():
     class Counter:
-        calls: int
+        def __init__(self, step):
+            self.step, self.calls = step, 0
 
-        def __call__(self): ...
+        def __call__(self):
+            self.calls += self.step
 
-    assert digest(Counter(0)) == digest(Counter(5))
-    assert digest(partial(max, [], by=1)) == digest(partial(max, [0], by=1))
-    assert digest(partial(max, [], by=1)) != digest(partial(max, [], by=2))
-    assert digest(Mock()) == digest(Mock())
-    before = digest(logging.getLogger("mine"))
-    logging.getLogger("another of mine")
-    assert digest(logging.getLogger("mine")) == before
+    counter, log = Counter(1), []
+    parts = [counter, lambda: log, Mock(), logging.getLogger("mine"), np.random.default_rng()]
+    before = digest(parts)
+    counter()
+    log.append(logging.getLogger("another of mine"))
+    assert digest([*parts[:2], Mock(), parts[3], np.random.default_rng()]) == before
     loop = []
     loop.append(loop)
     assert describe(loop) == ["itself"]

@@ -1,7 +1,6 @@
 """Identifies what a stored result belongs to, alike on every Python and with every pandas.
 
-It reads settings and data, and knows code by its name alone. Whether the code still does the same
-is a question for `recheck`.
+It reads settings and data, and knows code by its name alone.
 """
 
 from __future__ import annotations
@@ -9,16 +8,20 @@ from __future__ import annotations
 import hashlib
 import inspect
 import json
-from collections.abc import Mapping
-from dataclasses import fields, is_dataclass
+import sys
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import is_dataclass
 from enum import Enum
 from functools import partial
 from pathlib import PurePath
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 from scipy import sparse
+
+Reader: TypeAlias = Callable[[Any], list[Any]]
+"""Lists what identifies a function, a class, or an object that is neither data nor a container."""
 
 # What changes no score, so that work may resume on a machine with other cores.
 _IGNORED = frozenset({"n_jobs", "verbose", "verbosity"})
@@ -28,12 +31,12 @@ _DEEPEST = 50  # objects within objects
 _BLOCK = 2**22  # numbers hashed at a time
 
 
-def digest(value: Any) -> str:
+def digest(value: Any, read: Reader | None = None) -> str:
     """32 hex digits that depend on content alone, whereas a pickle depends on memory layout."""
-    return hashlib.sha256(json.dumps(describe(value)).encode()).hexdigest()[:32]
+    return hashlib.sha256(json.dumps(describe(value, read)).encode()).hexdigest()[:32]
 
 
-def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
+def describe(value: Any, read: Reader | None = None, within: tuple[int, ...] = ()) -> Any:
     """`value` as JSON data, in which an array of numbers is a hash."""
     if isinstance(value, np.number | np.bool_ | np.str_):
         value = value.item()
@@ -46,41 +49,37 @@ def describe(value: Any, within: tuple[int, ...] = ()) -> Any:
         return hashed.hexdigest()
     if id(value) in within or len(within) > _DEEPEST:
         return "itself"
-    parts = _parts(value)
+    parts = _parts(value, read or _name_and_settings)
     if set(map(type, parts)) <= set(_PLAIN):  # such as a column of labels
         return parts
-    return [describe(part, (*within, id(value))) for part in parts]
+    return [describe(part, read, (*within, id(value))) for part in parts]
 
 
-def _parts(value: Any) -> list[Any]:
+def _parts(value: Any, read: Reader) -> list[Any]:
     if isinstance(value, list | tuple):
         return list(value)
     if isinstance(value, Mapping):
-        return sorted(([digest(key), part] for key, part in value.items()), key=lambda p: p[0])
+        pairs = ([digest(key, read), part] for key, part in value.items())
+        return sorted(pairs, key=lambda pair: pair[0])
     if isinstance(value, set | frozenset):
-        return sorted(map(digest, value))
-    if isinstance(value, partial):  # which counts as a routine from Python 3.14 on
-        return [
-            value.func,
-            _without_mutables(dict(enumerate(value.args))),
-            _without_mutables(value.keywords),
-        ]
-    if inspect.isroutine(value) or isinstance(value, type | np.ufunc):
-        return [getattr(value, "__name__", None)]
-    return _data_parts(value) or [type(value).__name__, _settings(value)]
+        return sorted(digest(member, read) for member in value)
+    if isinstance(value, type):  # a class has the methods by which its instances are recognised
+        return [value.__name__]
+    return _data_parts(value) or read(value)
 
 
 def _data_parts(value: Any) -> list[Any]:
+    pd = sys.modules.get("pandas")  # which `minimize` does without
     if isinstance(value, np.ndarray):
         cells = np.array(value).ravel()
-        cells[pd.isna(cells)] = None
+        cells[pd.isna(cells) if pd else cells != cells] = None
         return [value.shape, cells.tolist()]
     if sparse.issparse(value):
         rows = value.tocsr().sorted_indices()
         return [rows.shape, rows.data, rows.indices.astype(np.int64), rows.indptr.astype(np.int64)]
-    if isinstance(value, pd.DataFrame):
+    if pd and isinstance(value, pd.DataFrame):
         return [value.index, *(column for _, column in value.items())]
-    if isinstance(value, pd.Series | pd.Index):
+    if pd and isinstance(value, pd.Series | pd.Index):
         # The dtypes of text and of times differ between pandas 2 and 3; their values do not.
         kind = value.dtype.kind if isinstance(value.dtype, np.dtype) else "O"
         cells = value.astype({"m": "m8[us]", "M": "M8[us]", "O": object}.get(kind, value.dtype))
@@ -94,42 +93,106 @@ def _data_parts(value: Any) -> list[Any]:
     return []
 
 
+def _name_and_settings(value: Any) -> list[Any]:
+    if isinstance(value, partial):  # which counts as a routine from Python 3.14 on
+        return [value.func, dict(enumerate(value.args)), value.keywords]
+    if inspect.ismethod(value):
+        return [value.__name__, value.__self__]
+    if inspect.isroutine(value) or isinstance(value, np.ufunc):
+        name, captured = getattr(value, "__name__", None), _captured(value)
+        return [name, captured] if captured else [name]
+    return [type(value).__name__, _settings(value)]
+
+
+def _captured(function: Any) -> dict[str, Any]:
+    """The settings of a lambda or an inner function: its defaults and the values in its closure."""
+    if not (inspect.isfunction(function) and "<" in function.__qualname__):
+        return {}
+    values = {"defaults": function.__defaults__, **(function.__kwdefaults__ or {})}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        with suppress(ValueError):  # the variable has no value yet
+            values[name] = cell.cell_contents
+    return {k: v for k, v in values.items() if v is not None and is_immutable(v)}
+
+
 def _settings(value: Any) -> Any:
     kind = type(value)
     if hasattr(kind, "identity_parts"):
         return value.identity_parts()
-    if hasattr(kind, "get_params") and hasattr(kind, "set_params"):
-        return _changed_params(value)
-    attributes = getattr(value, "__dict__", {})
-    if "_score_func" in attributes:  # from `make_scorer`
-        return [attributes.get(name) for name in ("_score_func", "_sign", "_kwargs")]
-    if callable(value):  # it may count its calls, unless it is frozen
-        is_frozen = getattr(getattr(kind, "__dataclass_params__", None), "frozen", False)
-        return _without_mutables(
-            {f.name: getattr(value, f.name) for f in fields(value)} if is_frozen else {}
-        )
-    is_value = isinstance(value, Enum) or kind.__module__.partition(".")[0] in _KNOWN_BY_TEXT
-    if is_value and " at 0x" not in str(value):
+    if is_estimator(value):
+        return changed_arguments(kind, value.get_params(deep=False)) | _requests(value)
+    is_opaque = not hasattr(value, "__dict__") and not _parameters(kind)  # as a regex is
+    if (is_opaque or is_known_by_text(value)) and " at 0x" not in str(value):
         return str(value)
-    public = {name: part for name, part in attributes.items() if name[:1] != "_"}
-    # Only a dataclass is followed further: an object such as a logger leads to the whole program.
-    return public if is_dataclass(value) else _without_mutables(public)
+    return changed_arguments(kind, _attributes(value)) | _requests(value)
 
 
-def _without_mutables(arguments: dict[Any, Any]) -> dict[Any, Any]:
-    """Without what a function could write to, such as a log or a model that it sets up."""
-    kinds = (*_PLAIN, np.generic, tuple, np.ndarray, pd.DataFrame, pd.Series, Enum, PurePath)
-    return {k: v for k, v in arguments.items() if isinstance(v, kinds) or callable(v)}
+def is_estimator(value: Any) -> bool:
+    return hasattr(type(value), "get_params") and hasattr(type(value), "set_params")
 
 
-def _changed_params(estimator: Any) -> dict[str, Any]:
+def is_immutable(value: Any) -> bool:
+    """Whether code is not expected to write to it, as it does to a log."""
+    pd = sys.modules.get("pandas")
+    tables = (pd.DataFrame, pd.Series) if pd else ()
+    return isinstance(value, (*_PLAIN, np.generic, tuple, np.ndarray, Enum, PurePath, *tables))
+
+
+def is_known_by_text(value: Any) -> bool:
+    return isinstance(value, Enum) or type(value).__module__.partition(".")[0] in _KNOWN_BY_TEXT
+
+
+def _requests(value: Any) -> dict[str, str]:
+    """What scikit-learn's `set_output` and `set_*_request` have set."""
+    attributes = getattr(value, "__dict__", {})
+    names = ("_sklearn_output_config", "_metadata_request")
+    return {name: str(attributes[name]) for name in names if name in attributes}
+
+
+def _attributes(value: Any) -> dict[str, Any]:
+    """The arguments that the object was made with, as far as it shows them."""
+    kind = type(value)
+    held = {n: getattr(value, n) for n in getattr(kind, "__slots__", ()) if hasattr(value, n)}
+    held |= getattr(value, "__dict__", {})
+    names = _parameters(kind)
+    kept = {name: held[key] for name in names for key in (f"_{name}", name) if key in held}
+    if len(kept) == len(names) and (names or callable(value)) and not _takes_more(kind):
+        return kept  # all else is state, such as a count of calls
+    # Other objects are not followed, since one such as a connection leads to the whole program.
+    return {name: part for name, part in held.items() if name[:1] != "_" and _is_data(part)} | kept
+
+
+def _is_data(value: Any) -> bool:
+    if isinstance(value, list | tuple | set | dict):
+        members = value.values() if isinstance(value, dict) else value
+        return all(is_immutable(member) or isinstance(member, list | dict) for member in members)
+    is_code = inspect.isroutine(value) or isinstance(value, type)
+    return is_code or is_immutable(value) or is_dataclass(value) or is_estimator(value)
+
+
+def _parameters(kind: type[Any]) -> dict[str, Any]:
+    """The named parameters of a class's constructor, with their defaults."""
+    _, *declared = inspect.signature(kind.__init__).parameters.values()
+    return {p.name: p.default for p in declared if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
+
+
+def _takes_more(kind: type[Any]) -> bool:
+    """Whether a constructor has `*args` or `**kwargs`."""
+    declared = inspect.signature(kind.__init__).parameters
+    return kind.__init__ is not object.__init__ and len(declared) > len(_parameters(kind)) + 1
+
+
+def changed_arguments(
+    kind: type[Any], arguments: Mapping[str, Any], read: Reader | None = None
+) -> dict[str, Any]:
     """Those at their defaults are left out, since each release of a library adds some."""
-    declared = inspect.signature(type(estimator).__init__).parameters
-    changed = {}
-    for name, value in estimator.get_params(deep=False).items():
-        default = declared[name].default if name in declared else None
-        if name not in _IGNORED and not (
-            type(value) is type(default) and digest(value) == digest(default)
-        ):
-            changed[name] = value
-    return changed
+    defaults = _parameters(kind)
+
+    def is_default(value: Any, default: Any) -> bool:
+        return type(value) is type(default) and digest(value, read) == digest(default, read)
+
+    return {
+        name: value
+        for name, value in arguments.items()
+        if name not in _IGNORED and not is_default(value, defaults.get(name))
+    }

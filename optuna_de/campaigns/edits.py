@@ -12,10 +12,10 @@ from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 
-from optuna_de._support.identity import digest
 from optuna_de._support.recheck import EDITS
 from optuna_de.campaigns.job import Job
 from optuna_de.campaigns.run_groups import Findings, RunGroup
+from optuna_de.legacy.digests import digest_0_3 as digest
 
 
 class Edits:

@@ -21,7 +21,6 @@ from scipy import stats
 from tqdm.auto import tqdm
 
 from optuna_de._support.executors import open_executor
-from optuna_de._support.identity import digest
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.contract import stored_settings
 from optuna_de.algorithms.registry import check_setting_names, make_algorithm
@@ -38,6 +37,7 @@ from optuna_de.campaigns.verdict import NO_RESULT
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
 from optuna_de.core.records import autolog_hook
+from optuna_de.legacy.digests import digest_0_3 as digest
 from optuna_de.problems.tuning_task import SIGNS
 from optuna_de.samplers.variants import IMDESampler
 from optuna_de.study.quiet import quiet_study

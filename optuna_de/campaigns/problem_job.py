@@ -11,7 +11,6 @@ from typing import Any, TypeAlias
 
 import numpy as np
 
-from optuna_de._support.identity import digest
 from optuna_de._support.recheck import Probe
 from optuna_de.algorithms import contract
 from optuna_de.algorithms.base import Algorithm
@@ -21,6 +20,7 @@ from optuna_de.campaigns.recorded_points import Recorder
 from optuna_de.campaigns.running_times import Improvements, packed
 from optuna_de.core.arrays import Floats
 from optuna_de.core.records import Record, autolog_hook
+from optuna_de.legacy.digests import digest_0_3 as digest
 from optuna_de.optimize.constraints import checked_constraints
 from optuna_de.optimize.minimize import spend_budget
 from optuna_de.optimize.objective import Objective

@@ -8,11 +8,11 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeAlias
 
-from optuna_de._support.identity import digest
 from optuna_de.campaigns.job import Job, RunResult, title_in_dimension
 from optuna_de.campaigns.problem_job import ProblemJob
 from optuna_de.campaigns.study_job import DEFAULT_TRIALS, StudyJob
 from optuna_de.core.checks import check_integer, check_number
+from optuna_de.legacy.digests import digest_0_3 as digest
 from optuna_de.problems.problem import Problem
 from optuna_de.problems.tuning_task import TuningTask
 

@@ -11,12 +11,12 @@ from typing import Any
 
 import optuna
 
-from optuna_de._support.identity import digest
 from optuna_de._support.recheck import MODEL_RTOL, Probe, covering
 from optuna_de.campaigns import recorded_trials
 from optuna_de.campaigns.job import Evidence, Job, RunResult, is_built_in
 from optuna_de.campaigns.methods import NamedSampler, SamplerMaker, as_sampler_maker, new_sampler
 from optuna_de.core.records import autolog_hook
+from optuna_de.legacy.digests import digest_0_3 as digest
 from optuna_de.problems.tuning_task import SIGNS, TuningTask, trace_of
 from optuna_de.samplers.plan import SAMPLER_REVISION
 from optuna_de.samplers.sampler import EvolutionSampler
