@@ -1,0 +1,229 @@
+"""Learning curve extrapolation: where a trial would end, judged by the complete trials.
+
+`CurvePruner` stops a trial by an optimistic extrapolation, and the samplers value a pruned trial
+by a typical one.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from optuna import Study
+from optuna.pruners import BasePruner
+from optuna.trial import FrozenTrial, TrialState
+
+from optuna_de.core.arrays import Floats
+from optuna_de.study.outcomes import outcome, signs_of
+
+_LEADERS = 5  # the best complete trials, whose gains bound those of a new one
+_OTHERS = 25  # more complete trials, of all ranks, that show how poorer ones go on
+_NEIGHBOURS = 3  # the complete trials nearest to a pruned one, which it is taken to follow
+_PACE_KEPT = 0.4  # of a trial's own recent pace, up to the end; curves flatten
+_LONGER = 3  # times the longest training so far, where their lengths differ
+_RECENT = 0.1  # the share of a trial's reports that give its present level
+_WARM_UP = 0.02  # of the steps; earlier reports show the initial weights, and little else
+_FEWEST_TO_RELATE = 3  # complete trials, to see how reports bear on a value in another unit
+_LARGEST_REPORT = 1e100  # so that no product of a report and a step overflows
+
+
+class Curve(NamedTuple):
+    """A trial's finite reports in the order of their steps, signed so that lower is better."""
+
+    steps: Floats
+    values: Floats
+
+    @classmethod
+    def of(cls, reports: Mapping[int, float], sign: float) -> Curve:
+        steps = np.fromiter(reports, float, len(reports))
+        values = np.fromiter(reports.values(), float, len(reports))
+        order = steps.argsort(kind="stable")
+        order = order[np.isfinite(values[order])]
+        return cls(steps[order], sign * values[order].clip(-_LARGEST_REPORT, _LARGEST_REPORT))
+
+
+class _Link(NamedTuple):
+    """How the value that a trial returns follows from its reports.
+
+    Attributes:
+        summary: The "best", "last" or "mean" report, whichever the value follows.
+        sign: -1 if the reports run against the study's direction, as a loss beside an accuracy.
+        slope: The change in the value for a unit of the summary.
+        is_known: Whether the complete trials show that a better summary means a better value.
+    """
+
+    summary: str
+    sign: float = 1.0
+    slope: float = 1.0
+    is_known: bool = True
+
+    def summarize(self, curves: Sequence[Curve]) -> Floats:
+        reports = [self.sign * curve.values for curve in curves]
+        if self.summary == "last":
+            return np.array([each[-1] for each in reports])
+        return np.array([each.min() if self.summary == "best" else each.mean() for each in reports])
+
+
+def _link(curves: Sequence[Curve], values: Floats) -> _Link:
+    """For complete trials, from the best to the worst. A tie goes to the cautious "best"."""
+    links = [_Link(summary) for summary in ("best", "last", "mean")]
+    for link in links:
+        if np.allclose(link.summarize(curves), values, rtol=1e-6, atol=0):
+            return link
+    has_enough = len(np.unique(values)) >= _FEWEST_TO_RELATE
+    if has_enough and curves[0].values[-1] > curves[0].values[0]:
+        links += [link._replace(sign=-1.0) for link in links]
+    agreements = [_concordance(link.summarize(curves), values) for link in links]
+    link = links[int(np.argmax(agreements))]
+    summaries = link.summarize(curves)
+    differ = summaries != summaries[0]
+    # Without two summaries that differ, the two units are taken to share their zero.
+    rises, runs = (
+        (values[differ] - values[0], summaries[differ] - summaries[0])
+        if differ.any()
+        else (values[:1], summaries[:1])
+    )
+    run = np.median(np.abs(runs))
+    slope = float(np.median(np.abs(rises))) / float(run) if run else 1.0
+    return link._replace(slope=slope, is_known=has_enough and max(agreements) > 0)
+
+
+def _concordance(a: Floats, b: Floats) -> float:
+    """Kendall's tau, unscaled: the pairs that both order alike, less those that they do not."""
+    return float(np.sum(np.sign(a[:, None] - a) * np.sign(b[:, None] - b)))
+
+
+class Extrapolation:
+    """What feasible complete trials, with these `curves` and returned `values`, say of another.
+
+    No curve may be empty, and the values are finite and signed as the curves are. They may be in
+    another unit than the reports, or be another metric.
+    """
+
+    def __init__(self, curves: Sequence[Curve], values: Floats) -> None:
+        ranked = values.argsort(kind="stable")
+        rest = ranked[_LEADERS:]
+        spaced = np.linspace(0, len(rest) - 1, min(len(rest), _OTHERS)).astype(int)
+        chosen = np.append(ranked[:_LEADERS], rest[spaced])
+        self._curves, values = [curves[index] for index in chosen], values[chosen]
+        self._link = _link(self._curves, values.clip(-_LARGEST_REPORT, _LARGEST_REPORT))
+        self._summaries, self._best = self._link.summarize(self._curves), float(values[0])
+
+    def finals(self, curves: Sequence[Curve]) -> Floats:
+        """The values that the trials with these `curves`, none empty, would have returned."""
+        link = self._link
+        if link.summary == "mean":  # the steps are folds, and some are harder than others
+            steps, reports = np.concatenate(curves, axis=1)
+            gains = np.median(self._gains(steps, _LEADERS), axis=0)
+            counts = np.array([len(curve.steps) for curve in curves])
+            ends = np.add.reduceat(link.sign * reports - gains, counts.cumsum() - counts) / counts
+        else:
+            steps, reports = np.array([(c.steps[-1], link.sign * c.values[-1]) for c in curves]).T
+            gains = self._gains(steps)
+            distances = np.abs(self._summaries[:, None] + gains - reports)
+            nearest = distances.argsort(axis=0, kind="stable")[:_NEIGHBOURS]
+            ends = reports - np.median(np.take_along_axis(gains, nearest, axis=0), axis=0)
+            if link.summary == "best":
+                ends = np.minimum(ends, link.summarize(curves))
+        finals: Floats = self._best + link.slope * (ends - self._summaries[0])
+        return finals
+
+    def is_hopeless(self, curve: Curve, step: int) -> bool:
+        """Whether a trial that has reached `step` cannot catch up, even on a lenient view."""
+        ends = [each.steps[-1] for each in self._curves]
+        # Stopping where a training ends would save nothing, and lose its value.
+        if not self._link.is_known or step in ends:
+            return False
+        steps, reports, target = curve.steps, self._link.sign * curve.values, self._target()
+        if self._link.summary == "best" and (reports <= target).any():
+            return False
+        if not len(steps) or steps[-1] < step:  # not finite: broken, if the leader has gone on
+            since, leader = steps[-1] if len(steps) else -1, self._curves[0].steps
+            return bool(np.count_nonzero((since < leader) & (leader <= step)) >= 2)
+        # Unless all trainings are equally long, this one may be far longer than any so far.
+        is_fixed = len(ends) > 1 and min(ends) == max(ends) > step
+        start = max(each.steps[0] for each in self._curves[:_LEADERS])
+        horizon = ends[0] if is_fixed else _LONGER * max(*ends, step)
+        if len(steps) < 2 or step < start + _WARM_UP * (ends[0] - start):
+            return False
+        recent, middle = max(2, int(_RECENT * len(steps))), (len(steps) - 1) // 2
+        level = reports[-recent:].min()
+        pace = (reports[middle : middle + recent - 1].max() - level) / (step - steps[middle])
+        own_gain = _PACE_KEPT * pace * (horizon - step)
+        gain = max(0.0, own_gain, self._gains(steps[-1:], _LEADERS).max())
+        changes = np.diff(reports[middle:])
+        noise = (np.abs(changes).sum() - abs(changes.sum())) / (2 * len(changes))  # 0 for a trend
+        return bool(level - noise - gain > target)
+
+    def _gains(self, steps: Floats, count: int | None = None) -> Floats:
+        """What each of the best `count` complete trials still gained from each of these steps."""
+        reports = np.array([np.interp(steps, *curve) for curve in self._curves[:count]])
+        gains: Floats = self._link.sign * reports - self._summaries[:count, None]
+        return gains
+
+    def _target(self) -> float:
+        """The worst summary that could win. Another metric can rank the leaders differently."""
+        leaders = self._summaries[:_LEADERS]
+        return float(leaders.min() + (np.maximum.accumulate(leaders) - leaders).max())
+
+
+class CurvePruner(BasePruner):
+    """Stops a trial only when its learning curve cannot reach the best trial's result.
+
+    It credits a trial with the most that any of the five best trials still gained from the same
+    step, or with a part of its own recent pace if that is more. So a slow starter survives, which
+    `MedianPruner` would stop. It needs no setting, and works with any sampler.
+
+    Report a validation score after each epoch or each few rounds. Return the last report, the best
+    one, or another metric. Nothing is pruned until one feasible trial is complete, or three if the
+    value is another metric.
+
+    Example:
+        >>> import optuna
+        >>> def objective(trial):
+        ...     floor = trial.suggest_float("x", -5, 5) ** 2
+        ...     for epoch in range(20):
+        ...         trial.report(loss := floor + 1 / (epoch + 1), epoch)
+        ...         if trial.should_prune():
+        ...             raise optuna.TrialPruned
+        ...     return loss
+        >>> sampler = optuna.samplers.RandomSampler(seed=0)
+        >>> study = optuna.create_study(sampler=sampler, pruner=CurvePruner())
+        >>> study.optimize(objective, n_trials=30)
+        >>> sum(len(trial.intermediate_values) for trial in study.trials) < 300
+        True
+    """
+
+    # The last extrapolation, with what tells its complete trials from any others.
+    _cache: tuple[object, Extrapolation | None] = (None, None)
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_cache"}
+
+    def prune(self, study: Study, trial: FrozenTrial) -> bool:
+        complete = study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))
+        if not complete or (step := trial.last_step) is None:
+            return False
+        sign, latest = float(signs_of(study)[0]), complete[-1]
+        key = study.study_name, sign, len(complete), latest.datetime_complete, latest.value
+        cached, extrapolation = self._cache
+        if cached != key:
+            extrapolation = _extrapolation(complete, sign)
+            self._cache = key, extrapolation
+        if extrapolation is None:
+            return False
+        return extrapolation.is_hopeless(Curve.of(trial.intermediate_values, sign), step)
+
+
+def _extrapolation(complete: Sequence[FrozenTrial], sign: float) -> Extrapolation | None:
+    curves, values = [], []
+    for trial in complete:
+        result, curve = outcome(trial, sign), Curve.of(trial.intermediate_values, sign)
+        if result.is_feasible and len(curve.steps):
+            curves.append(curve)
+            values.append(result.value)
+    return Extrapolation(curves, np.array(values)) if curves else None
