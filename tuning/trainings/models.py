@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
+import itertools
 from abc import abstractmethod
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -16,20 +15,19 @@ from sklearn.svm import SVC
 
 from tuning.searches.tasks import loss
 from tuning.trainings import network
-from tuning.trainings.rows import Rows, split
+from tuning.trainings.rows import Split
 from tuning.trainings.task import Checkpoint, Params, Task
+
+_BATCH = 128  # where the space has none
 
 
 class Model(Task):
-    """Named `model/table`. It trains on a `share` of its usual rows."""
+    """Named `model/table`. Its parameters are those of the trial, with no translation."""
 
     rows = 1000  # the most that it trains on
 
-    def __init__(self, name: str, wheels: Path, share: float = 1.0) -> None:
-        data = split(name.split("/")[1], wheels)
-        count = round(share * min(self.rows, len(data.training.y)))
-        self.name = name
-        self.data = replace(data, training=Rows(*(part[:count] for part in data.training)))
+    def __init__(self, name: str, data: Split) -> None:
+        self.name, self.data = name, data.with_first(self.rows)
 
     @abstractmethod
     def space(self, trial: BaseTrial) -> None: ...
@@ -55,7 +53,7 @@ class _Perceptron(Model):
         model = network.Network(widths, dropouts, params.get("alpha", 0.0), seed)
         optimizer = self.optimizer(params)
         for _ in range(self.steps):
-            model.train_epoch(data.training, params.get("batch", 128), optimizer)
+            model.train_epoch(data.training, params.get("batch", _BATCH), optimizer)
             yield Checkpoint(model.loss(data.validation), partial(model.loss, data.held_out))
 
 
@@ -89,6 +87,44 @@ class Sgd(_BayesmarkPerceptron):
         return network.sgd(params["rate"], params["momentum"])
 
 
+class WideAdam(_Perceptron):
+    """HPOBench's MLP. For the time's sake, batches start at 32, not 4, and widths end at 128."""
+
+    rows = 640
+
+    def space(self, trial: BaseTrial) -> None:
+        trial.suggest_int("layers", 1, 3)
+        trial.suggest_int("units", 16, 128, log=True)
+        trial.suggest_int("batch", 32, 256, log=True)
+        trial.suggest_float("alpha", 1e-8, 1, log=True)
+        trial.suggest_float("rate", 1e-5, 1, log=True)
+
+    def layers(self, params: Params) -> tuple[list[int], list[float]]:
+        return [params["units"]] * params["layers"], [0.0] * params["layers"]
+
+    def optimizer(self, params: Params) -> network.Optimizer:
+        return network.adam(params["rate"])
+
+
+class WideSgd(_Perceptron):
+    """PD1's Nesterov momentum, whose rate decays by a power over a share of the training."""
+
+    def space(self, trial: BaseTrial) -> None:
+        trial.suggest_float("rate", 1e-5, 10, log=True)
+        trial.suggest_float("one_minus_momentum", 1e-3, 1, log=True)
+        trial.suggest_float("decay_power", 0.1, 2)
+        trial.suggest_float("decay_share", 0.01, 0.99)
+
+    def layers(self, params: Params) -> tuple[list[int], list[float]]:
+        return [64, 64], [0.0, 0.0]
+
+    def optimizer(self, params: Params) -> network.Optimizer:
+        constant = network.sgd(params["rate"], 1 - params["one_minus_momentum"])
+        decaying = params["decay_share"] * self.steps * (len(self.data.training.y) // _BATCH)
+        left = (max(1 - update / decaying, 0) for update in itertools.count())
+        return lambda gradient: (1e-3 + next(left) ** params["decay_power"]) * constant(gradient)
+
+
 class Layers(_Perceptron):
     """Optuna's example for PyTorch, whose space has conditions and a category."""
 
@@ -112,10 +148,10 @@ class _LightGbm(Model):
 
     steps, _ROUNDS_PER_STEP = 20, 3
 
-    def __init__(self, name: str, wheels: Path, share: float = 1.0) -> None:
+    def __init__(self, name: str, data: Split) -> None:
         import lightgbm
 
-        super().__init__(name, wheels, share)
+        super().__init__(name, data)
         self._fixed = {"max_bin": 31, "feature_pre_filter": False, "num_threads": 1, "verbose": -1}
         self._training = lightgbm.Dataset(*self.data.training, params=self._fixed).construct()
         self._validation = self._training.create_valid(*self.data.validation, params=self._fixed)
@@ -173,6 +209,16 @@ class AutoGluonLightGbm(_LightGbm):
         trial.suggest_float("feature_fraction", 0.75, 1)
         trial.suggest_int("min_data_in_leaf", 2, 60)
         trial.suggest_int("num_leaves", 16, 96)
+
+
+class HpoBenchLightGbm(_LightGbm):
+    """HPOBench's space for XGBoost."""
+
+    def space(self, trial: BaseTrial) -> None:
+        trial.suggest_float("learning_rate", 2**-10, 1, log=True)
+        trial.suggest_int("max_depth", 1, 50, log=True)
+        trial.suggest_float("feature_fraction", 0.1, 1)
+        trial.suggest_float("lambda_l2", 2**-10, 2**10, log=True)
 
 
 class _Estimator(Model):
@@ -237,10 +283,13 @@ class Svm(_Estimator):
 MODELS: dict[str, type[Model]] = {
     "adam": Adam,
     "sgd": Sgd,
+    "wide-adam": WideAdam,
+    "wide-sgd": WideSgd,
     "layers": Layers,
     "lightgbm-optuna": OptunaLightGbm,
     "lightgbm-flaml": FlamlLightGbm,
     "lightgbm-autogluon": AutoGluonLightGbm,
+    "lightgbm-hpobench": HpoBenchLightGbm,
     "forest-bayesmark": BayesmarkForest,
     "forest-hpobench": HpoBenchForest,
     "svm": Svm,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import NamedTuple
@@ -29,6 +29,10 @@ class Split:
     validation: Rows
     held_out: Rows
     classes: int
+
+    def with_first(self, count: int) -> Split:
+        """With only so many rows for training."""
+        return replace(self, training=Rows(self.training.x[:count], self.training.y[:count]))
 
 
 @cache

@@ -10,6 +10,7 @@ from pathlib import Path
 from tuning.store import RESULTS, Store
 from tuning.trainings.models import MODELS
 from tuning.trainings.recorded import Lcbench, Recorded
+from tuning.trainings.rows import split
 from tuning.trainings.task import Task
 
 
@@ -34,17 +35,26 @@ class Suite:
         return Store(folder / f"{self.name}.{split}.csv", digits=5)
 
 
+@cache
+def _trained(name: str, wheels: Path) -> Task:
+    model, table = name.split("/")
+    return MODELS[model](name, split(table, wheels))
+
+
 REAL = Suite(
     "real",
-    cache(lambda name, wheels: MODELS[name.split("/")[0]](name, wheels)),
+    _trained,
     {
         "tune": {
             "adam": "segment compactiv",
             "sgd": "digits Wage",
+            "wide-adam": "digits winequality-white",
+            "wide-sgd": "segment",
             "layers": "splice winequality-white",
             "lightgbm-optuna": "compactiv",
             "lightgbm-flaml": "winequality-white",
             "lightgbm-autogluon": "Wage",
+            "lightgbm-hpobench": "Wage",
             "forest-bayesmark": "compactiv",
             "forest-hpobench": "splice",
             "svm": "segment",
@@ -52,10 +62,13 @@ REAL = Suite(
         "report": {
             "adam": "nursery communities",
             "sgd": "page-blocks College",
+            "wide-adam": "page-blocks College",
+            "wide-sgd": "nursery",
             "layers": "page-blocks communities",
             "lightgbm-optuna": "puma32h",
             "lightgbm-flaml": "Caravan",
             "lightgbm-autogluon": "College",
+            "lightgbm-hpobench": "puma32h",
             "forest-bayesmark": "puma32h",
             "forest-hpobench": "Caravan",
             "svm": "nursery",

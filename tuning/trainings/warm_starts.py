@@ -12,7 +12,6 @@ from joblib import Memory
 from optuna.samplers import RandomSampler, TPESampler
 
 from tuning.store import SCRATCH
-from tuning.trainings.models import MODELS
 from tuning.trainings.study import run_study
 from tuning.trainings.suites import REAL
 from tuning.trainings.task import Params
@@ -25,7 +24,8 @@ _kept = Memory(SCRATCH / "trainings", verbose=0).cache(ignore=["wheels"])
 
 @_kept
 def _source(name: str, share: float, seed: int, wheels: Path) -> optuna.Study:
-    task = MODELS[name.split("/")[0]](name, wheels, share)
+    whole = REAL.load(name, wheels)
+    task = type(whole)(name, whole.data.with_first(round(share * len(whole.data.training.y))))
     return run_study(task, TPESampler(seed=task.seed(seed)), seed, _SOURCE_TRIALS)[0]
 
 
@@ -42,7 +42,7 @@ def known(kind: str, name: str, seed: int, wheels: Path) -> tuple[dict[str, Any]
     """The knowledge as arguments of our samplers, and as the settings that a user would enqueue.
 
     Last week's study had half of the training rows. The other tasks are those of the same model,
-    in either split: three for a network, and one for the rest.
+    in either split: three for most networks, and one for the rest.
     """
     seed += _OTHER_SEEDS
     if kind.endswith("guess"):
