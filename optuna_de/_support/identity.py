@@ -10,7 +10,6 @@ import inspect
 import json
 import sys
 from collections.abc import Callable, Mapping
-from contextlib import suppress
 from dataclasses import is_dataclass
 from enum import Enum
 from functools import partial
@@ -99,20 +98,8 @@ def _name_and_settings(value: Any) -> list[Any]:
     if inspect.ismethod(value):
         return [value.__name__, value.__self__]
     if inspect.isroutine(value) or isinstance(value, np.ufunc):
-        name, captured = getattr(value, "__name__", None), _captured(value)
-        return [name, captured] if captured else [name]
+        return [getattr(value, "__name__", None)]
     return [type(value).__name__, _settings(value)]
-
-
-def _captured(function: Any) -> dict[str, Any]:
-    """The settings of a lambda or an inner function: its defaults and the values in its closure."""
-    if not (inspect.isfunction(function) and "<" in function.__qualname__):
-        return {}
-    values = {"defaults": function.__defaults__, **(function.__kwdefaults__ or {})}
-    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
-        with suppress(ValueError):  # the variable has no value yet
-            values[name] = cell.cell_contents
-    return {k: v for k, v in values.items() if v is not None and is_immutable(v)}
 
 
 def _settings(value: Any) -> Any:
