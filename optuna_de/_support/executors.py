@@ -1,4 +1,7 @@
-"""Runs work on processes, threads or a Dask cluster, for `minimize` and for campaigns."""
+"""Runs work on processes, threads or a Dask cluster, for `minimize` and for campaigns.
+
+`open_executor` turns whatever the user gave into one `Executor`, and `map_unordered` runs on that.
+"""
 
 from __future__ import annotations
 
@@ -7,7 +10,7 @@ import signal
 import threading
 import time
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, Future
+from concurrent import futures
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import partial
@@ -17,7 +20,6 @@ from itertools import islice
 from multiprocessing.pool import Pool
 from queue import SimpleQueue
 from typing import Any, TypeAlias, TypeVar
-from weakref import WeakSet
 
 from optuna_de._support.missing import naming_missing_packages
 from optuna_de._support.platforms import next_item
@@ -25,64 +27,66 @@ from optuna_de.core.checks import check_integer
 
 Item = TypeVar("Item")
 Outcome = TypeVar("Outcome")
-MapLike: TypeAlias = Callable[[Callable[[Any], Any], Sequence[Any]], Iterable[Any]]
+_Task: TypeAlias = Callable[[Any], Any]
+_Keep: TypeAlias = Callable[[Any], None]
+_Map: TypeAlias = Callable[[_Task, Sequence[Any]], Iterable[Any]]
+Workers: TypeAlias = int | futures.Executor | Pool | _Map
+"""A Dask client will do too."""
 
 
-def _init_worker(parent: int) -> None:
-    """Makes a worker leave Ctrl-C to its parent, and end if the parent is killed."""
+@dataclass(frozen=True)
+class Executor:
+    """Workers of any kind.
 
-    def exit_with_parent() -> None:
-        while os.getppid() == parent:
-            time.sleep(1)
-        os._exit(1)
+    Attributes:
+        run: Calls a task on each item, and hands over each outcome as it comes.
+        width: Says how many calls run at a time.
+    """
 
-    signal.signal(signal.SIGINT, signal.SIG_IGN)
-    if os.name == "posix":  # elsewhere an orphan keeps its parent's id, and ends once idle
-        threading.Thread(target=exit_with_parent, daemon=True).start()
-
-
-_own_pools: WeakSet[Executor] = WeakSet()
+    run: Callable[[_Task, Sequence[Any], _Keep], None]
+    width: Callable[[], int]
 
 
-def _start_pool(workers: int, name: str) -> Any:
-    """Our own processes. Unlike the standard pool, loky's takes lambdas and can be killed."""
-    with naming_missing_packages(f"{name}={workers}"):
-        from joblib import effective_n_jobs
-        from joblib.externals.loky import ProcessPoolExecutor
+@contextmanager
+def open_executor(workers: Any, name: str = "workers") -> Iterator[Executor | None]:
+    """The user's workers, processes that last for the block, or `None` for this process."""
+    if getattr(workers, "__name__", None) in ("map", "imap", "imap_unordered"):
+        # A pool's `map` hides finished calls, and errors, behind slow ones; the pool does not.
+        pool = getattr(workers, "__self__", None)
+        workers = pool if hasattr(pool, "submit") or isinstance(pool, Pool) else workers
+    if hasattr(workers, "get_executor"):
+        yield _on_dask(workers, {})
+    elif hasattr(getattr(workers, "_client", None), "nthreads"):  # a Dask client's executor
+        yield _on_dask(workers._client, workers._kwargs)
+    elif hasattr(workers, "submit"):
+        count = getattr(workers, "_max_workers", None)
+        yield Executor(partial(_run_futures, workers, _cancel), lambda: count or _cores())
+    elif isinstance(workers, Pool):
+        count = vars(workers)["_processes"]
+        yield Executor(partial(_run_on_pool, workers, count), lambda: count)
+    elif callable(workers):
+        yield Executor(partial(_run_by_map, workers), _cores)
+    elif workers == 1:
+        yield None
+    else:
+        if workers != -1:
+            check_integer(name, workers, 1, ", -1 for all cores, an executor or a map function")
+        with _own_processes(workers, name) as executor:
+            yield executor
 
-    count = effective_n_jobs(workers)
-    pool = ProcessPoolExecutor(count, timeout=60, initializer=_init_worker, initargs=(os.getpid(),))
-    _own_pools.add(pool)
-    return pool
 
+def map_unordered(
+    executor: Executor,
+    function: Callable[[Item], Outcome],
+    items: Sequence[Item],
+    keep: Callable[[int, Outcome], None],
+) -> None:
+    """Hands `keep` each item's index and outcome as it ends.
 
-def _kill(pool: Any) -> None:
-    # loky's thread crashes if it meets a cancelled or a queued call while it kills.
-    with pool._work_ids.mutex:
-        pool._work_ids.queue.clear()
-    pool.shutdown(kill_workers=True)
-
-
-@dataclass
-class _MapExecutor(Executor):
-    apply: MapLike
-    _max_workers: int | None = None
-
-
-def _pool_map(
-    pool: Any, function: Callable[[Item], Outcome], items: Sequence[Item]
-) -> Iterator[Outcome]:
-    """A `multiprocessing` pool cannot drop queued calls, so it gets only those it can start."""
-    ended: SimpleQueue[Any] = SimpleQueue()
-    waiting = iter(items)
-    starts = pool._processes
-    for _ in items:
-        for item in islice(waiting, starts):
-            pool.apply_async(function, (item,), callback=ended.put, error_callback=ended.put)
-        if isinstance(outcome := next_item(ended), BaseException):
-            raise outcome
-        starts = 1
-        yield outcome
+    An error loses no finished call and drops the others. The executor is then of no more use.
+    """
+    task = partial(_numbered, function, os.getpid())
+    executor.run(task, list(enumerate(items)), lambda numbered: keep(*numbered))
 
 
 def _numbered(
@@ -106,96 +110,108 @@ def _is_picklable(error: BaseException) -> bool:
         return False
 
 
-def _dask_client(executor: object) -> Any:
-    client = getattr(executor, "_client", None)
-    return client if hasattr(client, "nthreads") else None
+def _cores() -> int:
+    """joblib's count heeds a container's limits."""
+    return int(import_module("joblib" if find_spec("joblib") else "os").cpu_count() or 1)
 
 
-@contextmanager
-def open_executor(workers: Any, name: str = "workers") -> Iterator[Executor | None]:
-    """The user's executor, a pool that lasts for the block, or `None` for this process."""
-    if getattr(workers, "__name__", None) in ("map", "imap", "imap_unordered"):
-        # A pool's `map` hides finished calls, and errors, behind slow ones; the pool does not.
-        pool = getattr(workers, "__self__", None)
-        workers = pool if hasattr(pool, "submit") or isinstance(pool, Pool) else workers
-    if hasattr(workers, "get_executor"):  # a Dask client
-        yield workers.get_executor(pure=False)
-    elif client := _dask_client(workers):  # a copy, so that shutting it down spares the user's
-        yield client.get_executor(**workers._kwargs | {"pure": False})
-    elif hasattr(workers, "submit"):
-        yield workers
-    elif isinstance(workers, Pool):
-        yield _MapExecutor(partial(_pool_map, workers), vars(workers)["_processes"])
-    elif callable(workers):
-        yield _MapExecutor(workers)
-    elif workers == 1:
-        yield None
-    else:
-        if workers != -1:
-            check_integer(name, workers, 1, ", -1 for all cores, an executor or a map function")
-        pool = _start_pool(workers, name)
-        try:
-            yield pool
-        except BaseException:
-            _kill(pool)  # their work could take hours
-            raise
-        pool.shutdown()
+def _run_by_map(apply: _Map, task: _Task, items: Sequence[Any], keep: _Keep) -> None:
+    missing = set(range(len(items)))
+    for index, outcome in apply(task, items):
+        missing.remove(index)
+        keep((index, outcome))
+    if missing:
+        raise ValueError(f"The map function must return a result for each of {len(items)} items.")
 
 
-def width(executor: Executor) -> int:
-    """How many calls the executor runs at a time; this machine's cores if it does not say."""
-    if client := _dask_client(executor):
-        count = sum(client.nthreads().values())
-    else:
-        count = getattr(executor, "_max_workers", None)
-    # joblib's count heeds a container's limits.
-    return int(count or import_module("joblib" if find_spec("joblib") else "os").cpu_count() or 1)
+def _run_on_pool(pool: Pool, width: int, task: _Task, items: Sequence[Any], keep: _Keep) -> None:
+    """A `multiprocessing` pool cannot drop queued calls, so it gets only those it can start."""
+    ended: SimpleQueue[Any] = SimpleQueue()
+    waiting, starts = iter(items), width
+    for _ in items:
+        for item in islice(waiting, starts):
+            pool.apply_async(task, (item,), callback=ended.put, error_callback=ended.put)
+        if isinstance(outcome := next_item(ended), BaseException):
+            raise outcome
+        starts = 1
+        keep(outcome)
 
 
-def map_unordered(
-    executor: Executor,
-    function: Callable[[Item], Outcome],
-    items: Sequence[Item],
-    keep: Callable[[int, Outcome], None],
+def _run_futures(
+    executor: futures.Executor,
+    abandon: Callable[[set[futures.Future[Any]]], None],
+    task: _Task,
+    items: Sequence[Any],
+    keep: _Keep,
 ) -> None:
-    """Hands `keep` each item's index and outcome as it ends.
-
-    An error loses no finished call and drops the others. The executor is then of no more use.
-    """
-    task, calls = partial(_numbered, function, os.getpid()), list(enumerate(items))
-    if isinstance(executor, _MapExecutor):
-        missing = set(range(len(calls)))
-        for index, outcome in executor.apply(task, calls):
-            missing.remove(index)
-            keep(index, outcome)
-        if missing:
-            raise ValueError(
-                f"The map function must return a result for each of {len(calls)} items."
-            )
-        return
-    futures: set[Future[tuple[int, Outcome]]] = set()
-    ended: SimpleQueue[Future[Any]] = SimpleQueue()  # `as_completed` misses cancelled ones
+    waiting: set[futures.Future[Any]] = set()
+    ended: SimpleQueue[futures.Future[Any]] = SimpleQueue()  # `as_completed` misses cancelled ones
     try:
-        for call in calls:
-            futures.add(future := executor.submit(task, call))
+        for item in items:
+            waiting.add(future := executor.submit(task, item))
             future.add_done_callback(ended.put)
-        while futures:
-            futures.remove(future := next_item(ended))
-            keep(*future.result())
+        while waiting:
+            waiting.remove(future := next_item(ended))
+            keep(future.result())
     except BaseException:
-        _abandon(executor, futures)
-        for future in futures:
+        abandon(waiting)
+        for future in waiting:
             if future.done() and not future.cancelled() and future.exception() is None:
-                keep(*future.result())
+                keep(future.result())
         raise
 
 
-def _abandon(executor: Executor, futures: Iterable[Future[Any]]) -> None:
-    if any(executor is pool for pool in _own_pools):
-        _kill(executor)
-    elif client := _dask_client(executor):
+def _cancel(waiting: set[futures.Future[Any]]) -> None:
+    for future in waiting:
+        future.cancel()
+
+
+def _on_dask(client: Any, options: dict[str, Any]) -> Executor:
+    """Through an executor of our own, so that shutting it down spares the user's."""
+    executor = client.get_executor(**options | {"pure": False})
+
+    def cancel_all(_: object) -> None:
         if client.status == "running":
-            executor.shutdown(wait=False)  # cancels all in one message
-    else:
-        for future in futures:
-            future.cancel()
+            executor.shutdown(wait=False)  # in one message
+
+    return Executor(
+        partial(_run_futures, executor, cancel_all),
+        lambda: sum(client.nthreads().values()) or _cores(),
+    )
+
+
+@contextmanager
+def _own_processes(workers: int, name: str) -> Iterator[Executor]:
+    """Unlike the standard pool, loky's takes lambdas, and can be killed amid hours of work."""
+    with naming_missing_packages(f"{name}={workers}"):
+        from joblib import effective_n_jobs
+        from joblib.externals.loky import ProcessPoolExecutor
+
+    count = effective_n_jobs(workers)
+    pool = ProcessPoolExecutor(count, timeout=60, initializer=_init_worker, initargs=(os.getpid(),))
+
+    def kill(_: object = None) -> None:
+        # loky's thread crashes if it meets a cancelled or a queued call while it kills.
+        with pool._work_ids.mutex:
+            pool._work_ids.queue.clear()
+        pool.shutdown(kill_workers=True)
+
+    try:
+        yield Executor(partial(_run_futures, pool, kill), lambda: count)
+    except BaseException:
+        kill()
+        raise
+    pool.shutdown()
+
+
+def _init_worker(parent: int) -> None:
+    """Makes a worker leave Ctrl-C to its parent, and end if the parent is killed."""
+
+    def exit_with_parent() -> None:
+        while os.getppid() == parent:
+            time.sleep(1)
+        os._exit(1)
+
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if os.name == "posix":  # elsewhere an orphan keeps its parent's id, and ends once idle
+        threading.Thread(target=exit_with_parent, daemon=True).start()

@@ -19,7 +19,7 @@ def versioned_state(
 def split_state(
     owner: object, state: Mapping[str, Any], newest: int
 ) -> tuple[dict[str, Any], dict[str, Any] | None]:
-    """The attributes and the data. Releases 0.1 and 0.2 pickled attributes alone."""
+    """The attributes and the data. The data is `None` in a pickle without a version."""
     attributes = dict(state)
     data = attributes.pop(_KEY, None)
     if data and data["version"] > newest:

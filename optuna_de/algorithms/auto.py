@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
@@ -100,7 +99,7 @@ class Auto(Algorithm[AutoState]):
         if run.screening:
             raise ValueError('"auto" does not screen: use screening=True with "imde".')
         if run.integer_columns and type(self) is Auto:  # a subclass keeps its own rules
-            return MixedAuto(**self.settings(), given=self, run=run).planned(run)
+            return MixedAuto(**self.settings(), run=run).planned(run)
         plan = replace(self, horizon=self.horizon or run.budget)
         size = self.population_size or max(plan.size(run.dim), run.guesses)
         return replace(plan, population_size=size)
@@ -251,7 +250,6 @@ class MixedAuto(Auto):
     It gives CMA-ES a margin, and turns to the engine on shorter budgets, since DE suits integers.
 
     Args:
-        given: The user's own `Auto`, with which a checkpoint of version 2 goes on.
         run: Says which genes are integers.
     """
 
@@ -259,7 +257,6 @@ class MixedAuto(Auto):
     avoids_repeats = True
     long_from = 500
 
-    given: Auto
     run: RunShape
 
     def default_size(self, dim: int) -> int:
@@ -271,11 +268,6 @@ class MixedAuto(Auto):
         settings = super().settings()
         own = {field.name: settings[field.name] for field in fields(Auto)}
         return own | {"long_from": self.long_from}
-
-    def resumed(self, stored: Mapping[str, Any]) -> Auto:
-        """A run that began before integers had a plan of their own keeps to the one it has."""
-        plain = self.run._replace(integer_columns=())
-        return self if "long_from" in stored else self.given.planned(plain)
 
     def advance_stage(
         self, before: AutoState, after: AutoState, ended: Generation, tol: float | None, rng: Rng

@@ -141,10 +141,6 @@ class Algorithm(ABC, Generic[StateT]):
         """The variant as a standalone run uses it."""
         return self.resolved(run.dim)
 
-    def resumed(self, stored: Mapping[str, Any]) -> Algorithm[StateT]:
-        """The planned variant, as it goes on from a checkpoint with the `stored` settings."""
-        return self
-
     def niching(self) -> dict[str, float]:
         """What screening takes over: the number of niches `k`, and their first distance `d_i`."""
         return {}
@@ -162,10 +158,6 @@ class Algorithm(ABC, Generic[StateT]):
     def revision(self) -> int:
         """Rises with each correction of the rules, so that campaigns do their runs again."""
         return 0
-
-    def upgraded(self, stored: Mapping[str, Any]) -> Mapping[str, Any]:
-        """The settings that a checkpoint holds, with any default since corrected made current."""
-        return stored
 
     def start(self, population: Population, rng: Rng) -> StateT:
         """Returns the state for an evaluated first `population`; a plain `State` by default."""

@@ -3,9 +3,7 @@ multi-population based ensemble of mutation strategies")."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -86,10 +84,6 @@ class MPEDE(Algorithm[MPEDEState]):
     @property
     def revision(self) -> int:
         return 1  # before it there was no elite migration, and p was 0.05
-
-    def upgraded(self, stored: Mapping[str, Any]) -> Mapping[str, Any]:
-        had_default = not stored.get("revision") and stored.get("p") == 0.05
-        return {**stored, "p": self.p} if had_default and self.p == MPEDE.p else stored
 
     def _split(self, size: int, rewarded: int, rng: Rng) -> Groups:
         indicator = max(4, int(self.indicator_share * size))

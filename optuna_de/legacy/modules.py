@@ -29,6 +29,16 @@ _MOVED = {
     "benchmarks.problem": "problems.problem",
     "benchmarks.runs": "campaigns.job",
     "search.pipeline": "tables.pipeline",
+    # Stored by 0.1 and 0.2, in an optimizer.
+    "core.population:Brood": _RETIRED,
+    "core.population:Children": _RETIRED,
+    "core.promise": _RETIRED,
+    "optimize.generations": _RETIRED,
+    "optimize.polish:Line": _RETIRED,
+    "optimize.polish:Polish": _RETIRED,
+    "optimize.run": _RETIRED,
+    # Stored by 0.2 and 0.3, as the record that a callback was given.
+    "optimize.result:Snapshot": "optimize.result:CallbackRecord",
     # Stored by 0.3, in a variant's settings.
     "core.adaptation": "core.operators",
     # Stored by 0.3, in a summary.

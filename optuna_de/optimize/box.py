@@ -13,7 +13,9 @@ from optuna_de.core.arrays import Floats, Indices
 
 BoundsLike: TypeAlias = "Bounds | ArrayLike"
 
-_FINE = 5_000  # values; growing steps cross one such range, but zigzag among several
+# The polish crosses one range of so many integers, but would zigzag among several, and so leaves
+# those to CMA-ES.
+_FINE = 5_000
 
 
 def _limits(bounds: BoundsLike) -> tuple[Floats, Floats]:

@@ -1,84 +1,64 @@
-"""Checkpoint files: a NumPy archive of plain arrays and one JSON header, with no pickle."""
+"""Checkpoint files: a snapshot and the identity of its run in a NumPy archive, with no pickle."""
 
 from __future__ import annotations
 
-import hashlib
 import json
 import os
 import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from optuna_de._support.platforms import replace_file
-from optuna_de.algorithms.contract import is_built_in, stored_settings
-from optuna_de.optimize import flat
-from optuna_de.optimize.generations import GenerationLoop
-from optuna_de.optimize.result import History
+from optuna_de.algorithms.base import Algorithm
+from optuna_de.algorithms.contract import is_built_in
+from optuna_de.algorithms.registry import STANDALONE
+from optuna_de.core.arrays import Rng
+from optuna_de.legacy.checkpoints import upgraded_run, upgraded_snapshot
+from optuna_de.optimize.progress import Progress
+from optuna_de.optimize.result import History, Result
+from optuna_de.optimize.settings import Settings
+from optuna_de.optimize.snapshot import VERSION, Snapshot, restore, snapshot, unreadable_part
 
-FORMAT = "optuna-de checkpoint"
-VERSION = 3  # 2 added the polish and the skipped points, 3 the local search and the tried points
+_FORMAT = "optuna-de checkpoint"
 # The run waits this many times the duration of a write before the next, so writes cost 5% at most.
 _PAUSE_FACTOR = 20
 
 
-def _digest(*arrays: Any) -> str:
-    text = json.dumps([np.asarray(array).tolist() for array in arrays])
-    return hashlib.sha256(text.encode()).hexdigest()[:16]
-
-
-def _identity(loop: GenerationLoop, seed: int | None) -> dict[str, Any]:
-    return {
-        "algorithm": loop.algorithm.name,
-        **stored_settings(loop.algorithm),
-        "max_evals": loop.max_evals,
-        "seed": seed,
-        "screening": loop.screening,
-        "bounds": _digest(loop.box.low, loop.box.high, loop.box.integers),
-        "x0": _digest(loop.guesses),
-    }
-
-
+@dataclass
 class Checkpoint:
-    """Saves a run to `path` and restores it, refusing a file that belongs to another run."""
+    """The file at `path`, which is refused if it belongs to another run.
 
-    def __init__(
-        self, path: str | os.PathLike[str], loop: GenerationLoop, seed: int | None
-    ) -> None:
-        self.path, self.loop = Path(path), loop
-        self._next_write = 0.0
-        self._identity = _identity(loop, seed)
+    `minimize` also knows the objective. It gives a digest of its `args`, and a function that says
+    whether the objective `still_gives` a stored result.
+    """
 
-    @property
-    def seed(self) -> int | None:
-        seed: int | None = self._identity["seed"]
-        return seed
+    path: Path
+    args: str | None = None
+    still_gives: Callable[[Result], bool] | None = None
+    _next_write: float = 0.0
+
+    def __fspath__(self) -> str:
+        """So that `minimize` can hand it to `Optimizer` as the path."""
+        return str(self.path)
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._next_write
 
-    def write(self, history: History) -> None:
+    def write(self, progress: Progress, history: History, rng: Rng, settings: Settings) -> None:
         started = time.monotonic()
-        names = list(dict.fromkeys(name for record in history.records for name in record))
-        header = {
-            "format": FORMAT,
-            "version": VERSION,
-            "run": self._identity | {"revision": self.loop.algorithm.revision},
-            "rng": self.loop.rng.bit_generator.state,
-            "stride": history.stride,
-            "metrics": names,
-        }
-        arrays = flat.flattened(self.loop.progress)
-        state = self.loop.progress.state
-        is_users = state is not None and not is_built_in(self.loop.algorithm)
-        if is_users and (part := flat.unreadable_part(type(state), arrays)):
+        header, arrays = stored = snapshot(progress, history, rng)
+        if not is_built_in(settings.algorithm) and (part := unreadable_part(stored, settings)):
             raise TypeError(
                 f"A checkpoint could not restore {part}: annotate each field that holds a "
                 "dataclass with that class, and define the class at the top of a module."
             )
-        for column, name in enumerate(names):
-            arrays[f"metric.{column}"] = np.array([r.get(name, np.nan) for r in history.records])
+        run = settings.identity() | {"revision": settings.algorithm.revision}
+        header = {"format": _FORMAT, "run": run, "args": self.args, **header}
         self.path.parent.mkdir(parents=True, exist_ok=True)
         draft = self.path.with_name(f"{self.path.name}.tmp")
         with draft.open("wb") as file:
@@ -88,55 +68,64 @@ class Checkpoint:
         replace_file(draft, self.path)
         self._next_write = started + (1 + _PAUSE_FACTOR) * (time.monotonic() - started)
 
-    def restore(self) -> History:
-        """Puts the run where the file left it. Without a file, writes one to prove that it can."""
-        if not self.path.exists():
-            self.write(History())
-            return History()
-        try:
+    def stored_algorithm(self) -> Algorithm[Any]:
+        """The variant that wrote the file, with its settings."""
+        header = self._read().header
+        with self._refusing_damage():
+            run = header["run"]
+            if variant := STANDALONE.get(run["algorithm"]):
+                return variant(**{field.name: run[field.name] for field in fields(variant)})
+        raise ValueError(
+            f"The checkpoint {self.path} belongs to your variant {run['algorithm']}: pass that as "
+            "the algorithm."
+        )
+
+    def restore(self, settings: Settings) -> tuple[Progress, History, Rng]:
+        stored = self._read()
+        with self._refusing_damage():
+            if not (mismatch := self._mismatch(stored, settings)):
+                return restore(Snapshot(*upgraded_snapshot(*stored)), settings)
+        raise self._refusal(mismatch)
+
+    def check_objective(self, stored: Result) -> None:
+        if self.still_gives and not self.still_gives(stored):
+            raise self._refusal(
+                "belongs to another objective or other constraints: its best point no longer has "
+                f"the value {stored.fun:.9g} and the violation {stored.violation:.3g}"
+            )
+
+    def _read(self) -> Snapshot:
+        with self._refusing_damage():
             with self.path.open("rb") as file, np.load(file, allow_pickle=False) as archive:
                 arrays = dict(archive)  # the archive's checksums are verified here
-            header = json.loads(arrays["header"].item())
-            mismatch = self._mismatch(header) or self._other_state(arrays)
-            if mismatch is None:
-                return self._load(header, arrays)
+            header = json.loads(arrays.pop("header").item())
+            if header["format"] == _FORMAT and header["version"] <= VERSION:
+                return Snapshot(header, arrays)
+        raise self._refusal(f"has format {header.get('version')!r}, which needs a newer optuna-de")
+
+    def _mismatch(self, stored: Snapshot, settings: Settings) -> str | None:
+        algorithm, wanted = settings.algorithm, settings.identity()
+        run = upgraded_run(stored.header, wanted, type(algorithm))
+        for name, value in wanted.items():
+            if run.get(name) != value:
+                if name in ("bounds", "x0"):  # these are digests
+                    return f"belongs to a run with other {name}"
+                return f"belongs to a run with {name}={run.get(name)!r}, not {value!r}"
+        if self.args and stored.header.get("args") not in (None, self.args):
+            return "belongs to a run with other args"
+        if not is_built_in(algorithm) and (part := unreadable_part(stored, settings)):
+            return f"was written before {algorithm.name} had {part}"
+        return None
+
+    @contextmanager
+    def _refusing_damage(self) -> Iterator[None]:
+        try:
+            yield
         except Exception as error:  # zipfile, NumPy and JSON each have their own kinds
             raise self._refusal("is damaged, or is no optuna-de checkpoint") from error
-        raise self._refusal(mismatch)
 
     def _refusal(self, reason: str) -> ValueError:
         return ValueError(
             f"The checkpoint {self.path} {reason}. It was left untouched: choose another path, or "
             "delete it to start again."
         )
-
-    def _mismatch(self, header: dict[str, Any]) -> str | None:
-        if header["format"] != FORMAT or header["version"] not in range(1, VERSION + 1):
-            return f"has format version {header['version']!r}, which needs a newer optuna-de"
-        loop, run = self.loop, self.loop.algorithm.upgraded(header["run"])
-        loop.algorithm = loop.algorithm.resumed(run)
-        self._identity = _identity(loop, self.seed)
-        parents = [getattr(kind, "name", None) for kind in type(loop.algorithm).__mro__]
-        if header["version"] < 3 and run["algorithm"] in parents:  # a subclass bore that name
-            run = {**run, "algorithm": loop.algorithm.name}
-        for name, value in self._identity.items():
-            stored = run.get(name)
-            if stored != value and name in ("bounds", "x0"):
-                return f"belongs to a run with other {name}"
-            if stored != value:
-                return f"belongs to a run with {name}={stored!r}, not {value!r}"
-        return None
-
-    def _other_state(self, arrays: dict[str, Any]) -> str | None:
-        if is_built_in(self.loop.algorithm) or not flat.has_state(arrays):
-            return None
-        part = flat.unreadable_part(flat.state_class(arrays, self.loop), arrays)
-        return part and f"was written before {self.loop.algorithm.name} had {part}"
-
-    def _load(self, header: dict[str, Any], arrays: dict[str, Any]) -> History:
-        self.loop.progress = flat.unflattened(arrays, self.loop)
-        self.loop.rng.bit_generator.state = header["rng"]
-        names = header["metrics"]
-        columns = [arrays[f"metric.{column}"].tolist() for column in range(len(names))]
-        records = [dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)]
-        return History(records, header["stride"])

@@ -2,30 +2,43 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numpy as np
 from numpy.typing import ArrayLike
 from tqdm.auto import tqdm
 
-from optuna_de._support.executors import MapLike, open_executor
+from optuna_de._support.executors import Executor, Workers, open_executor
+from optuna_de._support.guard import check_stored
+from optuna_de._support.identity import digest
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.core.records import Callback
 from optuna_de.optimize.box import BoundsLike
-from optuna_de.optimize.constraints import Constraint, checked_constraints, offsets_of
-from optuna_de.optimize.objective import Objective, evaluate
+from optuna_de.optimize.checkpoint import Checkpoint
+from optuna_de.optimize.constraints import (
+    EQUALITY_TOLERANCE,
+    Constraint,
+    checked_constraints,
+    offsets_of,
+)
+from optuna_de.optimize.objective import Objective, evaluate, evaluate_at_once
 from optuna_de.optimize.optimizer import Optimizer
 from optuna_de.optimize.result import Result
+
+_LARGEST_SCALE = 1e6  # a wild first value must not hide an edit from the check of a checkpoint
 
 
 def minimize(
     fun: Callable[..., Any],
     bounds: BoundsLike,
-    algorithm: str | Algorithm[Any] = "imde",
+    algorithm: str | Algorithm[Any] | None = None,
     *,
     args: tuple[Any, ...] = (),
     max_evals: int | None = None,
@@ -37,7 +50,7 @@ def minimize(
     target: float | None = None,
     callbacks: Callback | Iterable[Callback] | None = None,
     progress_bar: bool = False,
-    workers: int | Executor | MapLike = 1,
+    workers: Workers = 1,
     screening: bool = False,
     checkpoint: str | os.PathLike[str] | None = None,
     tol: float | None = None,
@@ -51,8 +64,9 @@ def minimize(
     Args:
         fun: Called as `fun(x, *args)`.
         bounds: One (low, high) pair per variable, or a `scipy.optimize.Bounds`.
-        algorithm: A variant or its name; "imde" by default. For the best answer, use "auto".
-        args: Further arguments for `fun`; none by default.
+        algorithm: A variant or its name. By default it is "auto"; "imde" with `screening=True`;
+            and the checkpoint's own when a run resumes.
+        args: Further arguments for `fun`. Anything but a tuple is passed as one argument.
         max_evals: The budget, which is never exceeded; 10,000 per variable by default.
         seed: Makes the run reproducible; `None` by default.
         vectorized: Whether `fun` and the constraints take an (n, D) array and return a row
@@ -62,17 +76,20 @@ def minimize(
         constraints: One or several of: a function `g(x)` whose results must be at most 0, a
             `LinearConstraint` or a `NonlinearConstraint`. A feasible point beats an infeasible
             one, and of two infeasible ones the smaller summed violation wins. Equalities are met
-            to within 1e-6, and with `keep_feasible=True` `fun` sees feasible points only.
+            to within 1e-6. `fun` is also called at infeasible points, unless a constraint has
+            `keep_feasible=True`.
         target: Stop after the generation in which a feasible point reaches this value.
         callbacks: Functions called with each generation's record, whose attributes `x` and `fun`
             are the best so far. Returning True stops the run.
         progress_bar: Whether to show one; False by default.
         workers: A number of processes (-1 for all cores), a `concurrent.futures` executor, a
             Dask client, a `multiprocessing` pool or a function like `map`; 1 by default. It does
-            not affect the result.
+            not affect the result, if a vectorized `fun` treats each row alone. An executor of
+            yours stays usable after an error.
         screening: Let a model of past evaluations pick each child from many. It costs
             milliseconds per point, so it suits costly objectives; False by default.
-        checkpoint: A file to save the run to, and to resume from if it exists.
+        checkpoint: A file to save the run to, and to resume from if it exists. On resuming, its
+            best point is evaluated again, outside the budget, to see that the problem is the same.
         tol: Stop once the standard deviation of the population's values is at most `tol` times
             the size of their mean; `None` by default, which spends the budget.
         polish: Whether to refine the best point by BFGS, within the budget. By default only
@@ -90,6 +107,9 @@ def minimize(
     arguments = args if isinstance(args, tuple) else (args,)
     objective = Objective(fun, arguments, checked_constraints(constraints, vectorized), vectorized)
     with open_executor(workers) as executor:
+        if checkpoint is not None:
+            guard = partial(_still_gives, objective, executor)
+            checkpoint = Checkpoint(Path(checkpoint), digest(arguments), guard)
         optimizer = Optimizer(
             bounds,
             algorithm,
@@ -104,16 +124,8 @@ def minimize(
             tol=tol,
             polish=polish,
         )
-        try:
-            with optimizer:
-                spend_budget(optimizer, objective, executor, progress_bar)
-        except BaseException as error:
-            vars(error)["result"] = result = optimizer.result
-            error.add_note(
-                f"The best value in {result.nfev} evaluations was {result.fun}, at {result.x}. "
-                "This exception's `result` attribute holds the run so far."
-            )
-            raise
+        with _result_on_error(lambda: optimizer.result), optimizer:
+            spend_budget(optimizer, objective, executor, progress_bar)
     return optimizer.result
 
 
@@ -133,15 +145,47 @@ def spend_budget(
             observe(values, violations)
         optimizer._take(rows, values, violations, inequalities)
 
-    loop = optimizer._loop
-    loop.keeps_feasible = objective.keeps_feasible
+    optimizer._keeps_feasible = objective.keeps_feasible
     if narrow := [limits for limits in objective.constraints if limits.is_narrow.any()]:
-        loop.equalities = partial(offsets_of, narrow)
-    with tqdm(
-        total=loop.max_evals, initial=loop.progress.nfev, unit="eval", disable=not progress_bar
-    ) as bar:
+        optimizer._equalities = partial(offsets_of, narrow)
+    budget, spent = optimizer._settings.max_evals, optimizer._progress.nfev
+    with tqdm(total=budget, initial=spent, unit="eval", disable=not progress_bar) as bar:
         while not optimizer.done:
             evaluate(objective, executor, *optimizer._waiting(), take)
             if progress_bar:
-                bar.set_postfix(best=loop.progress.best.value, refresh=False)
-                bar.update(loop.progress.nfev - bar.n)
+                bar.set_postfix(best=optimizer._progress.best.value, refresh=False)
+                bar.update(optimizer._progress.nfev - bar.n)
+
+
+def _still_gives(objective: Objective, executor: Executor | None, stored: Result) -> bool:
+    """Whether a checkpoint's best point keeps its value and its violation, but for noise."""
+    if np.isnan(stored.x).any():  # nothing has been scored
+        return True
+
+    def scores(value: float, violation: float) -> tuple[float, float]:
+        # A point on an edge may fall on either side of it by rounding.
+        return value, max(violation, EQUALITY_TOLERANCE)
+
+    def evaluate_again() -> tuple[float, float]:
+        values, violations, _ = evaluate_at_once(objective, executor, np.array([stored.x]))
+        return scores(values.item(), 0.0 if violations is None else violations.item())
+
+    # A converged value can be mostly rounding, so the first best value gives the scale.
+    sizes = (abs(record["best_value"]) for record in stored.history)
+    scale = min(next((size for size in sizes if size < math.inf), 0.0), _LARGEST_SCALE)
+    with _result_on_error(lambda: stored):
+        finding = check_stored(scores(stored.fun, stored.violation), evaluate_again, scale=scale)
+    return finding != "changed"
+
+
+@contextmanager
+def _result_on_error(so_far: Callable[[], Result]) -> Iterator[None]:
+    try:
+        yield
+    except BaseException as error:
+        vars(error)["result"] = result = so_far()
+        error.add_note(
+            f"The best value in {result.nfev} evaluations was {result.fun}, at {result.x}. "
+            "This exception's `result` attribute holds the run so far."
+        )
+        raise

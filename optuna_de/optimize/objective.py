@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 
-from optuna_de._support.executors import map_unordered, width
+from optuna_de._support.executors import Executor, map_unordered
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.optimize.constraints import Limits
 from optuna_de.optimize.scores import checked_value, checked_values
 
+Scores: TypeAlias = tuple[Floats, Floats | None, Floats | None]
+"""The values of some points, and with constraints their violations and inequalities."""
 Take: TypeAlias = Callable[[Indices, Floats, Floats | None, Floats | None], None]
-"""Takes rows, and their values, violations and inequalities."""
+"""Takes some rows of a generation, and their scores."""
 # Costly evaluations are handed over this often, so that a checkpoint can hold part of a generation.
 _HANDOVER_SECONDS = 1.0
 
@@ -30,7 +31,7 @@ class Objective:
     constraints: Sequence[Limits]
     vectorized: bool
 
-    def __call__(self, points: Floats) -> tuple[Floats, Floats | None, Floats | None]:
+    def __call__(self, points: Floats) -> Scores:
         # Constraints go first, in case the function writes to its argument.
         violations, inequalities = self.constrained(points)
         if violations is None or not self.keeps_feasible:
@@ -74,6 +75,15 @@ def evaluate(
         _one_by_one(objective, rows, points, take)
 
 
+def evaluate_at_once(objective: Objective, executor: Executor | None, points: Floats) -> Scores:
+    """In one call, which is made where the others are."""
+    if executor is None:
+        return objective(points)
+    outcomes: dict[int, Scores] = {}
+    map_unordered(executor, objective, [points], outcomes.__setitem__)
+    return outcomes[0]
+
+
 def _one_by_one(objective: Objective, rows: Indices, points: Floats, take: Take) -> None:
     violations, inequalities = objective.constrained(points)
 
@@ -103,7 +113,7 @@ def _one_by_one(objective: Objective, rows: Indices, points: Floats, take: Take)
 def _on_workers(
     objective: Objective, executor: Executor, rows: Indices, points: Floats, take: Take
 ) -> None:
-    count = min(len(rows), width(executor)) if objective.vectorized else len(rows)
+    count = min(len(rows), executor.width()) if objective.vectorized else len(rows)
     parts = np.array_split(np.arange(len(rows)), count)
     batches = [points[part] for part in parts]
     map_unordered(executor, objective, batches, lambda i, scores: take(rows[parts[i]], *scores))

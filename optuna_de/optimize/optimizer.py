@@ -1,10 +1,12 @@
-"""The ask/tell optimizer."""
+"""The ask/tell optimizer, which breeds, takes scores and selects, a generation at a time."""
 
 from __future__ import annotations
 
 import math
 import os
 from collections.abc import Iterable
+from dataclasses import replace
+from pathlib import Path
 from types import TracebackType
 from typing import Any, Self
 
@@ -12,50 +14,31 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from optuna_de._support.pickling import split_state, versioned_state
-from optuna_de.algorithms.base import Algorithm, RunShape
-from optuna_de.algorithms.contract import stored_settings
+from optuna_de.algorithms import contract
+from optuna_de.algorithms.base import Algorithm, Generation, State, common_metrics
 from optuna_de.algorithms.registry import make_algorithm
 from optuna_de.core.arrays import Floats, Indices
-from optuna_de.core.checks import check_choice, check_integer, check_number
-from optuna_de.core.records import (
-    Callback,
-    Record,
-    RunLogger,
-    Setup,
-    Tracker,
-    autolog_hook,
-    status_after,
-)
-from optuna_de.optimize import pickles
+from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
+from optuna_de.core.records import Callback, Record
+from optuna_de.legacy.pickles import upgraded_optimizer
 from optuna_de.optimize.box import BoundsLike, Box
+from optuna_de.optimize.callbacks import Callbacks
 from optuna_de.optimize.checkpoint import Checkpoint
-from optuna_de.optimize.generations import GenerationLoop
-from optuna_de.optimize.result import History, Result, Snapshot
+from optuna_de.optimize.polish import BFGS, LocalSearch, Scored
+from optuna_de.optimize.progress import Best, Pending, Progress
+from optuna_de.optimize.projection import Offsets, projected
+from optuna_de.optimize.repeats import move_repeats, with_tried
+from optuna_de.optimize.result import History, Result
 from optuna_de.optimize.scores import checked_rows, checked_values, summed_violations
+from optuna_de.optimize.screening import remembered, screened_offspring
+from optuna_de.optimize.settings import Settings
+from optuna_de.optimize.snapshot import Snapshot, restore, snapshot
 
+_PICKLE_VERSION = 2
 _OWN_ATTRIBUTES = frozenset(
-    {"_loop", "_target", "_checkpoint", "_history", "_asked", "_closed", "_message"}
-    | {"_callbacks", "_loggers"}
+    {"_settings", "_progress", "_history", "_rng", "_checkpoint", "_callbacks"}
+    | {"_asked", "_closed", "_message"}
 )
-
-
-def _attach(
-    callbacks: Callback | Iterable[Callback] | None, setup: Setup
-) -> tuple[list[Callback], list[RunLogger]]:
-    """All that takes this run's records, and those of them that also hear of its end."""
-    given = [callbacks] if callable(callbacks) else list(callbacks or ())
-    if not all(map(callable, given)):
-        raise TypeError("callbacks must be functions that take a generation's record.")
-    trackers: list[Any] = [callback for callback in given if isinstance(callback, Tracker)]
-    if not trackers and (tracker := autolog_hook.tracker()):
-        trackers = [tracker]
-    loggers = [tracker.open_run_logger(setup) for tracker in trackers]
-    return [*loggers, *(c for c in given if not isinstance(c, Tracker))], loggers
-
-
-def _polish_evals(variant: Algorithm[Any], dim: int, budget: int) -> int:
-    """The evaluations kept for the polish, which are never more than 200 of its steps take."""
-    return min(int(variant.polish_budget() * budget), 200 * (dim + 2))
 
 
 class Optimizer:
@@ -66,7 +49,8 @@ class Optimizer:
 
     Args:
         bounds: One (low, high) pair per variable, or a `scipy.optimize.Bounds`.
-        algorithm: A variant or its name; "imde" by default. For the best answer, use "auto".
+        algorithm: A variant or its name. By default it is "auto"; "imde" with `screening=True`;
+            and the checkpoint's own when a run resumes.
         max_evals: The budget, which is never exceeded; 10,000 per variable by default.
         seed: Makes the run reproducible; `None` by default.
         x0: One point, or several, to put in the first population.
@@ -90,10 +74,14 @@ class Optimizer:
         2000
     """
 
+    # `minimize` sets these two from its constraints.
+    _equalities: Offsets | None = None
+    _keeps_feasible = False
+
     def __init__(
         self,
         bounds: BoundsLike,
-        algorithm: str | Algorithm[Any] = "imde",
+        algorithm: str | Algorithm[Any] | None = None,
         *,
         max_evals: int | None = None,
         seed: int | None = None,
@@ -106,79 +94,37 @@ class Optimizer:
         tol: float | None = None,
         polish: bool | None = None,
     ) -> None:
-        box = Box(bounds, integrality)
-        variant, guesses = make_algorithm(algorithm), box.checked_guesses(x0)
-        budget: float = 10_000 * box.dim if max_evals is None else max_evals
-        if isinstance(budget, float) and budget.is_integer():  # 1e5 is a natural way to write it
-            budget = int(budget)
-        check_integer("max_evals", budget, 1)
-        budget = int(budget)
-        integers = tuple(box.discrete.tolist()), tuple(box.levels.tolist())
-        shape = RunShape(
-            box.dim, budget, len(guesses), screening, *integers, len(box.continuous) > 0
+        if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
+            checkpoint = Checkpoint(Path(checkpoint))
+        resumed = checkpoint if checkpoint and checkpoint.path.exists() else None
+        if algorithm is None:
+            algorithm = resumed.stored_algorithm() if resumed else "imde" if screening else "auto"
+        self._settings = settings = Settings.checked(
+            make_algorithm(algorithm),
+            Box(bounds, integrality),
+            x0=x0,
+            max_evals=max_evals,
+            seed=seed,
+            target=target,
+            screening=screening,
+            tol=tol,
+            polish=polish,
         )
-        variant = variant.planned(shape)
-        if len(guesses) > variant.size(box.dim):
-            raise ValueError(f"x0 has {len(guesses)} points: raise population_size to hold them.")
-        if tol is not None:
-            check_number("tol", tol, 0)
-        check_choice("polish", polish, (None, True, False))
-        polish = variant.polishes if polish is None else bool(polish)
-        if seed is not None:
-            check_integer("seed", seed, 0)
-            seed = int(seed)
-        if target is not None:
-            check_number("target", target, -math.inf)
-
-        rng = np.random.default_rng(seed)
-        reserve = _polish_evals(variant, box.dim, budget) if polish else None
-        self._loop = GenerationLoop(variant, box, guesses, budget, screening, rng, tol, reserve)
-        self._target = target
-        self._checkpoint = None if checkpoint is None else Checkpoint(checkpoint, self._loop, seed)
-        self._history = self._checkpoint.restore() if self._checkpoint else History()
+        if resumed:
+            self._progress, self._history, self._rng = resumed.restore(settings)
+        else:
+            self._progress = Progress(Best(np.full(settings.box.dim, np.nan), math.inf, math.inf))
+            self._history, self._rng = History(), np.random.default_rng(settings.seed)
+        self._checkpoint = checkpoint
         self._asked = self._closed = False
         self._message = self._reason_to_stop()
-
-        settings = stored_settings(self._loop.algorithm)  # an older checkpoint has its own plan
-        settings |= {"dim": box.dim, "target": target, "screening": screening}
-        if tol is not None or polish:
-            settings |= {"tol": tol, "polish": polish}
-        self._callbacks, self._loggers = _attach(
-            callbacks, Setup(variant.name, "paper", seed, budget, settings)
-        )
-        for logger in self._loggers:
-            for record in self._history.records:
-                logger(record)
+        if resumed:
+            resumed.check_objective(self.result)
+        else:
+            self._save()  # a path that cannot be written fails before any evaluation
+        self._callbacks = Callbacks.open(callbacks, settings.setup(), self._history.records)
         if self.done:
             self._close(None)
-
-    def __getstate__(self) -> dict[str, Any]:
-        """It leaves out the trackers' open runs, which belong to this process and hold a login."""
-        checkpoint = self._checkpoint
-        data = {
-            "run": pickles.stored_loop(self._loop),
-            "target": self._target,
-            "checkpoint": checkpoint and (str(checkpoint.path), checkpoint.seed),
-            "history": (self._history.records, self._history.stride),
-            "asked": self._asked,
-            "closed": self._closed,
-            "message": self._message,
-            "callbacks": self._callbacks[len(self._loggers) :],
-        }
-        return versioned_state(vars(self), _OWN_ATTRIBUTES, pickles.VERSION, data)
-
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        attributes, data = split_state(self, state, pickles.VERSION)
-        vars(self).update(attributes if data else pickles.upgraded(attributes))
-        if not data:
-            return
-        self._loop, self._checkpoint = pickles.restored_loop(data["run"]), None
-        if data["checkpoint"]:
-            path, seed = data["checkpoint"]
-            self._checkpoint = Checkpoint(path, self._loop, seed)
-        self._target, self._history = data["target"], History(*data["history"])
-        self._asked, self._closed, self._message = data["asked"], data["closed"], data["message"]
-        self._callbacks, self._loggers = data["callbacks"], []
 
     @property
     def done(self) -> bool:
@@ -188,11 +134,11 @@ class Optimizer:
     @property
     def result(self) -> Result:
         """The outcome so far."""
-        best, nfev = self._loop.so_far()
-        now, box = self._loop.progress, self._loop.box
+        now, box = self._progress, self._settings.box
+        best, nfev = now.so_far()
         history = list(self._history.records)
         if now.state is not None and (not history or history[-1]["nfev"] != now.nfev):
-            history.append(self._loop.record())
+            history.append(self._record())
         message = self._message or "The run is unfinished."
         if (nfev or now.skipped) and best.penalty:
             found_none = nfev and np.isnan(best.x).all()
@@ -225,7 +171,7 @@ class Optimizer:
         """
         if not self._asked:
             raise RuntimeError("No points are waiting for values: call ask() before tell().")
-        rows = self._loop.pending().waiting()
+        rows = self._pending().waiting()
         inequalities = None if constraints is None else checked_rows(constraints, len(rows))
         violations = None if inequalities is None else summed_violations(inequalities, len(rows))
         self._take(rows, checked_values(values, len(rows)), violations, inequalities)
@@ -238,65 +184,226 @@ class Optimizer:
     ) -> None:
         self._close(error)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """It leaves out the trackers' open runs, which belong to this process and hold a login."""
+        progress, own_state = self._progress, None
+        if not contract.is_built_in(self._settings.algorithm):  # its state may hold anything
+            progress, own_state = replace(progress, state=None), progress.state
+        data = {
+            "settings": self._settings.to_plain(),
+            "snapshot": tuple(snapshot(progress, self._history, self._rng)),
+            "own_state": own_state,
+            "checkpoint": self._checkpoint and str(self._checkpoint.path),
+            "callbacks": self._callbacks.functions,
+            "asked": self._asked,
+            "closed": self._closed,
+            "message": self._message,
+        }
+        return versioned_state(vars(self), _OWN_ATTRIBUTES, _PICKLE_VERSION, data)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        attributes, data = upgraded_optimizer(*split_state(self, state, _PICKLE_VERSION))
+        vars(self).update(attributes)
+        self._settings = settings = Settings.from_plain(data["settings"])
+        self._progress, self._history, self._rng = restore(Snapshot(*data["snapshot"]), settings)
+        if data["own_state"] is not None:
+            self._progress.state = data["own_state"]
+        self._checkpoint = data["checkpoint"] and Checkpoint(Path(data["checkpoint"]))
+        self._callbacks = Callbacks(data["callbacks"], loggers=[])
+        self._asked, self._closed, self._message = data["asked"], data["closed"], data["message"]
+
+    # --- Breeding ---
+
     def _waiting(self) -> tuple[Indices, Floats]:
+        """The rows and the points of the pending generation that have no scores yet."""
         if self.done:
             raise RuntimeError(f"{self._message} Check `done` before ask(), and read `result`.")
-        pending = self._loop.pending()
+        pending = self._pending()
         rows = pending.waiting()
         self._asked = True
         return rows, pending.points.take(rows, 0)
+
+    def _pending(self) -> Pending:
+        """The generation under evaluation, which is bred now if there is none."""
+        now, box = self._progress, self._settings.box
+        if now.pending is not None:
+            return now.pending
+        if now.state is None:
+            offspring, points = self._first_generation()
+        else:
+            offspring = self._polish_step() or self._children(now.state)
+            points = box.decode(offspring.genes)
+        repeats = 0
+        if self._settings.algorithm.avoids_repeats:
+            repeats = move_repeats(offspring.genes, points, now.tried, box, self._rng)
+        if self._equalities:
+            points = projected(points, self._equalities, box)
+            offspring.genes[:, box.continuous] = box.encode(points)[:, box.continuous]
+        values, penalties = np.full((2, len(points)), np.nan)
+        now.pending = Pending(offspring, points, values, penalties, None, repeats)
+        return now.pending
+
+    def _first_generation(self) -> tuple[Offspring, Floats]:
+        settings, box = self._settings, self._settings.box
+        count = min(settings.algorithm.size(box.dim), settings.max_evals)
+        genes, guesses = self._rng.random((count, box.dim)), settings.x0[:count]
+        genes[: len(guesses)] = box.encode(guesses)
+        points = box.decode(genes)
+        points[: len(guesses)] = guesses  # to the last digit
+        return Offspring.unbred(genes), points
+
+    def _children(self, state: State) -> Offspring:
+        settings, now = self._settings, self._progress
+        left, spent = settings.max_evals - now.nfev, now.nfev / settings.max_evals
+        targets = np.arange(min(len(state.population), left))
+        if now.memory is not None:
+            return screened_offspring(
+                settings.algorithm, state, targets, spent, now.memory, settings.box, self._rng
+            )
+        offspring = contract.propose(settings.algorithm, state, targets, spent, self._rng)
+        return offspring if len(offspring.slots) <= left else offspring.take(np.arange(left))
+
+    # --- The polish ---
+
+    def _polish_step(self) -> Offspring | None:
+        """The points that the polish needs next, if it is under way or due."""
+        settings, now = self._settings, self._progress
+        if self._polish_is_due():
+            now.polish = self._new_polish()
+        if now.polish is None or now.polish.is_done:
+            return None
+        left = settings.max_evals - now.nfev
+        now.polish, genes = now.polish.propose(left, now.tried, settings.box, self._rng)
+        return Offspring.unbred(genes) if len(genes) else None
+
+    def _polish_is_due(self) -> bool:
+        """It starts once from a feasible point, and gives back the evaluations that it leaves.
+
+        Before that, a local search may start once from an infeasible one.
+        """
+        settings, now = self._settings, self._progress
+        if settings.polish_evals is None or now.state is None or now.is_polishing():
+            return False
+        if not (len(settings.box.continuous) or settings.algorithm.avoids_repeats):
+            return False
+        if now.best.penalty:
+            can_start = now.best.penalty < math.inf and self._needs_search() and not now.polish
+        else:
+            has_run = now.polish is not None and now.polish.is_feasible
+            can_start = math.isfinite(now.best.value) and not has_run
+        is_late = settings.max_evals - now.nfev <= settings.polish_evals + len(now.state.population)
+        return can_start and (is_late or self._has_converged())
+
+    def _needs_search(self) -> bool:
+        """Whether the polish has integers to try or inequalities to follow. Only "auto" does."""
+        inequalities = self._progress.best.inequalities
+        has_inequalities = inequalities is not None and len(inequalities) > 0
+        return has_inequalities or self._settings.algorithm.avoids_repeats
+
+    def _new_polish(self) -> BFGS | LocalSearch:
+        best, box = self._progress.best, self._settings.box
+        start = box.encode(best.x[None]), np.array([best.value]), np.array([best.penalty])
+        if not self._needs_search():
+            return BFGS(Population(*start), box.continuous)
+        inequalities = np.empty(0) if best.inequalities is None else best.inequalities
+        return LocalSearch.around(Scored(*start, inequalities[None]), box, self._rng)
+
+    # --- Selection ---
 
     def _take(
         self, rows: Indices, values: Floats, violations: Floats | None, inequalities: Floats | None
     ) -> None:
         """Takes scores for some rows of the pending generation, and ends it once all are in."""
-        pending = self._loop.pending()
-        if inequalities is not None and self._loop.algorithm.polishes:
-            pending.note(rows, inequalities)
-        failed = np.isnan(values)
-        penalties = 0.0 if violations is None else violations
-        has_failures = np.count_nonzero(failed)
-        pending.values[rows] = np.where(failed, np.inf, values) if has_failures else values
-        pending.penalties[rows] = np.where(failed, np.inf, penalties) if has_failures else penalties
-        if violations is not None and self._loop.keeps_feasible:
-            self._loop.progress.skipped += int(np.count_nonzero(violations))
-        record = None
-        if len(rows) == len(pending.values) or not len(pending.waiting()):
-            record = self._end_generation()
+        pending = self._pending()
+        if inequalities is not None and self._settings.algorithm.polishes:
+            pending.set_inequalities(rows, inequalities)
+        pending.set_scores(rows, values, violations)
+        if violations is not None and self._keeps_feasible:
+            self._progress.skipped += int(np.count_nonzero(violations))
+        is_complete = len(rows) == len(pending.values) or not len(pending.waiting())
+        record = self._end_generation(pending) if is_complete else None
         if self._checkpoint and self._checkpoint.is_due():  # before a callback can fail
-            self._checkpoint.write(self._history)
-        if record:
-            self._call_back(record)
+            self._save()
+        if record and self._callbacks.ask_to_stop(record, self._progress):
+            self._message = self._message or "A callback stopped the run."
         if self.done:
             self._close(None)
 
-    def _call_back(self, record: Record) -> None:
-        now = self._loop.progress
-        for callback in self._callbacks:
-            snapshot = Snapshot(record)
-            snapshot.x, snapshot.fun = now.best.x.copy(), now.best.value
-            snapshot.nfev, snapshot.nit = now.nfev - now.skipped, now.generation
-            answer = callback(snapshot)
-            if isinstance(answer, bool | np.bool_) and answer:
-                self._message = self._message or "A callback stopped the run."
-
-    def _end_generation(self) -> Record | None:
+    def _end_generation(self, pending: Pending) -> Record | None:
         """Selects, and returns the generation's record if anything needs it."""
-        self._loop.select()
+        self._progress = self._selected(pending)  # as a whole, so Ctrl-C never leaves half a step
         self._asked = False
         self._message = self._reason_to_stop()
-        if self._history.wants(self._loop.progress.generation):
-            self._history.add(record := self._loop.record())
+        if self._history.wants(self._progress.generation):
+            self._history.add(record := self._record())
             return record
-        return self._loop.record() if self._callbacks else None
+        return self._record() if self._callbacks else None
+
+    def _selected(self, pending: Pending) -> Progress:
+        settings, now = self._settings, self._progress
+        children = pending.offspring.scored(pending.values, pending.penalties)
+        state, polish, tried = now.state, now.polish, now.tried
+        if polish is not None and not polish.is_done:
+            polish = polish.after(pending.scored(), settings.box, self._rng)
+        else:
+            state = self._next_state(children, pending.repeats)
+        if settings.algorithm.avoids_repeats:
+            tried = with_tried(tried, pending.points)
+        return Progress(
+            best=now.best.or_best_of(pending.points, children, pending.inequalities),
+            nfev=now.nfev + len(children),
+            generation=now.generation + 1,
+            state=state,
+            bred=children,
+            memory=remembered(now.memory, children, settings.box) if settings.screening else None,
+            polish=polish,
+            skipped=now.skipped,
+            tried=tried,
+        )
+
+    def _next_state(self, children: EvaluatedOffspring, repeats: int) -> State:
+        settings, now, algorithm = self._settings, self._progress, self._settings.algorithm
+        if now.state is None:
+            members = Population(children.genes, children.values, children.penalties)
+            if not settings.starts_variant:
+                return State(members)
+            return contract.start(algorithm, members, self._rng)
+        ended = Generation(len(children), repeats, (now.nfev + len(children)) / settings.max_evals)
+        selected = contract.select(algorithm, now.state, children, ended.progress, self._rng)
+        state: State = algorithm.advance_stage(now.state, selected, ended, settings.tol, self._rng)
+        return state
+
+    def _record(self) -> Record:
+        """The record of the last finished generation."""
+        now = self._progress
+        assert now.state is not None
+        record = {
+            "generation": now.generation,
+            "nfev": now.nfev,
+            "best_value": now.best.value if now.best.penalty == 0 else math.nan,
+            **common_metrics(now.state.population, now.bred),
+        }
+        if self._settings.starts_variant:
+            record.update(contract.metrics(self._settings.algorithm, now.state))
+        return record
+
+    # --- Stopping ---
 
     def _reason_to_stop(self) -> str | None:
-        best = self._loop.progress.best
-        if self._target is not None and best.penalty == 0 and best.value <= self._target:
+        now, target = self._progress, self._settings.target
+        if target is not None and now.best.penalty == 0 and now.best.value <= target:
             return "The target is reached."
-        if self._loop.is_finished_early():
+        # A resumed run first ends the generation that it had begun.
+        is_busy = now.pending or now.is_polishing()
+        if not is_busy and self._has_converged() and not self._polish_is_due():
             return "The population has converged."
-        return "The budget is spent." if self._loop.progress.nfev >= self._loop.max_evals else None
+        return "The budget is spent." if now.nfev >= self._settings.max_evals else None
+
+    def _has_converged(self) -> bool:
+        now, tol = self._progress, self._settings.tol
+        if tol is None or now.state is None or now.generation < 1:
+            return False
+        return bool(self._settings.algorithm.should_stop(now.state, tol))
 
     def _close(self, error: BaseException | None) -> None:
         if self._closed:
@@ -304,12 +411,12 @@ class Optimizer:
         self._closed = True
         # After Ctrl-C inside a step of ours the generator may be ahead of the run, so the last
         # checkpoint stands. While points are out for evaluation the two always agree.
-        if self._checkpoint and (error is None or (self._asked and self._is_evaluating())):
-            self._checkpoint.write(self._history)
-        best = {f"x{i}": x for i, x in enumerate(self._loop.so_far()[0].x.tolist())}
-        for logger in self._loggers:
-            logger.end(best, status_after(error))
+        pending = self._progress.pending
+        is_evaluating = self._asked and pending is not None and len(pending.waiting()) > 0
+        if error is None or is_evaluating:
+            self._save()
+        self._callbacks.close(self._progress, error)
 
-    def _is_evaluating(self) -> bool:
-        pending = self._loop.progress.pending
-        return pending is not None and len(pending.waiting()) > 0
+    def _save(self) -> None:
+        if self._checkpoint:
+            self._checkpoint.write(self._progress, self._history, self._rng, self._settings)

@@ -1,4 +1,4 @@
-"""All that a run remembers between two steps, and so all that a checkpoint holds."""
+"""All that a run remembers between two steps, and so all that a snapshot holds."""
 
 from __future__ import annotations
 
@@ -9,18 +9,16 @@ import numpy as np
 from optuna_de.algorithms.base import State
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.core.population import EvaluatedOffspring, Offspring, Population
-from optuna_de.optimize.local_search import LocalSearch
-from optuna_de.optimize.polish import Polish
+from optuna_de.optimize.polish import BFGS, LocalSearch, Scored
 from optuna_de.optimize.repeats import Digests
 from optuna_de.optimize.screening import Memory
-from optuna_de.optimize.slopes import Scored
 
 
 @dataclass(slots=True)
 class Pending:
     """The generation under evaluation. A penalty of NaN marks a point not yet evaluated."""
 
-    offspring: Offspring = field(metadata={"stored_as": "brood"})
+    offspring: Offspring
     points: Floats
     values: Floats
     penalties: Floats
@@ -30,18 +28,25 @@ class Pending:
     def waiting(self) -> Indices:
         return np.isnan(self.penalties).nonzero()[0]
 
-    def note(self, rows: Indices, inequalities: Floats) -> None:
+    def set_scores(self, rows: Indices, values: Floats, violations: Floats | None) -> None:
+        """A value of NaN is a failure, which ranks last."""
+        penalties: Floats | float = 0.0 if violations is None else violations
+        if np.count_nonzero(failed := np.isnan(values)):
+            values = np.where(failed, np.inf, values)
+            penalties = np.where(failed, np.inf, penalties)
+        self.values[rows], self.penalties[rows] = values, penalties
+
+    def set_inequalities(self, rows: Indices, inequalities: Floats) -> None:
         """Keeps the `rows`' inequalities for the polish."""
         if self.inequalities is None:
             self.inequalities = np.full((len(self.points), inequalities.shape[1]), np.nan)
         if self.inequalities.shape[1] == inequalities.shape[1]:
             self.inequalities[rows] = inequalities
 
-    def scored(self, count: int) -> Scored:
-        """With `count` inequalities, which are unknown if the user told another number."""
+    def scored(self) -> Scored:
         inequalities = self.inequalities
-        if inequalities is None or inequalities.shape[1] != count:
-            inequalities = np.full((len(self.points), count), np.nan)
+        if inequalities is None:
+            inequalities = np.empty((len(self.points), 0))
         return Scored(self.offspring.genes, self.values, self.penalties, inequalities)
 
 
@@ -78,11 +83,19 @@ class Progress:
     bred: EvaluatedOffspring | None = None
     pending: Pending | None = None
     memory: Memory | None = None
-    polish: Polish | None = None
+    polish: BFGS | LocalSearch | None = None
     skipped: int = 0
-    search: LocalSearch | None = None  # in place of `polish`
     tried: Digests = field(default_factory=lambda: np.empty(0, np.uint64))
 
     def is_polishing(self) -> bool:
-        polish = self.polish or self.search
-        return polish is not None and not polish.is_done
+        return self.polish is not None and not self.polish.is_done
+
+    def so_far(self) -> tuple[Best, int]:
+        """The best point and the objective's calls, with what is known of the pending points."""
+        pending, calls = self.pending, self.nfev - self.skipped
+        if pending is None or len(pending.waiting()) == len(pending.points):
+            return self.best, calls
+        known = ~np.isnan(pending.penalties)
+        points = pending.points[known]
+        scored = Population(points, pending.values[known], pending.penalties[known])
+        return self.best.or_best_of(points, scored), calls + len(points)

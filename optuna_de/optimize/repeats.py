@@ -63,6 +63,15 @@ def _with_a_real_stepped(points: Floats, box: Box, rng: Rng) -> Floats:
     return points
 
 
+def move_repeats(genes: Floats, points: Floats, tried: Digests, box: Box, rng: Rng) -> int:
+    """Moves the `points` that were scored before, and their `genes`, in place, and counts them."""
+    if repeats := int(np.count_nonzero(~is_untried(points, tried))):
+        untried = made_untried(points, tried, box, rng)
+        is_moved = untried != points
+        genes[is_moved], points[:] = box.encode(untried)[is_moved], untried
+    return repeats
+
+
 def made_untried(points: Floats, tried: Digests, box: Box, rng: Rng) -> Floats:
     """The points, with each repeat moved to a near untried place: in its integers, else a real."""
     columns, levels = box.discrete, box.levels

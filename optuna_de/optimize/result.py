@@ -32,7 +32,7 @@ class Result(OptimizeResult):  # type: ignore[misc]
         return repr(OptimizeResult({key: self[key] for key in shown if key in self}))
 
 
-class Snapshot(dict[str, float]):
+class CallbackRecord(dict[str, float]):
     """A generation's record, with the attributes that SciPy's callbacks read."""
 
     __slots__ = ("fun", "nfev", "nit", "x")

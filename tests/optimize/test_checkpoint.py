@@ -1,18 +1,19 @@
 import json
+import pickle
 import shutil
 from contextlib import suppress
-from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_equal
 from scipy.optimize import LinearConstraint
 
-from optuna_de import IMDE, minimize
-from optuna_de.algorithms.registry import ALGORITHMS, STANDALONE, make_algorithm
-from optuna_de.optimize.flat import _flatten, _rebuild
+from optuna_de import IMDE, MIDE, Optimizer, minimize
+from optuna_de.algorithms.registry import STANDALONE, make_algorithm
 from tests.helpers import FIXTURES, sphere, start_python
+from tests.variants import Dithering
 
 BOX = [(-5, 5)] * 2
 PATH = Path("run.npz")
@@ -29,6 +30,10 @@ def stopping_after(count):
     return objective
 
 
+def off_centre(x, centre):
+    return sphere(x - centre)
+
+
 def small_run(name, objective, **options):
     algorithm = make_algorithm(name, population_size=12)
     return minimize(objective, BOX, algorithm, **{"max_evals": 120, "seed": 0} | options)
@@ -36,12 +41,13 @@ def small_run(name, objective, **options):
 
 @pytest.mark.parametrize(("name", "screening"), [*((n, False) for n in STANDALONE), ("imde", True)])
 def test_a_resumed_run_ends_as_one_never_stopped_and_repeats_nothing(name, screening):
-    for count in (5, 19, 0, 41):
+    """Each resumed call first evaluates the stored best point again."""
+    for count in (5, 1 + 19, 0, 1, 1 + 41):
         with pytest.raises(KeyboardInterrupt):
             small_run(name, stopping_after(count), checkpoint=PATH, screening=screening)
-    resumed = small_run(name, stopping_after(120 - 65), checkpoint=PATH, screening=screening)
+    resumed = small_run(name, stopping_after(1 + 120 - 65), checkpoint=PATH, screening=screening)
     assert_equal(dict(resumed), dict(small_run(name, sphere, screening=screening)))
-    finished = small_run(name, stopping_after(0), checkpoint=PATH, screening=screening)
+    finished = small_run(name, stopping_after(1), checkpoint=PATH, screening=screening)
     assert_equal(dict(finished), dict(resumed))
 
 
@@ -75,13 +81,14 @@ def objective(x, calls=[]):
     if len(calls) > 5 and os.path.getsize("run.npz") > 8000:
         os.kill(os.getpid(), signal.SIGKILL)
     return (x * x).sum(axis=1)
-minimize(objective, [(-5, 5)] * 2, max_evals=30_000, seed=0, vectorized=True, checkpoint="run.npz")
+options = {"max_evals": 30_000, "seed": 0, "vectorized": True, "checkpoint": "run.npz"}
+minimize(objective, [(-5, 5)] * 2, "imde", **options)
 """
     assert start_python(code).wait(120) == -9
     options, seen = {"max_evals": 30_000, "seed": 0, "vectorized": True}, []
     resumed = minimize(sphere, BOX, checkpoint=PATH, callbacks=seen.append, **options)
     assert seen[0]["generation"] > 0
-    assert_equal(dict(resumed), dict(minimize(sphere, BOX, **options)))
+    assert_equal(dict(resumed), dict(minimize(sphere, BOX, "imde", **options)))
 
 
 @pytest.mark.parametrize(
@@ -92,14 +99,19 @@ minimize(objective, [(-5, 5)] * 2, max_evals=30_000, seed=0, vectorized=True, ch
         ({"bounds": [(-5, 6)] * 2}, "other bounds"),
         ({"seed": 1}, "seed=0, not 1"),
         ({"max_evals": 200}, "max_evals=100, not 200"),
+        ({"args": (-3.0,)}, "other args"),
+        ({"fun": lambda x, centre: sphere(x - centre) + 1e-3}, "another objective"),
+        ({"fun": lambda x, centre: np.nan}, "another objective"),
+        ({"constraints": lambda x: 4 - x[0]}, "other constraints"),
     ],
 )
 def test_another_runs_checkpoint_is_refused_and_left_alone(change, message):
-    options = {"bounds": BOX, "max_evals": 100, "seed": 0, "checkpoint": PATH}
-    minimize(sphere, **options)
+    options = {"fun": off_centre, "bounds": BOX, "algorithm": "imde", "args": (1.0,)}
+    options |= {"max_evals": 100, "seed": 0, "checkpoint": PATH}
+    minimize(**options)
     before = PATH.read_bytes()
     with pytest.raises(ValueError, match=message):
-        minimize(sphere, **options | change)
+        minimize(**options | change)
     assert PATH.read_bytes() == before
 
 
@@ -126,26 +138,80 @@ def test_a_newer_format_is_refused():
         small_run("imde", sphere, checkpoint=PATH)
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
-def test_a_version_1_checkpoint_opens(name):
-    """Each fixture is `small_run`, interrupted after 40 evaluations."""
-    shutil.copy(FIXTURES / "checkpoints_v1" / f"{name}.npz", PATH)
-    result = small_run(name, stopping_after(80), checkpoint=PATH)
-    assert (result.nfev, result.history[0]["nfev"]) == (120, 12)
-    assert result.fun <= result.history[1]["best_value"]
+@pytest.mark.parametrize(
+    "data",
+    [
+        np.array,
+        pd.Series,
+        list,
+        lambda cells: {"cells": cells},
+        lambda cells: pd.DataFrame([cells]),
+    ],
+)
+def test_args_are_known_by_their_content_even_where_they_leave_the_best_value_alone(data):
+    options = {"max_evals": 30, "seed": 0, "checkpoint": PATH}
+    for _ in range(2):
+        minimize(lambda x, _: sphere(x), BOX, args=(data([1.0, 2.0]),), **options)
+    with pytest.raises(ValueError, match="other args"):
+        minimize(lambda x, _: sphere(x), BOX, args=(data([1.0, 2.5]),), **options)
 
 
-@dataclass
-class Grown:
-    old: float
-    count: int = 3
-    limit: float | None = 0.5
-    scales: np.ndarray = field(default_factory=lambda: np.ones(1))
+def test_a_noisy_objective_resumes():
+    noise = np.random.default_rng(0)
+    first, again = (
+        small_run("de", lambda x: sphere(x) + noise.normal(), checkpoint=PATH) for _ in range(2)
+    )
+    assert_equal(dict(again), dict(first))
 
 
-def test_a_field_that_the_file_lacks_takes_its_default_and_a_stored_none_stays():
-    assert _rebuild(Grown, "a", {"a.old": np.array(2.0)}, {}) == Grown(2.0)
-    changed = Grown(2.0, 4, None, np.zeros(1))
-    assert _rebuild(Grown, "a", _flatten(changed, "a"), {}) == changed
-    with pytest.raises(KeyError):
-        _rebuild(Grown, "a", {"a.count": np.array(1)}, {})
+@pytest.mark.parametrize("unit", [1e-20, 1, 1e8])
+def test_rounding_at_a_minimum_of_zero_is_no_edit_and_a_small_change_is_one(unit):
+    def run(offset):
+        options = {"max_evals": 400, "seed": 0, "checkpoint": PATH}
+        return minimize(lambda x: unit * (sphere(x) + offset), BOX, **options)
+
+    assert run(0).fun == run(1e-15).fun < 1e-15 * unit
+    with pytest.raises(ValueError, match="another objective"):
+        run(1e-6)
+
+
+def test_the_stored_best_is_evaluated_on_the_workers_and_an_error_there_loses_nothing():
+    def broken_map(function, items):
+        raise ConnectionError
+
+    stored = small_run("de", sphere, checkpoint=PATH)
+    before = PATH.read_bytes()
+    with pytest.raises(ConnectionError) as caught:
+        small_run("de", sphere, checkpoint=PATH, workers=broken_map)
+    assert (caught.value.result.fun, PATH.read_bytes()) == (stored.fun, before)
+
+
+@pytest.mark.parametrize(
+    ("algorithm", "integrality"),
+    [("imde", None), (MIDE(population_size=12, g_l=3), None), ("auto", None), ("auto", [1, 0])],
+)
+def test_a_run_resumes_with_the_checkpoints_own_algorithm(algorithm, integrality):
+    options = {"max_evals": 150, "seed": 0, "integrality": integrality}
+    with pytest.raises(KeyboardInterrupt):
+        minimize(stopping_after(70), BOX, algorithm, checkpoint=PATH, **options)
+    assert Optimizer(BOX, checkpoint=PATH, **options).result.nfev == 70
+    resumed = minimize(sphere, BOX, checkpoint=PATH, **options)
+    assert_equal(dict(resumed), dict(minimize(sphere, BOX, algorithm, **options)))
+
+
+def test_a_checkpoint_of_the_users_variant_asks_for_that_variant():
+    minimize(sphere, BOX, Dithering(), max_evals=30, checkpoint=PATH)
+    with pytest.raises(ValueError, match="Dithering"):
+        minimize(sphere, BOX, max_evals=30, checkpoint=PATH)
+
+
+def test_todays_formats_open():
+    """Each fixture is this run stopped within its polish."""
+    options = {"max_evals": 120, "seed": 0, "integrality": [1, 0], "args": (np.array([1.3, 2]),)}
+    whole = minimize(off_centre, BOX, **options)
+    shutil.copy(FIXTURES / "checkpoint_4.npz", PATH)
+    assert minimize(off_centre, BOX, checkpoint=PATH, **options).fun == pytest.approx(whole.fun)
+    optimizer = pickle.loads((FIXTURES / "optimizer_2.pickle").read_bytes())
+    while not optimizer.done:
+        optimizer.tell(off_centre(optimizer.ask(), *options["args"]))
+    assert optimizer.result.fun == pytest.approx(whole.fun)

@@ -6,8 +6,7 @@ from numpy.testing import assert_allclose, assert_equal
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint
 
 from optuna_de import Optimizer, minimize
-from optuna_de.optimize.constraints import Limits
-from optuna_de.optimize.slopes import shortest_step
+from optuna_de.optimize.polish.slopes import shortest_step
 from tests.helpers import sphere
 
 either_way = pytest.mark.parametrize("keep_feasible", [False, True])
@@ -21,9 +20,11 @@ def test_the_shortest_step_and_its_multipliers():
     assert shortest_step(normals, np.array([-4.0, 2.0, 2.0])) is None
 
 
-def test_each_finite_side_of_a_range_is_an_inequality_and_an_equality_is_none():
-    limits = Limits(Bounds([0, 1, -np.inf], [4, 1, 2]), False)
-    assert limits.scores(np.array([[1.0, 1.0, 7.0]]))[1].tolist() == [[-1, -3, 5]]
+def test_each_finite_side_of_a_range_is_followed_beside_an_equality():
+    limits = Bounds([0, 1, -np.inf], [4, 1, 2])
+    options = {"constraints": limits, "max_evals": 300, "seed": 0}
+    result = minimize(lambda x: sphere(x - [-3, 0, 7]), [(-9, 9)] * 3, "auto", **options)
+    assert_allclose(result.x, [0, 1, 2], atol=1e-9)
 
 
 @either_way

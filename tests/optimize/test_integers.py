@@ -2,7 +2,6 @@
 
 import itertools
 import pickle
-import shutil
 from contextlib import suppress
 
 import numpy as np
@@ -16,13 +15,9 @@ from scipy.stats import norm
 
 from optuna_de import Auto, Optimizer, minimize
 from optuna_de.algorithms.cmaes import Gaussian
-from optuna_de.benchmarks import bench, suite
-from optuna_de.optimize import repeats
-from optuna_de.optimize.box import Box
-from tests.helpers import FIXTURES, sphere
+from tests.helpers import sphere
 from tests.optimize.test_checkpoint import PATH, stopping_after
 
-NOTHING = np.empty(0, np.uint64)
 # Its polish starts after the first four points.
 ONLY_POLISH = Auto(polish_share=1, population_size=4)
 
@@ -148,36 +143,33 @@ def test_a_small_grid_is_tried_in_full(bounds, spare):
 @settings(max_examples=30, deadline=None, derandomize=True)
 @given(st.lists(st.tuples(st.integers(-2, 2), st.integers(0, 3)), min_size=1, max_size=20))
 def test_repeats_and_only_repeats_move_to_untried_points(rows):
-    box, points = Box([(-2, 2), (0, 3)], True), np.array(rows, float)
-    old, new = np.split(points, [len(points) // 2])
-    tried = repeats.with_tried(NOTHING, old)
-    moved = repeats.made_untried(new, tried, box, np.random.default_rng(0))
-    assert repeats.is_untried(moved, tried).all()
-    assert ((box.low <= moved) & (moved <= box.high) & (moved % 1 == 0)).all()
-    assert_equal((moved == new).all(axis=1), repeats.is_untried(new, tried))
+    _, calls = calls_of(sphere, [(-2, 2), (0, 3)], integrality=True, x0=rows, max_evals=len(rows))
+    assert len(set(calls)) == len(rows)
+    assert set(calls) <= set(itertools.product(range(-2, 3), range(4)))
+    assert all(calls[rows.index(row)] == row for row in rows)
 
 
 def test_a_repeat_moves_one_step_and_minus_zero_is_zero():
-    box, point = Box([(-50, 50), (-1, 1)], [1, 0]), np.array([[0.0, 0.25]])
-    tried = repeats.with_tried(NOTHING, point * [-1, 1])
-    moved = repeats.made_untried(point, tried, box, np.random.default_rng(0))
-    assert np.abs(moved).tolist() == [[1, 0.25]]
+    options = {"integrality": [1, 0], "x0": [[-0.0, 0.25], [0.0, 0.25]], "max_evals": 2}
+    _, calls = calls_of(sphere, [(-50, 50), (-1, 1)], **options)
+    assert np.abs(calls).tolist() == [[0, 0.25], [1, 0.25]]
 
 
 @pytest.mark.parametrize("real", [-1, 0.3, 2])
 def test_a_repeat_steps_a_real_once_its_integers_are_all_tried(real):
-    box, both = Box([(0, 1), (7, 7), (-1, 2)], [1, 0, 0]), np.array([[0, 7, real], [1, 7, real]])
-    points, tried = both.repeat(50, 0).astype(float), repeats.with_tried(NOTHING, 1.0 * both)
-    moved = repeats.made_untried(points, tried, box, np.random.default_rng(0))
-    assert repeats.is_untried(moved, tried).all()
-    assert_equal(moved[:, :2], points[:, :2])
-    assert ((moved[:, 2] > -1) & (moved[:, 2] < 2)).all()
+    guesses = np.tile([[0, 7, real], [1, 7, real]], (50, 1))
+    options = {"integrality": [1, 0, 0], "x0": guesses, "max_evals": 100}
+    _, calls = calls_of(sphere, [(0, 1), (7, 7), (-1, 2)], **options)
+    assert len(set(calls)) == 100
+    assert_equal(np.array(calls)[:, :2], guesses[:, :2])
+    assert all(-1 < call[2] < 2 for call in calls[2:])
 
 
 def test_the_memory_of_tried_points_is_bounded(monkeypatch):
-    monkeypatch.setattr(repeats, "_MOST_REMEMBERED", 5)
-    tried = repeats.with_tried(NOTHING, np.arange(6.0)[:, None])
-    assert (len(tried), len(repeats.with_tried(tried, np.ones((1, 1))))) == (6, 1)
+    monkeypatch.setattr("optuna_de.optimize.repeats._MOST_REMEMBERED", 20)
+    minimize(sphere, [(0, 99)] * 2, integrality=True, max_evals=300, seed=0, checkpoint=PATH)
+    with np.load(PATH) as stored:
+        assert 0 < len(stored["progress.tried"]) < 50
 
 
 def mixed_run(objective, algorithm="auto", **options):
@@ -214,26 +206,6 @@ def test_a_resumed_run_ends_its_last_generation_before_tol_stops_it():
     assert_equal(dict(minimize(sphere, [(0, 1)], "auto", checkpoint=PATH, **options)), dict(whole))
 
 
-def test_a_version_3_checkpoint_resumes_within_the_polish():
-    """The fixture is `mixed_run`, interrupted after 70 evaluations."""
-    shutil.copy(FIXTURES / "checkpoints_v3" / "auto.npz", PATH)
-    calls = []
-    result = mixed_run(lambda x: calls.append(x) or sphere(x), checkpoint=PATH)
-    assert result.nfev == 70 + len(calls)
-    assert result.fun == pytest.approx(mixed_run(sphere).fun)
-
-
-def test_a_version_2_checkpoint_keeps_its_plan_through_further_stops():
-    """The fixture had 100 evaluations, on a budget that was then too short for the engine."""
-    shutil.copy(FIXTURES / "checkpoints_v2" / "auto_integers.npz", PATH)
-    options = {"integrality": [1, 0], "max_evals": 1_200, "seed": 0, "checkpoint": PATH}
-    with pytest.raises(KeyboardInterrupt):
-        minimize(stopping_after(500), [(-5, 5)] * 2, "auto", **options)
-    result = minimize(stopping_after(600), [(-5, 5)] * 2, "auto", **options)
-    assert (result.nfev, result.history[0]["nfev"]) == (1_200, 4)
-    assert result.fun < 1e-12
-
-
 def test_ask_and_tell_match_minimize_even_if_pickled_at_every_step():
     bounds, options = [(-5, 5)] * 3, {"integrality": [1, 0, 0], "max_evals": 300, "seed": 0}
 
@@ -247,14 +219,3 @@ def test_ask_and_tell_match_minimize_even_if_pickled_at_every_step():
     result = minimize(sphere, bounds, "auto", constraints=outside, vectorized=True, **options)
     assert_equal(dict(optimizer.result), dict(result))
     assert result.fun == pytest.approx(19.125, abs=1e-9)
-
-
-def test_a_campaign_reuses_no_run_from_before_the_margin(monkeypatch):
-    def seconds():
-        options = {"max_evals": 60, "runs": 1, "report": False, "progress_bar": False}
-        return bench(suite("engineering", "pressure_vessel"), "auto", **options).runs[0].seconds
-
-    with monkeypatch.context() as released:
-        released.setattr(Auto, "revision", 0)
-        stored = seconds()
-    assert stored != seconds() == seconds()

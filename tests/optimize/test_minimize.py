@@ -7,7 +7,6 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, Optimi
 
 from optuna_de import DE, IMDE, Optimizer, minimize
 from optuna_de.algorithms.registry import ALGORITHMS, STANDALONE, make_algorithm
-from optuna_de.optimize import result as result_module
 from tests.helpers import sphere
 
 BOX = [(-5, 5)] * 3
@@ -62,6 +61,24 @@ def test_one_seed_gives_one_run_by_every_route(name):
     assert_equal(dict(optimizer.result), dict(scalar))
     other = minimize(sphere, BOX, name, max_evals=900, seed=2)
     assert other.history[0]["best_value"] != scalar.history[0]["best_value"]
+
+
+@pytest.mark.parametrize(("screening", "name"), [(False, "auto"), (True, "imde")])
+def test_the_default_algorithm(screening, name):
+    options = {"max_evals": 54, "seed": 0, "screening": screening}
+    assert_equal(
+        dict(minimize(sphere, BOX, **options)), dict(minimize(sphere, BOX, name, **options))
+    )
+    assert_equal(Optimizer(BOX, **options).ask(), Optimizer(BOX, name, **options).ask())
+
+
+def test_the_default_solves_a_convex_problem_whose_variables_interact():
+    rotation = np.linalg.qr(np.random.default_rng(0).normal(size=(10, 10)))[0]
+
+    def bowl(x):
+        return 1000 + ((x - 1) @ rotation) ** 2 @ np.logspace(0, 4, 10)
+
+    assert minimize(bowl, [(-5, 5)] * 10, seed=0, vectorized=True).fun == pytest.approx(1000)
 
 
 def test_processes_and_dask_give_the_same_result(dask_client):
@@ -132,7 +149,7 @@ def test_a_target_or_a_callback_stops_the_run(capsys):
     assert "best=" in capsys.readouterr().err
     seen = []
     stopped = minimize(
-        sphere, BOX, callbacks=[seen.append, lambda record: record["generation"] == 3]
+        sphere, BOX, "imde", callbacks=[seen.append, lambda record: record["generation"] == 3]
     )
     assert (stopped.nfev, stopped.nit) == (200, 3)
     assert_equal(seen, stopped.history)
@@ -158,7 +175,7 @@ def test_an_objective_may_write_to_its_argument():
 
 
 def test_a_long_history_is_thinned_evenly(monkeypatch):
-    monkeypatch.setattr(result_module, "MAX_RECORDS", 20)
+    monkeypatch.setattr("optuna_de.optimize.result.MAX_RECORDS", 20)
     result = minimize(sphere, BOX, DE(population_size=4), max_evals=404, seed=0)
     assert [record["generation"] for record in result.history] == [*range(0, 100, 8), 100]
 
@@ -202,7 +219,7 @@ def test_bad_input_says_what_to_change(options, message):
 
 
 def test_a_wrong_tell_can_be_corrected():
-    optimizer = Optimizer(BOX, max_evals=50)
+    optimizer = Optimizer(BOX, "imde", max_evals=50)
     with pytest.raises(RuntimeError, match=r"ask\(\) before"):
         optimizer.tell([1.0])
     points = optimizer.ask()

@@ -7,9 +7,6 @@ from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
 
 from optuna_de import DE, Optimizer, minimize
 from optuna_de.algorithms.registry import STANDALONE, make_algorithm
-from optuna_de.optimize.box import Box
-from optuna_de.optimize.constraints import Limits
-from optuna_de.optimize.projection import projected
 from tests.helpers import sphere
 
 BOX = [(-5, 5)] * 3
@@ -18,6 +15,12 @@ every_algorithm = pytest.mark.parametrize("name", STANDALONE)
 
 def small(name):
     return make_algorithm(name, population_size=24)
+
+
+def violations(constraint, points):
+    """Each point's, in a box that holds it alone, so that nothing moves it."""
+    boxes = (np.column_stack([x, x]) for x in np.array(points, dtype=float))
+    return [minimize(sphere, box, constraints=constraint, max_evals=1).violation for box in boxes]
 
 
 @every_algorithm
@@ -64,19 +67,18 @@ def test_a_bad_constraint_is_named(constraint, message):
         minimize(sphere, BOX, constraints=constraint, max_evals=60)
 
 
-def test_an_infinite_value_lies_within_an_open_side_and_nan_within_none():
-    points = np.array([[-np.inf], [np.inf], [np.nan]])
-    below = Limits(NonlinearConstraint(lambda x: x, -np.inf, 1), False)
-    assert below.scores(points)[0].tolist() == [0, np.inf, np.inf]
+@pytest.mark.parametrize(("value", "violation"), [(-np.inf, 0), (np.inf, np.inf), (np.nan, np.inf)])
+def test_an_infinite_value_lies_within_an_open_side_and_nan_within_none(value, violation):
+    assert violations(NonlinearConstraint(lambda x: value, -np.inf, 1), [[0]]) == [violation]
 
 
 def test_keep_feasible_holds_in_whatever_order_the_objective_adds():
-    limit = Limits(LinearConstraint(np.ones(3), -np.inf, 0.9, keep_feasible=True), False)
+    limit = LinearConstraint(np.ones(3), -np.inf, 0.9, keep_feasible=True)
     x = np.random.default_rng(0).dirichlet(np.ones(3), 200) * 0.9
     is_past = (0.9 - x[:, 2] - x[:, 1] - x[:, 0] < 0) & (x.sum(axis=1) <= 0.9)
     assert is_past.any()
-    assert limit.scores(x[is_past])[0].all()
-    assert not limit.scores(np.array([[0.5, 0.4, 0.0], *(x * (1 - 1e-14))]))[0].any()
+    assert all(violations(limit, x[is_past]))
+    assert not any(violations(limit, [[0.5, 0.4, 0.0], *(x * (1 - 1e-14))]))
 
 
 def test_a_curved_equality_beside_an_inequality_and_an_integer():
@@ -89,15 +91,15 @@ def test_a_curved_equality_beside_an_inequality_and_an_integer():
 
 def test_projection_takes_the_shortest_way_within_the_bounds():
     points = np.array([[0.5, 0.4, 0.4], [0.9, 0.7, 0.0]])
-    total = Limits(LinearConstraint(np.ones(3), 1, 1), False)
-    moved = projected(points, total.offsets, Box([(0, 1)] * 3))
+    options = {"constraints": LinearConstraint(np.ones(3), 1, 1), "max_evals": 1}
+    moved = [minimize(sphere, [(0, 1)] * 3, x0=x, **options).x for x in points]
     assert_allclose(moved, [[0.4, 0.3, 0.3], [0.6, 0.4, 0.0]], atol=1e-8)
 
 
 def test_only_equalities_have_a_tolerance_and_it_grows_with_their_size():
     limits = Bounds([0, 1000, -np.inf], [0, 1000, 0])
     points = np.array([[9e-7, 1000.0009, 0], [2e-6, 1000, 0], [0, 1000.002, 0], [0, 1000, 1e-9]])
-    assert_allclose(Limits(limits, False).scores(points)[0], [0, 2e-6, 2e-3, 1e-9])
+    assert_allclose(violations(limits, points), [0, 2e-6, 2e-3, 1e-9])
 
 
 @pytest.mark.parametrize(
@@ -105,7 +107,7 @@ def test_only_equalities_have_a_tolerance_and_it_grows_with_their_size():
 )
 def test_integers_meet_a_large_equality_exactly(total):
     points = np.array([[2e6, 3e6], [2e6, 3e6 - 1], [2e6, 3e6 - 1.5]])
-    assert Limits(total, False).scores(points)[0].tolist() == [0, 1, 0]
+    assert violations(total, points) == [0, 1, 0]
 
 
 @pytest.mark.parametrize("function", [lambda x: x @ x, lambda x: np.nan, lambda x: 1.0])
@@ -169,7 +171,9 @@ def test_tol_stops_at_a_minimum_of_zero_and_with_settlements_in_two_basins():
     zero = minimize(sphere, BOX[:2], DE(population_size=20), **options)
     assert zero.nfev < 3000
     assert zero.fun < 1e-12
-    wells = minimize(lambda x: (9 + (abs(x) - 4.5) ** 2 + x / 100)[:, 0], BOX[:1], **options)
+    wells = minimize(
+        lambda x: (9 + (abs(x) - 4.5) ** 2 + x / 100)[:, 0], BOX[:1], "imde", **options
+    )
     assert wells.nfev < 20_000
     assert np.ptp(wells.population) > 5
 

@@ -66,7 +66,7 @@ def test_an_error_surfaces_and_keeps_finished_work_and_the_workers_stay_usable(w
 
 def test_a_map_may_lose_the_order_but_no_result():
     def run(workers):
-        return dict(minimize(sphere, BOX, max_evals=200, seed=0, workers=workers))
+        return dict(minimize(sphere, BOX, "imde", max_evals=200, seed=0, workers=workers))
 
     assert_equal(run(lambda function, items: map(function, items[::-1])), run(1))
     with pytest.raises(ValueError, match="a result for each of 50"):

@@ -1,11 +1,15 @@
 """The variants, optimizers, results and checkpoints that the releases stored go on."""
 
 import pickle
+import shutil
 from dataclasses import replace
 
 import pytest
 
-from optuna_de import plots
+from optuna_de import MPEDE, minimize, plots
+from tests.helpers import sphere
+from tests.optimize.test_checkpoint import BOX, PATH, small_run, stopping_after
+from tests.optimize.test_integers import mixed_run
 from tests.release import optimizers, programs, programs_0_2, programs_0_3
 from tests.release.contents import (
     RELEASES,
@@ -51,8 +55,8 @@ def test_pickled_optimizers_go_on_from_halfway(release):
 
 
 def assert_none_redone(stored_nfev, calls, result):
-    """Only the stored best point may be evaluated again."""
-    assert stored_nfev + calls - result.nfev in (0, 1)
+    """Only the stored best point is evaluated again."""
+    assert stored_nfev + calls - result.nfev == 1
 
 
 @stored_by_releases("screened")
@@ -80,3 +84,60 @@ def test_a_checkpoint_with_args_and_a_polish_ends_as_if_never_stopped(folder, na
     result, calls = programs_0_3.run_with_args(name.removeprefix("args-"))
     assert_none_redone(stored["nfev"], calls, result)
     assert result.fun == pytest.approx(stored["whole"])
+
+
+def copy_checkpoint(release, name):
+    shutil.copy(RELEASES[release] / "checkpoints" / f"{name}.npz", PATH)
+
+
+@pytest.mark.parametrize("name", [path.stem for path in RELEASES["0.1.0"].glob("checkpoints/*")])
+def test_each_variants_first_checkpoint_resumes(name):
+    """Each is `small_run`, interrupted after 40 evaluations."""
+    copy_checkpoint("0.1.0", name)
+    result = small_run(name, stopping_after(1 + 80), checkpoint=PATH)
+    assert (result.nfev, result.history[0]["nfev"]) == (120, 12)
+    assert result.fun <= result.history[1]["best_value"]
+
+
+def test_a_checkpoint_of_the_former_default_resumes_unless_the_objective_differs():
+    copy_checkpoint("0.1.0", "imde")
+    options, before = {"max_evals": 120, "seed": 0, "checkpoint": PATH}, PATH.read_bytes()
+    with pytest.raises(ValueError, match="another objective"):
+        minimize(lambda x: sphere(x - 1), BOX, **options)
+    assert PATH.read_bytes() == before
+    assert "settlement_0/gini" in minimize(stopping_after(1 + 80), BOX, **options).history[-1]
+
+
+@pytest.mark.parametrize(("own", "other"), [(0.04, 0.05), (0.05, 0.04)])
+def test_mpede_resumes_with_either_default_and_then_keeps_to_it(own, other):
+    def resume(p):
+        variant = MPEDE(population_size=12, p=p)
+        return minimize(sphere, BOX, variant, max_evals=120, seed=0, checkpoint=PATH)
+
+    copy_checkpoint("0.1.0", "mpede")
+    with pytest.raises(ValueError, match=r"p=0\.05, not 0\.2"):
+        resume(0.2)
+    assert resume(own).nfev == resume(own).nfev == 120
+    with pytest.raises(ValueError, match=f"p={own}, not {other}"):
+        resume(other)
+
+
+@pytest.mark.parametrize("algorithm", ["auto", None])
+def test_auto_with_integers_resumes_from_before_it_had_a_plan_for_them(algorithm):
+    """It had 100 evaluations, on a budget that was then too short for the engine."""
+    copy_checkpoint("0.2.0", "auto_integers")
+    options = {"integrality": [1, 0], "max_evals": 1_200, "seed": 0, "checkpoint": PATH}
+    with pytest.raises(KeyboardInterrupt):
+        minimize(stopping_after(1 + 500), BOX, algorithm, **options)
+    result = minimize(stopping_after(1 + 600), BOX, algorithm, **options)
+    assert (result.nfev, result.history[0]["nfev"]) == (1_200, 4)
+    assert result.fun < 1e-12
+
+
+def test_auto_resumes_within_its_local_search():
+    """It is `mixed_run`, interrupted after 70 evaluations."""
+    copy_checkpoint("0.3.0", "auto")
+    calls = []
+    result = mixed_run(lambda x: calls.append(x) or sphere(x), checkpoint=PATH)
+    assert_none_redone(70, len(calls), result)
+    assert result.fun == pytest.approx(mixed_run(sphere).fun)

@@ -144,7 +144,7 @@ def auto_stage(checkpoint):
     """Also whether the polish is over."""
     with np.load(checkpoint) as arrays:
         parts = {".".join(key.split(".")[:3]) for key in arrays}
-        is_polished = arrays.get("progress.polish.is_done", arrays.get("progress.search.is_done"))
+        is_polished = arrays.get("progress.polish.is_done")
         if is_polished is not None and not is_polished:
             return "polish", False
         if "progress.state.gaussian" in parts:

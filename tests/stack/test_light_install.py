@@ -73,7 +73,7 @@ def test_tracking_needs_only_mlflow_skinny(store):
     code = """
 import optuna, optuna_de
 with optuna_de.MLflowTracker() as tracker:
-    optuna_de.minimize(sum, [(0, 1)], max_evals=100, callbacks=[tracker])
+    optuna_de.minimize(sum, [(0, 1)], "imde", max_evals=100, callbacks=[tracker])
     study = optuna.create_study(sampler=optuna_de.IMDESampler())
     study.optimize(lambda t: t.suggest_float("x", 0, 1), 3, callbacks=[tracker])
 """

@@ -120,7 +120,7 @@ def test_the_insides_of_scorers_and_delayed_calls():
     several = check_scoring(SVC(), ["accuracy", "f1"])
     assert hasattr(several, "_scorers"), "mend optuna_de/search/search_cv.py"
     inside = vars(check_scoring(SVC(), "accuracy")).keys()
-    assert inside >= {"_score_func", "_sign", "_kwargs"}, "mend optuna_de/identity.py"
+    assert inside >= {"_score_func", "_sign", "_kwargs"}, "mend optuna_de/_support/identity.py"
     setters = {"with_config", "with_config_and_warning_filters"}
     assert setters & set(dir(delayed(sum)()[0])), "mend optuna_de/search/sklearn_versions.py"
 
@@ -142,16 +142,16 @@ def test_mlflow_holds_a_refusal_in_the_variable_that_we_read():
 
 def test_the_insides_of_pools():
     with ProcessPoolExecutor(1) as loky, ThreadPool(1) as pool:
-        assert hasattr(loky, "_work_ids"), "mend optuna_de/executors.py"
-        assert vars(loky).get("_max_workers") == 1, "mend optuna_de/executors.py"
-        assert vars(pool).get("_processes") == 1, "mend optuna_de/executors.py"
+        assert hasattr(loky, "_work_ids"), "mend optuna_de/_support/executors.py"
+        assert vars(loky).get("_max_workers") == 1, "mend optuna_de/_support/executors.py"
+        assert vars(pool).get("_processes") == 1, "mend optuna_de/_support/executors.py"
     assert hasattr(joblib.Parallel(1), "_backend"), "mend optuna_de/search/workers.py"
 
 
 def test_the_insides_of_dasks_executor(request):
     pytest.importorskip("distributed")
     executor = request.getfixturevalue("dask_client").get_executor()
-    assert vars(executor).keys() >= {"_client", "_kwargs"}, "mend optuna_de/executors.py"
+    assert vars(executor).keys() >= {"_client", "_kwargs"}, "mend optuna_de/_support/executors.py"
 
 
 def test_thread_pools_close_from_the_hook_that_we_use():

@@ -1,4 +1,4 @@
-"""The polish: BFGS within the unit cube, on finite differences, a batch of points at a time.
+"""BFGS within the unit cube, on finite differences, a batch of points at a time.
 
 SciPy's minimisers call the objective themselves, so they cannot be asked, told or checkpointed.
 """
@@ -10,8 +10,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from optuna_de.core.arrays import Floats, Indices
+from optuna_de.core.arrays import Floats, Indices, Rng
 from optuna_de.core.population import Population
+from optuna_de.optimize.box import Box
+from optuna_de.optimize.repeats import Digests
 
 FORWARD_STEP, _CENTRAL_STEP = 1e-8, 1e-7
 _FIRST_LENGTH = 0.01  # of a step that knows nothing of the curvature
@@ -58,7 +60,7 @@ def difference_steps(x: Floats, is_central: bool) -> list[Floats]:
 
 
 @dataclass(slots=True)
-class Polish:
+class BFGS:
     """A descent from the one point in `at`, along the genes in `columns`.
 
     It takes a gradient while `line` is `None`, and otherwise searches that line.
@@ -74,25 +76,31 @@ class Polish:
     lines: int = 0
     is_done: bool = False
 
-    def genes(self) -> Floats:
-        """The points to evaluate next."""
+    @property
+    def is_feasible(self) -> bool:
+        """It starts from a feasible point, and accepts no other."""
+        return True
+
+    def propose(self, left: int, tried: Digests, box: Box, rng: Rng) -> tuple[BFGS, Floats]:
         if self.line is not None:
             moves = self.line.step * self.line.direction[None]
         else:
             moves = np.vstack([np.diag(offsets) for offsets in self._offsets()])
         genes = self.at.genes.repeat(len(moves), 0)
         genes[:, self.columns] += moves
-        return genes.clip(0.0, 1.0)
+        if len(genes) > left:  # part of a gradient is of no use
+            return replace(self, is_done=True), genes[:0]
+        return self, genes.clip(0.0, 1.0)
 
-    def after(self, scored: Population) -> Polish:
-        """The descent once it knows the values of `genes()`."""
+    def after(self, scored: Population, box: Box, rng: Rng) -> BFGS:
+        scored = Population(scored.genes, scored.values, scored.penalties)
         with np.errstate(all="ignore"):  # an overflow ends in a slope that is refused
             return self._aimed(scored) if self.line is None else self._searched(self.line, scored)
 
     def _offsets(self) -> list[Floats]:
         return difference_steps(self.at.genes[0, self.columns], self.is_central)
 
-    def _aimed(self, scored: Population) -> Polish:
+    def _aimed(self, scored: Population) -> BFGS:
         rises = scored.values.reshape(-1, len(self.columns)) - self.at.values[0]
         offsets = np.array(self._offsets()) * np.isfinite(rises)  # a failed side is left out
         gradient = np.nansum(rises * np.sign(offsets), axis=0) / np.abs(offsets).sum(axis=0)
@@ -112,7 +120,7 @@ class Polish:
         aimed = replace(self, line=line, gradient=gradient, move=None, inverse_hessian=inverse)
         return aimed if -math.inf < line.slope < 0 else aimed._stalled()
 
-    def _searched(self, line: Line, scored: Population) -> Polish:
+    def _searched(self, line: Line, scored: Population) -> BFGS:
         line, is_over = line.after(scored, self.at.values[0])
         if not is_over:
             return replace(self, line=line)
@@ -124,7 +132,7 @@ class Polish:
             return moved._stalled()
         return replace(moved, is_done=moved.lines >= MOST_LINES)
 
-    def _stalled(self) -> Polish:
+    def _stalled(self) -> BFGS:
         """Turns to central differences, which cost twice as much, or ends if those fail too."""
         return replace(self, line=None, move=None, is_central=True, is_done=self.is_central)
 

@@ -12,7 +12,7 @@ from scipy.optimize import nnls
 from optuna_de.core.arrays import Floats, Indices, Mask
 from optuna_de.core.measures import lengths
 from optuna_de.core.population import Population
-from optuna_de.optimize.polish import FORWARD_STEP
+from optuna_de.optimize.polish.bfgs import FORWARD_STEP
 
 
 @dataclass(slots=True)

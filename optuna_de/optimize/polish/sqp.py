@@ -1,7 +1,8 @@
 """A descent that follows inequalities: sequential quadratic programming through feasible points.
 
 SciPy's SLSQP cannot be asked, told or checkpointed, and it needs the objective at infeasible
-points. So SciPy solves only each step's quadratic program, in the way that SLSQP does.
+points. So SciPy solves only each step's quadratic program, as a least-distance problem, in the
+way that SLSQP does. A step that leaves a curved edge is moved back along the known slopes.
 """
 
 from __future__ import annotations
@@ -12,7 +13,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices
-from optuna_de.optimize.polish import (
+from optuna_de.optimize.polish.bfgs import (
     FORWARD_STEP,
     LEAST_GAIN,
     LONGEST_FIRST_TRY,
@@ -22,7 +23,7 @@ from optuna_de.optimize.polish import (
     bfgs_update,
     difference_steps,
 )
-from optuna_de.optimize.slopes import Scored, Slopes, elastic_step
+from optuna_de.optimize.polish.slopes import Scored, Slopes, elastic_step
 
 _ROUNDING = 1e-13  # of a gene
 _FIRST_LENGTH = 0.05  # of a step that knows nothing of the curvature

@@ -8,8 +8,9 @@ import numpy as np
 
 from optuna_de.core.arrays import Floats, Rng
 from optuna_de.optimize.box import Box
-from optuna_de.optimize.slopes import Scored
-from optuna_de.optimize.sqp import Descent
+from optuna_de.optimize.polish.slopes import Scored
+from optuna_de.optimize.polish.sqp import Descent
+from optuna_de.optimize.repeats import Digests, is_untried
 
 _PAIRS = 10  # per integer, which is all of them for up to six
 
@@ -56,15 +57,25 @@ class LocalSearch:
         search = cls(best, drift, np.empty((0, len(box.coarse))))
         return search._refitting(best, box) if len(box.continuous) else search._next(box, rng)
 
-    def genes(self) -> Floats:
-        """The points to evaluate next."""
-        if self.descent:
-            return self.descent.genes()
-        assert self.neighbours is not None
-        return self.neighbours.copy()
+    @property
+    def is_feasible(self) -> bool:
+        return not self.centre.penalties[0]
+
+    def propose(self, left: int, tried: Digests, box: Box, rng: Rng) -> tuple[LocalSearch, Floats]:
+        """It passes over the steps whose points have all been `tried`."""
+        search, nothing = self, self.centre.take(np.arange(0))
+        while not search.is_done:
+            genes = search.descent.genes() if search.descent else search.neighbours
+            assert genes is not None
+            if len(genes := genes[is_untried(box.decode(genes), tried)]):
+                return search, genes[:left]
+            search = search.after(nothing, box, rng)
+        return search, nothing.genes
 
     def after(self, scored: Scored, box: Box, rng: Rng) -> LocalSearch:
-        """The search once it knows the scores of `genes()`, or of those that were untried."""
+        shape = len(scored), self.centre.inequalities.shape[1]
+        if scored.inequalities.shape != shape:  # the user told another number of them
+            scored = replace(scored, inequalities=np.full(shape, np.nan))
         with np.errstate(all="ignore"):  # values may be huge or infinite
             if self.descent:
                 return self._descended(self.descent.after(scored), box, rng)
