@@ -72,7 +72,9 @@ def _link(curves: Sequence[Curve], values: Floats) -> _Link:
         if np.allclose(link.summarize(curves), values, rtol=1e-6, atol=0):
             return link
     has_enough = len(np.unique(values)) >= _FEWEST_TO_RELATE
-    if has_enough and curves[0].values[-1] > curves[0].values[0]:
+    # Training improves the reports, so their trend checks a direction that few values may mistake.
+    is_rising = np.median([np.median(c.values) - c.values[0] for c in curves[:_LEADERS]]) > 0
+    if has_enough and is_rising:
         links += [link._replace(sign=-1.0) for link in links]
     agreements = [_concordance(link.summarize(curves), values) for link in links]
     link = links[int(np.argmax(agreements))]
@@ -86,7 +88,8 @@ def _link(curves: Sequence[Curve], values: Floats) -> _Link:
     )
     run = np.median(np.abs(runs))
     slope = float(np.median(np.abs(rises))) / float(run) if run else 1.0
-    return link._replace(slope=slope, is_known=has_enough and max(agreements) > 0)
+    is_known = has_enough and max(agreements) > 0 and is_rising == (link.sign < 0)
+    return link._replace(slope=slope or 1.0, is_known=bool(is_known))
 
 
 def _concordance(a: Floats, b: Floats) -> float:
@@ -106,9 +109,13 @@ class Extrapolation:
         rest = ranked[_LEADERS:]
         spaced = np.linspace(0, len(rest) - 1, min(len(rest), _OTHERS)).astype(int)
         chosen = np.append(ranked[:_LEADERS], rest[spaced])
-        self._curves, values = [curves[index] for index in chosen], values[chosen]
-        self._link = _link(self._curves, values.clip(-_LARGEST_REPORT, _LARGEST_REPORT))
+        self._curves = [curves[index] for index in chosen]
+        values = values[chosen].clip(-_LARGEST_REPORT, _LARGEST_REPORT)
+        self._link = _link(self._curves, values)
         self._summaries, self._best = self._link.summarize(self._curves), float(values[0])
+        # The worst summary that could win, since another metric follows the reports only loosely.
+        to_best = (values[:_LEADERS] - self._best) / self._link.slope
+        self._target = float((self._summaries[:_LEADERS] - to_best).max())
 
     def finals(self, curves: Sequence[Curve]) -> Floats:
         """The values that the trials with these `curves`, none empty, would have returned."""
@@ -135,7 +142,7 @@ class Extrapolation:
         # Stopping where a training ends would save nothing, and lose its value.
         if not self._link.is_known or step in ends:
             return False
-        steps, reports, target = curve.steps, self._link.sign * curve.values, self._target()
+        steps, reports, target = curve.steps, self._link.sign * curve.values, self._target
         if self._link.summary == "best" and (reports <= target).any():
             return False
         if not len(steps) or steps[-1] < step:  # not finite: broken, if the leader has gone on
@@ -161,11 +168,6 @@ class Extrapolation:
         reports = np.array([np.interp(steps, *curve) for curve in self._curves[:count]])
         gains: Floats = self._link.sign * reports - self._summaries[:count, None]
         return gains
-
-    def _target(self) -> float:
-        """The worst summary that could win. Another metric can rank the leaders differently."""
-        leaders = self._summaries[:_LEADERS]
-        return float(leaders.min() + (np.maximum.accumulate(leaders) - leaders).max())
 
 
 class CurvePruner(BasePruner):

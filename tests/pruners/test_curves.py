@@ -109,7 +109,14 @@ def test_reports_that_rank_the_leaders_wrongly_get_that_much_room():
     values = iter([1, 2, 3, 4])
     study = study_of(*map(falling, [0.4, 0.1, 0.5, 0.6]), returned=lambda _: next(values))
     assert stop(study, falling(0.39)) is None
-    assert stop(study, falling(0.5)) is not None
+    assert stop(study, falling(0.7)) is not None
+
+
+def test_values_that_agree_with_a_rising_loss_by_chance_do_not_stop_a_falling_one():
+    values = iter([0.81, 0.80, 0.79])
+    curves = map(falling, [0.6, 0.5, 0.4])
+    study = study_of(*curves, returned=lambda _: next(values), direction="maximize")
+    assert stop(study, falling(0.1)) is None
 
 
 def test_a_broken_or_diverging_training_stops_and_one_missing_report_does_not():
