@@ -53,4 +53,6 @@ def _weighted_squares(x: Floats) -> Floats:
 
 
 # The classic suite takes the paper's "Schwefel2" for Schwefel 1.2, which is not separable.
-SEPARABLE_SCHWEFEL2 = Problem("schwefel2_separable", _weighted_squares, [(-100, 100)] * 30)
+SEPARABLE_SCHWEFEL2 = Problem(
+    "schwefel2_separable", _weighted_squares, [(-100, 100)] * 30, optimum=0.0
+)

@@ -127,5 +127,15 @@ def tables(
     show(f"Ratios to {against} by budget", summary)
 
 
+@main.command()
+@click.argument("path", type=click.Path(dir_okay=False, path_type=Path))
+@split_option
+@results_option
+def picture(path: Path, split: str, results: Path) -> None:
+    """Draws the regret of our sampler and its peers on the real trainings."""
+    runs, scales = _stored("real", split, results, False, tuple(report.DRAWN))
+    report.picture(runs, scales).savefig(path, dpi=110)
+
+
 if __name__ == "__main__":
     main()

@@ -7,10 +7,13 @@ from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
+from matplotlib.figure import Figure
 from scipy import stats
 
 from tuning.regret import Scale, by_method, ratios
 from tuning.trainings.study import BUDGETS
+
+DRAWN = {"imde": "IMDESampler", "tpe": "TPESampler", "gp": "GPSampler", "random": "random search"}
 
 
 def scales(runs: pd.DataFrame, tasks: Sequence[str]) -> dict[str, Scale]:
@@ -63,3 +66,23 @@ def budget_to_match(regrets: pd.Series, target: float) -> float:
     lowest = regrets.dropna().cummin()[::-1]
     logs = np.log(lowest.to_numpy()), np.log(lowest.index.to_numpy())
     return float(np.exp(np.interp(math.log(target), *logs, left=math.nan)))
+
+
+def picture(runs: pd.DataFrame, scales: dict[str, Scale]) -> Figure:
+    """Regret against trials, with 95% bands."""
+    tables = pd.concat({at: ratios(runs[f"loss@{at}"], scales, "tpe") for at in BUDGETS[1:]})
+    figure = Figure(figsize=(6.4, 3.8), layout="constrained")
+    axes = figure.subplots()
+    for (method, label), marker in zip(DRAWN.items(), "osD^", strict=True):
+        if method in tables.index.levels[1]:
+            curve = tables.xs(method, level=1)
+            (line,) = axes.plot(curve["regret"], marker=marker, markersize=4, label=label)
+            band = curve["regret_low"], curve["regret_high"]
+            axes.fill_between(curve.index, *band, color=line.get_color(), alpha=0.15, linewidth=0)
+    axes.set(xscale="log", yscale="log", xlabel="trials", ylabel="regret (lower is better)")
+    axes.set_title(f"{len(scales)} models that are really trained")
+    axes.set_xticks(ticks := [3, 5, 10, 20, 40, 100], map(str, ticks))
+    axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.legend(frameon=False)
+    return figure
