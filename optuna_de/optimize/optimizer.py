@@ -284,15 +284,16 @@ class Optimizer:
         settings, now = self._settings, self._progress
         if settings.polish_evals is None or now.state is None or now.is_polishing():
             return False
+        if now.polish is not None and (now.polish.is_feasible or now.best.penalty):
+            return False
+        is_late = settings.max_evals - now.nfev <= settings.polish_evals + len(now.state.population)
+        if not (is_late or self._has_converged()):
+            return False
         if not (len(settings.box.continuous) or settings.algorithm.avoids_repeats):
             return False
         if now.best.penalty:
-            can_start = now.best.penalty < math.inf and self._needs_search() and not now.polish
-        else:
-            has_run = now.polish is not None and now.polish.is_feasible
-            can_start = math.isfinite(now.best.value) and not has_run
-        is_late = settings.max_evals - now.nfev <= settings.polish_evals + len(now.state.population)
-        return can_start and (is_late or self._has_converged())
+            return now.best.penalty < math.inf and self._needs_search()
+        return math.isfinite(now.best.value)
 
     def _needs_search(self) -> bool:
         """Whether the polish has integers to try or inequalities to follow. Only "auto" does."""
@@ -394,8 +395,8 @@ class Optimizer:
         if target is not None and now.best.penalty == 0 and now.best.value <= target:
             return "The target is reached."
         # A resumed run first ends the generation that it had begun.
-        is_busy = now.pending or now.is_polishing()
-        if not is_busy and self._has_converged() and not self._polish_is_due():
+        has_converged = self._has_converged() and not now.pending
+        if has_converged and not (now.is_polishing() or self._polish_is_due()):
             return "The population has converged."
         return "The budget is spent." if now.nfev >= self._settings.max_evals else None
 
