@@ -2,8 +2,8 @@
 
 python -m tuning.table_speed [MEGABYTES ...]
 
-Ours is the work of `optuna-de tune --dry-run`. Each file has a process of its own, whose imports
-count towards memory but not time.
+Ours includes judging each column and choosing the split. Each file has a process of its own, whose
+imports count towards memory but not time.
 """
 
 from __future__ import annotations
@@ -25,10 +25,10 @@ import pandas as pd
 import pyarrow
 import pyarrow.csv
 
-from optuna_de.tables.cautions import cautions
 from optuna_de.tables.dataset import Choices, interpret
-from optuna_de.tables.files import read_source
 from optuna_de.tables.raw import Format
+from optuna_de.tables.readers import read_source
+from optuna_de.tables.structure import find_structure
 
 REPEATS = 3
 _BLOCK_ROWS = 10_000
@@ -112,7 +112,7 @@ def measure(path: Path, kind: str) -> tuple[float, float, float]:
     for _ in range(REPEATS):
         started = time.process_time()
         data = interpret(read_source(str(path), ["target"], Format()), Choices("target"))
-        cautions(data, "classification", None)
+        find_structure(data)
         ours.append(time.process_time() - started)
         peaks.append(_peak_megabytes())
         del data

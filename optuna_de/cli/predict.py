@@ -10,6 +10,7 @@ from typing import Any
 
 import click
 
+from optuna_de._support.wording import counted
 from optuna_de.cli.reading import format_options, given_format, say
 from optuna_de.cli.shared import tracking_uri_option
 
@@ -33,7 +34,6 @@ def predict(model_uri: str, file: str, output: str, probabilities: bool, **given
     MODEL_URI is what `optuna-de tune` printed, or a model's folder. FILE is read as the training
     file was, and needs no target.
     """
-    from optuna_de._support.wording import counted
     from optuna_de.tables.output import check_destination, write_file, write_text
     from optuna_de.tables.prediction import MODEL_TYPES, predict_file
     from optuna_de.tracking.loading import load_model

@@ -4,15 +4,18 @@ from __future__ import annotations
 
 import json
 import math
+import shlex
 import sys
 import warnings
 from contextlib import redirect_stdout
-from dataclasses import fields
+from dataclasses import fields, replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
 
+from optuna_de._support.wording import counted
 from optuna_de.cli.reading import format_options, given_format, say
 from optuna_de.cli.shared import jobs_option, seed_option, tracking_options, where_to_look
 
@@ -54,13 +57,20 @@ class _Choices(click.Choice):  # type: ignore[type-arg]  # generic only from Cli
 @click.option(
     "--task", type=click.Choice(["classification", "regression"]), help="[default: inferred]"
 )
-@click.option("--scoring", metavar="NAME", help="A scikit-learn scorer.  [default: accuracy or r2]")
+@click.option(
+    "--scoring",
+    metavar="NAME",
+    help="A scikit-learn scorer.  [default: r2, accuracy, or balanced_accuracy if a class is rare]",
+)
 @click.option("--folds", type=click.IntRange(2), default=5, metavar="K")
 @click.option(
     "--test-size", type=click.FloatRange(0, 0.9, min_open=True), default=0.2, metavar="SHARE"
 )
 @click.option("--time", metavar="COLUMN", help="Test on the latest rows, and validate forwards.")
 @click.option("--group", metavar="COLUMN", help="Keep each group on one side of every split.")
+@click.option(
+    "--shuffle", is_flag=True, help="The rows are independent, whatever their dates or identifiers."
+)
 @click.option("--algorithm", default="imde", help="The variant that searches.")
 @click.option(
     "--storage", metavar="FILE_OR_URL", help="Keeps the study, so that a rerun resumes it."
@@ -71,7 +81,7 @@ class _Choices(click.Choice):  # type: ignore[type-arg]  # generic only from Cli
 @jobs_option
 @format_options
 @click.option("--drop", multiple=True, metavar="COLUMN", help="A column to leave out.")
-@click.option("--keep", multiple=True, metavar="COLUMN", help="A column not to leave out.")
+@click.option("--keep", multiple=True, metavar="COLUMN", help="A column to use in any case.")
 @click.option("--categorical", multiple=True, metavar="COLUMN", help="A column of labels.")
 @click.option("--numeric", multiple=True, metavar="COLUMN", help="A column of numbers.")
 @click.option("--dry-run", is_flag=True, help="Show how each column is read, and fit nothing.")
@@ -85,8 +95,8 @@ def tune(as_json: bool, dry_run: bool, **given: Any) -> None:
     source = click.get_current_context().get_parameter_source("trials")
     if given["timeout"] is not None and not math.isfinite(given["timeout"]):
         raise click.BadParameter("give a finite number of seconds.", param_hint="--timeout")
-    if given["time"] is not None and given["group"] is not None:
-        raise click.UsageError("Give --time or --group, not both.")
+    if (given["time"] is not None) + (given["group"] is not None) + given["shuffle"] > 1:
+        raise click.UsageError("Give only one of --time, --group and --shuffle.")
     if given["warm_start"] and not given["storage"]:
         raise click.UsageError(
             "--warm-start learns from the searches in --storage: give one, such as tune.db."
@@ -114,15 +124,17 @@ def tune(as_json: bool, dry_run: bool, **given: Any) -> None:
 def _read(given: dict[str, Any]) -> tuple[Dataset, str]:
     """The table and the task, having said what was assumed."""
     from optuna_de.tables.dataset import Choices, interpret
-    from optuna_de.tables.files import read_source
+    from optuna_de.tables.readers import read_source
     from optuna_de.tables.target import infer_task
 
     choices = Choices(**{field.name: given[field.name] for field in fields(Choices)})
+    if not Path(given["data"]).is_file():  # the rows of a built-in data set are independent
+        choices = replace(choices, shuffle=True)
     data = interpret(read_source(given["data"], [choices.target], given_format(given)), choices)
     kind, reason = infer_task(data.target)
     why = f"as {data.target.name!r} has {reason}; --task changes that"
     kind, why = (given["task"], "as asked") if given["task"] else (kind, why)
-    say([*data.notes, f"Task: {kind}, {why}."])
+    say([*data.raw.notes, f"Task: {kind}, {why}."])
     return data, kind
 
 
@@ -136,24 +148,57 @@ def _task(data: Dataset, kind: str, given: dict[str, Any]) -> TableTask:
 
     settings = {name: given[name] for name in ("scoring", "folds", "test_size", "seed", "jobs")}
     task = TableTask(data, given_format(given), given["model"].split(","), kind, **settings)
-    say([task.split.note] if task.split.note else [])
+    say(task.notes)
+    data.raw.columns.clear()  # their text makes room for the search
     return task
+
+
+def _leak_message(names: list[str], data: Dataset) -> str:
+    listing = ", ".join(map(repr, names[:10])) + f" and {len(names) - 10} more" * (len(names) > 10)
+    subject = f"Column {listing}" if len(names) == 1 else f"Each of the columns {listing}"
+    return f"{subject} alone predicts {data.target.name!r} almost perfectly."
+
+
+def _check_leaks(task: TableTask, data: Dataset) -> None:
+    if names := [name for name in task.leaks if name not in data.choices.keep]:
+        drop, keep = (
+            " ".join(f"{flag} {shlex.quote(name)}" for name in names[:10])
+            for flag in ("--drop", "--keep")
+        )
+        message = (
+            f"{_leak_message(names, data)} If that is not known at the time of a prediction, pass "
+            f"{drop}. If it is, pass {keep}."
+        )
+        for name in data.named("label"):
+            if name in names and data.features[name].nunique() > 10:
+                message += f" If {name!r} says whose a row is, pass --group {shlex.quote(name)}."
+        raise ValueError(message)
+
+
+def _warnings(task: TableTask, data: Dataset) -> list[str]:
+    kept = [name for name in task.leaks if name in data.choices.keep]
+    return [_leak_message(kept, data)] * bool(kept) + task.untested_classes()
+
+
+def _split_facts(task: TableTask | None) -> dict[str, Any]:
+    return {"split": task and task.structure.kind, "split_by": task and task.structure.column}
 
 
 def _dry_run(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
     """A dry run shows the columns even of a table that cannot be tuned on as it is."""
-    from optuna_de.tables.cautions import cautions
-
+    task, found = None, []
     try:
-        _task(data, kind, given)
+        task = _task(data, kind, given)
+        found += _warnings(task, data)
+        _check_leaks(task, data)
     except ValueError as error:
-        found = [f"Tuning would be refused. {error}"]
-    else:
-        found = cautions(data, kind, given["scoring"])
+        found.append(f"Tuning would be refused. {error}")
     return {
         "task": kind,
         "target": data.target.name,
         "rows": len(data.target),
+        "scoring": task and task.scoring,
+        **_split_facts(task),
         "reasons": {name: reading.reason for name, reading in data.columns.items()},
         "warnings": _warn(found),
     }
@@ -161,21 +206,32 @@ def _dry_run(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
 
 def _tune(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
     from optuna_de.cli.tune_search import tune_table
-    from optuna_de.tables.cautions import cautions
 
     task = _task(data, kind, given)
+    if Path(given["data"]).is_file():
+        _check_leaks(task, data)
     sizes = f"{task.sizes['train_rows']} rows to tune on and {task.sizes['test_rows']} held out"
-    numeric, categorical = len(data.named("number")), len(data.named("label"))
-    say([f"{sizes}; {numeric} numeric and {categorical} categorical columns."])
-    found = _warn(cautions(data, kind, task.scoring))
+    say([f"{sizes}; {counted(len(data.features.columns), 'feature')}."])
+    found = _warn(_warnings(task, data))
     facts = {
         "model": given["model"],
         "task": kind,
         "target": data.target.name,
         "scoring": task.scoring,
+        **_split_facts(task),
+        **task.sizes,
     }
-    given = given | {"left_out": data.named("left out")}
-    return tune_table(task, facts | task.sizes, given) | {"warnings": found}
+    decisions = {
+        **_split_facts(task),
+        "class_weights": task.metric.is_weighted,
+        "kept": sorted(data.choices.keep),
+        "dropped": sorted(data.choices.drop),
+        "leaks": task.leaks,
+        "notes": task.notes,
+        "warnings": found,
+    }
+    given = given | {"left_out": data.named("left out"), "decisions": decisions}
+    return tune_table(task, facts, given) | {"warnings": found}
 
 
 def _report(outcome: dict[str, Any], tracking_uri: str | None) -> str:

@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import re
 import unicodedata
-from collections.abc import Callable, Collection
+from collections import defaultdict
+from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -30,12 +32,19 @@ _PLAIN_TYPES = {
     pa.string_view(): pa.string(),
     pa.binary_view(): pa.binary(),
 }
+MOSTLY = 0.9
+SAMPLE = 500  # cells that show what a column holds
 _SAMPLE_ROWS = 4_000  # rows that show whether a column repeats itself
 
 
 def name_key(name: object) -> str:
     """What two spellings of one column name have in common."""
     return " ".join(_normal(text_of(name)).split()).strip(" \ufeff").casefold()
+
+
+def name_words(name: str) -> str:
+    """The name in lower-case words: "order id" for OrderID and for order_id."""
+    return " ".join(re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).casefold()
 
 
 def text_of(cell: Any, decimal: str = ".") -> str:
@@ -81,6 +90,14 @@ def as_mask(flags: Column) -> Mask:
 def matches(texts: Column, pattern: str) -> Mask:
     """Which of the texts are `pattern` from end to end."""
     return as_mask(pc.match_substring_regex(texts, f"^(?:{pattern})$"))
+
+
+def sample(column: Column) -> Column:
+    return column.take(np.linspace(0, len(column) - 1, min(len(column), SAMPLE), dtype=int))
+
+
+def mostly_match(texts: Column, pattern: str) -> bool:
+    return bool(len(texts) and matches(sample(texts), pattern).mean() >= MOSTLY)
 
 
 def may_hold(texts: Column, characters: str) -> list[str]:
@@ -149,8 +166,29 @@ def read_labels(column: Column, missing: Collection[str]) -> Column:
     return labels if isinstance(rows, slice) else labels.take(rows)
 
 
-def as_features(labels: Column, code_width: int | None = None) -> pd.Series:
-    """Labels as a model takes them: "" if missing, and caseless, as pandas reads TRUE as True.
+def distinct_spellings(labels: Column) -> list[str]:
+    """The labels whose letter case has a meaning, as in AA, Aa and aa, with the commonest first.
+
+    A second spelling in under a tenth of a label's rows, or in one or two, is taken for a slip.
+    """
+    texts, counts = labels.drop_null().value_counts().flatten()
+    keys = casefolded(texts)
+    if len(keys.unique()) == len(keys):
+        return []
+    spellings = defaultdict(list)
+    for index in np.argsort(-counts.to_numpy(), kind="stable"):
+        if (count := counts[index].as_py()) > 2:
+            spellings[keys[index].as_py()].append((texts[index].as_py(), count))
+    return [
+        text
+        for found in spellings.values()
+        if found[1:] and found[1][1] >= (1 - MOSTLY) * sum(count for _, count in found)
+        for text, _ in found
+    ]
+
+
+def as_features(labels: Column, code_width: int | None, apart: Sequence[str]) -> pd.Series:
+    """Labels as a model takes them: "" if missing, and caseless but for the spellings `apart`.
 
     pandas and spreadsheets also turn the code 02139 into 2139 or 2139.0; `code_width` undoes that.
     """
@@ -160,4 +198,8 @@ def as_features(labels: Column, code_width: int | None = None) -> pd.Series:
         texts = pc.replace_substring_regex(texts, r"^(-?[0-9]+)\.0+$", r"\1")
         texts = pc.if_else(matches(texts, "[0-9]+"), pc.utf8_lpad(texts, code_width, "0"), texts)
     values = np.array(texts.to_pylist(), dtype=object)
+    if apart:
+        usual, own = {text.casefold(): text for text in reversed(apart)}, set(apart)
+        pairs = zip(encoded.dictionary.to_pylist(), values, strict=True)
+        values[:] = [text if text in own else usual.get(key, key) for text, key in pairs]
     return pd.Series(values[encoded.indices.to_numpy()], dtype=object, copy=False)

@@ -1,11 +1,11 @@
-"""Judges what one column is: numbers, labels, or of no use to a model."""
+"""Judges what one column is: numbers, labels, dates, or of no use to a model."""
 
 from __future__ import annotations
 
 import re
 from collections.abc import Collection
-from dataclasses import dataclass, replace
-from typing import Any, Literal
+from dataclasses import dataclass, field, replace
+from typing import Any, Literal, TypedDict
 
 import numpy as np
 import pyarrow as pa
@@ -13,24 +13,39 @@ import pyarrow.compute as pc
 
 from optuna_de._support.wording import counted
 from optuna_de.core.arrays import Floats, Indices
-from optuna_de.tables import cells
-from optuna_de.tables.cells import Column
-from optuna_de.tables.numbers import MOSTLY, SIGNS, read_numbers
+from optuna_de.tables import cells, times
+from optuna_de.tables.cells import MOSTLY, SAMPLE, Column
+from optuna_de.tables.numbers import SIGNS, read_numbers, share_scale
 from optuna_de.tables.raw import RawTable, shown
 
-Kind = Literal["number", "label", "left out", "target"]
+Kind = Literal["number", "label", "date", "left out", "target"]
 FEW = 20  # so few rows cannot show an identifier, and so few different values are not many
+FEWEST_TIMES = 4  # one to test on, one to start from, and two folds
 _ID_NAME = re.compile(
     r"(?i:(^|[\W_])(id|uuid|index|idx|key|no|nr|number)\.?$|^id[\W_]"
     r"|(case|client|customer|employee|item|order|passenger|patient|product|record|row|user)id$"
     r"|^(unnamed: \d+|#|obs|serial|row[\W_]?(names?|num|number)?)$)|[a-z](I[dD]|No|Number)$"
 )
-MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-DATE = (
-    r"(?i:(?:\d{4}[-/.]\d{1,2}[-/.]\d{1,2}|\d{1,2}[-/.]\d{1,2}[-/.]\d{2,4}"
-    rf"|\d{{1,2}}[- ]{MONTH}[- ]\d{{2,4}}|{MONTH} \d{{1,2}},? \d{{4}})(?:[ T].*)?)"
-)
-_SAMPLE = 500
+
+
+class Style(TypedDict, total=False):
+    """How the training file wrote a column. A saved model stores this, to read new rows alike.
+
+    Attributes:
+        unit: The word that may follow its numbers.
+        scale: Their typical size if they were percentages, and 0 if they were fractions.
+        code_width: For labels that look like numbers, their common length, or else 0.
+        spellings: Labels that differ only in letter case and are yet distinct.
+        order: What its dates start with.
+        parts: The parts of its dates that are features.
+    """
+
+    unit: str
+    scale: float | None
+    code_width: int | None
+    spellings: list[str]
+    order: str
+    parts: list[str]
 
 
 @dataclass(frozen=True)
@@ -38,17 +53,31 @@ class Reading:
     """How a column is read, and why.
 
     Attributes:
-        values: Floats for numbers, and an Arrow array for labels.
+        values: Floats for numbers, an Arrow array for labels, and a Series for dates.
         is_guess: Whether the user should hear the reason without asking.
-        code_width: For labels that look like numbers, their common length, or else 0.
     """
 
     kind: Kind
     reason: str
     values: Any = None
     is_guess: bool = False
-    unit: str = ""
-    code_width: int | None = None
+    style: Style = field(default_factory=Style)
+
+
+def features_of(name: str, kind: Kind, values: Any, style: Style) -> dict[str, Any]:
+    """What a model gets of a column, in training and in prediction alike."""
+    if kind == "date":
+        return times.date_features(name, values, style["parts"])
+    if kind == "label":
+        values = cells.as_features(values, style.get("code_width"), style.get("spellings", []))
+    return {name: values}
+
+
+def read_date_column(raw: RawTable, name: str, missing: Collection[str]) -> Reading:
+    dates, order = times.read_dates(raw, name, missing)
+    parts = times.useful_parts(name, dates)
+    reason = f"its dates, read {order}, give the {', '.join(parts)}"
+    return Reading("date", reason, dates, style={"order": order, "parts": parts})
 
 
 def read_column(
@@ -57,13 +86,13 @@ def read_column(
     """The column as numbers if all its cells are, or else as labels."""
     column = raw.columns[name]
     if asked == "label":
-        return _as_labels(column, missing, "--categorical asks for it")
+        return _as_codes(column, missing, "--categorical asks for it")
     if asked is None and _is_plainly_text(column, decimal, missing, unit):
-        return Reading("label", "it holds text", cells.read_labels(column, missing))
+        return _as_labels(cells.read_labels(column, missing), "it holds text")
     numbers, is_invalid = read_numbers(column, decimal, missing, unit)
     count = int(np.count_nonzero(~np.isnan(numbers)))
     if not (count or asked or is_invalid.any()):
-        return Reading("label", "it holds no numbers", cells.read_labels(column, missing))
+        return _as_labels(cells.read_labels(column, missing), "it holds no numbers")
     if is_invalid.any():
         row = int(is_invalid.argmax())
         cell = shown(str(cells.as_texts(column[row : row + 1])[0]).strip())
@@ -75,27 +104,29 @@ def read_column(
                 "codes, or --drop the column."
             )
         if count <= is_invalid.sum():
-            return Reading("label", "it holds text", labels)
+            return _as_labels(labels, "it holds text")
         reason = f"it mixes numbers and text, such as {cell} in {raw.where(row)}"
-        return Reading("label", f"{reason}; --na makes that a missing number", labels, True)
+        reason += "; --na makes that a missing number"
+        return replace(_as_labels(labels, reason), is_guess=True)
     if asked is None and (code := _first_code(column, numbers)):
         reason = f"codes such as {shown(code)} have leading zeros; --numeric changes that"
-        return replace(_as_labels(column, missing, reason), is_guess=True)
+        return replace(_as_codes(column, missing, reason), is_guess=True)
+    style: Style = {"unit": unit, "scale": share_scale(column, numbers)}
     signs = cells.may_hold(column, SIGNS) if pa.types.is_string(column.type) else []
     if unit or signs:
         dropped = " and ".join(map(repr, [unit] if unit else signs))
         reason = f"its cells are numbers with {dropped}; --categorical changes that"
-        return Reading("number", reason, numbers, bool(unit or signs[1:]), unit)
+        return Reading("number", reason, numbers, bool(unit or signs[1:]), style)
     gaps = f", but for {len(numbers) - count:,} missing" * (count < len(numbers))
-    return Reading("number", f"every cell is a number{gaps}", numbers)
+    return Reading("number", f"every cell is a number{gaps}", numbers, style=style)
 
 
 def _is_plainly_text(column: Column, decimal: str, missing: Collection[str], unit: str) -> bool:
     """Spares a long column of names or sentences the search for numbers."""
-    if len(column) <= 50 * _SAMPLE or cells.is_typed_number(column):
+    if len(column) <= 50 * SAMPLE or cells.is_typed_number(column):
         return False
-    sample = cells.as_texts(_sample(column))
-    return bool(read_numbers(sample.unique(), decimal, missing, unit)[1].sum() > _SAMPLE / 2)
+    sample = cells.as_texts(cells.sample(column))
+    return bool(read_numbers(sample.unique(), decimal, missing, unit)[1].sum() > SAMPLE / 2)
 
 
 def _has_few_words(labels: Column, is_invalid: Any, numbers: Floats) -> bool:
@@ -105,48 +136,43 @@ def _has_few_words(labels: Column, is_invalid: Any, numbers: Floats) -> bool:
     return amounts > FEW and words <= (1 - MOSTLY) * (words + amounts)
 
 
-def _is_whole(numbers: Floats) -> bool:
-    return not any((np.floor(part) < part).any() for part in (numbers[:_SAMPLE], numbers))
+def is_whole(numbers: Floats) -> bool:
+    return not any((np.floor(part) < part).any() for part in (numbers[:SAMPLE], numbers))
 
 
 def _first_code(column: Column, numbers: Floats) -> str | None:
-    if not pa.types.is_string(column.type) or (numbers < 0).any() or not _is_whole(numbers):
+    if not pa.types.is_string(column.type) or (numbers < 0).any() or not is_whole(numbers):
         return None
-    texts = cells.trimmed(column)
-    zeros = pc.filter(
-        texts, pc.and_(pc.starts_with(texts, "0"), pc.greater(pc.binary_length(texts), 1))
-    )
-    codes = pc.filter(zeros, cells.matches(zeros, "[0-9]+")) if len(zeros) else zeros
+    texts = cells.trimmed(column.unique())
+    codes = pc.filter(texts, cells.matches(texts, "0[0-9]+"))
     return str(codes[0]) if len(codes) else None
 
 
-def _as_labels(column: Column, missing: Collection[str], reason: str) -> Reading:
+def _as_labels(labels: Column, reason: str, code_width: int | None = None) -> Reading:
+    style: Style = {"code_width": code_width, "spellings": cells.distinct_spellings(labels)}
+    return Reading("label", reason, labels, style=style)
+
+
+def _as_codes(column: Column, missing: Collection[str], reason: str) -> Reading:
     labels = cells.read_labels(column, missing)
     distinct = labels.unique()
     digits = pc.filter(distinct, cells.matches(distinct, "[0-9]+"))
     widths = pc.binary_length(digits).unique().to_pylist()
     is_padded = len(widths) == 1 and cells.matches(digits, "0.+").any()
-    return Reading("label", reason, labels, code_width=widths[0] if is_padded else 0)
+    return _as_labels(labels, reason, widths[0] if is_padded else 0)
 
 
-def similar_labels(name: str, labels: Column) -> list[str]:
+def similar_labels(name: str, labels: Column, apart: Collection[str]) -> list[str]:
     """A note on two labels that may or may not be meant as one."""
     distinct = labels.unique().drop_null()
     seen: dict[str, str] = {}
-    for label in distinct.to_pylist() if len(distinct) <= _SAMPLE else ():
+    for label in distinct.to_pylist() if len(distinct) <= SAMPLE else ():
         similar = seen.setdefault(label.casefold().rstrip(".,;"), label)
         if similar != label:
-            outcome = "one label" if similar.casefold() == label.casefold() else "two labels"
+            is_one = similar.casefold() == label.casefold() and not {similar, label} <= set(apart)
+            outcome = "one label" if is_one else "two labels"
             return [f"Column {name!r} has {shown(similar)} and {shown(label)}, read as {outcome}."]
     return []
-
-
-def _sample(labels: Column) -> Column:
-    return labels.take(np.linspace(0, len(labels) - 1, min(len(labels), _SAMPLE), dtype=int))
-
-
-def mostly_match(labels: Column, pattern: str) -> bool:
-    return bool(cells.matches(_sample(labels), pattern).mean() >= MOSTLY)
 
 
 def if_usable(name: str, reading: Reading, rows: Indices, is_first: bool) -> Reading:
@@ -159,25 +185,31 @@ def if_usable(name: str, reading: Reading, rows: Indices, is_first: bool) -> Rea
         values = reading.values[is_present]
         distinct = 0 if not len(values) else 1 + (values.min() < values.max())
     else:
-        values = reading.values.drop_null()
+        values = (
+            pa.array(reading.values) if reading.kind == "date" else reading.values
+        ).drop_null()
         distinct = len(values.unique())
     if distinct == 0:
         return Reading("left out", "it is empty")
     if distinct == 1 and len(values) == len(rows):
         return Reading("left out", "it has the same value in every row")
+    if reading.kind == "date":
+        is_few = distinct < FEWEST_TIMES
+        return (
+            Reading("left out", f"it has only {counted(distinct, 'date')}") if is_few else reading
+        )
     if reading.kind == "number":
-        is_id = not reading.unit and _is_identifier(name, values, rows[is_present], is_first)
+        has_unit = reading.style["unit"]
+        is_id = not has_unit and _is_identifier(name, values, rows[is_present], is_first)
         if is_id is None and not reading.is_guess:
             reason = "its whole numbers hardly repeat; --drop it if it is an identifier"
             return replace(reading, reason=reason, is_guess=True)
         return Reading("left out", "it is an identifier") if is_id else reading
-    if mostly_match(values, DATE):
-        return Reading("left out", "it holds dates")
     if distinct <= max(FEW, len(values) / 2):
         return reading
-    if reading.is_guess and reading.code_width is None:
+    if reading.is_guess and reading.style["code_width"] is None:
         return Reading("left out", reading.reason)
-    spaces = pc.mean(pc.count_substring(_sample(values), " ")).as_py()
+    spaces = pc.mean(pc.count_substring(cells.sample(values), " ")).as_py()
     what = "free text" if spaces >= 2 else "an identifier"
     counts = f"{counted(distinct, 'value')} in {counted(len(values), 'row')}"
     return Reading("left out", f"it is {what}, with {counts}")
@@ -192,7 +224,7 @@ def _is_identifier(name: str, values: Floats, rows: Indices, is_first: bool) -> 
     is_named = bool(_ID_NAME.search(name))
     if len(values) < (FEW / 2 if is_named else FEW):
         return False
-    if high - low + 1 < MOSTLY * len(values) or not _is_whole(values):
+    if high - low + 1 < MOSTLY * len(values) or not is_whole(values):
         return False
     steps = np.diff(values) / np.diff(rows)
     is_ordered = max((steps > 0).mean(), (steps < 0).mean()) >= MOSTLY

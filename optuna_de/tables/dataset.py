@@ -5,20 +5,20 @@ from __future__ import annotations
 import shlex
 from collections.abc import Collection
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 
 from optuna_de._support.wording import counted
 from optuna_de.core.arrays import Indices
-from optuna_de.tables import cells
+from optuna_de.tables import cells, columns
 from optuna_de.tables.cells import MISSING, name_key
-from optuna_de.tables.columns import Kind, Reading, if_usable, read_column, similar_labels
-from optuna_de.tables.numbers import decimal_mark, shared_unit
+from optuna_de.tables.columns import Kind, Reading, read_column
+from optuna_de.tables.numbers import decimal_mark, read_numbers, shared_unit
 from optuna_de.tables.raw import RawTable, shown
-from optuna_de.tables.target import MOST_CLASSES, as_classes
-from optuna_de.tables.times import holds_dates, read_times
+from optuna_de.tables.target import MOST_CLASSES, as_classes, check_missing_class
+from optuna_de.tables.times import holds_dates, read_dates
 
 
 @dataclass(frozen=True)
@@ -35,6 +35,7 @@ class Choices:
     numeric: Collection[str] = ()
     time: str | None = None
     group: str | None = None
+    shuffle: bool = False
 
 
 @dataclass
@@ -44,31 +45,47 @@ class Dataset:
     Attributes:
         features: The numbers, then the labels.
         columns: How each of the file's columns was read, and why.
-        missing: The user's spellings of a missing value.
+        sources: The column that each feature comes from.
+        raw: The rows' cells as the file has them.
+        choices: With each column named as in the file.
         dated: The file's columns that hold dates.
-        times: Each row's time, if the rows are to be split by that.
-        groups: Likewise its group.
     """
 
     features: pd.DataFrame
     target: pd.Series
     columns: dict[str, Reading]
+    sources: dict[str, str]
+    raw: RawTable
+    choices: Choices
     decimal: str
-    missing: list[str]
-    notes: list[str]
     dated: list[str]
-    times: pd.Series | None
-    groups: pd.Series | None
+
+    @property
+    def missing(self) -> list[str]:
+        return [*MISSING, *self.choices.na]
 
     def named(self, kind: Kind) -> list[str]:
         return [name for name, reading in self.columns.items() if reading.kind == kind]
 
-    def check_features(self) -> None:
-        if self.features.columns.empty:
+    def times(self, name: str) -> pd.Series:
+        """The column's dates or numbers, which may be missing."""
+        if name in self.dated:
+            return read_dates(self.raw, name, self.missing)[0]
+        numbers, is_invalid = read_numbers(self.raw.columns[name], self.decimal, self.missing)
+        if is_invalid.any():
+            row = int(is_invalid.argmax())
             raise ValueError(
-                f"No column is left to predict {self.target.name!r} from: add features that "
-                "vary, or --keep one."
+                f"A split by time needs numbers, or dates such as 2024-01-31, but {name!r} has "
+                f"{shown(self.raw.columns[name][row])} in {self.raw.where(row)}: rewrite it, or "
+                "pass --shuffle if the rows are independent."
             )
+        return pd.Series(numbers, name=name)
+
+    def set_aside(self, name: str) -> None:
+        """The number or label that splits the rows is no feature: held-out rows have other ones."""
+        if self.columns[name].kind in ("number", "label") and not _is_wanted(name, self.choices):
+            self.columns[name] = Reading("left out", "the rows are split by it")
+            del self.features[name]
 
 
 def spellings_of_missing(given: Collection[str]) -> list[str]:
@@ -112,7 +129,8 @@ def _resolved(choices: Choices, names: Collection[str]) -> Choices:
             f"The rows cannot be split by the target, {target!r}: name another column."
         )
     choices = replace(choices, drop=drop, keep=keep, categorical=categorical, numeric=numeric)
-    return replace(choices, target=target, time=time, group=group)
+    na = spellings_of_missing(choices.na)
+    return replace(choices, target=target, time=time, group=group, na=na)
 
 
 def _asked(name: str, choices: Choices) -> Kind | None:
@@ -121,96 +139,95 @@ def _asked(name: str, choices: Choices) -> Kind | None:
     return "number" if name in choices.numeric else None
 
 
+def _is_wanted(name: str, choices: Choices) -> bool:
+    return name in choices.keep or _asked(name, choices) is not None
+
+
 def interpret(raw: RawTable, choices: Choices) -> Dataset:
+    """Reads the target and then each column. What was assumed is added to the table's notes."""
     choices = _resolved(choices, raw.columns)
-    target, own = choices.target, spellings_of_missing(choices.na)
-    missing, names = [*MISSING, *own], list(raw.columns)
-    sample = raw.sample().columns
-    dated = [name for name in names if name != target and holds_dates(name, sample[name], missing)]
-    splitting = raw.select(filter(None, [choices.time, choices.group]))
-    raw = raw.select(name for name in names if name not in choices.drop)
-    raw.notes = list(raw.notes)
-    no_target = ["", *own] if target in choices.keep else missing
-    labels = cells.read_labels(raw.columns[target], no_target)
+    target, missing = choices.target, [*MISSING, *choices.na]
+    no_target = ["", *choices.na] if target in choices.keep else missing
+    written = raw.columns[target]
+    labels = cells.read_labels(written, no_target)
     rows = np.flatnonzero(cells.as_mask(labels.is_valid()))
     if not len(rows):
         raise ValueError(
             f"No row has a value for {target!r}: the table needs rows below its header."
         )
-    written, raw = raw.columns[target], raw.take(rows)
-
-    amounts = raw.select(name for name in raw.columns if name not in choices.categorical)
-    units = {name: shared_unit(cut, missing) for name, cut in amounts.sample().columns.items()}
+    raw = raw.take(rows)
+    sample = raw.sample().columns
+    dated = [name for name in sample if name != target and holds_dates(name, sample[name], missing)]
+    amounts = [name for name in sample if name not in {*choices.categorical, *choices.drop, *dated}]
+    units = {name: shared_unit(sample[name], missing) for name in amounts}
     is_amount = choices.task == "regression" or target in choices.numeric
     if units.get(target) and not is_amount and len(labels.unique()) <= MOST_CLASSES:
         units[target] = ""  # "3 stars" is a class
-    decimal = choices.decimal or decimal_mark(amounts, missing, units)
-    del amounts
+    decimal = choices.decimal or decimal_mark(raw.select(amounts), missing, units)
 
-    def read(name: str, missing: list[str], asked: Kind | None) -> Reading:
-        return read_column(raw, name, decimal, missing, units.get(name, ""), asked)
-
-    reading = read(target, no_target, _asked(target, choices))
-    if is_amount and reading.code_width is not None and target not in choices.categorical:
-        reading = read(target, no_target, "number")
-    if reading.is_guess:
-        raw.notes.append(f"Column {target!r} is read as {reading.kind}s: {reading.reason}.")
-    if reading.kind == "number":
-        present = np.flatnonzero(~np.isnan(reading.values))
-        y = pd.Series(reading.values[present], name=target)
-        raw, rows = raw.take(present), rows[present]
-    else:
-        y = as_classes(reading.values, target, target in choices.keep, raw.notes)
-    if not len(rows):
+    y = _read_target(raw, choices, decimal, no_target, units.get(target, ""))
+    if y.dtype == object and target not in choices.keep:
+        check_missing_class(written, target, choices.na)
+    present = np.flatnonzero(y.notna())
+    if not len(present):
         raise ValueError(f"No row has a number for {target!r}: choose another --target.")
+    raw, rows, y = raw.take(present), rows[present], y[present].reset_index(drop=True)
     if len(rows) < len(written):
-        raw.notes.append(_no_target_note(written, rows, target, reading.kind, own))
+        raw.notes.append(f"Left out {counted(len(written) - len(rows), 'row')} with no {target!r}.")
 
-    readings = {name: Reading("left out", "--drop asks for it") for name in names}
-    readings[target] = Reading("target", "--target names it")
-    features: dict[Kind, dict[str, object]] = {"number": {}, "label": {}}
-    for name in [name for name in raw.columns if name != target]:
-        asked = _asked(name, choices)
-        if asked is not None or name in choices.keep:
-            reading = read(name, missing, asked)
-        elif name in splitting.columns:
-            reading = Reading("left out", f"--{'time' if choices.time else 'group'} names it")
-        elif name in raw.row_names:
-            reading = Reading("left out", "it holds the rows' names")
+    data = Dataset(pd.DataFrame(), y, {}, {}, raw, choices, decimal, dated)
+    features: dict[str, Any] = {}
+    for name in raw.columns:
+        reading = _read_feature(data, name, units.get(name, ""), rows)
+        data.columns[name] = replace(reading, values=None)
+        if reading.values is not None:
+            own = columns.features_of(name, reading.kind, reading.values, reading.style)
+            features |= own
+            data.sources |= dict.fromkeys(own, name)
+    ordered = sorted(features, key=lambda name: features[name].dtype == object)
+    data.features = pd.DataFrame({name: features[name] for name in ordered}, y.index, copy=False)
+    return data
+
+
+def _read_target(
+    raw: RawTable, choices: Choices, decimal: str, missing: list[str], unit: str
+) -> pd.Series:
+    name = choices.target
+    reading = read_column(raw, name, decimal, missing, unit, _asked(name, choices))
+    is_code = reading.style.get("code_width") is not None and name not in choices.categorical
+    if is_code and choices.task == "regression":
+        reading = read_column(raw, name, decimal, missing, unit, "number")
+    if reading.is_guess:
+        raw.notes.append(f"Column {name!r} is read as {reading.kind}s: {reading.reason}.")
+    if reading.kind == "number":
+        return pd.Series(reading.values, name=name)
+    return as_classes(reading.values, name, name in choices.keep, raw.notes)
+
+
+def _read_feature(data: Dataset, name: str, unit: str, rows: Indices) -> Reading:
+    raw, choices = data.raw, data.choices
+    asked, is_wanted = _asked(name, choices), _is_wanted(name, choices)
+    is_date = name in data.dated and asked is None
+    if name == choices.target:
+        return Reading("target", "--target names it")
+    if name in choices.drop:
+        return Reading("left out", "--drop asks for it")
+    if name in (choices.time, choices.group) and not (is_wanted or is_date):
+        reading = Reading("left out", "the rows are split by it")
+    elif name in raw.row_names and not (is_wanted or is_date):
+        reading = Reading("left out", "it holds the rows' names")
+    else:
+        if is_date:
+            reading = columns.read_date_column(raw, name, data.missing)
         else:
-            reading = if_usable(name, read(name, missing, None), rows, name == names[0])
-        readings[name] = replace(reading, values=None)
-        del raw.columns[name]  # its text makes room for the next column's numbers
-        if reading.kind == "left out":
-            raw.notes.append(
-                f"Left out column {name!r}: {reading.reason}. "
-                f"--keep {shlex.quote(name)} brings it back."
-            )
-            continue
-        if reading.is_guess:
-            raw.notes.append(f"Column {name!r} is read as {reading.kind}s: {reading.reason}.")
-        values = reading.values
-        if reading.kind == "label":
-            raw.notes += similar_labels(name, values)
-            values = cells.as_features(values, reading.code_width)
-        features[reading.kind][name] = values
-    frame = pd.DataFrame(features["number"] | features["label"], index=y.index, copy=False)
-    splitting, times, groups = splitting.take(rows), None, None
-    if choices.time:
-        times = read_times(splitting, choices.time, decimal, missing)
-    if choices.group:
-        labels = cells.read_labels(splitting.columns[choices.group], missing)
-        groups = cells.as_features(labels).rename(choices.group)
-    return Dataset(frame, y, readings, decimal, own, raw.notes, dated, times, groups)
-
-
-def _no_target_note(
-    written: cells.Column, rows: Indices, target: str, kind: Kind, own: list[str]
-) -> str:
-    is_gone = np.ones(len(written), dtype=bool)
-    is_gone[rows] = False
-    note = f"Left out {counted(int(is_gone.sum()), 'row')} with no {target!r}."
-    words = cells.read_labels(pc.filter(written, is_gone), ["", *own]).drop_null()
-    if kind == "label" and len(words):
-        note += f" If {shown(words[0])} is a class, --keep {shlex.quote(target)} keeps it."
-    return note
+            reading = read_column(raw, name, data.decimal, data.missing, unit, asked)
+        if not is_wanted:
+            reading = columns.if_usable(name, reading, rows, name == next(iter(raw.columns)))
+    if reading.kind == "left out":
+        advice = f"--keep {shlex.quote(name)} brings it back."
+        raw.notes.append(f"Left out column {name!r}: {reading.reason}. {advice}")
+    elif reading.is_guess:
+        raw.notes.append(f"Column {name!r} is read as {reading.kind}s: {reading.reason}.")
+    if reading.kind == "label":
+        raw.notes += columns.similar_labels(name, reading.values, reading.style["spellings"])
+    return reading

@@ -5,7 +5,6 @@ from __future__ import annotations
 MAX_BYTES = 200 * 2**20
 MAX_CELLS = 50_000_000
 MAX_COLUMNS = 100_000
-MAX_LINE = 50 * 2**20
 TEXT = "The file's text, unpacked,"
 
 

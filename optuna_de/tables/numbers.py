@@ -13,10 +13,9 @@ import pyarrow.compute as pc
 
 from optuna_de.core.arrays import Floats, Mask
 from optuna_de.tables import cells
-from optuna_de.tables.cells import Column
+from optuna_de.tables.cells import MOSTLY, Column
 from optuna_de.tables.raw import RawTable, shown
 
-MOSTLY = 0.9
 SIGNS = "%$€£¥₹₩₽₺₪"
 # In a column of numbers these mean "missing" too; elsewhere they can be labels.
 _NO_NUMBER = ("none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "inf", "-inf")
@@ -94,62 +93,74 @@ def shared_unit(sample: Column, missing: Collection[str]) -> str:
     return units[0][0] if units and units[0][1] > len(texts) / 2 else ""
 
 
+def _is_percentage(column: Column) -> Mask:
+    if not (pa.types.is_string(column.type) and cells.may_hold(column, "%")):
+        return np.zeros(len(column), dtype=bool)
+    return cells.as_mask(pc.match_substring(column, "%"))
+
+
+def share_scale(column: Column, numbers: Floats) -> float | None:
+    """The typical size of percentages, 0 for what may be fractions, and None for other numbers."""
+    sizes = np.abs(numbers)
+    if (is_percentage := _is_percentage(column) & (sizes > 0)).any():
+        return float(np.median(sizes[is_percentage])) if is_percentage[sizes > 0].all() else None
+    return None if (sizes > 1).any() else 0.0
+
+
+def check_scale(raw: RawTable, name: str, numbers: Floats, scale: float | None) -> None:
+    """18% is read as 18, so 0.18 must not stand in for it, nor it for 0.18."""
+    if scale is None:
+        return
+    sizes = np.abs(numbers)
+    is_other = (_is_percentage(raw.columns[name]) != bool(scale)) & (sizes > 0)
+    if is_other.any() and (not scale or np.median(sizes[is_other]) <= max(1, scale / 10)):
+        row = int(is_other.argmax())
+        trained = "percentages, such as 18%" if scale else "fractions, such as 0.18"
+        raise ValueError(
+            f"Column {name!r} was trained on {trained}, but {raw.where(row)} has "
+            f"{shown(raw.columns[name][row])}: write it as in training."
+        )
+
+
 def is_number(text: str) -> bool:
     """For a few cells at a time, and with either decimal mark."""
     return bool(re.fullmatch(r"[-+]?[.,]?\d[\d.,]*(?:[eE][-+]?\d+)?", text))
 
 
-class DecimalEvidence:
-    """What a table's cells say about its decimal mark; 1,234 alone could have either.
-
-    Attributes:
-        needed: For each mark that some cell needs, that cell and its place.
-        unclear: For each mark, a cell with it that reads both ways, in a column that needs none.
-    """
-
-    def __init__(self, raw: RawTable, missing: Collection[str], units: dict[str, str]) -> None:
-        self.needed: dict[str, str] = {}
-        self.unclear: dict[str, str] = {}
-        self._missing, self._units = missing, units
-        marked = raw.select(
-            name
-            for name, column in raw.columns.items()
-            if pa.types.is_string(column.type) and cells.may_hold(column, ".,")
-        )
-        sample = marked.sample()
-        undecided = [name for name in sample.columns if self._look(sample, name)]
-        if not self.needed and len(sample) < len(raw):
-            for name in undecided:
-                self._look(marked, name)
-
-    def _look(self, raw: RawTable, name: str) -> bool:
-        """Records the column's evidence, and tells whether it can be one of numbers."""
-        texts, rows = cells.distinct_texts(raw.columns[name])
+def _marked_cells(
+    raw: RawTable, missing: Collection[str], units: dict[str, str]
+) -> tuple[dict[str, str], dict[str, str]]:
+    """For each decimal mark, a cell that needs it, and one such as 1,234 that reads both ways."""
+    needed: dict[str, str] = {}
+    unclear: dict[str, str] = {}
+    for name, column in raw.columns.items():
+        if not (pa.types.is_string(column.type) and cells.may_hold(column, ".,")):
+            continue
+        texts, rows = cells.distinct_texts(column)
         point, comma = _fits(texts, "."), _fits(texts, ",")
         if not (point | comma).all():
-            texts = _bare(texts, self._missing, self._units.get(name, ""))
+            texts = _bare(texts, missing, units.get(name, ""))
             point, comma = _fits(texts, "."), _fits(texts, ",")
         if (point | comma)[rows].sum() < MOSTLY * cells.as_mask(texts.is_valid())[rows].sum():
-            return False
-        found, record = {".": point & ~comma, ",": comma & ~point}, self.needed
+            continue
+        found, record = {".": point & ~comma, ",": comma & ~point}, needed
         if not (point ^ comma).any():
-            record = self.unclear
+            record = unclear
             found = {m: point & cells.as_mask(pc.match_substring(texts, m)) for m in ".,"}
         for mark, is_found in found.items():
             if mark not in record and is_found.any():
                 row = int(is_found[rows].argmax())
-                record[mark] = (
-                    f"{shown(raw.columns[name][row])} (column {name!r}, {raw.where(row)})"
-                )
-        return True
+                record[mark] = f"{shown(column[row])} (column {name!r}, {raw.where(row)})"
+    return needed, unclear
 
 
 def decimal_mark(
     raw: RawTable, missing: Collection[str], units: dict[str, str], trained: str | None = None
 ) -> str:
     """The mark that some cell needs, or else that of the training file, or else a point."""
-    evidence = DecimalEvidence(raw, missing, units)
-    needed, unclear = evidence.needed, evidence.unclear
+    needed, unclear = _marked_cells(raw.sample(), missing, units)
+    if not needed:
+        needed, unclear = _marked_cells(raw, missing, units)
     if len(needed) == 2 and not trained:
         raise ValueError(
             f"The file has both {' and '.join(needed.values())}: use one decimal mark, or pass "

@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import csv
-import io
 import os
 import shutil
-from collections.abc import Iterable
 from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
 import pyarrow as pa
 import pyarrow.compute as pc
+import pyarrow.parquet as pq
 
 from optuna_de._support.platforms import replace_file
 from optuna_de.tables import cells
@@ -20,9 +18,9 @@ from optuna_de.tables.cells import Column
 from optuna_de.tables.numbers import SIGNS
 
 _FORMULA = r"(?s)[\s\x00]*[-+=@\x{FF0B}\x{FF0D}\x{FF1D}\x{FF20}].*|[\t\r].*"
-_SIGNED_NUMBER = rf" *[-+][0-9.,' {SIGNS}\x{{A0}}\x{{202F}}]*(?:[eE][-+]?[0-9]+)? *"
+# A sign before a number, plain words or more signs, as in -5, +ve and +/-, computes nothing.
+_HARMLESS = rf" *[-+](?:[0-9.,' {SIGNS}\x{{A0}}\x{{202F}}]*(?:[eE][-+]?[0-9]+)?[\pL ]*|[-+/]+)"
 _UNWRITTEN = (".xlsx", ".xlsm", ".xls", ".ods", ".zip", ".gz", ".bz2", ".xz", ".json")
-_BATCH_CELLS = 500_000
 
 
 def check_destination(path: Path, source: Path) -> None:
@@ -40,7 +38,7 @@ def _as_inert_text(column: Column) -> Column:
     is_formula = cells.matches(texts, _FORMULA)
     if not is_formula.any():
         return texts
-    is_formula &= ~cells.matches(texts, _SIGNED_NUMBER)
+    is_formula &= ~cells.matches(texts, _HARMLESS)
     return pc.if_else(is_formula, pc.binary_join_element_wise("'", texts, ""), texts)
 
 
@@ -48,17 +46,8 @@ def write_text(columns: dict[str, Column], stream: IO[bytes], delimiter: str = "
     names, *texts = map(_as_inert_text, [pa.array(list(columns)), *columns.values()])
     # The writer quotes a carriage return only if its own line end has one.
     ending = "\r\n" if any(cells.may_hold(column, "\r") for column in [names, *texts]) else "\n"
-
-    def write(rows: Iterable[Iterable[object]]) -> None:
-        text = io.StringIO()
-        csv.writer(text, delimiter=delimiter, lineterminator=ending).writerows(rows)
-        stream.write(text.getvalue().encode())
-
-    write([names.to_pylist()])
-    step = _BATCH_CELLS // len(columns) + 1
-    for start in range(0, len(texts[0]), step):
-        block = (column[start : start + step].to_numpy(zero_copy_only=False) for column in texts)
-        write(zip(*block, strict=True))
+    rows = pa.table(texts, names=names.to_pylist()).to_pandas()
+    rows.to_csv(stream, sep=delimiter, index=False, lineterminator=ending, encoding="utf-8")
     stream.flush()
 
 
@@ -85,9 +74,7 @@ def write_file(columns: dict[str, Column], path: Path) -> None:
             if path.exists():  # before any row is written, since the rows may be private
                 _copy_permissions(path, partial)
             if suffix == ".parquet":
-                import pyarrow.parquet
-
-                pyarrow.parquet.write_table(pa.table(columns), stream)
+                pq.write_table(pa.table(columns), stream)
             else:
                 write_text(columns, stream, "\t" if suffix == ".tsv" else ",")
         replace_file(partial, path)

@@ -12,46 +12,50 @@ from sklearn.impute import SimpleImputer
 from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
+from optuna_de.legacy.models import upgrade_column_reader
 from optuna_de.tables import cells
 from optuna_de.tables.cells import MISSING, name_key
-from optuna_de.tables.numbers import read_numbers
+from optuna_de.tables.columns import Kind, Style, features_of
+from optuna_de.tables.numbers import check_scale, read_numbers
 from optuna_de.tables.raw import RawTable, shown
+from optuna_de.tables.times import read_dates
 
 _MOST_CATEGORIES = 50  # per column; rarer ones share a code
+_VERSION = 2  # of what a saved ColumnReader stores
 
 
 class ColumnReader(TransformerMixin, BaseEstimator):  # type: ignore[misc]
     """Picks the model's columns from raw rows, and reads them as in the training file.
 
     Args:
+        kinds: What each of the model's columns holds.
+        styles: How the training file wrote it.
         missing: Further spellings of a missing value.
-        units: The word that may follow the numbers of a column.
-        code_widths: The length to which a column's codes are padded with zeros.
         source: The training file's `format` as given, its `columns` and its `target`.
     """
 
-    # Models saved by version 0.1 have none of these.
-    units: dict[str, str] | None = None
-    code_widths: dict[str, int] | None = None
-    source: dict[str, Any] | None = None
-
     def __init__(
         self,
-        numeric: list[str],
-        categorical: list[str],
+        kinds: dict[str, Kind],
+        styles: dict[str, Style],
         decimal: str,
         missing: list[str],
-        units: dict[str, str] | None = None,
-        code_widths: dict[str, int] | None = None,
-        source: dict[str, Any] | None = None,
+        source: dict[str, Any] | None,
     ) -> None:
-        self.numeric = numeric
-        self.categorical = categorical
+        self.kinds = kinds
+        self.styles = styles
         self.decimal = decimal
         self.missing = missing
-        self.units = units
-        self.code_widths = code_widths
         self.source = source
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "version": _VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(upgrade_column_reader(state))
+        if state.pop("version") > _VERSION:
+            raise ValueError("The model was saved by a later optuna-de: upgrade to use it.")
+        super().__setstate__(state)
 
     def fit(self, X: pd.DataFrame, y: object = None) -> Self:
         return self
@@ -67,7 +71,7 @@ class ColumnReader(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         if is_headerless and all(str(name) == str(index) for index, name in enumerate(names)):
             names = self.names_by_position(len(names))
         for name, position in self.find(names).items():
-            column, is_number = rows.iloc[:, position], name in self.numeric
+            column, is_number = rows.iloc[:, position], self.kinds[name] == "number"
             if is_number and pd.api.types.is_bool_dtype(column):
                 column = column.astype(float)
             columns[name] = cells.from_pandas(column, self.decimal if is_number else ".")
@@ -90,43 +94,46 @@ class ColumnReader(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         backwards = list(enumerate(names))[::-1]
         exact = {name: index for index, name in backwards}
         spelt = {name_key(name): index for index, name in backwards}
-        wanted = self.numeric + self.categorical
-        if absent := [name for name in wanted if name_key(name) not in spelt]:
+        if absent := [name for name in self.kinds if name_key(name) not in spelt]:
             raise ValueError(
                 f"The rows have no column {', '.join(map(repr, absent[:10]))}, which the model "
                 f"needs. They have {', '.join(map(shown, names[:20]))}."
             )
-        return {name: exact.get(name, spelt[name_key(name)]) for name in wanted}
+        return {name: exact.get(name, spelt[name_key(name)]) for name in self.kinds}
 
     def read(self, raw: RawTable, decimal: str, also_missing: Collection[str]) -> pd.DataFrame:
         """The features of a table whose columns are named as in training."""
         missing = [*MISSING, *self.missing, *also_missing]
         features: dict[str, Any] = {}
-        for name in self.numeric:
-            column, unit = raw.columns[name], (self.units or {}).get(name, "")
-            features[name], is_invalid = read_numbers(column, decimal, missing, unit)
-            if is_invalid.any():
-                row = int(is_invalid.argmax())
-                raise ValueError(
-                    f"Column {name!r} must hold numbers such as 1{decimal}5{f' {unit}'.rstrip()}, "
-                    f"but {raw.where(row)} has {shown(column[row])}: correct it, or leave it "
-                    "empty if it is missing."
-                )
-        for name in self.categorical:
-            labels = cells.read_labels(raw.columns[name], missing)
-            features[name] = cells.as_features(labels, (self.code_widths or {}).get(name))
+        for name, kind in self.kinds.items():
+            values: Any
+            if kind == "number":
+                values = self._numbers(raw, name, decimal, missing)
+            elif kind == "date":
+                values = read_dates(raw, name, missing, self.styles[name]["order"])[0]
+            else:
+                values = cells.read_labels(raw.columns[name], missing)
+            features |= features_of(name, kind, values, self.styles[name])
         return pd.DataFrame(features, copy=False)
 
+    def _numbers(self, raw: RawTable, name: str, decimal: str, missing: list[str]) -> Any:
+        column, unit = raw.columns[name], self.styles[name]["unit"]
+        numbers, is_invalid = read_numbers(column, decimal, missing, unit)
+        if is_invalid.any():
+            row = int(is_invalid.argmax())
+            raise ValueError(
+                f"Column {name!r} must hold numbers such as 1{decimal}5{f' {unit}'.rstrip()}, "
+                f"but {raw.where(row)} has {shown(column[row])}: correct it, or leave it "
+                "empty if it is missing."
+            )
+        check_scale(raw, name, numbers, self.styles[name].get("scale"))
+        return numbers
 
-def known_labels(model: Pipeline) -> dict[str, Any]:
-    """For each column of labels, those that a fitted model has seen."""
-    names = model["read"].categorical
-    encoder = model["prepare"].named_transformers_["labels"]
-    return dict(zip(names, encoder.categories_, strict=True)) if names else {}
 
-
-def preprocessed(estimator: Any, numeric: list[str], categorical: list[str]) -> Pipeline:
+def preprocessed(estimator: Any, features: pd.DataFrame) -> Pipeline:
     """`estimator` behind imputing, scaling and encoding, for a `ColumnReader`'s output."""
+    numeric = list(features.select_dtypes(float))
+    categorical = list(features.select_dtypes(exclude=float))
     numbers = make_pipeline(
         SimpleImputer(strategy="median", keep_empty_features=True), StandardScaler()
     )

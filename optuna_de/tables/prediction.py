@@ -14,10 +14,10 @@ from sklearn.pipeline import Pipeline
 from optuna_de._support.wording import counted
 from optuna_de.tables.cells import MISSING, Column
 from optuna_de.tables.dataset import spellings_of_missing
-from optuna_de.tables.files import read_source
 from optuna_de.tables.numbers import decimal_mark
-from optuna_de.tables.pipeline import ColumnReader, known_labels
+from optuna_de.tables.pipeline import ColumnReader
 from optuna_de.tables.raw import Format, RawTable, distinct_names, shown
+from optuna_de.tables.readers import read_source
 
 # Beyond what skops trusts by itself, the models of `tune` hold these types and no others.
 MODEL_TYPES = frozenset(
@@ -25,6 +25,7 @@ MODEL_TYPES = frozenset(
         "optuna_de.search.pipeline.ColumnReader",
         "optuna_de.search.sklearn_versions.LogisticRegression",
         "optuna_de.tables.pipeline.ColumnReader",
+        "optuna_de.tables.scoring.BalancedMLPClassifier",
         "numpy.dtype",
         "sklearn.compose._column_transformer._RemainderColsList",  # in scikit-learn 1.6
         "sklearn.ensemble._hist_gradient_boosting.predictor.TreePredictor",
@@ -52,11 +53,9 @@ def predict_file(
     own = replace(raw, columns={n: columns[i] for n, i in reader.find(list(raw.columns)).items()})
     if not len(raw):
         raise ValueError("The table has no rows below its header, so there is nothing to predict.")
+    units = {n: reader.styles[n]["unit"] for n, kind in reader.kinds.items() if kind == "number"}
     decimal = given.decimal or decimal_mark(
-        own.select(reader.numeric),
-        [*MISSING, *reader.missing, *missing],
-        reader.units or {},
-        reader.decimal,
+        own.select(units), [*MISSING, *reader.missing, *missing], units, reader.decimal
     )
     features = reader.read(own, decimal, missing)
     raw.notes += _what_the_model_fills_in(model, features, own)
@@ -74,7 +73,7 @@ def _read_rows(reader: ColumnReader, source: str, given: Format) -> RawTable:
     trained = replace(Format(**training.get("format", {})), decimal=reader.decimal)
     if given.header is None:
         given = replace(given, header=trained.header)
-    raw = read_source(source, reader.numeric + reader.categorical, given, trained)
+    raw = read_source(source, reader.kinds, given, trained)
     if given.header is not False or raw.place != "line":
         return raw
     names = reader.names_by_position(len(raw.columns))
@@ -86,8 +85,11 @@ def _read_rows(reader: ColumnReader, source: str, given: Format) -> RawTable:
 
 
 def _what_the_model_fills_in(model: Pipeline, features: pd.DataFrame, raw: RawTable) -> list[str]:
-    notes, known = [], known_labels(model)
-    for name, values in features.items():
+    encoder, notes = model["prepare"].named_transformers_["labels"], []
+    names = getattr(encoder, "feature_names_in_", [])  # it is not fitted if there are no labels
+    known = {name: encoder.categories_[index] for index, name in enumerate(names)}
+    for name, kind in model["read"].kinds.items():
+        values = features[f"{name} (time)" if kind == "date" else name]
         is_unknown = (~values.isin(known[name]) if name in known else values.isna()).to_numpy()
         if is_unknown.any():
             row = int(is_unknown.argmax())
@@ -96,7 +98,7 @@ def _what_the_model_fills_in(model: Pipeline, features: pd.DataFrame, raw: RawTa
             notes.append(
                 f"Column {name!r} has a label unseen in training in {rows}, {cell})."
                 if name in known
-                else f"Column {name!r} has no number in {rows}, {cell}); the median stands in."
+                else f"Column {name!r} has no {kind} in {rows}, {cell}); the median stands in."
             )
     return notes
 

@@ -3,33 +3,45 @@
 from __future__ import annotations
 
 import shlex
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optuna_de._support.wording import counted
+from optuna_de.tables import cells
 from optuna_de.tables.cells import Column
+from optuna_de.tables.columns import similar_labels
 from optuna_de.tables.raw import shown
 
 MOST_CLASSES = 20  # whole numbers with more values than this are an amount
+_WORDS = ("na", "n/a", "null")  # the spellings of a missing value that can be classes too
+
+
+def check_missing_class(column: Column, name: str, own: Collection[str]) -> None:
+    """A common NA may be a class, such as North America, or many rows without a target."""
+    labels = cells.read_labels(column, ["", *own]).drop_null()
+    counts = pd.Series(labels.to_numpy(zero_copy_only=False)).value_counts()
+    for label, count in counts.items():
+        if label.casefold() in _WORDS and count > max(2, min(len(labels) / 10, counts.max() / 4)):
+            raise ValueError(
+                f"{name!r} is {shown(label)} in {counted(count, 'row')}: pass --keep "
+                f"{shlex.quote(name)} if that is a class, or --na {label} if it means missing."
+            )
 
 
 def as_classes(labels: Column, name: str, verbatim: bool, notes: list[str]) -> pd.Series:
-    """The labels, with those that differ only in letter case spelled the commonest way."""
+    """The labels, with rare differences in letter case spelled the commonest way."""
     encoded = labels.dictionary_encode()
     codes, spellings = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
+    apart = set(spellings if verbatim else cells.distinct_spellings(labels))
     usual: dict[str, str] = {}
     for index in np.argsort(-np.bincount(codes), kind="stable"):
         usual.setdefault(spellings[index].casefold(), spellings[index])
-    if len(usual) < len(spellings) and not verbatim:
-        rare = next(text for text in spellings if usual[text.casefold()] != text)
-        notes.append(
-            f"Classes of {name!r} that differ only in letter case, such as {shown(rare)} and "
-            f"{shown(usual[rare.casefold()])}, are one; --keep {shlex.quote(name)} parts them."
-        )
-        spellings = [usual[text.casefold()] for text in spellings]
-    return pd.Series(np.array(spellings, dtype=object)[codes], dtype=object, name=name)
+    classes = [text if text in apart else usual[text.casefold()] for text in spellings]
+    notes += similar_labels(name, labels, apart)
+    return pd.Series(np.array(classes, dtype=object)[codes], dtype=object, name=name)
 
 
 def infer_task(target: pd.Series) -> tuple[str, str]:

@@ -1,4 +1,4 @@
-"""Reads the column that says when each row happened."""
+"""Reads a column's cells as dates, and turns dates into features."""
 
 from __future__ import annotations
 
@@ -8,88 +8,179 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from optuna_de.tables import cells
-from optuna_de.tables.columns import DATE, MONTH, mostly_match
-from optuna_de.tables.numbers import read_numbers
+from optuna_de.tables.cells import MOSTLY, Column, name_words
 from optuna_de.tables.raw import RawTable, shown
 
-_YEAR = r"(?:1[89]|2[01])\d\d"
-_PERIOD = rf"(?i:{_YEAR}(?:[-/]\d\d?|[- ]?q[1-4])|\d\d?[-/.]{_YEAR}|{MONTH}[- ]{_YEAR})"
-_DATED = f"{DATE}|{_PERIOD}"
-_THREE_NUMBERS = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)(?!\d)"
-_DAY_FIRST, _MONTH_FIRST, _YEAR_FIRST = r"\3-\2-\1", r"\3-\1-\2", r"\1-\2-\3"
-_DATE_NAME = re.compile(r"(?i:(^|[\W_])(date|datetime|timestamp)($|[\W_]))|[a-z]Date$")
+_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
+_YEAR, _DAY = r"(?:1[89]|2[01])\d\d", r"\d\d?(?:st|nd|rd|th)?"
+_DATE = (
+    r"(?i:(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*,? )?"
+    r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
+    rf"|{_YEAR}(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?"
+    rf"|{_DAY}[- ]?{_MONTH}[- ]?\d{{2,4}}|{_MONTH} {_DAY},? \d{{4}})(?:,?[ T].*)?"
+    rf"|{_YEAR}(?:[-/]\d\d?|[- ]?q[1-4])|\d\d?[-/.]{_YEAR}|{_MONTH}[- ]{_YEAR})"
+)
+# What is surely a date, though perhaps in a form or a language that we do not read.
+_DATE_LIKE = (
+    rf"(?i:{_YEAR}[-/]\d\d?[-/]\d\d?\b.*|\d\d?\.?[ /]\pL{{3,}}\.?[ /]{_YEAR}\b.*|{_YEAR}-?w\d\d"
+    rf"|{_MONTH}[- ']\d\d|.{{0,20}}\d\d:\d\d.{{0,12}} {_YEAR})"
+)
+_UNIX_TIME = r"1\d{9}(?:\.\d+|\d{3})?"  # in seconds or milliseconds, from 2001 to 2033
+_SERIAL = r"[2-5]\d{4}(?:\.\d+)?"  # a spreadsheet's count of days, from 1954 to 2064
+_THREE_NUMBERS = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b"
+_ORDERS = {"day first": r"\3-\2-\1", "month first": r"\3-\1-\2", "year first": r"\1-\2-\3"}
+_DATE_NAME = re.compile(r"(?<!\bto )\b(date|datetime|timestamp|datum|fecha)\b")
+_UNIX_NAME = re.compile(rf"{_DATE_NAME.pattern}|\b(time|ts|epoch|created|at)$")
+_BIRTH_NAME = re.compile(
+    r"birth|\b(dob|born|b ?day)\b|geburt|geboorte|naissance|nacimiento|nascita"
+)
+_CALENDAR = ("hour", "weekday", "month")
 
 
-def holds_dates(name: str, column: cells.Column, missing: Collection[str]) -> bool:
-    """Whether its cells, or for numbers such as 20240131 its name, say so."""
-    if cells.is_typed_number(column) and not _DATE_NAME.search(name):
+def is_named_date(name: str) -> bool:
+    return bool(_DATE_NAME.search(name_words(name)))
+
+
+def is_birth_date(name: str) -> bool:
+    """It gives an age, and says nothing of when a row was recorded."""
+    return bool(_BIRTH_NAME.search(name_words(name)))
+
+
+def holds_dates(name: str, sample: Column, missing: Collection[str]) -> bool:
+    """Numbers that could be amounts count only under a name that suits a date."""
+    words, pattern = name_words(name), _DATE
+    pattern += f"|{_UNIX_TIME}" * bool(_UNIX_NAME.search(words))
+    pattern += f"|{_SERIAL}" * (is_named_date(name) or words == "day")
+    distinct = cells.as_texts(sample).unique().drop_null()[:20].to_pylist()
+    if sum(bool(re.fullmatch(pattern, text.strip())) for text in distinct) < len(distinct) / 2:
+        return False  # far quicker, where there are thousands of columns
+    texts = cells.read_labels(sample, missing).drop_null()
+    if not cells.mostly_match(texts, pattern):
         return False
-    labels = cells.read_labels(column, missing).drop_null()
-    if len(labels.unique()) < 2:
-        return False
-    return mostly_match(labels, _DATED + r"|[0-9.]{5,}" * bool(_DATE_NAME.search(name)))
+    return any(dates.count() >= MOSTLY * len(texts) for dates in _readings(texts).values())
 
 
-def read_times(raw: RawTable, name: str, decimal: str, missing: Collection[str]) -> pd.Series:
-    """Dates or numbers, which may be missing."""
-    labels = cells.read_labels(raw.columns[name], missing)
-    if not len(labels.drop_null()):
-        raise ValueError(f"--time {name} names an empty column: choose another.")
-    times, is_invalid = read_numbers(raw.columns[name], decimal, missing)
-    found = pd.Series(times, name=name)
-    if mostly_match(labels.drop_null(), _DATED):
-        codes, texts = pd.factorize(labels.to_pandas())
-        dates = _dates(pd.Series(texts, dtype=object), name)
-        found = dates.reindex(codes).reset_index(drop=True).rename(name)
-        is_invalid = found.isna().to_numpy() & (codes >= 0)
-    if is_invalid.any():
-        row = int(is_invalid.argmax())
+def looks_like_dates(name: str, texts: Column) -> bool:
+    named = r"|\d{5,}(?:\.\d+)?|.*\d.*[^\d.,].*\d.*" * is_named_date(name)
+    return cells.mostly_match(texts, _DATE_LIKE + named)
+
+
+def read_dates(
+    raw: RawTable, name: str, missing: Collection[str], trained: str | None = None
+) -> tuple[pd.Series, str]:
+    """Dates in UTC, which may be missing, and which of day, month and year they start with."""
+    encoded = cells.read_labels(raw.columns[name], missing).dictionary_encode()
+    texts, codes = encoded.dictionary, encoded.indices.fill_null(-1).to_numpy()
+    readings = _readings(texts)
+    most = max(dates.count() for dates in readings.values())
+    fitting = {order: dates for order, dates in readings.items() if dates.count() == most}
+    if most < len(texts):
+        row = int((codes == next(iter(fitting.values())).isna().argmax()).argmax())
         raise ValueError(
-            f"--time {name} needs dates such as 2024-01-31, or numbers, but {raw.where(row)} has "
-            f"{shown(labels[row])}: correct it, or pass it as --na if it means missing."
+            f"Column {name!r} holds dates, but {raw.where(row)} has {shown(texts[codes[row]])}: "
+            "write it as 2024-01-31, or pass it as --na if it means missing."
         )
-    return found
-
-
-def _dates(texts: pd.Series, name: str) -> pd.Series:
-    """The distinct `texts`, which are in the file's order, all read the same way round."""
-    texts = texts.str.replace(rf"^(\d\d?)[-/.]({_YEAR})$", r"\2-\1", regex=True)
-    parts = texts.str.extract(_THREE_NUMBERS).dropna()
-    if parts.empty:
-        return _parsed(texts)
-    ways = [_DAY_FIRST, _MONTH_FIRST] + [_YEAR_FIRST] * bool((parts[2].str.len() == 2).all())
-    readings = [_parsed(texts.str.replace(_THREE_NUMBERS, way, regex=True)) for way in ways]
-    most = max(dates.count() for dates in readings)
-    for dates in readings:
-        known = dates.dropna()
-        if len(known) == most and (known.is_monotonic_increasing or known.is_monotonic_decreasing):
-            return dates
-    fitting = [dates for dates in readings if dates.count() == most]
-    example = texts[parts.index[0]]
-    is_open = readings[0].count() == readings[1].count() == most and "." not in example[:3]
-    if is_open and not fitting[0].rank().equals(fitting[1].rank()):
+    if not (order := _choose_order(fitting, trained)):
         raise ValueError(
-            f"Dates of {name!r} such as {shown(example)} may start with the day or with the "
-            "month: sort the rows by date, or write the dates as 2024-01-31."
+            f"Dates of {name!r} such as {shown(texts[0])} may start with the day or with the "
+            f"month: {'' if trained else 'sort the rows by date, or '}write them as 2024-01-31."
         )
-    return fitting[0]
+    return fitting[order].reindex(codes).reset_index(drop=True).rename(name), order
 
 
-def _parsed(texts: pd.Series) -> pd.Series:
+def _readings(texts: Column) -> dict[str, pd.Series]:
+    """The dates under each order of day, month and year that the texts could have."""
+    texts = pc.replace_substring_regex(texts, rf"^(\d\d?)[-/.]({_YEAR})$", r"\2-\1")
+    numbered = pc.filter(texts, cells.matches(texts, f"{_THREE_NUMBERS}.*"))
+    if not len(numbered):
+        return {"year first": _parsed(texts)}
+    orders = dict(_ORDERS)
+    if cells.matches(numbered, r"\d+\D\d+\D\d{4}.*").any():
+        del orders["year first"]
+    readings = {
+        order: _parsed(pc.replace_substring_regex(texts, _THREE_NUMBERS, rewrite))
+        for order, rewrite in orders.items()
+    }
+    if cells.matches(numbered, r"\d+\..*").all() and readings["day first"].notna().all():
+        del readings["month first"]  # those who write dots put the day first
+    return readings
+
+
+def _choose_order(fitting: dict[str, pd.Series], trained: str | None) -> str | None:
+    """The training file's, or else one that keeps the rows sorted. None where that is open."""
+    if trained in fitting:
+        return trained
+    first, *others = fitting.values()
+    likely = [
+        order
+        for order, dates in fitting.items()
+        if dates.is_monotonic_increasing or dates.is_monotonic_decreasing
+    ]
+    if not likely and all(first.rank().equals(dates.rank()) for dates in others):
+        likely = list(fitting)
+    if likely and not trained:
+        # Read the wrong way round, a regular series has long gaps.
+        return min(likely, key=lambda order: fitting[order].sort_values().diff().max())
+    is_open = {"day first", "month first"} <= set(fitting) and not first.equals(others[0])
+    return None if is_open else next(iter(fitting))
+
+
+def _parsed(texts: Column) -> pd.Series:
     """NaT for what is no date. The year comes first, unless the month is a word."""
-    texts = texts.str.replace(r"^([0-6]\d)(?=-\d\d?-)", r"20\1", regex=True)
-    texts = texts.str.replace(r"^([7-9]\d)(?=-\d\d?-)", r"19\1", regex=True)
+    texts = pc.replace_substring_regex(texts, r"^([0-6]\d-\d\d?-)", r"20\1")
+    texts = pc.replace_substring_regex(texts, r"^([7-9]\d-\d\d?-)", r"19\1")
+    is_date = cells.matches(texts, _DATE)
+    written = pd.Series(texts.to_numpy(zero_copy_only=False), dtype=object)
     options: dict[str, Any] = {"errors": "coerce", "utc": True}
-    dates = pd.to_datetime(texts, format="ISO8601", **options).dt.as_unit("us")
-    # The lenient parser is slow, makes a date of any word such as "May", and would read a 13th
-    # month as a day.
-    is_left = dates.isna() & texts.str.fullmatch(_DATED)
-    is_left &= ~texts.str.match(r"\d{4}[-/.](?:1[3-9]|[2-9]\d)")
+    dates = pd.to_datetime(written.where(is_date), format="ISO8601", **options).dt.as_unit("us")
+    # The lenient parser is slow, and would read a 13th month as a day.
+    is_left = is_date & dates.isna() & ~cells.matches(texts, r"\d{4}[-/.](?:1[3-9]|[2-9]\d).*")
     if is_left.any():
-        dates[is_left] = pd.to_datetime(texts[is_left], format="mixed", **options).dt.as_unit("us")
+        dates[is_left] = pd.to_datetime(written[is_left], format="mixed", **options).dt.as_unit(
+            "us"
+        )
+    if (is_count := cells.matches(texts, f"{_SERIAL}|{_UNIX_TIME}")).any():
+        n = written[is_count].astype(float).to_numpy()
+        seconds = np.select([n < 1e5, n < 1e11], [(n - 25_569) * 86_400, n], n / 1e3).round()
+        dates[is_count] = pd.to_datetime(seconds, unit="s", utc=True).as_unit("us")
     return dates
+
+
+def useful_parts(name: str, dates: pd.Series) -> list[str]:
+    """The parts of the calendar that vary, and whose whole cycle a model gets to see."""
+    known = dates.drop_duplicates().dropna().dt
+    if is_birth_date(name) or dates.count() < 2:
+        return ["time"]
+    days, is_daily = (dates.max() - dates.min()).days, known.day.nunique() > 4
+    is_useful = {
+        "time": True,
+        "day": is_daily and days >= 60,
+        "hour": days >= 1 and known.hour.nunique() > 1,
+        "weekday": is_daily and days >= 7 and known.day_of_week.nunique() > 1,
+        "month": days >= 364 and known.month.nunique() > 1,
+    }
+    return [part for part in is_useful if is_useful[part]]
+
+
+def date_features(name: str, dates: pd.Series, parts: Collection[str]) -> dict[str, Any]:
+    """The part "time" counts the days since 1970, for trends and ages.
+
+    A part of the calendar is a number, which trees cut best, and a label, for linear models.
+    """
+    features, labels = {}, np.array([*map(str, range(24)), ""], dtype=object)
+    for part in parts:
+        if part == "time":
+            numbers = (dates - pd.Timestamp(0, tz="UTC").as_unit("us")) / pd.Timedelta(days=1)
+        else:
+            numbers = getattr(dates.dt, "day_of_week" if part == "weekday" else part).astype(float)
+        features[f"{name} ({part})"] = numbers
+        if part in _CALENDAR:
+            codes = numbers.fillna(-1).astype(int)
+            features[f"{name} ({part} as label)"] = pd.Series(labels[codes], dtype=object)
+    return features
 
 
 def time_text(time: Any) -> str:

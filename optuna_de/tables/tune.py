@@ -10,7 +10,7 @@ from typing import Any, Self
 import numpy as np
 from sklearn.base import clone
 from sklearn.dummy import DummyClassifier, DummyRegressor
-from sklearn.metrics import get_scorer, get_scorer_names
+from sklearn.metrics import get_scorer
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import Pipeline
 
@@ -19,24 +19,25 @@ from optuna_de.search.interrupts import interruptible
 from optuna_de.search.models import model_space
 from optuna_de.search.warm_start import Kind
 from optuna_de.tables.dataset import Dataset
+from optuna_de.tables.leaks import leaking_features
 from optuna_de.tables.pipeline import ColumnReader, preprocessed
-from optuna_de.tables.raw import Format
+from optuna_de.tables.raw import Format, shown
+from optuna_de.tables.scoring import choose_scoring, with_class_weights
+from optuna_de.tables.structure import find_structure
 from optuna_de.tables.target import checked_target
-from optuna_de.tables.validation import split_rows
+from optuna_de.tables.validation import split_rows, with_both_classes
 
 MODEL = "model"  # the parameter that chooses among several
 
 
 def _column_reader(data: Dataset, given: Format) -> ColumnReader:
     """The step of a saved model that reads new rows as `data` was read."""
-    readings = data.columns.items()
+    used = {name: data.columns[name] for name in map(data.sources.__getitem__, data.features)}
     return ColumnReader(
-        data.named("number"),
-        data.named("label"),
+        {name: reading.kind for name, reading in used.items()},
+        {name: reading.style for name, reading in used.items()},
         data.decimal,
-        data.missing,
-        {name: reading.unit for name, reading in readings if reading.unit},
-        {name: r.code_width for name, r in readings if r.code_width is not None},
+        list(data.choices.na),
         {"format": asdict(given), "columns": list(data.columns), "target": data.target.name},
     )
 
@@ -74,6 +75,10 @@ class TableTask:
     """Scores settings of the `models` by cross-validation, on rows apart from the test split.
 
     Where there are several models, a setting names its own under "model".
+
+    Attributes:
+        leaks: The columns that alone give the target away under the split.
+        notes: How the rows are split and scored.
     """
 
     def __init__(
@@ -89,19 +94,36 @@ class TableTask:
         jobs: int,
     ) -> None:
         self._classify = task == "classification"
-        self.scoring = scoring or ("accuracy" if self._classify else "r2")
-        self.scorer: Any = self.scoring
         self.models, self.jobs = list(models), jobs
         self.kind = Kind(f"tune for {task}", partial(_named_setting, self.models))
+        self.structure = structure = find_structure(data)
+        if structure.column:
+            data.set_aside(structure.column)
+        if data.features.columns.empty:
+            raise ValueError(
+                f"No column is left to predict {data.target.name!r} from: add features that "
+                "vary, or --keep one."
+            )
+        x, y = data.features, checked_target(data.target, task, folds)
+        self.metric = metric = choose_scoring(scoring, y, self._classify)
+        self.scoring, self.scorer = metric.name, metric.scorer
+        split = split_rows(structure, y, self._classify, test_size, folds, seed)
+        self.split = split = with_both_classes(split, y) if metric.is_weighted else split
+        self.notes = [note for note in (split.note, metric.note) if note]
+        # When and whose a row is will be known when it is predicted.
+        known = {structure.column, *structure.identifiers}
+        leaking = map(data.sources.__getitem__, leaking_features(x, y, self._classify, split))
+        self.leaks = [name for name in dict.fromkeys(leaking) if name not in known]
+        self._reader = _column_reader(data, given)
         self._estimators, self._spaces = {}, {}
         for name in models:
-            self._estimators[name], self._spaces[name] = model_space(name, task)
-            if "random_state" in self._estimators[name].get_params():
-                self._estimators[name].set_params(random_state=seed)
-        data.check_features()
-        self._reader = _column_reader(data, given)
-        x, y = data.features, checked_target(data.target, task, folds)
-        self.split = split = split_rows(data, y, task, test_size, folds, seed)
+            estimator, self._spaces[name] = model_space(name, task)
+            if "random_state" in estimator.get_params():
+                estimator.set_params(random_state=seed)
+            if metric.is_weighted:
+                estimator = with_class_weights(estimator)
+                self._spaces[name].pop("class_weight", None)
+            self._estimators[name] = estimator
         self.train, self._test = ((x.iloc[rows], y[rows]) for rows in (split.train, split.test))
         self.sizes = {"train_rows": len(split.train), "test_rows": len(split.test)}
         self.baseline_scores = self._baseline_scores()
@@ -115,24 +137,36 @@ class TableTask:
             "--test-size": test_size,
             "--seed": seed,
         }
-        for flag, column in (("--time", data.times), ("--group", data.groups)):
-            if column is not None:
-                self.study_parts[flag] = [split.train, [rows for _, rows in split.folds]]
+        if structure.kind != "shuffle":
+            flag = "--time" if structure.kind == "time" else "--group"
+            self.study_parts[flag] = [split.train, [rows for _, rows in split.folds]]
+        if metric.is_weighted:
+            self.study_parts["class weights"] = "balanced"
+        if metric.positive not in (None, 1):  # scikit-learn's own scorers take 1
+            self.study_parts["the positive class"] = str(metric.positive)
+
+    def untested_classes(self) -> list[str]:
+        """A warning, if the test split lacks a class that the score is meant to count."""
+        if not self.metric.is_weighted:
+            return []
+        absent = np.setdiff1d(self.train[1], self._test[1])
+        listing = ", ".join(map(shown, absent[:5]))
+        warning = f"The test split has no row of class {listing}, so its score leaves that out."
+        return [warning] if listing else []
 
     def _baseline_scores(self) -> dict[str, float]:
         """Of always guessing the commonest class or the mean. A wrong scorer shows here."""
         others = "f1_macro, balanced_accuracy or neg_log_loss" if self._classify else "r2"
-        if self.scoring not in get_scorer_names():
-            raise ValueError(f"--scoring {self.scoring} is unknown: try {others}.")
         baseline = DummyClassifier() if self._classify else DummyRegressor()
         x, y = self.train[0][[]], self.train[1]
+        is_uneven = self.structure.kind != "shuffle"  # a fold can then lack a class
         try:
-            test_score = get_scorer(self.scoring)(clone(baseline).fit(x, y), *self._test)
+            test_score = get_scorer(self.scorer)(clone(baseline).fit(x, y), *self._test)
             scores = self._cross_validated(baseline, x, jobs=1)
-            if self.split.note and np.isnan(scores).any():
+            if is_uneven and np.isnan(scores).any():
                 raise ValueError("it is undefined on one of the folds")
         except (AttributeError, ValueError) as error:
-            if self.split.note and self._classify:  # such a fold can lack a class
+            if is_uneven and self._classify:
                 others = "f1_macro or balanced_accuracy, or lower --folds"
             raise ValueError(
                 f"--scoring {self.scoring} does not suit this target ({error}): try {others}."
@@ -140,7 +174,7 @@ class TableTask:
         return {"baseline_score": float(scores.mean()), "baseline_test_score": float(test_score)}
 
     def _cross_validated(self, estimator: Any, x: Any, jobs: int) -> Floats:
-        options = {"scoring": self.scoring, "cv": self.split.folds, "error_score": "raise"}
+        options = {"scoring": self.scorer, "cv": self.split.folds, "error_score": "raise"}
         scores: Floats = cross_val_score(estimator, x, self.train[1], n_jobs=jobs, **options)
         return scores
 
@@ -149,7 +183,7 @@ class TableTask:
 
     def _pipeline(self, model: str, params: Mapping[str, Any]) -> Pipeline:
         estimator = clone(self._estimators[model]).set_params(**params)
-        return preprocessed(estimator, self._reader.numeric, self._reader.categorical)
+        return preprocessed(estimator, self.train[0])
 
     def tunable(self) -> tuple[Pipeline, Any]:
         """The estimator and the space to search."""
@@ -185,5 +219,5 @@ class TableTask:
         """The model, fitted on the training rows and taking raw ones, and its test score."""
         params = {name: value for name, value in setting.items() if name != MODEL}
         fitted = self._pipeline(self.model_of(setting), params).fit(*self.train)
-        score = float(get_scorer(self.scoring)(fitted, *self._test))
+        score = float(get_scorer(self.scorer)(fitted, *self._test))
         return Pipeline([("read", self._reader), *fitted.steps]), score

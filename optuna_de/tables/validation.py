@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from sklearn.model_selection import KFold, StratifiedKFold
 
 from optuna_de._support.wording import counted
 from optuna_de.core.arrays import Indices
-from optuna_de.tables.dataset import Dataset
+from optuna_de.tables.structure import Structure
 from optuna_de.tables.times import time_text
 
 
@@ -21,7 +21,7 @@ class Split:
 
     Attributes:
         folds: For each, the rows that train and those that validate, as places in `train`.
-        note: How the rows were split, unless at random.
+        note: How the rows were split.
     """
 
     train: Indices
@@ -30,28 +30,38 @@ class Split:
     note: str = ""
 
 
-def split_rows(data: Dataset, y: Any, task: str, share: float, folds: int, seed: int) -> Split:
-    """Holds out about `share` of the rows, as the table's times or groups demand."""
-    classify = task == "classification"
+def split_rows(
+    structure: Structure, y: Any, classify: bool, share: float, folds: int, seed: int
+) -> Split:
+    """Holds out about `share` of the rows. Where times or groups are few, so are the folds."""
     strata = pd.factorize(y)[0] if classify else np.zeros(len(y), dtype=int)
-    if data.times is not None:
-        split, flag = _by_time(data.times, share, folds), "--time"
-    elif data.groups is not None:
-        split, flag = _by_group(data.groups, strata, share, folds, seed), "--group"
+    if structure.kind == "shuffle":
+        return replace(_at_random(y, strata, classify, share, folds, seed), note=structure.reason)
+    if structure.kind == "time":
+        split = _by_time(structure.keys, share, folds)
     else:
-        return _at_random(y, strata, classify, share, folds, seed)
-    # R² needs two rows.
-    if min(len(split.test), *(len(rows) for fold in split.folds for rows in fold)) < 2:
+        split = _by_group(structure.keys, strata, share, folds, seed)
+    # R² needs two rows, and a classifier two classes.
+    usable = [
+        (seen, held)
+        for seen, held in split.folds
+        if min(len(seen), len(held)) > 1 and (not classify or np.ptp(strata[split.train[seen]]))
+    ]
+    if len(usable) < 2 or len(split.test) < 2:
         raise ValueError(
-            f"With {flag}, the test split or one of {folds} folds has a single row: lower "
-            "--folds, or change --test-size."
+            f"Split by {structure.column or 'identical rows'!r}, the folds or the test split have "
+            f"a single row{' or class' * classify}: change --folds or --test-size, or pass "
+            "--shuffle if the rows are independent."
         )
-    if classify and any(np.ptp(strata[split.train[rows]]) == 0 for rows, _ in split.folds):
-        raise ValueError(
-            f"With {flag}, a fold would train on a single class of {data.target.name!r}: lower "
-            "--folds, or split by another column."
-        )
-    return split
+    fewer = f"There is room for only {len(usable)} folds." * (len(usable) < folds)
+    note = " ".join(filter(None, [split.note, fewer, structure.reason]))
+    return replace(split, folds=usable, note=note)
+
+
+def with_both_classes(split: Split, y: Any) -> Split:
+    """A fold without the rare class would reward the model that never predicts it."""
+    folds = [fold for fold in split.folds if len(pd.unique(y[split.train[fold[1]]])) > 1]
+    return replace(split, folds=folds) if len(folds) > 1 else split
 
 
 def _at_random(
@@ -73,7 +83,7 @@ def _at_random(
 def _by_time(times: pd.Series, share: float, folds: int) -> Split:
     """The latest rows test. Each fold validates on one stretch, and trains on all before it."""
     ranks, moments = pd.factorize(times, sort=True)
-    _check_count(len(moments), folds, 2, f"--time {times.name} has", "different value")
+    folds = _fitting_folds(folds, len(moments), 2, times.name)
     ends = np.cumsum(np.bincount(ranks[ranks >= 0]))
     # Rows of one moment stay together, so each cut is the count of moments before it.
     cuts = [len(moments)]
@@ -86,8 +96,8 @@ def _by_time(times: pd.Series, share: float, folds: int) -> Split:
         (np.flatnonzero(stretch < k), np.flatnonzero(stretch == k)) for k in range(1, folds + 1)
     ]
     note = (
-        f"Testing on the latest rows, with {times.name!r} from {time_text(moments[cuts[1]])} to "
-        f"{time_text(moments[-1])}. Each fold validates on later rows than it trains on."
+        f"The rows are split by time: the test has the latest, with {times.name!r} from "
+        f"{time_text(moments[cuts[1]])} to {time_text(moments[-1])}."
     )
     if unknown := int((ranks < 0).sum()):
         note += f" Left out {counted(unknown, 'row')} with no {times.name!r}."
@@ -97,7 +107,7 @@ def _by_time(times: pd.Series, share: float, folds: int) -> Split:
 def _by_group(groups: pd.Series, strata: Indices, share: float, folds: int, seed: int) -> Split:
     """Whole groups, spread so that each side has its share of every class."""
     codes, names = pd.factorize(groups)
-    _check_count(len(names), folds, 1, f"--group {groups.name} has", "group")
+    folds = _fitting_folds(folds, len(names), 1, groups.name)
     rng, sizes = np.random.default_rng(seed), np.bincount(codes)
     # A group counts as of its rarest class, which is the one that a fold could lack.
     table = pd.DataFrame({"size": sizes, "order": rng.random(len(names))})
@@ -115,17 +125,21 @@ def _by_group(groups: pd.Series, strata: Indices, share: float, folds: int, seed
     own = fold[codes[train]]
     pairs = [(np.flatnonzero(own != k), np.flatnonzero(own == k)) for k in range(folds)]
     note = (
-        f"Testing on {len(tested):,} of the {len(names):,} groups of {groups.name!r}. No group is "
-        "on both sides of a fold."
+        f"The rows are split by group: the test has {len(tested):,} of the {len(names):,} values "
+        f"of {groups.name!r}."
     )
+    if groups.name is None:
+        repeats = counted(len(codes) - len(names), "row")
+        note = f"Identical rows stay on one side of each split; the table repeats {repeats}."
     if unknown := int((groups == "").sum()):
         note += f" One group holds the {counted(unknown, 'row')} with no {groups.name!r}."
     return Split(train, np.flatnonzero(fold[codes] < 0), pairs, note)
 
 
-def _check_count(count: int, folds: int, spare: int, subject: str, noun: str) -> None:
-    if count < folds + spare:
-        fix = f"pass --folds {count - spare}" if count - spare >= 2 else "choose another column"
+def _fitting_folds(folds: int, count: int, spare: int, name: str) -> int:
+    if count - spare < 2:
         raise ValueError(
-            f"{subject} {counted(count, noun)}, too few for a test split and {folds} folds: {fix}."
+            f"{name!r} has {counted(count, 'different value')}, too few for a test split and two "
+            "folds: split by another column, or pass --shuffle."
         )
+    return min(folds, count - spare)

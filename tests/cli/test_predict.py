@@ -12,8 +12,7 @@ from sklearn.svm import SVC
 from optuna_de.tracking.files import write_files
 from optuna_de.tracking.loading import load_model
 from optuna_de.tracking.models import model_files
-from tests.cli.test_commands import invoke
-from tests.tables.reading import csv_of, save
+from tests.tables.reading import csv_of, invoke, save
 
 TABLE = csv_of(id=range(40), garage=["None", ""] * 20, sold=["no", "=yes"] * 20)
 
@@ -29,7 +28,9 @@ def test_a_dry_run_shows_the_columns_and_stores_nothing():
 
 
 def test_predict_with_what_tune_printed(store):
-    tuned = invoke(f"tune {save(TABLE)} --target sold --model logistic --trials 3 --json")
+    tuned = invoke(
+        f"tune {save(TABLE)} --target sold --model logistic --trials 3 --json --keep garage"
+    )
     outcome = json.loads(tuned.stdout)
     assert (outcome["test_score"], outcome["baseline_test_score"]) == (1, 0.5)
     assert "Warning: Column 'garage'" in tuned.stderr

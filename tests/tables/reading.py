@@ -1,25 +1,60 @@
-"""Reads a table as `optuna-de tune` does."""
+"""Runs `optuna-de tune` on a table, or looks at what it would train on."""
 
+import json
 from dataclasses import fields
 from pathlib import Path
 
+import pandas as pd
+from click.testing import CliRunner
+
+from optuna_de.cli import main
 from optuna_de.tables.dataset import Choices, interpret
-from optuna_de.tables.files import read_source
 from optuna_de.tables.raw import Format
+from optuna_de.tables.readers import read_source
+from optuna_de.tables.target import infer_task
+from optuna_de.tables.tune import TableTask
+
+
+def invoke(command, exit_code=0):
+    result = CliRunner().invoke(main, command, catch_exceptions=False)
+    assert result.exit_code == exit_code, result.output
+    return result
 
 
 def save(content, name="t.csv"):
+    if isinstance(content, pd.DataFrame):
+        content = content.to_csv(index=False)
     Path(name).write_bytes(content if isinstance(content, bytes) else content.encode())
     return name
 
 
+def dry_run(content, flags=""):
+    return invoke(f"tune {save(content)} --target y --dry-run --json {flags}")
+
+
+def plan(content, flags=""):
+    return json.loads(dry_run(content, flags).stdout)
+
+
+def refusal(content, flags=""):
+    return invoke(f"tune {save(content)} --target y {flags}", exit_code=1).stderr.splitlines()[-1]
+
+
+def _from_flags(kind, flags):
+    return kind(**{field.name: flags[field.name] for field in fields(kind) if field.name in flags})
+
+
 def read(content, target="sold", **flags):
-    given, choices = (
-        {field.name: flags[field.name] for field in fields(kind) if field.name in flags}
-        for kind in (Format, Choices)
+    raw = read_source(save(content), [target], _from_flags(Format, flags))
+    return interpret(raw, _from_flags(Choices, flags | {"target": target}))
+
+
+def task_of(content, target="y", model="logistic", scoring=None, folds=5, test_size=0.2, **flags):
+    data = read(content, target, **flags)
+    task = flags.get("task") or infer_task(data.target)[0]
+    return TableTask(
+        data, _from_flags(Format, flags), [model], task, scoring, folds, test_size, 0, 1
     )
-    raw = read_source(save(content), [target], Format(**given))
-    return interpret(raw, Choices(target, **choices))
 
 
 def csv_of(**columns):
@@ -33,5 +68,5 @@ def kinds(data):
     return {name: reading.kind for name, reading in data.columns.items()}
 
 
-def said(data):
-    return "\n".join(data.notes)
+def said(found):
+    return "\n".join(getattr(found, "raw", found).notes)

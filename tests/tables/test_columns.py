@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pytest
 from hypothesis import given
@@ -6,7 +7,7 @@ from hypothesis import strategies as st
 
 from optuna_de.tables.cells import MISSING
 from optuna_de.tables.numbers import read_numbers
-from tests.tables.reading import csv_of, kinds, read, said
+from tests.tables.reading import csv_of, kinds, plan, read, refusal, said
 
 RANDOM = np.random.default_rng(0)
 SHUFFLED = RANDOM.permutation(40)
@@ -63,7 +64,6 @@ def test_every_float_comes_back_exactly(values, decimal):
         ("order_id", range(1980, 2020), "left out"),
         ("a", [f"ab{i}" for i in range(40)], "left out"),
         ("a", [f"{i:04}" for i in SHUFFLED * 97], "left out"),
-        ("a", [f"2024-01-{i % 28 + 1:02}" for i in range(40)], "left out"),
         ("a", [1] * 40, "left out"),
         ("a", range(1980, 2020), "number"),
         ("price", SHUFFLED * 97, "number"),
@@ -86,7 +86,7 @@ def test_a_column_is_judged_and_can_be_kept(name, cells, kind):
 def test_a_row_number_shows_through_rows_without_a_target():
     data = read(csv_of(a=range(200), sold=["" if i % 7 else i % 2 for i in range(200)]))
     assert kinds(data)["a"] == "left out"
-    assert "Left out 171 rows with no 'sold'." in data.notes
+    assert "Left out 171 rows with no 'sold'." in data.raw.notes
 
 
 def test_each_guess_names_the_flag_that_overrules_it():
@@ -103,13 +103,13 @@ def test_each_guess_names_the_flag_that_overrules_it():
 def test_a_dropped_sign_is_named_and_a_mix_of_them_is_noted():
     data = read(csv_of(share=["7%", "50%"], price=["$5", "€6"], sold="ab"))
     assert "numbers with '%'" in data.columns["share"].reason
-    assert [note.split("'")[1] for note in data.notes] == ["price"]
+    assert [note.split("'")[1] for note in data.raw.notes] == ["price"]
 
 
 def test_numbers_that_may_be_an_identifier_are_kept_with_a_note():
     data = read(csv_of(account=SHUFFLED * 9_973, price=SHUFFLED * 97))
     assert data.named("number") == ["account", "price"]
-    assert data.notes == [
+    assert data.raw.notes == [
         "Column 'account' is read as numbers: its whole numbers hardly repeat; --drop it if it is "
         "an identifier."
     ]
@@ -127,13 +127,39 @@ def test_labels_that_nearly_agree_are_mentioned():
     assert "'red' and 'red.', read as two labels" in said(data)
 
 
-def test_the_classes_of_a_target():
-    text = csv_of(a=range(6), sold=["yes", "Yes", "Yes", "NA", "no", ""])
-    data = read(text)
-    assert data.target.tolist() == ["Yes", "Yes", "Yes", "no"]
-    assert "If 'NA' is a class, --keep sold" in said(data)
-    assert "only in letter case" in said(data)
-    assert read(text, keep=["sold"]).target.tolist() == ["yes", "Yes", "Yes", "NA", "no"]
+def test_only_a_rare_spelling_joins_a_common_one():
+    genes = ["AA"] * 70 + ["Aa"] * 25 + ["aa"] * 4 + ["aA"]
+    answers = ["Yes"] * 47 + ["YES"] * 3 + ["no"] * 50
+    for a, sold in ((genes, answers), (answers, genes)):
+        data = read(csv_of(a=a, sold=sold))
+        counts = [column.value_counts().tolist() for column in (data.features["a"], data.target)]
+        assert counts[:: 1 if a is genes else -1] == [[71, 25, 4], [50, 50]]
+    assert read(csv_of(a=genes, sold=answers), keep=["sold"]).target.tolist() == answers
+
+
+def test_a_common_na_in_the_target_may_be_a_class():
+    regions = csv_of(a=np.arange(60) / 2, y=["EU", "APAC", "NA"] * 20)
+    assert "--keep y if that is a class, or --na NA" in refusal(regions)
+    assert (plan(regions, "--keep y")["rows"], plan(regions, "--na NA")["rows"]) == (60, 40)
+    assert plan(csv_of(a=np.arange(63) / 2, y=["f", "m"] * 30 + ["NA"] * 3))["rows"] == 60
+    assert plan(csv_of(a=np.arange(60) / 2, y=[1, 2, "NA"] * 20))["rows"] == 40
+
+
+@pytest.mark.parametrize(
+    ("name", "step", "count", "parts"),
+    [
+        ("at", "h", 100, ["time", "hour"]),
+        ("at", "5h", 2_000, ["time", "day", "hour", "weekday", "month"]),
+        ("at", "D", 30, ["time", "weekday"]),
+        ("at", "MS", 30, ["time", "month"]),
+        ("born", "5D", 300, ["time"]),
+    ],
+)
+def test_dates_give_the_parts_that_a_model_can_learn(name, step, count, parts):
+    data = read(csv_of(**{name: pd.date_range("1970-03-01", periods=count, freq=step)}))
+    values = {"time": 59, "day": 1, "hour": 0, "weekday": 6, "month": 3}
+    numbers = data.features.select_dtypes(float).iloc[0]
+    assert numbers.to_dict() == {f"{name} ({part})": values[part] for part in parts}
 
 
 @pytest.mark.parametrize("cells", [["01", "02"], ["1 star", "2 star"]])

@@ -1,10 +1,10 @@
 import bz2
+import csv
 import gzip
 import io
 import lzma
 import unicodedata
 import zipfile
-from unittest.mock import patch
 
 import numpy as np
 import openpyxl
@@ -12,14 +12,13 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from hypothesis import given
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 from openpyxl.xml.constants import SHEET_MAIN_NS
 from pandas.testing import assert_frame_equal
 
-from optuna_de.tables import delimited, limits, splitting
-from optuna_de.tables.raw import Format
-from tests.tables.reading import csv_of, kinds, read, said
+from optuna_de.tables import limits
+from tests.tables.reading import csv_of, kinds, plan, read, refusal, said
 
 ROWS = [("Zürich", "1.5", "1200", "yes"), ("Genève", "", "35", "no"), ("", "-0.25", "7", "yes")]
 CLEAN = "town,size,count,sold\n" + "".join(",".join(row) + "\n" for row in ROWS)
@@ -112,29 +111,16 @@ def test_a_table_as_people_save_it(form):
     assert_frame_equal(found, pd.DataFrame(expected), check_dtype=False)
 
 
-BARE, QUOTED = ["", " 2 ", '5" tall', "é"], ['"a, b"', '"say ""a"""', '  "a" ', '"a\r\nb\n"', '""']
-
-
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
 @given(
-    st.lists(st.lists(st.sampled_from(BARE + QUOTED), max_size=5), max_size=8),
-    st.sampled_from(["\n", "\r\n", "\r"]),
-    st.sampled_from([",", "§", " "]),
-    st.integers(1, 60),
+    st.lists(st.sampled_from(['5" tall', "é", "a, b; c", 'say "a"', "a\nb", "§"]), min_size=2),
+    st.sampled_from(["\n", "\r\n"]),
+    st.sampled_from(",;§"),
 )
-def test_rows_are_split_as_the_csv_module_splits_them(rows, ending, delimiter, block):
-    text = ending.join(map(delimiter.join, rows))
-    split = delimited._split(io.StringIO(text, newline=""), delimiter)
-    expected = {line: [cell.strip() for cell in row] for line, row in split if "".join(row).strip()}
-    layout = delimited.Layout(list("abc"), 3, 0)
-    with patch.object(splitting, "_LARGEST_BLOCK", block):
-        if overlong := [line for line, row in expected.items() if any(row[3:])]:
-            with pytest.raises(ValueError, match=f"Line {overlong[0]} has"):
-                splitting.split_body(text.encode(), 0, delimiter, layout)
-            return
-        columns, lines, *_ = splitting.split_body(text.encode(), 0, delimiter, layout)
-    cells = zip(*([cell.strip() for cell in c.to_pylist()] for c in columns), strict=True)
-    found = {line: list(row) for line, row in zip(lines, cells, strict=True) if any(row)}
-    assert found == {line: [*row, "", ""][:3] for line, row in expected.items()}
+def test_cells_come_back_as_the_csv_module_wrote_them(labels, ending, delimiter):
+    writer = csv.writer(text := io.StringIO(), delimiter=delimiter, lineterminator=ending)
+    writer.writerows([["a", "sold"], *enumerate(labels)])
+    assert read(text.getvalue(), delimiter=delimiter).target.tolist() == labels
 
 
 def test_a_name_may_run_over_several_lines():
@@ -143,19 +129,42 @@ def test_a_name_may_run_over_several_lines():
 
 
 def test_lines_are_counted_past_blank_ones_and_cells_of_several():
-    table = delimited.read_delimited(b'a,b\n\n1,"x\ny"\n2\n3,z\n', ["b"], Format(), Format())
-    assert table.lines.tolist() == [3, 5, 6]
-    assert "several lines in 1 row (first: line 3)" in said(table)
-    assert "absent at the end of 1 row (first: line 5)" in said(table)
+    text = 'a,"b\nc",sold\n\n1,"x\ny",p\n2,x,q\nlost,z,p\n'
+    assert "several lines in 1 row (first: line 4)" in said(read(text))
+    with pytest.raises(ValueError, match="line 7 has 'lost'"):
+        read(text, numeric=["a"])
 
 
-def test_a_very_long_cell(monkeypatch):
-    monkeypatch.setattr(splitting, "_LARGEST_BLOCK", 1_000)
+def test_a_very_long_cell():
     text = csv_of(a=[1, 2, 3], text=["x", "w" * 140_000, "x"])
     assert len(read(text).features["text"][1]) == 140_000
-    monkeypatch.setattr(limits, "MAX_LINE", 100_000)
-    with pytest.raises(ValueError, match="Line 3 is over the limit"):
-        read(text)
+
+
+SALES = pd.DataFrame(np.random.default_rng(0).uniform(1, 99, (60, 3)), columns=["a", "b", "y"])
+SPARSE = pd.DataFrame(np.random.default_rng(0).integers(1, 4, (60, 9))).assign(y=[1, 2] * 30)
+
+
+@pytest.mark.parametrize(
+    ("last", "rows"),
+    [
+        ([["Summe", *SALES.sum()]], 60),
+        ([["", *SALES.sum()], ["Source: our books", None, None, None]], 60),
+        ([["All", *SALES.mean()[:2], SALES.y.sum()]], 60),
+        ([["Total", 3.3, 4.4, 55.5]], 61),
+        ([["Large", *SALES.sum() * 0.9]], 61),
+    ],
+)
+def test_a_row_of_totals_is_known_by_its_sums(last, rows):
+    table = pd.DataFrame([*(["abc"[i % 3], *row] for i, row in enumerate(SALES.values)), *last])
+    table = table.set_axis(["shop", *SALES], axis=1).round(1)
+    assert (
+        plan(table)["rows"] == plan(table.to_csv(sep=";", decimal=",", index=False))["rows"] == rows
+    )
+
+
+def test_a_last_row_that_adds_up_by_chance_is_data():
+    assert plan(SPARSE.assign(rare=[1, 1, 1] + [0] * 56 + [3]))["rows"] == 60
+    assert plan(pd.DataFrame({"size": 2 ** np.arange(15), "y": [1, 2, 4] * 5}))["rows"] == 15
 
 
 def test_repeated_names_are_numbered_as_pandas_does():
@@ -243,24 +252,18 @@ def test_parquet_columns_of_every_type():
     assert data.features.iloc[0].tolist() == [1, "true", "['a']", "x", "u"]
 
 
-@pytest.mark.parametrize(
-    ("encoding", "word"),
-    [("cp1251", "Казань"), ("gbk", "上海"), ("cp932", "トウキョウ"), ("cp949", "서울")],
-)
-def test_another_code_page_is_shown_and_never_guessed(encoding, word):
-    content = f"a,town,sold\n1,x,no\n2,{word},yes\n".encode(encoding)
-    with pytest.raises(ValueError, match=f"Line 3 .*'2,{word},yes' as {encoding}.*--encoding"):
-        read(content)
-    assert read(content, encoding=encoding).features["town"][1] == word.casefold()
+@pytest.mark.parametrize("word", ["Казань", "上海", "5 €", "★★"])
+def test_utf8_is_never_taken_for_a_code_page(word):
+    data = read(f"a;sold\n1;{word}\n2;{word} {word}\n")
+    assert (data.target[0], said(data)) == (word, "")
 
 
-def test_the_note_on_a_code_page_shows_a_line_that_tells_it_from_its_neighbour():
-    assert "Gdańsk" in said(read(csv_of(town=["Kraków", "Gdańsk"]).encode("cp1250")))
-
-
-def test_western_text_is_assumed_and_shown():
-    text = csv_of(town=["São João", "informações", "Hämeenkylä", "€€", "5\xa0€"])
-    assert "informações" in said(read(text.encode("cp1252")))
+def test_any_other_encoding_is_named_and_can_be_given():
+    content = csv_of(town=["Gdańsk", "Kraków"]).encode("cp1250")
+    assert "cp1252, as in 'Gdañsk'; --encoding" in said(read(content))
+    assert read(content, encoding="cp1250").features["town"][0] == "gdańsk"
+    for flags in ("", "--encoding utf-8", "--encoding none"):
+        assert "--encoding" in refusal("a,y\n1,ЃЌЏ\n".encode("cp1251"), flags)
 
 
 @pytest.mark.parametrize(
@@ -274,12 +277,12 @@ def test_western_text_is_assumed_and_shown():
         ("sold\n1\n2\n", "--delimiter"),
         ('a,sold\n1,x\n2,"cut sho', "Line 3 opens a quote"),
         (workbook(data=[*TYPED * 51, [1, 2, 3, 4, 5]]), "Row 205 has a cell right of"),
-        ("a,sold\n1,2\n3,4\n1,2,3\n", "Line 4 has 3 cells"),
-        ("a,sold\n4,61,x\n4,75,y\n", "Line 2 has 3 cells"),
+        ("a,sold\n1,2\n3,4\n1,2,3\n", "Line 4 has more cells"),
+        ("a,sold\n4,61,x\n4,75,y\n", "Line 2 has more cells"),
+        ("a,sold\n" + "1,2\n" * 300 + "1,2,3,4,5\n", "Line 302 has more cells"),
         ("a b sold\n1 2 x\n3 4 y\n5   y\n", "Line 4 has too few cells"),
         ('a,sold\n1,x\n"5 inch,y\n2,x\n', "Line 3 opens a quote"),
         ('a,sold\n1,x\n"5 inch,y\n2,x\n"7 inch,y\n', "Line 3 opens a quote"),
-        (CLEAN.encode() + b"B\xe2le,1,2,no\n", "Line 5 .*'Bâle,1,2,no' as cp1252.*retype"),
         (b"PK\x03\x04 cut short", "cannot be unpacked"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot be unpacked"),
         (zipped(a_csv=CLEAN, b_csv=CLEAN), "one table, and has 'a.csv', 'b.csv'"),

@@ -11,8 +11,7 @@ from optuna_de.search.models import MODELS, TASKS
 from optuna_de.tables.output import write_text
 from optuna_de.tables.prediction import MODEL_TYPES, predict_file
 from optuna_de.tables.raw import Format
-from optuna_de.tables.tune import TableTask
-from tests.tables.reading import csv_of, read, said, save
+from tests.tables.reading import csv_of, said, save, task_of
 
 RENTS = [1000 + 197 * (i * 7 % 40) for i in range(40)]
 CLASSES = ["high" if rent > 4900 else "low" for rent in RENTS]
@@ -21,13 +20,9 @@ GERMAN = "rent;mark;sold\n" + "".join(
 )
 
 
-def model_of(content, target="sold", model="logistic", task="classification", **flags):
-    data, given = (
-        read(content, target, **flags),
-        Format(flags.get("encoding"), header=flags.get("header")),
-    )
-    params = {"C": 100} if (model, task) == ("logistic", "classification") else {}
-    return TableTask(data, given, [model], task, None, 2, 0.2, 0, 1).fit(params)[0]
+def model_of(content, target="sold", model="logistic", **flags):
+    params = {"C": 100} if model == "logistic" else {}
+    return task_of(content, target, model, folds=2, **flags).fit(params)[0]
 
 
 def predict(model, content, probabilities=False, na=(), **flags):
@@ -74,6 +69,45 @@ def test_a_cell_that_is_no_number_is_named():
         model.predict(pd.DataFrame({"rent": [1.5, "cheap"], "mark": 1}, index=[3, 7]))
     with pytest.raises(ValueError, match="no column 'mark'"):
         predict(model, "rent;size\n1;2\n")
+
+
+def test_percentages_and_fractions_do_not_stand_in_for_each_other():
+    shares = [(rent - 900) // 400 + 2 for rent in RENTS]
+    model = model_of(csv_of(rate=[f"{share}%" for share in shares], sold=CLASSES))
+    assert answers(model, "rate\n18%\n0.5%\n19\n0\n") == ["high", "low", "high", "low"]
+    with pytest.raises(ValueError, match=r"line 3 has '0\.18'"):
+        predict(model, "rate\n2%\n0.18\n")
+    with pytest.raises(ValueError, match="percentages"):
+        model.predict(pd.DataFrame({"rate": [0.18]}))
+    with pytest.raises(ValueError, match="line 2 has '18%'"):
+        predict(model_of(csv_of(rate=np.divide(shares, 100), sold=CLASSES)), "rate\n18%\n")
+
+
+def test_spellings_that_were_apart_in_training_stay_apart():
+    model = model_of(csv_of(gene=["AA", "Aa", "aa", "AA"] * 10, sold="xyzx" * 10))
+    assert answers(model, "gene\naa\nAa\naA\n") == ["z", "y", "x"]
+
+
+def test_new_dates_are_read_as_in_training_unless_they_show_otherwise():
+    days = pd.date_range("2024-01-01", periods=70)
+
+    def trained(spelling):
+        return model_of(csv_of(day=days.strftime(spelling), sold=days.day_of_week > 4))
+
+    assert answers(trained("%d/%m/%Y"), "day\n06/04/2024\n04/06/2024\n") == ["True", "False"]
+    assert answers(trained("%m/%d/%Y"), "day\n06/04/2024\n04/06/2024\n") == ["False", "True"]
+    assert answers(trained("%m/%d/%Y"), "day\n06/04/2024\n16/04/2024\n") == ["True", "False"]
+    model = trained("%Y-%m-%d")
+    assert model.predict(pd.DataFrame({"day": [days[5], pd.NaT]}))[0] == "True"
+    assert "no date in 1 row" in said(predict(model, "day,x\n,1\n"))
+    with pytest.raises(ValueError, match="with the day or with the month"):
+        predict(model, "day\n06/04/2024\n")
+
+
+def test_a_model_of_a_later_release_is_refused():
+    reader = model_of(GERMAN)[0]
+    with pytest.raises(ValueError, match="upgrade"):
+        reader.__setstate__(reader.__getstate__() | {"version": 99})
 
 
 def test_a_frame_may_mix_floats_and_text():
@@ -124,8 +158,8 @@ def test_probabilities_and_a_column_that_is_already_called_prediction():
 
 
 def test_a_formula_stays_text_and_a_number_a_number():
-    formulas = ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\t1", "=1\n2"]
-    plain = ["-5", "-1.234,5", "+1e-3", "-$5", "-", "a=b", 'a,"b"', "a\r=b"]
+    formulas = ["=1+1", "+A1", "-2+3", "@SUM(A1)", " =1", "\t1", "=1\n2", "-A1", "+a|b!c"]
+    plain = ["-5", "-1.234,5", "+1e-3", "-$5", "-", "+ve", "+/-", "-5 kg", "a=b", 'a,"b"', "a\r=b"]
     write_text({"=name": pa.array(formulas + plain)}, stream := io.BytesIO())
     rows = csv.reader(io.StringIO(stream.getvalue().decode(), newline=""))
     assert [row[0] for row in rows] == [f"'{cell}" for cell in ["=name", *formulas]] + plain
@@ -135,7 +169,7 @@ def test_a_formula_stays_text_and_a_number_a_number():
 @pytest.mark.parametrize("model", MODELS)
 @pytest.mark.parametrize("task", TASKS)
 def test_every_model_that_tune_saves_is_trusted(model, task):
-    data = read(csv_of(a=RENTS, b="xy" * 20))
+    table = csv_of(a=RENTS, b="xy" * 20, sold=[0, 0, 0, 0, 1] * 8)
     few = {"forest": {"n_estimators": 1}, "boosting": {"max_iter": 1}, "mlp": {"max_iter": 1}}
-    fitted = TableTask(data, Format(), [model], task, None, 2, 0.2, 0, 1).fit(few.get(model, {}))[0]
+    fitted = task_of(table, "sold", model, folds=2, task=task).fit(few.get(model, {}))[0]
     assert set(skops.io.get_untrusted_types(data=skops.io.dumps(fitted))) <= MODEL_TYPES

@@ -14,8 +14,10 @@ from pathlib import Path, PurePosixPath
 from typing import IO
 
 from optuna_de.tables import limits
-from optuna_de.tables.delimited import read_delimited
 from optuna_de.tables.raw import Format, RawTable
+from optuna_de.tables.readers.parquet import read_parquet
+from optuna_de.tables.readers.text import read_text
+from optuna_de.tables.readers.totals import without_totals
 
 BUNDLED = ("iris", "wine", "digits", "breast_cancer", "diabetes")
 _ZIP = b"PK\x03\x04"
@@ -67,10 +69,10 @@ def _read(
     if data.startswith(_ZIP):
         archive = zipfile.ZipFile(io.BytesIO(data))
         if "xl/workbook.xml" in archive.namelist():
-            from optuna_de.tables.workbook import read_workbook
+            from optuna_de.tables.readers.workbook import read_workbook
 
             limits.check_bytes(sum(member.file_size for member in archive.infolist()), _UNPACKED)
-            return read_workbook(data, names, given, trained)
+            return without_totals(read_workbook(data, names, given, trained))
     if data.startswith((_ZIP, b"\xd0\xcf\x11\xe0", b"\x1f\x8b")) or data[257:262] == b"ustar":
         raise ValueError(
             "This kind of workbook or archive is not read: save it as CSV, Parquet or .xlsx, "
@@ -79,10 +81,8 @@ def _read(
     if given.sheet:
         raise ValueError("--sheet is for Excel workbooks, and this file is not one: leave it out.")
     if re.match(rb"PAR1[\x15 ]", data) or suffix == ".parquet":
-        from optuna_de.tables.parquet import read_parquet
-
         return read_parquet(data)
-    return read_delimited(data, names, given, trained)
+    return without_totals(read_text(data, names, given, trained))
 
 
 def _unpacked(data: bytes, notes: list[str]) -> bytes:

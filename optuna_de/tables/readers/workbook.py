@@ -13,14 +13,13 @@ import openpyxl
 import pyarrow as pa
 
 from optuna_de.core.arrays import Indices
-from optuna_de.tables import layout as layouts
 from optuna_de.tables import limits
 from optuna_de.tables.cells import MISSING, Column, name_key, text_of
-from optuna_de.tables.layout import Layout, Row
 from optuna_de.tables.raw import Format, RawTable
+from optuna_de.tables.readers import header
+from optuna_de.tables.readers.header import Layout, Row
 
 _LAST_ROW = 2**20  # Excel's
-_BATCH_CELLS = 50_000
 # In a number format: text, an escaped character, a blank as wide as one, a filling, and a colour.
 _DECORATION = re.compile(r'"[^"]*"|[\\_*].|\[[^]]*\]')
 
@@ -44,19 +43,18 @@ def _read_sheet(
     sheet = _named(sheets, given.sheet) if given.sheet else _likeliest(sheets, names, trained.sheet)
     if len(sheets) > 1 and not given.sheet:
         notes.append(f"Read {sheet.title!r}, of {len(sheets)} sheets; --sheet changes that.")
-    if not (head := layouts.head_of(_rows(sheet))):
+    if not (head := header.head_of(_rows(sheet))):
         raise ValueError(f"The sheet {sheet.title!r} is empty: it needs a header and rows.")
     # A sheet stores no empty cells at the end of a row, nor need its table start in column A.
     width = max(len(row) for _, row in head)
     head = [(line, row + [""] * (width - len(row))) for line, row in head]
-    layout = layouts.find_layout(head, names, given.header, notes)
+    layout = header.find_layout(head, names, given.header, notes)
     columns, lines = _as_columns(_rows(sheet, given.decimal or "."), layout)
-    return layouts.assemble(columns, lines, layout, given.header, notes)
+    return header.assemble(columns, lines, layout, given.header, notes)
 
 
 def _as_columns(rows: Iterable[Row], layout: Layout) -> tuple[list[Column], Indices]:
-    width, blocks, lines = layout.width, [], []
-    texts: list[str] = []
+    width, lines, texts = layout.width, [], []
     for line, row in rows:
         if line <= layout.skipped or not row:
             continue
@@ -67,11 +65,7 @@ def _as_columns(rows: Iterable[Row], layout: Layout) -> tuple[list[Column], Indi
         lines.append(line)
         limits.check_cells(len(lines) * width)
         texts += row[:width] + [""] * (width - len(row))
-        if len(texts) >= _BATCH_CELLS:
-            blocks.append(pa.array(texts, pa.string()))
-            texts.clear()
-    cells = pa.concat_arrays([*blocks, pa.array(texts, pa.string())])
-    columns = [cells.take(np.arange(i, len(cells), width)) for i in range(width)]
+    columns = [pa.array(texts[index::width], pa.string()) for index in range(width)]
     return columns, np.array(lines, dtype=int)
 
 
@@ -88,11 +82,11 @@ def _likeliest(sheets: list[Any], names: Collection[str], trained: str | None) -
     """The first sheet with a known name at the top of a table, or else anywhere near it."""
 
     def merit(sheet: Any) -> tuple[bool, ...]:
-        if not (head := layouts.head_of(_rows(sheet))):
+        if not (head := header.head_of(_rows(sheet))):
             return ()
-        named = layouts.rows_naming(head, names)
+        named = header.rows_naming(head, names)
         is_trained = name_key(sheet.title) == name_key(trained)
-        is_header = layouts.first_full_row(head) in named
+        is_header = header.first_full_row(head) in named
         return is_header, bool(named), is_trained, sheet.sheet_state == "visible"
 
     if not sheets:

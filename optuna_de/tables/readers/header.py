@@ -11,13 +11,12 @@ import pyarrow.compute as pc
 
 from optuna_de.core.arrays import Indices, Mask
 from optuna_de.tables import limits
-from optuna_de.tables.cells import Column, as_mask, casefolded, name_key, tidied
+from optuna_de.tables.cells import Column, as_mask, name_key
 from optuna_de.tables.numbers import is_number
 from optuna_de.tables.raw import RawTable, distinct_names
 
 Row = tuple[int, list[str]]  # with the line on which it starts
 _HEAD_ROWS, _HEAD_CELLS = 200, 50_000
-_TOTALS = ("total", "totals", "grand total", "sum")
 
 
 def head_of(rows: Iterable[Row]) -> list[Row]:
@@ -111,10 +110,10 @@ def find_layout(
     return Layout(header, max(len(header), usual_width(head[position + 1 :])[0]), line)
 
 
-def too_long(line: int, count: int, layout: Layout) -> ValueError:
+def too_long(line: int, layout: Layout) -> ValueError:
     return ValueError(
-        f"Line {line} has {count} cells, but the table has {len(layout.header)} columns: name "
-        "every column, quote cells that hold the separator, or name it with --delimiter."
+        f"Line {line} has more cells than the table's {len(layout.header)} columns: name every "
+        "column, quote cells that hold the separator, or name it with --delimiter."
     )
 
 
@@ -129,33 +128,26 @@ def _rows_equal_to(columns: list[Column], cells: list[str]) -> Mask:
     return is_equal
 
 
-def _ends_in_totals(columns: list[Column], last: int) -> bool:
-    column = next(column for column in columns if column[last].as_py().strip())
-    word = column[last].as_py().strip().casefold().rstrip(":")
-    if word not in _TOTALS:
-        return False
-    return bool(as_mask(pc.equal(pc.ascii_rtrim(casefolded(tidied(column)), ":"), word)).sum() == 1)
+def _longer_rows(columns: list[Column], width: int, rows: Indices) -> Indices:
+    extra = columns[width:]
+    return rows[~_rows_equal_to(extra, [""] * len(extra))[rows]] if extra else rows[:0]
 
 
 def assemble(
     columns: list[Column], lines: Indices, layout: Layout, has_header: bool | None, notes: list[str]
 ) -> RawTable:
-    """The table without empty rows, repeated headers and a last row of totals."""
+    """The table without empty rows and repeated headers."""
     header, row_names = layout.header, []
     is_row = ~_rows_equal_to(columns, [""] * len(columns))
     if has_header is not False:
         is_row &= ~_rows_equal_to(columns, header)
     rows = np.flatnonzero(is_row)
-    if len(rows) and _ends_in_totals(columns, int(rows[-1])):
-        notes.append(f"Left out line {lines[rows[-1]]}: it is a row of totals.")
-        rows = rows[:-1]
-    if extra := columns[len(header) :]:
-        overlong = rows[~_rows_equal_to(extra, [""] * len(extra))[rows]]
-        if len(overlong):
-            # R writes no name above its row names, which are distinct.
-            if len(extra) > 1 or len(columns[0].take(rows).unique()) < len(rows):
-                raise too_long(lines[overlong[0]], len(columns), layout)
-            notes.append("The rows have one cell more than the header: the first is their name.")
-            header, row_names = ["", *header], ["Unnamed: 0"]
+    # R writes no name above its row names, which are distinct.
+    is_wider = layout.width == len(header) + 1 and len(_longer_rows(columns, len(header), rows))
+    if is_wider and len(columns[0].take(rows).unique()) == len(rows):
+        notes.append("The rows have one cell more than the header: the first is their name.")
+        header, row_names = ["", *header], ["Unnamed: 0"]
+    if len(overlong := _longer_rows(columns, len(header), rows)):
+        raise too_long(lines[overlong[0]], layout)
     named = dict(zip(distinct_names(header, notes), columns, strict=False))
     return RawTable(named, lines, "line", row_names=row_names, notes=notes).take(rows)
