@@ -27,6 +27,7 @@ if TYPE_CHECKING:
     from optuna_de.optimize.minimize import minimize
     from optuna_de.optimize.optimizer import Optimizer
     from optuna_de.optimize.result import Result
+    from optuna_de.pruners.curves import CurvePruner
     from optuna_de.samplers.variants import (
         DEEDMSampler,
         DESampler,
@@ -62,6 +63,7 @@ __all__ = [
     "MIDE",
     "MPEDE",
     "Auto",
+    "CurvePruner",
     "DEEDMSampler",
     "DESampler",
     "DESearchCV",
@@ -87,6 +89,7 @@ __all__ = [
 
 # Every other name is a sampler or an algorithm.
 _MODULES = {
+    "CurvePruner": "pruners.curves",
     "DESearchCV": "search.search_cv",
     "MLflowTracker": "tracking.tracker",
     "Optimizer": "optimize.optimizer",

@@ -13,7 +13,7 @@ from optuna_de.core.records import Setup
 
 Preset: TypeAlias = Literal["tuning", "paper"]
 
-SAMPLER_REVISION = 6
+SAMPLER_REVISION = 7
 """Rises when the tuning preset picks other trials, so that stored runs are done again."""
 
 _STARTUP_TRIALS = 4

@@ -25,7 +25,7 @@ class Observations(Population):
 
     Attributes:
         points: The evaluated points: the genes on their grid, with NaN for inactive parameters.
-        margins: How far the worst constraint is above 0, or below; NaN if none was stated.
+        margins: A column for each constraint: how far it is above 0, or below; NaN if not stated.
     """
 
     points: Floats
@@ -35,7 +35,7 @@ class Observations(Population):
     def of(cls, scored: Population) -> Self:
         """For evaluations that use every gene, and know only their summed violation."""
         margins = np.where(scored.penalties < np.inf, scored.penalties, np.nan)
-        return cls(scored.genes, scored.values, scored.penalties, scored.genes, margins)
+        return cls(scored.genes, scored.values, scored.penalties, scored.genes, margins[:, None])
 
     def take(self, rows: Indices | Mask) -> Observations:
         columns = self.genes, self.values, self.penalties, self.points, self.margins

@@ -99,6 +99,8 @@ def value_model(
 class Surrogate:
     """All that is predicted of a point. A part is `None` where `past` gives it nothing to learn.
 
+    A violation counts as a failure unless the model of its constraint knows the edge better.
+
     Attributes:
         incumbent: The target of `values` to improve on; `None` until a feasible point has a value.
     """
@@ -109,15 +111,16 @@ class Surrogate:
         pending: Floats,
         categorical: Mask,
         values: ValueModel | None,
-        feasibility: Feasibility | None,
+        constraints: list[Feasibility | None],
     ) -> None:
-        self.values, self._feasibility = values, feasibility
+        self.values, self._constraints = values, [model for model in constraints if model]
         self._coordinates = (
             values.coordinates if values else InputTransform(past.points, categorical, False)
         )
-        failed = past.penalties > 0
-        if feasibility and (feasibility.is_signed or failed.all()):  # it knows the edge better
-            failed &= (past.penalties == np.inf) | (past.margins == np.inf)
+        failed, has_feasible = past.penalties == np.inf, bool((past.penalties == 0).any())
+        for model, margins in zip(constraints, past.margins.T, strict=True):
+            knows_edge = model and (model.is_signed or not has_feasible)
+            failed |= margins == np.inf if knows_edge else margins > 0
         failed, self._classifier = failed[-RECENT_ROWS:], None
         if failed.any() and not failed.all():
             self._classifier = Classifier(self._coordinates(past.points[-RECENT_ROWS:]), failed)
@@ -142,9 +145,8 @@ class Surrogate:
         return self._classifier.log_probability(self._coordinates(points))
 
     def _log_feasibility(self, points: Floats) -> Floats:
-        if self._feasibility is None or not len(points):
-            return np.zeros(len(points))
-        return self._feasibility.log_probability(points)
+        models = self._constraints if len(points) else []
+        return sum((model.log_probability(points) for model in models), np.zeros(len(points)))
 
 
 @dataclass(frozen=True)
@@ -191,12 +193,15 @@ class Modeller:
     def around(
         self, values: ValueModel | None, scope: Scope, past: Observations
     ) -> tuple[Surrogate, Fits]:
-        """The surrogate that has this model of the `values`, and any new fit of its margins."""
-        rows, scope = training_rows(past, np.isfinite(past.margins)), f"{scope} margins"
-        data, refit = (past.points[rows], past.margins[rows]), self._is_due(scope)
-        feasibility = Feasibility.of(*data, self.categorical, self.fits.get(scope), refit=refit)
-        fits = self.dated(scope, feasibility.process.fit) if feasibility and refit else {}
-        return Surrogate(past, self.pending, self.categorical, values, feasibility), fits
+        """The surrogate that has this model of the `values`, and any new fits of its margins."""
+        constraints, fits = [], {}
+        for column, margins in enumerate(past.margins.T):
+            rows, own = training_rows(past, np.isfinite(margins)), f"{scope} margins {column}"
+            data, refit = (past.points[rows], margins[rows], self.categorical), self._is_due(own)
+            constraints.append(model := Feasibility.of(*data, self.fits.get(own), refit=refit))
+            if model and refit:
+                fits.update(self.dated(own, model.process.fit))
+        return Surrogate(past, self.pending, self.categorical, values, constraints), fits
 
     def surrogate(
         self, scope: Scope, past: Observations, reads_values: bool = True

@@ -84,7 +84,7 @@ class TradeOff:
         found = np.zeros(len(objectives), dtype=bool)
         for values, usual, limit in zip(objectives.T, self.typical, self.reference, strict=True):
             if (is_beyond := values > limit).any():
-                found |= is_beyond & failed_values(values, usual - values.min())
+                found |= is_beyond & failed_values(values, usual)
         return found
 
     def at_floor(self, objectives: Floats) -> Mask:

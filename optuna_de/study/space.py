@@ -24,6 +24,7 @@ from optuna.distributions import (
 from optuna_de.core.arrays import Floats, Mask, fill_nan
 
 RESOLUTION = 2.0**40  # genes closer than this share of their range count as equal
+_BRACKETS = str.maketrans("()", "[]", " ")
 
 
 def stable_hash(text: str) -> int:
@@ -207,8 +208,8 @@ def nearest_values(
         kind: Any = distributions[name]
         value = params[name]
         if isinstance(kind, CategoricalDistribution):
-            with suppress(ValueError):
-                nearest[name] = kind.to_external_repr(kind.to_internal_repr(value))
+            if (place := _nearest_choice(value, kind)) is not None:
+                nearest[name] = kind.choices[place]
         elif isinstance(value, Real) and value == value:
             value = min(max(value, kind.low), kind.high)
             if kind.step:
@@ -216,3 +217,27 @@ def nearest_values(
                 value = value if math.isclose(value, stepped, rel_tol=1e-15) else stepped
             nearest[name] = (round if isinstance(kind, IntDistribution) else float)(value)
     return nearest
+
+
+def _nearest_choice(value: Any, kind: CategoricalDistribution) -> int | None:
+    """The place of the same choice, or else of one spelt alike, or of the nearest number."""
+    with suppress(ValueError):
+        return int(kind.to_internal_repr(value))
+    spellings = [_spelling(choice) for choice in kind.choices]
+    if (spelling := _spelling(value)) in spellings:
+        return spellings.index(spelling)
+    sizes = {place: choice for place, choice in enumerate(kind.choices) if is_number(choice)}
+    if not (sizes and is_number(value)):
+        return None
+    # Lists of positive numbers mostly grow by factors.
+    scale = math.log if min(value, *sizes.values()) > 0 else float
+    return min(sizes, key=lambda place: abs(scale(sizes[place]) - scale(value)))
+
+
+def _spelling(choice: Any) -> str:
+    """What survives a round trip through JSON or text, which make a tuple a list or a string."""
+    return str(choice).casefold().translate(_BRACKETS).replace(",]", "]")
+
+
+def is_number(choice: Any) -> bool:
+    return isinstance(choice, Real) and not isinstance(choice, bool) and abs(choice) < 1e300

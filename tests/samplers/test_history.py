@@ -240,7 +240,7 @@ def test_presets_and_overrides():
 
 def test_a_stored_warm_and_noisy_study_opens_whole():
     """It is of one rate on a linear scale, with this guess, one source and `noisy=True`."""
-    path = shutil.copy(FIXTURES / "study_v3.log", ".")
+    path = shutil.copy(FIXTURES / "release_0.3.0" / "study.log", ".")
     storage = JournalStorage(JournalFileBackend(str(path)))
     sampler = IMDESampler(seed=0, noisy=True, prior={"rate": 0.1})
     study = optuna.load_study(study_name="v3 warm", storage=storage, sampler=sampler)
@@ -257,7 +257,7 @@ def test_a_stored_warm_and_noisy_study_opens_whole():
 @pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_a_stored_study_opens_whole(version):
     """Each is of `eventful` under IMDESampler(seed=0); the second ends with `late` held fixed."""
-    path = shutil.copy(FIXTURES / f"study_{version}.log", ".")
+    path = shutil.copy(FIXTURES / f"release_0.{version[1]}.0" / "study.log", ".")
     storage = JournalStorage(JournalFileBackend(str(path)))
     study = optuna.load_study(study_name=version, storage=storage)
     for trial in study.trials:

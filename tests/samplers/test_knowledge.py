@@ -84,6 +84,23 @@ def test_nearest_values_by_hand():
     assert nearest_values({"width": math.inf}, space) == {"width": 64}
 
 
+@pytest.mark.parametrize(
+    ("given", "choices", "taken"),
+    [
+        (4e-4, [1e-4, 1e-3, None], 1e-3),  # nearer by its ratio
+        (-2, [-4, -1, 3], -1),
+        ([64, 32], [(16,), (64, 32)], (64, 32)),
+        ("(16,)", [(16,), (64, 32)], (16,)),
+        ("ReLU", ["tanh", "relu"], "relu"),
+    ],
+)
+def test_a_source_starts_the_study_at_the_choice_nearest_to_its_best(given, choices, taken):
+    with warnings.catch_warnings(action="ignore"):  # Optuna's, of tuples
+        earlier = source(lambda trial: len([trial.suggest_categorical("p", [given])]), 1)
+        study = optuna.create_study(sampler=IMDESampler(source_studies=[earlier]))
+        assert study.ask().suggest_categorical("p", choices) == taken
+
+
 def test_weights_by_hand():
     """Of the six pairs the first column orders all, the second five and the third none."""
     scores = np.array([[0, 1, 3], [1, 0, 2], [2, 2, 1], [3, 3, 0.0]])

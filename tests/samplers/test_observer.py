@@ -40,11 +40,12 @@ def observed(*trials, direction="minimize"):
     return observer.observations(observer.rows)
 
 
-def test_a_pruned_trial_goes_on_as_the_best_ones_did():
+@pytest.mark.parametrize("unit", [1, 1000])
+def test_a_pruned_trial_goes_on_as_the_complete_ones_did_in_the_returned_unit(unit):
     """From the first epoch those gained 4, 5 and 9, and from the second 1, 2 and 2."""
-    best = [complete(1, [5, 2, 1]), complete(2, [7, 4, 2]), complete(3, [12, 5, 3])]
+    best = [complete(c[-1] * unit, c) for c in ([5, 2, 1], [7, 4, 2], [12, 5, 3])]
     seen = observed(*best, pruned([9]), pruned([99, 8]), pruned([99, 99, 7]))
-    assert seen.values.tolist() == [1, 2, 3, 9 - 5, 8 - 2, 7]
+    assert seen.values / unit == pytest.approx([1, 2, 3, 9 - 5, 8 - 2, 7])
     assert not seen.has_penalties()
 
 
@@ -80,15 +81,16 @@ def test_a_violation_counts_however_its_trial_ended():
     seen = observed(
         *(e | {"constraints": {"c": m}} for e, m in zip(ends, [1, 2, 4, 6, -1], strict=True))
     )
-    assert seen.margins.tolist() == [0.5, 1, 2, 3, -0.5]
+    assert seen.margins[:, 0].tolist() == [0.5, 1, 2, 3, -0.5]
     assert seen.penalties.tolist() == [0.5, 1, 2, 3, 0]
     assert seen.values.tolist() == [7, INF, INF, INF, 5]
 
 
-def test_the_worst_constraint_is_found_in_any_units():
+def test_each_violated_constraint_has_a_margin_in_its_own_unit():
     stated = [(1e9, -1e-9), (-1e9, 3e-9), (-2e9, -1e-9)]
     seen = observed(*(complete(0, constraints={"a": a, "b": b, "idle": -1e-3}) for a, b in stated))
-    assert seen.margins == pytest.approx([1, 3, -1])
+    assert pytest.approx(np.array([[1, -1, -2], [-1, 3, -1]])) == seen.margins.T
+    assert seen.penalties == pytest.approx([1, 3, 0])
 
 
 def test_replicates_give_their_mean():

@@ -162,6 +162,16 @@ def test_a_narrow_band_is_followed():
     assert run(IMDESampler(seed=0), objective, 60).best_value < 0.39**2 / 4 + 0.002
 
 
+def test_a_band_that_two_limits_put_on_a_sum_of_integers_is_followed():
+    def objective(trial):
+        sizes = np.array([trial.suggest_int(f"size{i}", 0, 100) for i in range(4)])
+        trial.set_constraint("at most", sizes.sum() - 101)
+        trial.set_constraint("at least", 99 - sizes.sum())
+        return float(((sizes - [50, 40, 30, 21]) ** 2).sum())
+
+    assert run(IMDESampler(seed=0), objective, 50).best_value < 420  # the least is 400
+
+
 @pytest.mark.parametrize("state", [lambda excess: max(excess, 0), lambda excess: float(excess > 0)])
 def test_a_constraint_that_is_cut_off_or_only_yes_or_no(state):
     def objective(trial):

@@ -27,7 +27,7 @@ def model_of(genes, values, penalties=None, pending=()):
     dim = past.genes.shape[1]
     pending, numeric = np.reshape(pending, (-1, dim)), np.zeros(dim, bool)
     values = value_model(past, numeric, None, refit=True, pending=pending)
-    return Surrogate(past, pending, numeric, values, None)
+    return Surrogate(past, pending, numeric, values, [None])
 
 
 def promise_of(*past, **options):
@@ -82,7 +82,8 @@ def test_failures_count_only_where_they_cluster():
     points, probes = rng.random((80, 2)), np.array([[0.5, 0.5], [0.95, 0.95]])
     unlucky = rng.random(80) < 0.3
     chances = np.exp(Classifier(points, unlucky).log_probability(points + 1e-4))
-    assert chances[~unlucky].min() == 1 > 0.01 > chances[unlucky].max()
+    assert chances[~unlucky].min() == 1 > 0.01 > chances[-12:][unlucky[-12:]].max()
+    assert_allclose(chances[:-12][unlucky[:-12]].max(), 0.5)  # an old failure is half forgiven
     for failed in (points.sum(axis=1) > 1.4, np.abs(points - 0.5).max(axis=1) > 0.15):
         inside, outside = np.exp(Classifier(points, failed).log_probability(probes))
         assert inside > 0.7 > 0.1 > outside

@@ -9,12 +9,14 @@ from __future__ import annotations
 import sys
 from collections import defaultdict
 from collections.abc import Iterator
+from itertools import chain
 from typing import Any
 
 import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices, Mask, Rng, fill_nan
 from optuna_de.core.population import Offspring
+from optuna_de.samplers.tuning.retries import Retries
 from optuna_de.study.history import StudyHistory
 from optuna_de.study.space import RESOLUTION, cell_hashes, point_keys
 
@@ -68,16 +70,22 @@ class _Pattern:
 
 
 class Tried:
-    """The finished trials in one space, by their pattern of active parameters."""
+    """The finished trials in one space, by their pattern of active parameters.
+
+    Attributes:
+        retries: What has only failed, and counts as untried again after a wait.
+    """
 
     def __init__(self, history: StudyHistory) -> None:
         self._history = history
         self._patterns: dict[bytes, _Pattern] = {}
         self._preimages = np.empty((0, 2, len(history.space)))
         self._is_used_up = False
+        self.retries = Retries(history)
 
     def add(self, rows: Indices) -> None:
         history, fresh = self._history, defaultdict(list)
+        self.retries.add(rows)
         # The others' unsearched parameters would be drawn anew.
         rows = rows[history.is_in_space[rows]]
         # One that failed may have stopped before it asked for all its parameters.
@@ -136,13 +144,14 @@ class Tried:
                 patterns[active.tobytes()] = _Pattern(active)
         ruling = [pattern for pattern in patterns.values() if pattern.bits]
         if not ruling:
-            return 0
+            return 0 if len(points) else None
         masks = np.array([pattern.active for pattern in ruling], dtype=np.uint64).T
-        taken = set(point_keys(running)) if len(running) else set()
+        taken, due = set(point_keys(running)) if len(running) else set(), self.retries.settings()
         for start, stop in ((0, 4), (4, len(points))):  # usually the first will do
             for row, keys in enumerate((cell_hashes(points[start:stop]) @ masks).tolist(), start):
                 is_repeat = any(
-                    (key in pattern.keys or key in taken) and key not in pattern.longer_keys
+                    ((key in pattern.keys and key not in due) or key in taken)
+                    and key not in pattern.longer_keys
                     for key, pattern in zip(keys, ruling, strict=True)
                 )
                 if not (is_repeat or self._is_in_a_preimage(points[row])):
@@ -159,15 +168,14 @@ class Tried:
 
     def find_untried(self, running: Floats, pinned: Floats, rng: Rng) -> Floats | None:
         """Genes that were not tried, near the best trials; `None` once the space is used up."""
-        if self._is_used_up:
-            return None
-        for neighbours in self._neighbours(running, rng):
+        due = self._history.genes[sorted(self.retries.settings().values())]
+        for neighbours in chain([due], [] if self._is_used_up else self._neighbours(running, rng)):
             genes = fill_nan(pinned, neighbours)
             row = self.first_untried(self._history.space.snap(genes), running)
             if row is not None:
                 found: Floats = genes[row]
                 return found
-        self._is_used_up = bool(np.isnan(pinned).all())
+        self._is_used_up |= bool(np.isnan(pinned).all())
         return None
 
     def _neighbours(self, running: Floats, rng: Rng) -> Iterator[Floats]:

@@ -4,7 +4,7 @@
 |---|---|
 | returned a finite value | that value |
 | was pruned after a finite report | the value extrapolated from its reports |
-| stated constraints, however it ended | its margin |
+| stated constraints, however it ended | its margins |
 | gave neither a value nor a violation | a failure |
 
 Trials with the same parameters give one observation, their mean.
@@ -16,11 +16,11 @@ import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices, fill_nan
 from optuna_de.core.population import LARGEST_FITNESS
-from optuna_de.samplers.tuning.learning_curves import Curve, Extrapolation
+from optuna_de.pruners.curves import Curve, Extrapolation
 from optuna_de.screening.observations import Observations, rows_to_keep
 from optuna_de.study.history import StudyHistory
 
-_REFERENCE_CURVES = 5  # the best trials, which show how a good one goes on
+_MOST_MARGINS = 4  # that get a model each; the least violated constraints share the last
 _MOST_REPLICATES = 32  # of one setting, the latest of which are averaged
 
 
@@ -61,16 +61,16 @@ class Observer:
         if averaged and len(history.replicates) < len(history.finished):
             groups = [self._replicates(key) for key in history.keys[rows].tolist()]
             every = np.array([row for group in groups for row in group], dtype=np.intp)
-        columns = np.array([self._values(every), self._margins(every)])
+        columns = np.column_stack([self._values(every), self._margins(every)])
         if len(every) > len(rows):
             starts = np.cumsum([0, *map(len, groups[:-1])])
-            counts = np.add.reduceat(~np.isnan(columns), starts, axis=1, dtype=float)
-            sums = np.add.reduceat(fill_nan(columns, 0.0), starts, axis=1)
+            counts = np.add.reduceat(~np.isnan(columns), starts, dtype=float)
+            sums = np.add.reduceat(fill_nan(columns, 0.0), starts)
             columns = sums / np.where(counts, counts, np.nan)
-        values, margins = columns
-        penalties = np.where(np.isnan(values), np.inf, 0.0)
-        penalties[margins > 0] = margins[margins > 0].clip(max=LARGEST_FITNESS)
-        values[np.isnan(values)] = np.inf
+        values, margins = columns[:, 0], columns[:, 1:]
+        violations = np.fmax.reduce(margins, axis=1, initial=0.0).clip(max=LARGEST_FITNESS)
+        penalties = np.where(np.isnan(values) & (violations == 0), np.inf, violations)
+        values = fill_nan(values, np.inf)
         return Observations(history.genes[rows], values, penalties, history.points[rows], margins)
 
     def _values(self, rows: Indices) -> Floats:
@@ -82,23 +82,19 @@ class Observer:
         )
         if not len(stopped := np.flatnonzero(has_value & pruned)):
             return values
-        # Complete trials come first. Without any, those that got furthest serve.
-        ranked = [
-            place
-            for place in history.members(rows).order().tolist()
-            if has_value[place] and len(self._curve(rows[place]).steps)
-        ]
-        last = history.penalties[rows[ranked[0]]]
-        references = [
-            p
-            for p in ranked[:_REFERENCE_CURVES]
-            if not pruned[p] or history.penalties[rows[p]] == last
-        ]
-        trend = Extrapolation([self._curve(row) for row in rows[references]], values[references])
-        finals = np.array([trend.final(self._curve(row)) for row in rows[stopped]])
+        # The complete trials show how a curve goes on, or else those that got furthest.
+        penalties = history.penalties[rows]
+        with_curve = np.array([len(self._curve(row).steps) > 0 for row in rows.tolist()])
+        with_curve &= has_value
+        best_kind = penalties == penalties[with_curve].min()
+        complete = with_curve & ~pruned
+        references = np.flatnonzero(complete if complete.any() else with_curve & best_kind)
+        curves = [self._curve(row) for row in rows[references].tolist()]
+        extrapolation = Extrapolation(curves, values[references])
+        finals = extrapolation.finals([self._curve(row) for row in rows[stopped].tolist()])
         # The pruner has judged them worse than the best, and would stop their like again.
-        best = values[references[0]]
-        values[stopped] = best + np.abs(finals - best)
+        best = values[references][best_kind[references]].min()
+        values[stopped] = (best + np.abs(finals - best)).clip(max=LARGEST_FITNESS)
         return values
 
     def _curve(self, row: int) -> Curve:
@@ -109,16 +105,17 @@ class Observer:
         return self._curves[row]
 
     def _margins(self, rows: Indices) -> Floats:
-        """Each row's worst constraint, in units of that constraint's usual size, or NaN."""
-        margins = np.full(len(rows), np.nan)
-        if not self._history.constraints:
-            return margins
-        stated = [self._history.constraints.get(row, {}) for row in rows.tolist()]
-        for name in set().union(*stated):
-            column = np.array([each.get(name, np.nan) for each in stated]).clip(-1e150, np.inf)
-            sizes = np.abs(column[np.isfinite(column) & (column != 0)])
-            # One that was never violated shows no boundary, and could mask the others' margins.
-            if (column > 0).any():
+        """A column for each constraint that a row has violated, in units of its usual size."""
+        columns = []
+        if self._history.constraints:
+            stated = [self._history.constraints.get(row, {}) for row in rows.tolist()]
+            for name in sorted(set().union(*stated)):
+                column = np.array([each.get(name, np.nan) for each in stated]).clip(min=-1e150)
+                sizes = np.abs(column[np.isfinite(column) & (column != 0)])
                 unit = max(float(np.median(sizes)), sizes.max() * 1e-100) if len(sizes) else 1.0
-                margins = np.fmax(margins, column / unit)
-        return margins
+                if (column > 0).any():  # or else it shows no boundary
+                    columns.append(column / unit)
+        if len(columns) > _MOST_MARGINS:
+            columns.sort(key=lambda column: -np.count_nonzero(column > 0))
+            columns[_MOST_MARGINS - 1 :] = [np.fmax.reduce(columns[_MOST_MARGINS - 1 :])]
+        return np.reshape(columns, (len(columns), len(rows))).T

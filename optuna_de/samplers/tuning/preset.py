@@ -69,8 +69,11 @@ class TuningPreset:
         pinned = pinned_genes(
             history, {**guess, **fixed}, self._design, number, self.evolution.size
         )
-        domain = Domain(space, Warping.none(space.categorical), self._conditions(), pinned)
-        pending, running = self._running(number, domain.conditions)
+        conditions = self._conditions()
+        pending, running = self._running(number, conditions)
+        if start is None:
+            pinned = self._tried.retries.with_choice(pinned, pending, conditions.switches)
+        domain = Domain(space, Warping.none(space.categorical), conditions, pinned)
 
         learnt: dict[str, Any] = {"start": start}
         with one_blas_thread():

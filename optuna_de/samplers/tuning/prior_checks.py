@@ -9,7 +9,7 @@ from typing import Any
 from optuna.distributions import BaseDistribution, CategoricalDistribution
 
 from optuna_de.samplers.tuning.priors import Guess, Priors, Source
-from optuna_de.study.space import nearest_values
+from optuna_de.study.space import is_number, nearest_values
 
 _LIKENESS = 0.75  # of two names, from which one is taken for a misspelling of the other
 
@@ -48,7 +48,10 @@ def _guess_fault(guess: Guess, asked: Mapping[str, BaseDistribution], is_all: bo
         given, taken = guess[name], nearest_values(guess, {name: kind})
         if not taken:
             faults.append(f"has {name}={given!r:.40}, which is no value of {kind!r:.100}")
-        elif not isinstance(kind, CategoricalDistribution) and not kind.low <= given <= kind.high:
+        elif isinstance(kind, CategoricalDistribution):
+            if is_number(given) and taken[name] != given:
+                faults.append(f"has {name}={given!r:.40}, no choice, so {taken[name]!r} was tried")
+        elif not kind.low <= given <= kind.high:
             faults.append(
                 f"has {name}={given!r:.40}, outside its range, so {taken[name]!r} was tried"
             )

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from optuna_de.screening.warping import LogWarp, OrderWarp, Warp, Warping
-from optuna_de.study.space import Space
+from optuna_de.study.space import Space, is_number
 
 _LEAST_SPAN, _LARGEST_SPAN = math.log(15), math.log(1e10)
 _SPAN_FROM_ZERO = math.log(1e4)
@@ -78,12 +77,7 @@ def _logs(distribution: Any, has_front: bool) -> dict[str, Warp]:
 
 def _orders(choices: list[Any]) -> dict[str, Warp]:
     """The order of size. One choice that is no number, such as `None` for no limit, comes last."""
-    sizes = [
-        choice
-        if isinstance(choice, Real) and not isinstance(choice, bool) and choice == choice
-        else None
-        for choice in choices
-    ]
+    sizes = [choice if is_number(choice) else None for choice in choices]
     others = sizes.count(None)
     if others > 1 or len(sizes) - others < _FEWEST_NUMBERS:
         return {}

@@ -17,21 +17,25 @@ _KERNELS = ((2.0, (1e2, 1e4, 1e6)), (0.3, (10.0,)))
 _NEWTON_STEPS = 12
 _RANDOM_FAILURE_PENALTY = 12.0  # nats if all were to fail; chance seldom strikes most trials
 _FAILURE_RADIUS = 0.7  # of the distance to the nearest success, within which a failure counts
+RECENT_FAILURE = 12  # evaluations, for which a failure rules its place out
+_LASTING_DOUBT = math.log(0.5)
 _LARGEST_DEFICIT = 3.0  # nats behind the best evidence, past which no sharper edge is tried
 
 
 class Classifier:
-    """Learns from `points` of which some, but not all, have `failed`.
+    """Learns from `points` in order of time, of which some, but not all, have `failed`.
 
     Failures that strike at random say little of their neighbours. So the classifier is used only
     if its evidence beats that of a constant rate. But a point that is much nearer to a failure than
     to any success is always doubted, or else a failure, which gives the model no value, would be
-    tried again and again.
+    tried again and again. A failure that is no longer among the latest points only halves the
+    chance there, so that no place is written off by chance.
     """
 
     def __init__(self, points: Floats, failed: Mask) -> None:
         self._points, self._failed, self._stretch = points, failed, 1.0
         self._origin = points[-1]  # keeps the digits of near points
+        self._is_recent = np.flatnonzero(failed) >= len(failed) - RECENT_FAILURE
         self._weights: Floats | None = None
         count, rate = len(points), float(failed.mean())
         best = count * (rate * math.log(rate) + (1 - rate) * math.log1p(-rate))
@@ -52,8 +56,10 @@ class Classifier:
     def log_probability(self, points: Floats) -> Floats:
         """Of success at each point, up to a constant."""
         squares = squared_distances(points - self._origin, self._points - self._origin)
-        nearest = [squares[:, rows].min(axis=1) + 1e-100 for rows in (self._failed, ~self._failed)]
-        logs: Floats = np.minimum(np.log(nearest[0] / nearest[1] / _FAILURE_RADIUS**2), 0.0)
+        to_success = squares[:, ~self._failed].min(axis=1, keepdims=True) + 1e-100
+        doubts = np.log((squares[:, self._failed] + 1e-100) / to_success / _FAILURE_RADIUS**2)
+        lasting = doubts[:, ~self._is_recent].clip(_LASTING_DOUBT, 0.0).sum(axis=1)
+        logs: Floats = np.minimum(doubts[:, self._is_recent].min(axis=1, initial=0.0), lasting)
         if self._weights is not None:
             logits = matern(points * self._stretch, self._points * self._stretch) @ self._weights
             logs = np.minimum(logs, log_expit(logits))

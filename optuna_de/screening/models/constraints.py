@@ -1,4 +1,4 @@
-"""The model of the constraints' margins."""
+"""The model of one constraint's margins."""
 
 from __future__ import annotations
 
@@ -21,7 +21,7 @@ _BAND_MISFIT = 0.25  # of a plane's, below which the margins are taken for a ban
 
 @dataclass(frozen=True)
 class Feasibility:
-    """Predicts whether the constraints hold, from how far they were missed or met.
+    """Predicts whether a constraint holds, from how far it was missed or met.
 
     Attributes:
         lowest: The lowest feasible target, which is finite for a band.
@@ -36,7 +36,7 @@ class Feasibility:
     def of(
         cls, points: Floats, margins: Floats, categorical: Mask, fit: Fit | None, *, refit: bool
     ) -> Self | None:
-        """`None` if no constraint was violated, or the margins say no more than yes and no."""
+        """`None` if it was never violated, or the margins say no more than yes and no."""
         if len(np.unique(margins)) < 3 or margins.max() <= 0:
             return None
         unit = np.median(np.abs(margins[margins != 0]))
