@@ -19,14 +19,13 @@ from optuna_de import (
     MLflowTracker,
     VariantSampler,
     extending,
+    log_study,
     minimize,
     plots,
 )
 from optuna_de.algorithms.registry import ALGORITHMS, STANDALONE
 from optuna_de.benchmarks import TuningTask, bench, meta_tune, suite
 from optuna_de.extending import Algorithm, Offspring, State
-from optuna_de.samplers.trace import study_records
-from optuna_de.samplers.variants import SAMPLERS
 from tests.helpers import population, sphere
 from tests.variants import Dithering, Halving, Twin
 
@@ -159,11 +158,18 @@ def test_it_is_screened_and_says_when_to_stop():
     assert (result.nfev, result.message) == (24, "The population has converged.")
 
 
+def stored_plan(sampler):
+    study = optuna.create_study(sampler=sampler)
+    study.optimize(bowl, 1)
+    return study.trials[0].system_attrs["optuna_de"]["plan"]
+
+
 @pytest.mark.parametrize("name", ALGORITHMS)
 def test_variant_sampler_has_the_settings_of_the_variants_own_sampler(name):
     for preset in ("tuning", "paper"):
-        own = VariantSampler(ALGORITHMS[name](), seed=1, preset=preset)
-        assert own._plan == SAMPLERS[name](seed=1, preset=preset)._plan
+        variant, options = ALGORITHMS[name], {"seed": 1, "preset": preset}
+        own = getattr(optuna_de, f"{variant.__name__}Sampler")(**options)
+        assert stored_plan(VariantSampler(variant(), **options)) == stored_plan(own)
 
 
 def test_a_subclass_is_sampled_as_given():
@@ -174,14 +180,15 @@ def test_a_subclass_is_sampled_as_given():
 
 
 @pytest.mark.parametrize("preset", ["tuning", "paper"])
-def test_a_stored_study_resumes_and_has_its_traces(preset):
+def test_a_stored_study_resumes_and_has_its_traces(preset, store):
     sampler = VariantSampler(Dithering(population_size=5), seed=0, preset=preset)
     stored = {"storage": "sqlite:///study.db", "study_name": "s", "load_if_exists": True}
     values(sampler, 11, **stored)
     assert values(pickle.loads(pickle.dumps(sampler)), 9, **stored) == values(sampler, 20)
     study = optuna.load_study(storage=stored["storage"], study_name="s", sampler=sampler)
     assert sum("plan" in trial.system_attrs.get("optuna_de", {}) for trial in study.trials) == 1
-    last = study_records(study)[-1]
+    log_study(study)
+    last = store.only_run().data.metrics
     assert min(last["wins"], last["diversity"], last["gini"]) > 0
 
 
@@ -191,7 +198,6 @@ def test_a_study_loaded_without_it_is_not_replayed_by_a_namesake():
 
     values(VariantSampler(Namesake(), preset="paper"), 3, storage="sqlite:///s.db", study_name="s")
     study = optuna.load_study(storage="sqlite:///s.db", study_name="s")
-    assert "diversity" not in study_records(study)[-1]
     with pytest.raises(ValueError, match="pass its VariantSampler"):
         plots.diversity(study)
 
@@ -228,7 +234,7 @@ def test_campaigns_and_sweeps_run_it_on_tasks_and_on_problems():
         meta_tune(Dithering(), task, sweep={"rates": [lambda: 0, lambda: 1]}, **quick)
 
     problem, quick = suite("classic", ["sphere"], 2), quick | {"max_evals": 60, "report": False}
-    first, again = (bench(problem, Dithering(), **quick).runs[0] for _ in range(2))
+    first, again = (bench(problem, Dithering(), reuse=True, **quick).runs[0] for _ in range(2))
     assert (again.seconds, again.trace[-1]["wins"] > 0) == (first.seconds, True)
 
 

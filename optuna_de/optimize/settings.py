@@ -79,15 +79,16 @@ class Settings:
 
     def identity(self) -> dict[str, Any]:
         """What a checkpoint must agree on, as JSON data. The rules for stopping may change."""
-        return {
+        call = {
             "algorithm": self.algorithm.name,
-            **stored_settings(self.algorithm),
             "max_evals": self.max_evals,
             "seed": self.seed,
             "screening": self.screening,
             "bounds": _digest(self.box.low, self.box.high, self.box.integers),
             "x0": _digest(self.x0),
         }
+        # The variant's sizes follow from the call, so a refusal names the call's difference first.
+        return call | {k: v for k, v in stored_settings(self.algorithm).items() if k not in call}
 
     def setup(self) -> Setup:
         """What a tracker logs."""

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_equal
 
-from optuna_de import LSRTDE, Auto, MLflowTracker, meta_tune, minimize
+from optuna_de import LSRTDE, Auto, MLflowTracker, VariantSampler, meta_tune, minimize
 from optuna_de.algorithms.base import RunShape
 from optuna_de.benchmarks import Problem, bench
-from optuna_de.samplers.variants import sampler_for_budget
 from tests.helpers import children, population, sphere
 
 BOX = [(-5, 5)] * 4
@@ -109,16 +108,16 @@ def test_it_is_tracked_benchmarked_and_tuned(store):
     run = store.only_run()
     assert (run.data.params["algorithm"], run.data.params["polish"]) == ("auto", "True")
     assert store.history(run, "best_value")[-1] == (300, result.fun)
-    problem = Problem("sphere", sphere, BOX)
+    problem = Problem("sphere", sphere, BOX, optimum=0)
     options = {"max_evals": 300, "directory": None, "progress_bar": False}
     campaign = bench(problem, ["auto", "L-SRTDE"], runs=2, report=False, **options)
     assert_equal(campaign.errors("auto", "sphere"), [0, 0])
     tuning = meta_tune("auto", problem, sweep={"polish_share": [0, 0.4]}, runs=2, **options)
-    assert tuning.best == {"polish_share": 0.4}
+    assert tuning.table.set_index("polish_share")["score"].idxmin() == 0.4
 
 
 def test_it_has_neither_a_sampler_nor_screening():
-    with pytest.raises(ValueError, match="must be one of 'imde'"):
-        sampler_for_budget("auto", 0, 100)
+    with pytest.raises(ValueError, match="sampler"):
+        VariantSampler(Auto())
     with pytest.raises(ValueError, match="does not screen"):
         minimize(sphere, BOX, "auto", screening=True)

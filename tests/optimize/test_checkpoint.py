@@ -156,6 +156,12 @@ def test_args_are_known_by_their_content_even_where_they_leave_the_best_value_al
         minimize(lambda x, _: sphere(x), BOX, args=(data([1.0, 2.5]),), **options)
 
 
+def test_a_refusal_names_the_budget_and_not_the_sizes_that_follow_from_it():
+    minimize(sphere, BOX, "auto", max_evals=20, checkpoint=PATH)
+    with pytest.raises(ValueError, match="max_evals=20, not 40"):
+        minimize(sphere, BOX, "auto", max_evals=40, checkpoint=PATH)
+
+
 def test_a_noisy_objective_resumes():
     noise = np.random.default_rng(0)
     first, again = (

@@ -242,6 +242,8 @@ def write_release(folder):
         halfway = {case: optimizers.advanced(optimizers.make(case), 2) for case in optimizers.CASES}
         for case in ("auto", "mixed"):
             halfway[f"{case} polishing"] = optimizers.polishing(optimizers.make(case))
+        halfway["plain asked"] = optimizers.advanced(optimizers.make("plain"), 1)
+        halfway["plain asked"].ask()
         (folder / "optimizers.pickle").write_bytes(pickle.dumps(halfway))
         Path("optimizer.npz").unlink()
         write_table()
