@@ -56,7 +56,7 @@ class IMDESampler(EvolutionSampler):
         constraints_func: Gives a finished trial's constraints, which hold where they are at most
             0, as for Optuna's samplers. `trial.set_constraint` needs no such function.
         prior: A guess at the best parameters, as a dict that may be partial, or a list of such.
-            Each is tried first, and the search starts around them.
+            Each is tried first, as if it had been enqueued.
         source_studies: Earlier studies of a like task, by any sampler. They guide the search as
             far as they explain its trials, and their values never enter it.
         population_size: 10 (or 4 per settlement) when tuning, and 50 in the paper.

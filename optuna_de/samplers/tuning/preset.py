@@ -26,6 +26,7 @@ from optuna_de.samplers.tuning.novelty import Tried
 from optuna_de.samplers.tuning.observations import Observer
 from optuna_de.samplers.tuning.priors import Priors
 from optuna_de.samplers.tuning.scales import Scales, candidate_warps
+from optuna_de.samplers.tuning.transfer import Transfer
 from optuna_de.samplers.tuning.warm_start import WarmStart
 from optuna_de.screening.belief import Belief
 from optuna_de.screening.children import Picked, Screening
@@ -55,6 +56,7 @@ class TuningPreset:
         self.history = StudyHistory(study, is_bounded=True)
         self.evolution = Evolution(plan, self.history)
         self.warm_start = WarmStart(priors, self.history)
+        self._transfer = Transfer(priors.sources, self.history)
         self._plan, self._niching = plan, Niching.of(plan.algorithm.niching())
         self._design = Design(entropy, plan.algorithm.size(1), _OPENING_TRIALS)
         self._restart()
@@ -127,7 +129,7 @@ class TuningPreset:
 
     def _is_drawn(self, stage: Stage | None, number: int) -> bool:
         history, step = self.history, self.history.step(number)
-        startup = self._plan.startup(self.warm_start.has_belief(step))
+        startup = self._plan.startup(self._transfer.has_belief(step))
         if not len(history.space) or (stage is None and len(history.replicates) < startup):
             return True
         # Several objectives take their reference point from drawn trials, so more are mixed in.
@@ -200,12 +202,12 @@ class TuningPreset:
     def _belief(
         self, past: Observations, rows: Indices, warping: Warping, step: int
     ) -> tuple[Belief | None, list[float] | None]:
-        """That of the guesses and sources, on warped genes, and any new weights of its sources."""
-        if not self.warm_start.has_belief(step):
+        """That of the sources, on warped genes, and their weights if they are new."""
+        if not self._transfer.has_belief(step):
             return None, None
         values = self.history.objectives[rows] if self.history.has_front else past.values[:, None]
         values = np.where(past.penalties[:, None] > 0, np.inf, values)
-        belief, weights = self.warm_start.belief(step, past.points, values)
+        belief, weights = self._transfer.belief(step, past.points, values)
         return lambda genes: belief(warping.backward(genes)), weights
 
     def _parents(
