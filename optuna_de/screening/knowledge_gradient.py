@@ -15,30 +15,31 @@ from optuna_de.screening.noise import NoiseModel
 
 
 class KnowledgeGradient:
-    """In logs. The `candidates`, leader first, are rows of the `model` with these `genes`."""
+    """In logs. The `candidates`, leader first, are places in the results of the `model`."""
 
-    def __init__(self, model: NoiseModel, candidates: Indices, genes: Floats) -> None:
-        self._model, self._candidates, self._genes = model, candidates, genes
+    def __init__(self, model: NoiseModel, candidates: Indices) -> None:
+        self._model, self._candidates = model, candidates
+        self._points = model.smoother.results.points[candidates]
         self._leads = (model.means[candidates] - model.means[candidates[0]])[:, None]
-        self._follows = 1 - model.trust[candidates, None]  # how far each moves with the process
+        self._follows = model.follows[candidates, None]
 
-    def of_new(self, genes: Floats) -> Floats:
+    def of_new(self, points: Floats) -> Floats:
         """Of a trial of each of these settings, which may then be recommended itself."""
         model, count = self._model, len(self._candidates)
-        mean, deviation = model.predict(genes)
-        shared = model.covariance(np.vstack([self._genes, genes]), count)[:, count:] * self._follows
-        own = deviation**2 + (1 - model.luck) * model.nugget**2
-        moves = np.vstack([shared, own]) / np.hypot(deviation, model.nugget)
+        mean, deviation = model.process.predict(points)
+        shared = model.process.covariance(np.vstack([self._points, points]), count)[:, count:]
+        own = deviation**2 + model.roughness**2
+        moves = np.vstack([shared * self._follows, own]) / np.sqrt(own + model.noise**2)
         lead = mean - model.means[self._candidates[0]]
         return _best_gain(np.vstack([np.broadcast_to(self._leads, shared.shape), lead]), moves)
 
     def of_repeats(self) -> Floats:
         """Of another trial of each candidate."""
         model = self._model
-        shared = model.covariance(self._genes, len(self._genes)) * self._follows * self._follows.T
+        shared = model.process.covariance(self._points, len(self._points))
+        shared *= self._follows * self._follows.T
         np.fill_diagonal(shared, model.deviations[self._candidates] ** 2)
-        moves = shared / np.sqrt(shared.diagonal() + model.luck * model.nugget**2)
-        return _best_gain(self._leads, moves)
+        return _best_gain(self._leads, shared / np.sqrt(shared.diagonal() + model.noise**2))
 
 
 def _best_gain(leads: Floats, moves: Floats) -> Floats:

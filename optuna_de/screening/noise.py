@@ -1,4 +1,4 @@
-"""A model of values that are partly luck: what each setting is worth, and how noisy a trial is."""
+"""A model of noisy values: each setting's true value, and how far a trial strays from it."""
 
 from __future__ import annotations
 
@@ -6,171 +6,165 @@ import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.special import chdtr
 
 from optuna_de.core.arrays import Floats, Indices, Mask
-from optuna_de.screening.divergence import FEWEST_BELOW, beyond_cliff
-from optuna_de.screening.models.fitting import Fit, squared_distances
+from optuna_de.screening.models.fitting import Fit
 from optuna_de.screening.models.gp import GaussianProcess, flat
 from optuna_de.screening.models.transforms import LogGap
 from optuna_de.screening.surrogate import prior_mean
 
-FIRST_TRIALS, EARLY_TRIALS = 10, 20  # which show what an ordinary value is
+FEWEST_RESULTS = 10  # before a process is fitted
 _OFFSETS = (1.0, 4.0, 30.0)  # milder than the surrogate's, as a lucky best value magnifies noise
-_FEWEST_LEADERS = 8
-_MOST_LEVERAGE = 0.25  # so that a prediction rests on four trials or more
-_LEAST_NOISE = -11.0  # the log of a share of the variance that is as good as none
-_CLOSE_PAIRS, _BY_CHANCE = range(3, 13), 1e-4
-_NEIGHBOURS, _SURE_DEVIATIONS = 3, 3.0  # on each side; luck gets that far once in 700 studies
-_PRIOR_REPEATS, _COARSE_LUCK, _MOST_COARSE_LUCK = 2, 0.5, 0.85
-ENOUGH_REPEATS = 3  # to say that they agree, as counts may tie by chance
-_JITTER = 1e-9  # of the targets' deviation; a sum taken in another order differs by less
+_FEWEST_LEADERS, _LEADERS_SHARE = 8, 0.25
+_GRID = np.linspace(-2.5, 2.5, 11)  # of log deviations, about a first estimate
+# Logs of prior medians: the noise over the nugget, since a process fits some of the noise, and the
+# roughness over the noise.
+_NOISE, _ROUGHNESS = 0.3, -2.0
 
 
-class Sample(NamedTuple):
+class Results(NamedTuple):
     """Trials with a value, each in a row of its own.
 
     Attributes:
         values: With lower as better.
-        keys: The same for trials that repeat a setting.
+        settings: For each trial, the place of the first one with the same parameters.
         is_extrapolated: Which values are only extrapolated, from a trial that was pruned.
-        is_coarse: Whether all parameters have few values, so that neighbours may well differ.
-        is_declared: Whether the user says that there is noise.
     """
 
-    genes: Floats
+    points: Floats
     values: Floats
-    keys: Indices
+    settings: Indices
     is_extrapolated: Mask
-    is_coarse: bool
-    is_declared: bool
 
 
-def diverged(values: Floats) -> Mask:
-    """Which of the values, in order of time, lie beyond a cliff above the ordinary ones."""
-    if len(values) <= FEWEST_BELOW:
-        return np.zeros(len(values), dtype=bool)
-    # A search that converges has cliffs among its best values too.
-    return beyond_cliff(values, 1, float(np.median(values[:FIRST_TRIALS] - values.min())))
-
-
-def has_ripples(genes: Floats, residuals: Floats) -> bool:
-    """Whether trials that are neighbours along a parameter have like residuals, as luck would not.
-
-    This is Moran's test on the ranks. It finds structure that is too fine for the process.
-    """
-    count, order = len(genes), genes.argsort(axis=0, kind="stable")
-    ordered, links = np.take_along_axis(genes, order, axis=0), np.zeros((count, count))
-    for lag in range(1, _NEIGHBOURS + 1):
-        differ = ordered[lag:] > ordered[:-lag]  # ties and inactive parameters have no order
-        np.add.at(links, (order[:-lag][differ], order[lag:][differ]), 1)
-    links, ranks = links + links.T, residuals.argsort().argsort()
-    scores = (ranks - ranks.mean()) / ranks.std()
-    excess = scores @ links @ scores + links.sum() / (count - 1)
-    return bool(excess > _SURE_DEVIATIONS * math.sqrt(2 * (links**2).sum()))
-
-
-class NoiseModel:
-    """A Gaussian process that tells a setting's worth from a trial's luck.
-
-    What the smooth process leaves unexplained is its *nugget*. That is luck, or else a setting's
-    own merit on a rough landscape. Repeats tell the two apart; without them it counts as luck,
-    and on a coarse grid half of it does.
+class Smoother:
+    """A Gaussian process of the `results`, which predicts each setting from all the others.
 
     Attributes:
-        settings: For each trial, the first one with the same key.
-        repeats: How many trials repeat an earlier one.
-        has_differed: Whether one of those gave another value.
-        is_fixed: Whether enough of them give the same value again.
-        nugget: Its deviation, in targets.
-        leverage: The weight of a good trial's own value in the process's prediction for it.
-        luck: The share of the nugget's variance that is luck; 0 if no noise is seen.
-        noise: The deviation of a trial's luck, in targets.
-        trust: For each trial, the weight of its setting's own values beside the process.
-        means: What each trial's setting is worth, in targets.
-        deviations: How uncertain that is.
-
-    Raises:
-        ValueError: If the values are too few, or too much alike.
+        nugget: The deviation of what the process leaves unexplained, in targets.
+        counts: For each trial, how many have its setting.
+        observed: The mean of their targets.
+        predicted: What the process expects of that setting without them.
+        variances: Of that prediction, without the nugget.
     """
 
-    def __init__(
-        self,
-        sample: Sample,
-        pending: Floats,
+    def __init__(self, results: Results, process: GaussianProcess[LogGap], outliers: Floats):
+        self.results, self.process = results, process
+        self.nugget = math.sqrt(process.variance * math.exp(process.fit.scales[-1]))
+        self.counts = self.total(np.ones(len(outliers)))
+        self.observed = self.total(process.targets) / self.counts
+
+        # Take each setting's own trials out of its posterior, as in leave-one-out validation.
+        extra = process.variance * math.exp(process.fit.outlier_noise) * outliers
+        weights = 1 / (self.nugget**2 + extra)
+        mean, deviation = process.predict(results.points)
+        precision = np.maximum(deviation**-2 - self.total(weights), 0.1 / process.variance)
+        self.variances: Floats = 1 / precision
+        pull = self.total(weights * (process.targets - mean))
+        self.predicted: Floats = mean - self.variances * pull
+
+    @classmethod
+    def of(
+        cls,
+        results: Results,
         categorical: Mask,
         fit: Fit | None,
         *,
         refit: bool,
+        pending: Floats | None = None,
         least_unit: float = 0.0,
-    ) -> None:
-        """A `least_unit` makes a model for reading slopes: differences far below that unit count
-        for little, and no trend or rotation lends one parameter the effect of another."""
-        count = len(sample.values)
-        if (transform := LogGap.of(sample.values, _OFFSETS, least_unit)) is None:
-            raise ValueError("The values tell too little apart.")
-        self.process = process = GaussianProcess(
-            np.concatenate([sample.genes, pending]),
+    ) -> Smoother | None:
+        """`None` if the values are too few, or too much alike.
+
+        A `least_unit` makes a process for reading slopes: differences far below that unit count
+        for little, and no trend or rotation lends one parameter the effect of another.
+        """
+        count, transform = len(results.values), LogGap.of(results.values, _OFFSETS, least_unit)
+        if transform is None or count < FEWEST_RESULTS or not len(categorical):
+            return None
+        outliers = np.maximum(transform.outlier_weights(), results.is_extrapolated)
+        process = GaussianProcess(
+            results.points if pending is None else np.concatenate([results.points, pending]),
             transform,
             categorical,
             fit,
             refit=refit,
-            outliers=np.maximum(transform.outlier_weights(), sample.is_extrapolated),
+            outliers=outliers,
             prior=flat if least_unit else prior_mean(categorical, count),
             may_rotate=not least_unit,
         )
-        self.fit, self.predict, self.covariance = process.fit, process.predict, process.covariance
-        self.values = process.transform.values
+        return cls(results, process, outliers)
 
-        _, firsts, groups, sizes = np.unique(sample.keys, True, True, True)
-        self.settings: Indices = firsts[groups]
-        smooth, unsure = self.predict(sample.genes)
-        residuals = self.process.targets - smooth
-        own = (np.bincount(groups, residuals) / sizes)[groups]
-        ranked = np.lexsort((smooth, sample.is_extrapolated))
-        leaders = ranked[: max(_FEWEST_LEADERS, count // 4)]
-        self.nugget = math.sqrt(self.process.variance * math.exp(self.fit.scales[-1]))
-        self.leverage = float(np.median(unsure[leaders]) / self.nugget) ** 2
-        self.repeats, scatter = count - len(firsts), float(((residuals - own) ** 2).sum())
-        self.has_differed = scatter > _JITTER**2
-        self.is_fixed = self.repeats >= ENOUGH_REPEATS and not self.has_differed
+    def total(self, numbers: Floats) -> Floats:
+        """For each trial, the sum of the `numbers` of all that have its setting."""
+        settings = self.results.settings
+        return np.bincount(settings, numbers)[settings].astype(float)
 
-        self.luck = _COARSE_LUCK if sample.is_coarse else 1.0
-        if self.has_differed:
-            seen = _PRIOR_REPEATS * self.luck + scatter / self.nugget**2
-            # A variance from few repeats is often far too low.
-            seen *= (1 + 2 / math.sqrt(self.repeats)) / (_PRIOR_REPEATS + self.repeats)
-            self.luck = min(seen, _MOST_COARSE_LUCK if sample.is_coarse else 1.0)
-            self.noise = math.sqrt(
-                (_PRIOR_REPEATS * self.luck * self.nugget**2 + scatter)
-                / (_PRIOR_REPEATS + self.repeats)
-            )
-        else:
-            good = ranked[: count // 2]
-            is_exact = self.leverage > _MOST_LEVERAGE or self.fit.scales[-1] < _LEAST_NOISE
-            # Seeded noise repeats exactly and looks like signal, so noisy=True skips these tests.
-            if not (is_exact or sample.is_declared):
-                # Where no two settings tie, a single repeat does not agree by chance.
-                is_exact = self.is_fixed or count > len(firsts) == len(np.unique(sample.values))
-                is_exact = is_exact or self._is_smooth(sample.genes[good], residuals[good])
-                is_exact = is_exact or has_ripples(sample.genes, residuals)
-            self.luck *= not is_exact
-            self.noise = self.nugget * math.sqrt(self.luck)
-        self.trust: Floats = (1 - self.luck) / (1 - self.luck + self.luck / sizes[groups])
-        self.means: Floats = smooth + self.trust * own
-        merit = (1 - self.luck) * (1 - self.trust) * self.nugget**2
-        self.deviations: Floats = np.sqrt(((1 - self.trust) * unsure) ** 2 + merit)
 
-    @property
-    def is_dominant(self) -> bool:
-        """Whether noise hides the differences among the best trials."""
-        return self.luck > 0 and self.leverage < _MOST_LEVERAGE
+class NoiseModel:
+    """Shrinks each setting's own mean towards what the other settings predict of it.
 
-    def _is_smooth(self, genes: Floats, residuals: Floats) -> bool:
-        """Whether the closest pairs of these trials agree far better than noise would let them."""
-        points, (first, second) = self.process.scaled(genes), np.triu_indices(len(genes), 1)
-        order = squared_distances(points, points)[first, second].argsort(kind="stable")
-        pairs = order[: _CLOSE_PAIRS.stop]
-        squares = (residuals[first[pairs]] - residuals[second[pairs]]) ** 2
-        chances = chdtr(np.arange(len(pairs)) + 1, np.cumsum(squares) / (2 * self.nugget**2))
-        return bool((chances[_CLOSE_PAIRS.start - 1 :] < _BY_CHANCE).any())
+    A trial's target is the smooth process, plus its setting's *roughness*, plus *noise*. A repeat
+    has the same roughness and new noise. Both are measured among the leading settings, since poor
+    ones vary more, and the estimates average over the sizes that so few repeats leave possible.
+
+    Attributes:
+        noise: Its deviation, in targets.
+        roughness: Likewise.
+        means: The true value of each trial's setting, in targets.
+        deviations: How uncertain that is.
+        own_weights: The weight in that value of the setting's own trials.
+        follows: How far the value moves with the process, as opposed to its own roughness.
+    """
+
+    def __init__(self, smoother: Smoother) -> None:
+        self.smoother, self.process = smoother, smoother.process
+        noise, roughness, weights = _posterior_variances(smoother)
+        prior, error = smoother.variances + roughness, noise / smoother.counts
+        own = prior / (prior + error)
+        means = smoother.predicted + own * (smoother.observed - smoother.predicted)
+        self.means: Floats = weights @ means
+        self.deviations: Floats = np.sqrt(weights @ (own * error + (means - self.means) ** 2))
+        self.noise = math.exp(weights @ np.log(noise[:, 0]) / 2)
+        self.roughness = math.exp(weights @ np.log(roughness[:, 0]) / 2)
+        self.own_weights: Floats = weights @ own
+        self.follows: Floats = weights @ (error / (roughness + error))
+
+
+def leaders_of(smoother: Smoother) -> Indices:
+    """The first trials of the settings that are best, as predicted or as observed."""
+    results = smoother.results
+    firsts = np.unique(results.settings[~results.is_extrapolated])
+    count = max(_FEWEST_LEADERS, int(_LEADERS_SHARE * len(firsts)))
+    by_prediction = firsts[smoother.predicted[firsts].argsort(kind="stable")[:count]]
+    by_value = firsts[smoother.observed[firsts].argsort(kind="stable")[: count // 2]]
+    return np.union1d(by_prediction, by_value)
+
+
+def _posterior_variances(smoother: Smoother) -> tuple[Floats, Floats, Floats]:
+    """A column of variances of the noise, one of the roughness, and each row's probability."""
+    leaders = leaders_of(smoother)
+    squares = smoother.total((smoother.process.targets - smoother.observed) ** 2)
+    squares[squares < 1e-28] = 0.0  # of equal values, whose mean is rounded
+    repeated = leaders if squares[leaders].any() else np.unique(smoother.results.settings)
+    scatter = squares[repeated].sum()
+    repeats = (smoother.counts[repeated] - 1).sum() if scatter else 0.0
+
+    # The grids reach from what the repeats show to what the process leaves unexplained.
+    nugget = math.log(smoother.nugget)
+    measured = math.log(scatter / repeats) / 2 if repeats else nugget
+    logs = np.union1d(measured + _GRID, nugget + _GRID)
+    log_noise, log_roughness = (axis.reshape(-1, 1) for axis in np.meshgrid(logs, logs))
+    cells = np.outer(np.gradient(logs), np.gradient(logs)).ravel()
+    noise, roughness = np.exp(2 * log_noise), np.exp(2 * log_roughness)
+
+    misses = (smoother.observed - smoother.predicted)[leaders]
+    spread = smoother.variances[leaders] + roughness + noise / smoother.counts[leaders]
+    log_density = -(np.log(spread) + misses**2 / spread).sum(axis=1, keepdims=True) / 2
+    log_density -= repeats * log_noise + scatter / (2 * noise)
+    # Student's priors, whose tails give way to the measurements.
+    log_density -= 2 * np.log1p((log_noise - nugget - _NOISE) ** 2 / 6)
+    log_density -= 2 * np.log1p((log_roughness - log_noise - _ROUGHNESS) ** 2 / 3)
+    weights = cells * np.exp(log_density - log_density.max()).ravel()
+    likely = weights > 1e-4 * weights.max()
+    return noise[likely], roughness[likely], weights[likely] / weights[likely].sum()

@@ -1,9 +1,9 @@
-"""What a study's trials are worth without their luck, by a model of all of them."""
+"""Which setting is best and what its true value is, as far as repeats have measured the noise."""
 
 from __future__ import annotations
 
 import math
-from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -11,109 +11,148 @@ from optuna import Study
 from scipy.special import stdtrit
 
 from optuna_de._support.blas import one_blas_thread
-from optuna_de.core.arrays import Floats, Indices
-from optuna_de.samplers.tuning.noisy import sample_of
+from optuna_de.core.arrays import Indices
+from optuna_de.samplers.tuning.noisy import results_of
 from optuna_de.samplers.tuning.scales import Scales, candidate_warps
-from optuna_de.screening.noise import EARLY_TRIALS, FIRST_TRIALS, NoiseModel, diverged
+from optuna_de.screening.noise import NoiseModel, Results, Smoother
 from optuna_de.study.history import StudyHistory
+from optuna_de.study.repeats import repeated_settings, shows_exactness, shows_noise
 
-FEWEST_TRIALS = 10  # with a value, before anything is said of them
 _MOST_ROWS = 300
 _LEADERS = 10
 _LARGEST = 1e150  # so that squares stay finite
 _REFITS = 3  # each takes only a few steps
-# In deviations, as measured on the noisy tasks. The model takes its own fit for certain, so the
-# trial that it favours is a little worse than it says, and 1.645 would hold too seldom.
-_CAUTION, _NINETY_PER_CENT = 0.3, 2.0
+_CAUTION = 0.5  # deviations, by which the setting that the model favours is worse than it says
 
 
 class Estimate(NamedTuple):
-    """Of the trial to use, in the objective's units and with lower as better."""
+    """Of the setting of trial `number`, in the objective's units."""
 
     number: int
     value: float
     interval: tuple[float, float]
     noise: float
 
+    @classmethod
+    def unmeasured(cls, number: int, value: float) -> Estimate:
+        return cls(number, value, (math.nan, math.nan), math.nan)
+
+    def signed(self, sign: float) -> Estimate:
+        low, high = sorted(sign * end for end in self.interval)
+        return Estimate(self.number, sign * self.value, (low, high), self.noise)
+
 
 class StudyModel:
-    """A study's table and the model of its values.
+    """What the finished trials of a study say of its settings, with lower as better.
 
     Attributes:
-        trials: The finished ones.
-        usable: The numbers of the complete and feasible trials with a finite value.
-        rows: Those of the trials that the model reads. Pruned and infeasible ones inform it too.
-        model: `None` if the values are too few, or too much alike.
+        usable: The complete and feasible trials with a finite value, in order.
+        repeated: The trials of each setting that has several complete ones.
+        is_noisy: Whether those have differed.
     """
 
     def __init__(self, study: Study) -> None:
-        table = history = StudyHistory(study, is_bounded=True, heeds_frozen=False)
+        self.history = history = StudyHistory(study, is_bounded=True, heeds_frozen=False)
         history.update(study)
-        finished = history.rows_after(0)
-        self.trials, self.table = history.finished, table
-        self.usable: Indices = np.sort(finished[np.isfinite(table.feasible_values[finished])])
-        self.warping = Scales(table.space, candidate_warps(table.space)).warping(history.warps[1])
-        self.model: NoiseModel | None = None
-        rows = np.sort(finished[~table.retired[finished]])
-        rows = rows[_representative(table, rows)]
-        is_declared = history.plan[1].get("noisy") is True
-        self.rows, self.sample = sample_of(table, rows, self.warping, is_declared)
-        if min(len(self.usable), len(self.rows)) >= FEWEST_TRIALS and len(table.space):
-            self.model = self.fit()
-
-    def fit(self, least_unit: float = 0.0) -> NoiseModel | None:
-        model, data = None, (self.sample, self.sample.genes[:0], self.warping.categorical)
-        with one_blas_thread(), suppress(ValueError):
-            for _ in range(_REFITS):
-                last = model.fit if model else None
-                model = NoiseModel(*data, last, refit=True, least_unit=least_unit)
-        return model
+        self.usable = np.flatnonzero(history.is_finished & np.isfinite(history.feasible_values))
+        self.repeated = repeated_settings(history)
+        self.is_noisy = shows_noise(history, self.repeated)
+        space = history.space
+        self.warping = Scales(space, candidate_warps(space)).warping(history.warps[1])
 
     @property
-    def luckiest(self) -> int:
+    def best_observed(self) -> int:
         """The number of the usable trial with the best value."""
-        return int(self.usable[self.table.feasible_values[self.usable].argmin()])
+        return int(self.usable[self.history.feasible_values[self.usable].argmin()])
 
-    @property
-    def typical(self) -> float:
-        return typical_value(self.sample.values)
+    def trials_of(self, number: int) -> Indices:
+        """The complete trials that have the setting of this one."""
+        return next((rows for rows in self.repeated if number in rows), np.array([number]))
 
     def estimate(self) -> Estimate:
-        """Without noise that is the best trial and its value."""
-        model = self.model
-        values = self.table.feasible_values[self.usable].clip(-_LARGEST, _LARGEST)
-        if not len(self.table.space) and np.ptp(values):  # all trials repeat one setting
-            mean, noise = float(values.mean()), float(values.std(ddof=1))
-            error = float(stdtrit(len(values) - 1, 0.95)) * noise / math.sqrt(len(values))
-            return Estimate(self.luckiest, mean, (mean - error, mean + error), noise)
-        places = np.flatnonzero(np.isin(self.rows, self.usable))
-        if model is None or not model.luck or len(places) < FEWEST_TRIALS // 2:
-            value = float(self.table.feasible_values[self.luckiest])
-            return Estimate(self.luckiest, value, (value, value), 0.0)
-        means = model.means + _CAUTION * model.deviations
-        place = places[means[places].argmin()]
-        mean, reach = means[place], _NINETY_PER_CENT * model.deviations[place]
-        steps = np.array([0, -reach, reach, -model.noise, model.noise])
-        value, low, high, lucky, unlucky = model.values(mean + steps).tolist()
-        skew = (lucky + unlucky) / 2 - value  # by which the mean of a value exceeds its median
-        interval = low + skew, high + skew
-        return Estimate(int(self.rows[place]), value + skew, interval, (unlucky - lucky) / 2)
+        """That of the setting to use. Unless repeats have differed, it is the best trial's."""
+        if self.is_noisy and self.ranking:
+            return self.ranking[0]
+        number, trials = self.best_observed, self.history.trials
+        value = float(self.history.feasible_values[number])
+        # One kind of model can be exact and another noisy.
+        names = trials[number].params.keys()
+        alike = [rows for rows in self.repeated if trials[rows[0]].params.keys() == names]
+        if not self.is_noisy and shows_exactness(self.history, alike):
+            return Estimate(number, value, (value, value), 0.0)
+        return Estimate.unmeasured(number, value)
+
+    @cached_property
+    def ranking(self) -> list[Estimate]:
+        """Under noise, the leading settings from the best down."""
+        history = self.history
+        rows, results = self.results(np.flatnonzero(history.is_finished & ~history.retired))
+        smoother = self.smoother(results)
+        places = np.unique(results.settings)
+        places = places[np.isin(rows[places], self.usable)]
+        if smoother is None or not len(places):
+            return self._ranked_by_own_trials()
+        # The model does not see a repeat that diverged, or that broke a constraint by chance.
+        sound = np.intersect1d(rows, self.usable)
+        unsound = [row for same in self.repeated if not np.isin(same, sound).all() for row in same]
+        model = NoiseModel(smoother)
+        cautious = (model.means + _CAUTION * model.deviations)[places]
+        places = places[np.lexsort((cautious, np.isin(rows[places], unsound)))[:_LEADERS]]
+        return [_estimate_of(model, place, int(rows[place])) for place in places.tolist()]
+
+    def results(self, rows: Indices) -> tuple[Indices, Results]:
+        """Of the `rows` that have an ordinary value, or of a fair sample of very many."""
+        return results_of(self.history, self._sample(rows), self.warping, self.repeated)
+
+    def smoother(self, results: Results, least_unit: float = 0.0) -> Smoother | None:
+        found, categorical = None, self.warping.categorical
+        with one_blas_thread():
+            for _ in range(_REFITS):
+                fit = found.process.fit if found else None
+                found = Smoother.of(results, categorical, fit, refit=True, least_unit=least_unit)
+        return found
+
+    def _sample(self, rows: Indices) -> Indices:
+        """The latest repeats, the rows nearest to the best ones, and an even sample of the rest.
+
+        To keep the best rows for their values would keep the lucky and drop the unlucky.
+        """
+        if len(rows) <= _MOST_ROWS:
+            return rows
+        genes, third = self.history.genes[rows], _MOST_ROWS // 3
+        centre = np.median(genes[self.history.members(rows).order()[:_LEADERS]], axis=0)
+        by_distance = rows[np.abs(genes - centre).sum(axis=1).argsort(kind="stable")]
+        near, others = np.split(by_distance, [third])
+        spread = others[np.linspace(0, len(others) - 1, third, dtype=int)]
+        repeats = np.concatenate([rows[:0], *sorted(self.repeated, key=lambda same: same[-1])])
+        kept = np.concatenate([near, spread, repeats[-third:], [self.best_observed]])
+        return np.intersect1d(rows, kept)
+
+    def _ranked_by_own_trials(self) -> list[Estimate]:
+        """For results that are too few or too much alike for a model: Student's intervals."""
+        values = self.history.values.clip(-_LARGEST, _LARGEST)
+        degrees = sum(len(rows) - 1 for rows in self.repeated)
+        noise = math.sqrt(sum(len(rows) * values[rows].var() for rows in self.repeated) / degrees)
+        current = self.usable[~self.history.retired[self.usable]]
+        later = [row for rows in self.repeated for row in rows[1:]]
+        estimates = []
+        for number in np.setdiff1d(current, later).tolist():
+            own = values[self.trials_of(number)]
+            mean, reach = own.mean(), stdtrit(degrees, 0.95) * noise / math.sqrt(len(own))
+            interval = float(mean - reach), float(mean + reach)
+            estimates.append(Estimate(number, float(mean), interval, noise))
+        # By the mean plus one standard error, so that a single lucky trial seldom wins.
+        estimates.sort(key=lambda e: e.value + (e.interval[1] - e.value) / stdtrit(degrees, 0.95))
+        return estimates[:_LEADERS]
 
 
-def typical_value(values: Floats) -> float:
-    """Of the first trials, which a sampler has not yet steered, given the `values` in order."""
-    early = values[:EARLY_TRIALS]
-    return float(np.median(early[~diverged(early)][:FIRST_TRIALS]))
-
-
-def _representative(table: StudyHistory, rows: Indices) -> Indices:
-    """The places of the `rows` nearest to the best ones, and of an even sample of the others.
-
-    To keep the best rows themselves would keep the lucky and drop the unlucky.
-    """
-    if len(rows) <= _MOST_ROWS:
-        return np.arange(len(rows))
-    genes, half = table.genes[rows], _MOST_ROWS // 2
-    centre = np.median(genes[table.members(rows).order()[:_LEADERS]], axis=0)
-    near, others = np.split(np.abs(genes - centre).sum(axis=1).argsort(kind="stable"), [half])
-    return np.union1d(near, others[np.linspace(0, len(others) - 1, half, dtype=int)])
+def _estimate_of(model: NoiseModel, place: int, number: int) -> Estimate:
+    # In place of 1.645 deviations, as calibrated on the tune tasks. A process is too sure of itself
+    # with few results, and too unsure where many neighbours outweigh a setting's own trials.
+    factor = 1.0 + 20 / len(model.means) + 0.6 * model.own_weights[place]
+    deviation, noise = model.deviations[place], model.noise
+    steps = np.array([0, -factor * deviation, factor * deviation, -noise, noise])
+    targets = model.means[place] + _CAUTION * deviation + steps
+    median, low, high, lucky, unlucky = model.process.transform.values(targets).tolist()
+    skew = (lucky + unlucky) / 2 - median  # by which the mean of a value exceeds its median
+    return Estimate(number, median + skew, (low + skew, high + skew), (unlucky - lucky) / 2)

@@ -8,13 +8,13 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from optuna_de.core.arrays import Floats
 from optuna_de.verdict.estimates import Estimate
 
-_LEADERS = 8  # the best candidates, among which the noise is measured
 _UNBOUNDED = ("mutual_info_score", "positive_likelihood_ratio")
+_IN_CONTENTION = 1.645  # standard errors behind the winner
 
 
 class Untuned(NamedTuple):
@@ -29,12 +29,13 @@ class PairedFolds:
     """What a search knows beyond its study.
 
     Attributes:
-        scores: By trial number, those of each candidate that has a finite one on every fold.
-        winner: The number of the trial that the search chose.
+        scores: Each candidate's, by trial number, with NaN for the splits that it did not get.
+        winner: The number of the trial that the search chose, which has a score on every split.
         params: Its parameters, as the estimator takes them.
         names: The estimator's name for each of the study's parameters.
         untuned: `None` if it was not scored.
         ceiling: The best score that there can be.
+        test_ratio: The splits' test rows over their training rows; NaN if that is unknown.
     """
 
     scores: Mapping[int, Floats]
@@ -43,34 +44,59 @@ class PairedFolds:
     names: Mapping[str, str]
     untuned: Untuned | None
     ceiling: float = math.inf
-
-    def fair_scores(self) -> Floats:
-        """On each fold, the score of the candidate that the other folds would have chosen.
-
-        The winner's own are the best of many. These owe nothing to luck on their fold.
-        """
-        own, table = self.scores[self.winner], np.array(list(self.scores.values()))
-        if own.sum() < table.sum(axis=1).max() - 1e-12 * np.abs(own).sum():  # `refit` chose it
-            return own
-        elsewhere = table.sum(axis=1, keepdims=True) - table
-        is_chosen = np.isclose(elsewhere, elsewhere.max(axis=0), rtol=1e-12, atol=0)
-        fair: Floats = (table * is_chosen).sum(axis=0) / is_chosen.sum(axis=0)
-        return fair
+    test_ratio: float = 0.25
 
     def estimate(self) -> Estimate:
-        """With lower as better. The noise is that of a mean score, less what all folds share."""
-        mean, low, high = _mean_and_interval(-self.fair_scores())
-        table = np.unique(np.array(list(self.scores.values())), axis=0)
-        best = table[table.mean(axis=1).argsort()[-_LEADERS:]]
-        variances = (best[:-1] - best[-1]).var(axis=1, ddof=1) / (2 * table.shape[1])
-        noise = math.sqrt(np.median(variances)) if len(variances) else 0.0
-        return Estimate(self.winner, mean, (max(low, -self.ceiling), high), noise)
+        """The winner's score on new rows. Splits that all score alike give no interval."""
+        own = self.scores[self.winner]
+        if not (np.ptp(own) and self.test_ratio > 0):
+            return Estimate.unmeasured(self.winner, float(own.mean()))
+        noise, bias = self._selection_bias()
+        value, low, high = self._interval(own, bias)
+        return Estimate(self.winner, value, (low, min(high, self.ceiling)), noise)
 
     def gain(self) -> tuple[float, float, float] | None:
-        """Over the untuned model, with its 90% interval."""
-        if self.untuned is None:
+        """The winner's gain over the untuned model, and the ends of its 90% interval."""
+        if self.untuned is None or not self.test_ratio > 0:
             return None
-        return _mean_and_interval(self.fair_scores() - self.untuned.scores)
+        gains = self.scores[self.winner] - self.untuned.scores
+        # Selection can explain a lead away, but cannot turn it into a loss.
+        return self._interval(gains, min(self._selection_bias()[1], max(gains.mean(), 0.0)))
+
+    def _interval(self, scores: Floats, bias: float) -> tuple[float, float, float]:
+        """Student's, with Nadeau and Bengio's variance for splits that share training rows."""
+        count, value = len(scores), float(scores.mean() - bias)
+        error = math.sqrt(scores.var(ddof=1) * (1 / count + self.test_ratio))
+        # The bias is right if the contenders are all equally good, and 0 if the winner is best.
+        reach = math.hypot(float(stdtrit(count - 1, 0.95)) * error, bias)
+        return value, value - reach, value + reach
+
+    def _selection_bias(self) -> tuple[float, float]:
+        """The noise of a mean score, less what all candidates share, and the winner's part of it.
+
+        That part is the expected maximum of one normal variable for each candidate in contention.
+        Holding a split out of the choice would not do: the sampler has seen it, and with repeated
+        or shuffled splits its rows are in the others.
+        """
+        own = self.scores[self.winner]
+        rows = np.array(list(self.scores.values()))
+        leads = np.ma.masked_invalid(own - rows)
+        leads = leads[leads.filled(0).any(axis=1)]  # the same model is no rival
+        if not len(leads):
+            return 0.0, 0.0
+        counts, means = leads.count(axis=1), leads.mean(axis=1).filled()
+        # Poor candidates vary more than good ones, whose scores are at worst independent.
+        variance = 2 * float(own.var(ddof=1))
+        rivals = np.ones(len(leads), dtype=bool)
+        for _ in range(2):  # of all candidates, and then of those in contention
+            if len(measured := leads[rivals & (counts > 1)]):
+                variance = min(variance, float(np.median(measured.var(axis=1, ddof=1).filled())))
+            rivals = means < _IN_CONTENTION * np.sqrt(variance * (1 / counts + self.test_ratio))
+        noise = math.sqrt(variance / 2 * max(self.test_ratio, 1 / len(own)))
+        size = np.count_nonzero(rivals) + 1
+        maximum = float(ndtri((size - 0.375) / (size + 0.25)))  # Blom's approximation
+        deficit = float(means[counts == len(own)].min(initial=0.0))  # if `refit` chose the winner
+        return noise, max(noise * maximum + deficit, 0.0)
 
 
 def ceiling_of(scoring: object) -> float:
@@ -78,11 +104,3 @@ def ceiling_of(scoring: object) -> float:
     if not isinstance(scoring, str) or scoring in _UNBOUNDED:
         return math.inf
     return 0.0 if scoring.startswith("neg_") else 1.0
-
-
-def _mean_and_interval(scores: Floats) -> tuple[float, float, float]:
-    """Folds share training rows, which Nadeau and Bengio's corrected variance allows for."""
-    count, mean = len(scores), float(scores.mean())
-    error = math.sqrt(scores.var(ddof=1) * (1 / count + 1 / (count - 1)))
-    reach = float(stdtrit(count - 1, 0.95)) * error
-    return mean, mean - reach, mean + reach

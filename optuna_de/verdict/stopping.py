@@ -2,36 +2,51 @@
 
 from __future__ import annotations
 
-import math
-from collections import defaultdict
-from collections.abc import Sequence
-from typing import Any, NamedTuple, cast
+import threading
+from contextlib import suppress
+from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from optuna import Study
 from optuna.logging import get_logger
-from optuna.trial import FrozenTrial, TrialState
+from optuna.trial import FrozenTrial
 
-from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
 from optuna_de.core.population import LARGEST_FITNESS
-from optuna_de.screening.noise import EARLY_TRIALS, ENOUGH_REPEATS
-from optuna_de.study.outcomes import outcome
-from optuna_de.verdict.estimates import FEWEST_TRIALS, StudyModel, typical_value
+from optuna_de.screening.divergence import ORDINARY_RESULTS, diverged, typical_of
+from optuna_de.study.history import StudyHistory
+from optuna_de.study.metadata import read_metadata
+from optuna_de.study.optuna_api import fixed_params, startup_trials
 
 _PATIENCE, _PATIENCE_PER_PARAMETER, _MOST_PATIENCE = 20, 5, 150
 _NEGLIGIBLE = 0.002  # of the distance from a typical early trial to the best
-_PLATEAU_SHARE = 0.5  # of the early trials
-_GOOD_SHARE, _CLEAR_OF_NOISE = 0.1, 2.0  # the best tenth beats a typical trial by two deviations
-_TURN = 5  # trials of a branch
-_LONGEST_WAIT = 3  # times the patience, as a sampler may have given a branch up for good
+
+# Kept between calls, so that each trial is read once.
+_histories: WeakKeyDictionary[Study, StudyHistory] = WeakKeyDictionary()
+_lock = threading.Lock()
 
 
 class Progress(NamedTuple):
-    """Whether a study has converged, and why or why not, as the end of a sentence."""
+    """How many results in a row have gained next to nothing, and how many it takes to stop."""
 
-    converged: bool
-    reason: str
+    stalled: int
+    patience: int
+
+    @property
+    def converged(self) -> bool:
+        return self.stalled >= self.patience
+
+    def __str__(self) -> str:
+        if self.converged:
+            return (
+                f"More trials are unlikely to gain: the sampler's last {self.stalled} results "
+                "gained next to nothing."
+            )
+        return (
+            f"More trials may still gain: convergence takes {self.patience} results in a row "
+            f"without a gain, and the sampler has had {self.stalled}."
+        )
 
 
 def check_one_objective(study: Study, user: str) -> None:
@@ -42,92 +57,51 @@ def check_one_objective(study: Study, user: str) -> None:
         )
 
 
-def progress(
-    study: Study,
-    patience: int | None = None,
-    fitted: StudyModel | None = None,
-    *,
-    is_exact: bool = False,
-) -> Progress:
-    """By the study's finished trials alone. `is_exact` says that a repeat would tell nothing."""
-    trials = [trial for trial in study.get_trials(deepcopy=False) if trial.state.is_finished()]
-    sign = -1.0 if study.direction.name == "MAXIMIZE" else 1.0
-    values = np.array([outcome(trial, sign).feasible_value for trial in trials])
-    losses = np.where(values < np.inf, values.clip(-LARGEST_FITNESS, LARGEST_FITNESS), np.inf)
-    early = losses[losses < np.inf][:EARLY_TRIALS]
-    if not len(early):
-        return Progress(False, "no trial has given a usable value")
-    ranges = {k: d for trial in trials for k, d in trial.distributions.items() if not d.single()}
-    is_finite = all(getattr(asked, "step", 1) for asked in ranges.values())
-    if is_finite and (is_exact or _repeats_agree(trials)) and _cover_the_space(trials):
-        return Progress(True, "every setting has been tried")
-    patience = patience or min(_PATIENCE + _PATIENCE_PER_PARAMETER * len(ranges), _MOST_PATIENCE)
-    best, typical = losses.min(), typical_value(early)
-    negligible = _NEGLIGIBLE * (typical - best)
-    # A trial that failed says nothing of what is left to gain.
-    since = trials[int((losses <= best + negligible).argmax()) + 1 :]
-    stalled = sum(trial.state != TrialState.FAIL for trial in since)
-    if len(early) >= FEWEST_TRIALS and (early <= best + negligible).mean() >= _PLATEAU_SHARE:
-        return Progress(False, "most settings score alike, as they do at chance level")
-    if stalled < patience:
-        return Progress(False, f"the best value improved within the last {patience}")
-    if stalled < _LONGEST_WAIT * patience and _awaits_turn(trials, losses, ranges, patience):
-        return Progress(False, "a choice or a branch of the space has not had its turn")
-    model = (fitted or StudyModel(study)).model
-    good = np.quantile(model.means, _GOOD_SHARE) if model else 0.0
-    if model and model.values(np.array(good + _CLEAR_OF_NOISE * model.nugget)) > typical:
-        return Progress(False, "no setting stands clear of the noise yet")
-    return Progress(True, f"the last {stalled} have gained next to nothing")
+def progress(study: Study, patience: int | None = None) -> Progress:
+    """By the finished trials alone, so a resumed study stops where it would have."""
+    with _lock:
+        # Taken out while it is read, since Ctrl-C can leave it half updated.
+        history = _histories.pop(study, None)
+        history = history or StudyHistory(study, is_bounded=True, heeds_frozen=False)
+        history.update(study)
+        _histories[study] = history
+        usual = min(_PATIENCE + _PATIENCE_PER_PARAMETER * len(history.space), _MOST_PATIENCE)
+        return Progress(_stalled(history, startup_trials(study.sampler)), patience or usual)
 
 
-def _cover_the_space(trials: Sequence[FrozenTrial], depth: int = 0) -> bool:
-    """Whether the `trials`, which agree on their first `depth` parameters, took every way on."""
-    asked = [list(trial.distributions.items())[depth : depth + 1] for trial in trials]
-    if not asked[0] or any(other != asked[0] for other in asked):
-        return not any(asked)
-    name, options = cast(tuple[str, Any], asked[0][0])
-    if hasattr(options, "choices"):
-        size = len(options.choices)
-    else:
-        size = round((options.high - options.low) / (options.step or 1)) + 1
-    groups = defaultdict(list)
-    for trial in trials:
-        groups[options.to_internal_repr(trial.params[name])].append(trial)
-    return len(groups) >= size and all(_cover_the_space(g, depth + 1) for g in groups.values())
+def _stalled(history: StudyHistory, startup: int) -> int:
+    """The results that the sampler chose since the last gain, and the last change of the space."""
+    usable = np.flatnonzero(history.is_finished & np.isfinite(history.feasible_values))
+    if not len(usable):
+        return 0
+    losses = history.feasible_values[usable].clip(-LARGEST_FITNESS, LARGEST_FITNESS)
+    early, best = losses[:ORDINARY_RESULTS], losses.min()
+    typical = typical_of(early[~diverged(early[:, None])])
+    last_gain = usable[(losses <= best + _NEGLIGIBLE * (typical - best)).argmax()]
+    # A trial that failed, or was pruned before any report, says nothing of what is left to gain.
+    results = np.flatnonzero(history.is_finished & (history.values < np.inf))
+    first = int(np.searchsorted(results, max(last_gain + 1, history.ranges.last_change())))
+    return sum(
+        _was_chosen(history.trials[row], is_early=place < startup)
+        for place, row in enumerate(results[first:].tolist(), first)
+    )
 
 
-def _repeats_agree(trials: Sequence[FrozenTrial]) -> bool:
-    results = {(repr(trial.params), trial.value) for trial in trials}
-    settings = {setting for setting, _ in results}
-    return len(results) == len(settings) <= len(trials) - ENOUGH_REPEATS
-
-
-def _awaits_turn(
-    trials: Sequence[FrozenTrial], losses: Floats, ranges: dict[str, Any], patience: int
-) -> bool:
-    """Whether a choice is untried, or a branch is hardly tried or is closing in on the best."""
-    for name, asked in ranges.items():
-        tried = {asked.to_internal_repr(t.params[name]) for t in trials if name in t.params}
-        if len(tried) < len(set(map(asked.to_internal_repr, getattr(asked, "choices", ())))):
-            return True
-    branches: dict[frozenset[str], list[int]] = defaultdict(list)
-    for place, trial in enumerate(trials):
-        branches[frozenset(trial.params)].append(place)
-    for places in map(np.array, branches.values()):
-        now = losses[places].min()
-        before = losses[places[places < len(trials) - patience]].min(initial=math.inf)
-        is_behind = losses.min() < now < math.inf
-        if is_behind and (len(places) < _TURN or before - now > now - losses.min()):
-            return True
-    return False
+def _was_chosen(trial: FrozenTrial, is_early: bool) -> bool:
+    """Whether the sampler chose its setting after the random start. Ours record that."""
+    if (fixed := fixed_params(trial)) and trial.params.keys() <= fixed.keys():
+        return False
+    if metadata := read_metadata(trial):
+        return metadata.f is not None or metadata.repeats is not None
+    return not is_early
 
 
 class StopOnConvergence:
     """A callback that ends `study.optimize` once little is left to gain, with any sampler.
 
-    It stops when `patience` trials in a row have together gained less than 0.2% of the distance
-    from a typical early trial to the best. It goes on while all settings score alike, and for a
-    while longer if a choice or a branch of the space has not had its turn.
+    It stops when `patience` results in a row have gained next to nothing. Only those count that
+    the sampler chose after its random start, and since the search space last changed. In an
+    ask-and-tell loop, call `should_stop`.
 
     Args:
         patience: By default 20 and 5 more for each parameter, up to 150.
@@ -142,7 +116,7 @@ class StopOnConvergence:
         >>> def objective(trial):
         ...     return (trial.suggest_float("x", -5, 5) - 1) ** 2
         >>> study.optimize(objective, n_trials=500, callbacks=[StopOnConvergence()])
-        >>> len(study.trials) < 50 and study.best_value < 1e-3
+        >>> len(study.trials) < 60 and study.best_value < 1e-3
         True
     """
 
@@ -151,9 +125,15 @@ class StopOnConvergence:
             check_integer("patience", patience, 1)
         self.patience = patience
 
-    def __call__(self, study: Study, trial: FrozenTrial) -> None:
-        """Stops the `study` if it has converged, and logs why."""
+    def should_stop(self, study: Study) -> bool:
+        """Whether the `study` has converged. If so, Optuna's log says why."""
         check_one_objective(study, "StopOnConvergence")
         if (found := progress(study, self.patience)).converged:
-            get_logger("optuna.study").info(f"More trials are unlikely to gain: {found.reason}.")
-            study.stop()
+            get_logger("optuna.study").info(str(found))
+        return found.converged
+
+    def __call__(self, study: Study, trial: FrozenTrial) -> None:
+        """Ends `study.optimize` if the study has converged."""
+        if self.should_stop(study):
+            with suppress(RuntimeError):  # an ask-and-tell loop has no `optimize` to end
+                study.stop()

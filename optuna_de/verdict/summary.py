@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-import math
-from collections import Counter
-from collections.abc import Mapping
+from collections import defaultdict
 from copy import deepcopy
-from functools import cached_property
 from typing import Any
 
 from optuna import Study
-from optuna.trial import FrozenTrial, TrialState
+from optuna.trial import FrozenTrial
 
-from optuna_de.verdict.bounds import Side, narrow_ranges
-from optuna_de.verdict.estimates import FEWEST_TRIALS, StudyModel
+from optuna_de._support.blas import one_blas_thread
+from optuna_de._support.pickling import split_state, versioned_state
+from optuna_de.legacy.summaries import summary_data
+from optuna_de.verdict import wording
+from optuna_de.verdict.diagnostics import Side, diagnose, is_exhausted
+from optuna_de.verdict.estimates import Estimate, StudyModel
 from optuna_de.verdict.folds import PairedFolds
-from optuna_de.verdict.importances import importances_of
 from optuna_de.verdict.stopping import check_one_objective, progress
 
-_MOST_PARAMS, _MOST_IMPORTANCES, _LEAST_SHARE, _LONGEST_VALUE = 12, 5, 0.02, 60
+_PICKLE_VERSION = 1
+_FIGURES = (
+    *("best_trial", "expected_value", "interval", "noise"),
+    *("importances", "at_bounds", "converged"),
+)
 
 
 class NoUsableTrial(ValueError):
@@ -26,172 +30,105 @@ class NoUsableTrial(ValueError):
 
 
 class Summary:
-    """What `summarize` found. `print` shows it as a few lines.
+    """What `summarize` found. `print` shows it as a few lines, and a notebook as a page.
 
     Attributes:
-        best_trial: The `FrozenTrial` to use, which is complete and feasible. Under noise it need
-            not be `study.best_trial`.
-        expected_value: What that trial's setting is worth without luck.
-        interval: `(low, high)` around that value, which holds the truth nine times in ten.
-        noise: The standard deviation of a good trial's value; 0 where none is seen.
+        best_trial: The `FrozenTrial` to use, which is complete and feasible. It is
+            `study.best_trial` unless repeats have shown noise.
+        expected_value: What another training of its setting is expected to score. While the noise
+            is unknown, it is the trial's own value.
+        interval: `(low, high)`, which holds the setting's true value nine times in ten; NaN while
+            the noise is unknown.
+        noise: The standard deviation of a good setting's value; 0 if repeats agree, and NaN while
+            it is unknown.
+        importances: Each parameter's share of the variation in value, from the largest down; empty
+            if the complete trials are too few, or show no pattern.
         at_bounds: "low" or "high" for each parameter whose range is likely to be too narrow there.
-        converged: Whether more trials are unlikely to gain, as `StopOnConvergence` judges it.
+        converged: Whether `StopOnConvergence()` would stop, or every setting has been tried.
     """
 
-    def __init__(self, study: Study, folds: PairedFolds | None = None) -> None:
-        check_one_objective(study, "summarize")
-        self._fitted = fitted = StudyModel(study)
-        self._folds, self._names = folds, folds.names if folds else {}
-        trials = {trial.number: trial for trial in fitted.trials}
-        self._left_out = _left_out(fitted)
-        if not len(fitted.usable):
-            others = f" It has {self._left_out}." if self._left_out else ""
-            raise NoUsableTrial(
-                f"The study has no trial to use: none is complete, feasible and finite.{others} "
-                "Run more trials first."
-            )
-        found, sign = folds.estimate() if folds else fitted.estimate(), fitted.table.sign
-        self.best_trial: FrozenTrial = deepcopy(trials[found.number])
-        self.expected_value: float = sign * found.value
-        low, high = sorted(sign * end for end in found.interval)
-        self.interval: tuple[float, float] = (low, high)
-        self.noise: float = found.noise
-        self._luckiest = trials[fitted.luckiest]
-        self.at_bounds: dict[str, Side] = {
-            self._names.get(name, name): side
-            for name, side in narrow_ranges(fitted, found.number).items()
+    def __init__(
+        self, study: Study, folds: PairedFolds | None = None, *, is_search: bool = False
+    ) -> None:
+        fitted = fitted_study(study, "summarize")
+        history, names = fitted.history, folds.names if folds else {}
+        is_search = is_search or folds is not None
+        if folds:
+            found = folds.estimate()
+        elif is_search:
+            best = history.trials[fitted.best_observed]
+            found = Estimate.unmeasured(best.number, best.values[0])
+        else:
+            found = fitted.estimate().signed(history.sign)
+        self.best_trial: FrozenTrial = deepcopy(history.trials[found.number])
+        self.expected_value, self.interval, self.noise = found.value, found.interval, found.noise
+
+        with one_blas_thread():
+            importances, at_bounds = diagnose(fitted, found.number)
+        shares: dict[str, float] = defaultdict(float)
+        for key, share in importances.items():
+            shares[names.get(key, key)] += share  # two branches of a search may share a name
+        self.importances = dict(sorted(shares.items(), key=lambda pair: -pair[1]))
+        self.at_bounds: dict[str, Side] = {names.get(k, k): side for k, side in at_bounds.items()}
+
+        outlook = progress(study)
+        # Under noise, more trials of a grid would still tell its settings apart.
+        is_used_up = (is_search or not fitted.is_noisy) and is_exhausted(history)
+        self.converged = is_used_up or outlook.converged
+        unusable = wording.unusable_trials(history)
+        lines = {
+            "choice": wording.on_choice(found.number, (folds or self.best_trial).params),
+            "value": wording.on_search_value(self.best_trial.values[0], found)
+            if is_search
+            else wording.on_study_value(fitted, found),
+            "untuned": wording.on_untuned(folds) if folds else "",
+            "others": unusable and f"Passed over: {unusable}.",
+            "importances": wording.on_importances(self.importances, history),
+            "bounds": wording.on_bounds(self.at_bounds),
+            "outlook": "Every setting has been tried." if is_used_up else str(outlook),
         }
-        self.converged, self._reason = progress(study, None, fitted, is_exact=folds is not None)
-
-    @cached_property
-    def importances(self) -> dict[str, float]:
-        """Each parameter's share of the variation in value, from the largest down.
-
-        It is empty if the trials are too few, or score alike but for noise.
-
-        Raises:
-            ImportError: If scikit-learn is not installed.
-        """
-        shares: dict[str, float] = {}
-        for key, share in importances_of(self._fitted).items():
-            name = self._names.get(key, key)  # two branches of a search may share one
-            shares[name] = shares.get(name, 0.0) + share
-        return dict(sorted(shares.items(), key=lambda pair: -pair[1]))
+        self._lines = {topic: line for topic, line in lines.items() if line}
+        self._study: Study | None = study
 
     def __repr__(self) -> str:
-        params = self._folds.params if self._folds else self.best_trial.params
-        listing = f": {_listing(params)}" if params else ""
-        return "\n".join(
-            [f"Use trial {self.best_trial.number}{listing}.", *self.findings().values()]
-        )
+        return "\n".join(self._lines.values())
 
     def findings(self) -> dict[str, str]:
         """By topic, the lines of the report after the first; not part of the public interface."""
-        lines = {"value": self._on_value(), "untuned": self._on_untuned()}
-        lines["others"] = self._left_out and f"Passed over: {self._left_out}."
-        if (count := len(self._fitted.usable)) < FEWEST_TRIALS and not self.converged:
-            lines["outlook"] = (
-                f"There are too few trials to say more: {count} usable, and {FEWEST_TRIALS} are "
-                "needed. More are likely to gain."
-            )
-        else:
-            ends = ", ".join(
-                f"{_text(name)} {'above' if side == 'high' else 'below'} its {side} bound"
-                for name, side in self.at_bounds.items()
-            )
-            outlook = "are unlikely to gain" if self.converged else "may still gain"
-            lines["importances"] = self._on_importances()
-            lines["bounds"] = ends and f"A wider range is likely to gain: {ends}."
-            lines["outlook"] = f"More trials {outlook}: {self._reason}."
-        return {topic: line for topic, line in lines.items() if line}
+        return {topic: line for topic, line in self._lines.items() if topic != "choice"}
 
-    def _on_value(self) -> str:
-        seen, (low, high) = self.best_trial.values[0], self.interval
-        if low == high:
-            is_judged = len(self._fitted.usable) >= FEWEST_TRIALS and not self._folds
-            return f"Its value is {seen:.6g}{', and no noise is seen' * is_judged}."
-        value, low_end, high_end, own, luckiest = _rounded(
-            high - low, self.expected_value, low, high, seen, self._luckiest.values[0]
-        )
-        interval = f"(90% interval {low_end} to {high_end})"
-        if self._folds:
-            return f"Expect {value} on new rows {interval}. Its cross-validated score is {own}."
-        line = f"Expect {value} {interval}. It scored {own}, with noise of about {self.noise:.2g}."
-        model, number = self._fitted.model, self._luckiest.number
-        if self._fitted.table.retired[number]:
-            line += f"\nTrial {number} scored {luckiest}, but lies outside the present ranges."
-        elif self._luckiest.params != self.best_trial.params and luckiest != own:
-            line += f"\nTrial {number} scored {luckiest}, but was probably lucky."
-        # Only repeats tell luck from a landscape that is exact but rough.
-        if model and not (model.has_differed or self._fitted.sample.is_declared):
-            line += (
-                "\nNo repeat has shown this noise, so it may be mere roughness. If a setting "
-                f"always scores the same, use trial {number} and expect {luckiest}."
-            )
-        return line
+    def __getstate__(self) -> dict[str, Any]:
+        """Plain data and Optuna's trial, without the study."""
+        data = {name: getattr(self, name) for name in _FIGURES} | {"lines": self._lines}
+        own = {*_FIGURES, "_lines", "_study"}
+        return versioned_state(vars(self), own, _PICKLE_VERSION, data)
 
-    def _on_untuned(self) -> str:
-        if not (folds := self._folds):
-            return ""
-        if (gain := folds.gain()) is None or folds.untuned is None:
-            return "The untuned model is not among the candidates, so it is not compared."
-        moved = folds.untuned.moved
-        untuned = "the untuned model" + f" (moved into the space: {_listing(moved)})" * bool(moved)
-        if (folds.scores[folds.winner] == folds.untuned.scores).all():
-            return f"It scores the same as {untuned} on every fold: tuning gained nothing."
-        mean, low, high = _rounded(gain[2] - gain[1], *gain)
-        outcome = "beats" if gain[1] > 0 else "loses to" if gain[2] < 0 else "is within chance of"
-        return f"It {outcome} {untuned}: expect a gain of {mean} (90% interval {low} to {high})."
-
-    def _on_importances(self) -> str:
-        try:
-            shares = list(self.importances.items())
-        except ImportError as error:
-            return str(error)
-        named = [f"{_text(k)} {v:.0%}" for k, v in shares[:_MOST_IMPORTANCES] if v >= _LEAST_SHARE]
-        return f"What mattered: {', '.join(named)}." if named and len(shares) > 1 else ""
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        attributes, data = split_state(self, state, _PICKLE_VERSION)
+        if data is None:
+            attributes, data = summary_data(attributes)
+        vars(self).update(attributes | {name: data[name] for name in _FIGURES})
+        self._lines, self._study = data["lines"], None
 
 
-def _left_out(fitted: StudyModel) -> str:
-    kinds = {TrialState.PRUNED: "pruned", TrialState.FAIL: "failed"}
-    counts = Counter(
-        kinds.get(trial.state) or ("infeasible" if math.isfinite(trial.values[0]) else "infinite")
-        for trial in fitted.trials
-        if fitted.table.feasible_values[trial.number] == math.inf
+def fitted_study(study: Study, user: str) -> StudyModel:
+    """The model of a study that has one objective and a usable trial, as this `user` needs."""
+    check_one_objective(study, user)
+    if len((fitted := StudyModel(study)).usable):
+        return fitted
+    unusable = wording.unusable_trials(fitted.history)
+    raise NoUsableTrial(
+        "The study has no trial to use: none is complete, feasible and finite. "
+        f"{unusable and f'It has {unusable}. '}Run more trials first."
     )
-    listing = ", ".join(f"{count} {kind}" for kind, count in sorted(counts.items()))
-    return listing and f"{listing} of {len(fitted.trials)} trials"
-
-
-def _rounded(width: float, *numbers: float) -> list[str]:
-    """To the digits that an interval of this `width` can tell apart."""
-    size = max(map(abs, numbers))
-    if not 0 < width < math.inf or not size:
-        return [f"{number:.4g}" for number in numbers]
-    last = math.floor(math.log10(width)) - 1
-    if last >= -8 and size < 1e9:
-        return [f"{number:z.{max(-last, 0)}f}" for number in numbers]
-    return [f"{number:.{max(math.floor(math.log10(size)) - last, 1)}e}" for number in numbers]
-
-
-def _text(value: object) -> str:
-    """On one line, and not too long for it."""
-    text = f"{value:.6g}" if isinstance(value, float) else " ".join(str(value).split())
-    text = text if text.isprintable() else repr(text)
-    return text if len(text) <= _LONGEST_VALUE else f"{text[: _LONGEST_VALUE - 3]}..."
-
-
-def _listing(params: Mapping[str, Any]) -> str:
-    pairs = [f"{_text(name)}={_text(value)}" for name, value in params.items()]
-    more = f" and {len(pairs) - _MOST_PARAMS} more" * (len(pairs) > _MOST_PARAMS)
-    return ", ".join(pairs[:_MOST_PARAMS]) + more
 
 
 def summarize(study: Any) -> Summary:
     """Says which trial to use, how sure that is, what mattered, and whether to go on.
 
-    The best value of a noisy study is partly luck. This fits a model to all the trials, and picks
-    the one of which it expects most. Without noise that is `study.best_trial`.
+    The best value of a noisy study is partly luck. Once repeats of a setting have differed, this
+    picks the setting of which a model of all the trials expects most. Our samplers make such a
+    repeat by themselves, and `confirm` makes several after any sampler.
 
     Args:
         study: An Optuna study with one objective, run by any sampler, or a fitted `DESearchCV`.
@@ -205,13 +142,12 @@ def summarize(study: Any) -> Summary:
         ValueError: If the study has several objectives, or no complete and feasible trial.
 
     Example:
-        >>> import optuna, random
-        >>> luck = random.Random(0)
+        >>> import optuna
         >>> study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
-        >>> study.optimize(lambda t: luck.gauss(t.suggest_float("x", 1, 3) ** 2, 0.5), n_trials=60)
+        >>> study.optimize(lambda trial: trial.suggest_float("x", 1, 3) ** 2, n_trials=20)
         >>> found = summarize(study)
-        >>> study.best_value < found.expected_value, round(found.noise, 1), found.at_bounds
-        (True, 0.5, {'x': 'low'})
+        >>> found.best_trial == study.best_trial, found.noise, found.at_bounds
+        (True, nan, {'x': 'low'})
     """
     if isinstance(study, Study):
         return Summary(study)
@@ -220,4 +156,4 @@ def summarize(study: Any) -> Summary:
             f"summarize takes an Optuna study or a fitted DESearchCV, not {type(study).__name__}."
         )
     folds = study.paired_folds()
-    return Summary(study.study_, folds)
+    return Summary(study.study_, folds, is_search=True)

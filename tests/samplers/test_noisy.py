@@ -9,7 +9,6 @@ from scipy import stats
 from optuna_de import IMDESampler, summarize
 from optuna_de.samplers.variants import SAMPLERS
 from optuna_de.screening.knowledge_gradient import _best_gain
-from optuna_de.study.metadata import read_metadata
 from optuna_de.study.optuna_api import set_constraint
 
 
@@ -35,23 +34,7 @@ def test_the_gain_of_a_trial_by_hand():
     assert np.exp(_best_gain(leads, moves)) == pytest.approx([expected])
 
 
-def test_it_finds_the_optimum_repeats_exactly_and_resumes_alike():
-    study = run(IMDESampler(seed=0, noisy=True))
-    assert true(**summarize(study).best_trial.params) < 0.01 < -study.best_value
-    repeats = {t.number: s.repeats for t in study.trials if (s := read_metadata(t)) and s.repeats}
-    assert repeats
-    assert all(study.trials[a].params == study.trials[b].params for a, b in repeats.items())
-    resumed = optuna.create_study()
-    resumed.add_trials(study.trials[:37])
-    run(IMDESampler(seed=0, noisy=True), trials=13, study=resumed)
-    assert [t.params for t in resumed.trials] == [t.params for t in study.trials]
-
-
-def test_the_default_repeats_nothing():
-    assert len({tuple(t.params.values()) for t in run(IMDESampler(seed=0)).trials}) == 50
-
-
-@pytest.mark.parametrize("is_declared", [True, False])
+@pytest.mark.parametrize("is_declared", [True, None])
 def test_on_a_grid_the_repeats_go_to_feasible_candidates(is_declared):
     def objective(trial):
         a, b = trial.suggest_int("a", 0, 4), trial.suggest_int("b", 0, 3)
@@ -64,30 +47,64 @@ def test_on_a_grid_the_repeats_go_to_feasible_candidates(is_declared):
     assert is_declared or len({tuple(t.params.values()) for t in study.trials[:20]}) == 20
 
 
-def test_it_stops_repeating_once_repeats_agree():
-    def seeded(trial):
-        x = trial.suggest_float("x", 0, 1)
-        return np.random.default_rng(int(x * 2**50)).normal(4 * (x - 0.3) ** 2, 0.1)
-
-    study = run(IMDESampler(seed=0, noisy=True), seeded, 70)
-    assert len({trial.params["x"] for trial in study.trials}) == 70 - 3
-
-
-@pytest.mark.parametrize("name", SAMPLERS)
-def test_every_sampler_takes_it_with_trials_in_flight(name):
-    study = optuna.create_study(sampler=SAMPLERS[name](seed=0, noisy=True))
-    for _ in range(4):
-        for trial, value in [(trial := study.ask(), noisy(trial)) for _ in range(6)]:
-            study.tell(trial, value)
-    assert any(read_metadata(trial).repeats is not None for trial in study.trials[6:])
-    assert "noisy=True" in repr(study.sampler)
-
-
 def test_refusals():
     with pytest.raises(ValueError, match="noisy=True needs the model"):
         IMDESampler(noisy=True, preset="paper")
-    with pytest.raises(TypeError, match="noisy must be True or False"):
+    with pytest.raises(TypeError, match="noisy must be"):
         IMDESampler(noisy="yes")
     study = optuna.create_study(sampler=IMDESampler(noisy=True), directions=["minimize"] * 2)
     with pytest.raises(ValueError, match="one objective"):
         study.optimize(lambda trial: (noisy(trial), 0), n_trials=1)
+
+
+def repeats_in(study):
+    settings = [trial.params for trial in study.trials]
+    return [number for number, params in enumerate(settings) if params in settings[:number]]
+
+
+def exact(trial):
+    return true(trial.suggest_float("x", 0, 1), trial.suggest_float("rate", 1e-5, 1, log=True))
+
+
+@pytest.mark.parametrize("is_declared", [True, None])
+def test_it_finds_the_noise_and_the_optimum_and_resumes_alike(is_declared):
+    study = run(IMDESampler(seed=0, noisy=is_declared))
+    found = summarize(study)
+    assert true(**found.best_trial.params) < 0.03 < -study.best_value
+    assert (repeats_in(study)[0], found.noise) == (20, pytest.approx(0.1, rel=0.5))
+    resumed = optuna.create_study()
+    resumed.add_trials(study.trials[:37])
+    run(IMDESampler(seed=0, noisy=is_declared), trials=13, study=resumed)
+    assert [t.params for t in resumed.trials] == [t.params for t in study.trials]
+
+
+@pytest.mark.parametrize(
+    ("objective", "is_declared", "repeats"),
+    [
+        (exact, None, [20]),
+        (exact, True, [20]),
+        (lambda trial: round(exact(trial), 1), None, [20, 25, 30]),
+        (noisy, False, []),
+    ],
+)
+def test_an_exact_objective_pays_one_trial_or_three_if_it_ties(objective, is_declared, repeats):
+    assert repeats_in(run(IMDESampler(seed=0, noisy=is_declared), objective, 41)) == repeats
+
+
+def test_it_gives_up_on_repeats_that_are_always_pruned():
+    def objective(trial):
+        value = exact(trial)
+        if trial.number in repeats_in(trial.study):
+            raise optuna.TrialPruned
+        return value
+
+    assert repeats_in(run(IMDESampler(seed=0), objective, 41)) == [20, 25, 30]
+
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_of_many_trials_in_flight_one_is_a_repeat(name):
+    study = optuna.create_study(sampler=SAMPLERS[name](seed=0))
+    for _ in range(2):
+        for trial, value in [(trial := study.ask(), noisy(trial)) for _ in range(13)]:
+            study.tell(trial, value)
+    assert repeats_in(study) == [20]

@@ -58,7 +58,7 @@ def test_the_report_says_what_stands_in_for_the_untuned_model():
     assert narrow.at_bounds == {"a": "low"}
     assert "not compared" in str(summarize(search(algorithm=RandomSampler(0), n_trials=3)))
     whole = str(summarize(search(space={"a": [8.0, 9.0]})))
-    assert ("gained nothing" in whole, "every setting has been tried" in whole) == (True, True)
+    assert ("gained nothing" in whole, "Every setting" in whole) == (True, True)
 
 
 def test_branches_several_metrics_a_single_split_and_no_fit():

@@ -1,10 +1,12 @@
+import pickle
+
 import optuna
 import pytest
-from optuna.samplers import RandomSampler
+from optuna.samplers import RandomSampler, TPESampler
 
 from optuna_de import IMDESampler, StopOnConvergence, summarize
 from optuna_de.study.optuna_api import set_constraint
-from tests.verdict.test_summary import bowl, floats, luck
+from tests.verdict.test_summary import bowl, floats
 
 
 def stopped(objective, trials=150, sampler=RandomSampler, **options):
@@ -13,69 +15,82 @@ def stopped(objective, trials=150, sampler=RandomSampler, **options):
     return study
 
 
-def scripted(objective, others=(), patience=None, **options):
-    """How many trials run if `a` grows up to trial 12, and then by too little to count."""
-    study = optuna.create_study(sampler=RandomSampler(seed=0), **options)
-    for number in range(60):
-        kind = "other" if number in others else "first"
-        study.enqueue_trial({"a": min(number, 12) + 1e-5 * number, "kind": kind})
-    study.optimize(objective, n_trials=60, callbacks=[StopOnConvergence(patience)])
-    return sum(trial.state.is_finished() for trial in study.trials)
+def length(objective, patience=None, study=None, **options):
+    """How many trials the study has when it stops, or 100 more."""
+    study = study or optuna.create_study(sampler=RandomSampler(seed=0), **options)
+    study.optimize(objective, 100, catch=(KeyError,), callbacks=[StopOnConvergence(patience)])
+    return len(study.trials)
 
 
 def slope(trial):
-    return -trial.suggest_float("a", 0, 20) + 0 * trial.suggest_float("b", 0, 1)
+    """It falls until trial 12, and then by too little to count."""
+    return 0 * sum(floats(trial)) - min(trial.number, 12) - 1e-5 * trial.number
 
 
-def test_it_waits_for_twenty_trials_and_five_for_each_parameter():
-    assert scripted(slope) == 13 + 30
-    assert scripted(lambda trial: -slope(trial), patience=7, direction="maximize") == 13 + 7
+def test_it_waits_for_twenty_results_and_five_for_each_parameter():
+    assert length(slope) == 13 + 30
+    assert length(lambda trial: -slope(trial), patience=7, direction="maximize") == 13 + 7
 
 
 def test_it_stops_at_the_optimum_as_the_summary_says():
     study = stopped(lambda trial: bowl(*floats(trial)), sampler=IMDESampler)
-    assert len(study.trials) < 60
+    assert len(study.trials) < 80
     assert study.best_value < 1e-3
     assert summarize(study).converged
 
 
-@pytest.mark.parametrize("noise", [0, 0.01])
-def test_it_does_not_stop_at_chance_level(noise):
-    def objective(trial):
-        return 0.5 + noise * luck(trial) + (floats(trial)[0] > 0.8)
+@pytest.mark.parametrize(
+    "sampler", [TPESampler(n_startup_trials=25), IMDESampler(n_startup_trials=25)]
+)
+def test_the_random_start_does_not_count(sampler):
+    study = optuna.create_study(sampler=sampler)
+    assert length(lambda trial: 0 * sum(floats(trial)), 3, study) in range(25 + 3, 25 + 10)
 
-    assert len(stopped(objective, 70).trials) == 70
+
+def test_enqueued_trials_do_not_count():
+    study = optuna.create_study(sampler=RandomSampler(seed=0))
+    for number in range(30):
+        study.enqueue_trial({"a": number / 30, "b": 0})
+    assert length(slope, 5, study) == 30 + 5
+
+
+@pytest.mark.parametrize("error", [KeyError, optuna.TrialPruned])
+def test_trials_without_a_result_do_not_count(error):
+    def objective(trial):
+        if 15 <= trial.number < 40:
+            raise error
+        return slope(trial)
+
+    assert length(objective, 5) == 40 + 3
+
+
+def test_diverged_early_trials_do_not_make_every_gain_look_small():
+    assert length(lambda t: 1e9 if t.number < 20 and t.number % 3 else -min(t.number, 40), 15) == 56
+
+
+@pytest.mark.parametrize("edit", [("c", 0, 1), ("z", 0, 10), ("z", 0, 0.5)])
+def test_it_starts_again_when_the_space_changes(edit):
+    study = optuna.create_study(sampler=RandomSampler(seed=0))
+    before = length(lambda trial: slope(trial) + 0 * trial.suggest_float("z", 0, 1), 20, study)
+    after = length(lambda trial: slope(trial) + 0 * trial.suggest_float(*edit), 20, study)
+    assert (before, after) == (33, 53)
+
+
+def test_a_range_that_depends_on_a_parameter_is_no_change():
+    assert length(lambda t: slope(t) + 0 * t.suggest_float("c", 0, 1 + t.params["a"]), 5) == 18
 
 
 def test_it_does_not_stop_without_a_feasible_trial():
-    assert scripted(lambda trial: set_constraint(trial, "c", 1.0) or slope(trial)) == 60
+    assert length(lambda trial: set_constraint(trial, "c", 1.0) or slope(trial)) == 100
 
 
-@pytest.mark.parametrize(
-    ("others", "trials"),
-    [
-        ({20: 0, 21: 0, 22: 0, 23: 0, 24: 0}, 31),  # until its first trial is ten trials old
-        ({}, 43),  # never tried, so the wait ends at three times the patience
-        ({1: 0, 2: 0, 3: 0, 4: 0, 5: 0}, 23),
-        ({1: 0, 2: 0, 3: 0, 4: 0, 5: 0, 20: -9}, 31),  # it is closing in
-    ],
-)
-def test_another_branch_gets_its_turn(others, trials):
-    def objective(trial):
-        if trial.suggest_categorical("kind", ["first", "other"]) == "first":
-            return slope(trial)
-        return others[trial.number] + 0 * trial.suggest_float("c", 0, 1)
-
-    assert scripted(objective, others, patience=10) == trials
-
-
-def test_a_grid_ends_once_three_repeats_have_shown_it_to_be_exact():
-    def objective(trial, noise=0.0):
-        shade = trial.suggest_categorical("shade", [0.0, 0.5])
-        return trial.suggest_int("a", 0, 4, step=2) + shade + noise * luck(trial)
-
-    assert len(stopped(objective, sampler=IMDESampler).trials) == 6 + 3
-    assert len(stopped(lambda trial: objective(trial, 0.1), 15, IMDESampler).trials) == 15
+def test_in_an_ask_and_tell_loop_and_after_pickling():
+    study, stop = optuna.create_study(sampler=RandomSampler(seed=0)), StopOnConvergence(5)
+    while not stop.should_stop(study):
+        trial = study.ask()
+        stop(study, study.tell(trial, slope(trial)))
+        stop = pickle.loads(pickle.dumps(stop))
+    assert len(study.trials) == 13 + 5
 
 
 def test_refusals():
@@ -83,12 +98,3 @@ def test_refusals():
         stopped(floats, directions=["minimize"] * 2)
     with pytest.raises(ValueError, match="patience"):
         StopOnConvergence(0)
-
-
-def test_failed_trials_are_no_sign_of_convergence():
-    def objective(trial):
-        return trial.suggest_float("x", 0, 1) / (not 3 <= trial.number < 40)
-
-    study = optuna.create_study(sampler=optuna.samplers.RandomSampler(0))
-    study.optimize(objective, 200, catch=(ZeroDivisionError,), callbacks=[StopOnConvergence()])
-    assert 40 < len(study.trials) < 200

@@ -6,10 +6,8 @@ import optuna
 import pytest
 from optuna.samplers import RandomSampler, TPESampler
 
-from optuna_de import IMDESampler, summarize
+from optuna_de import IMDESampler, confirm, summarize
 from optuna_de.study.optuna_api import set_constraint
-from optuna_de.verdict.folds import PairedFolds, Untuned
-from tests.helpers import run_python
 
 
 def run(objective, trials=60, sampler=RandomSampler, **options):
@@ -28,33 +26,6 @@ def bowl(a, b):
 
 def luck(trial):
     return np.random.default_rng(trial.number).normal()
-
-
-@pytest.mark.parametrize("sampler", [RandomSampler, TPESampler, IMDESampler])
-def test_without_noise_the_best_trial_stands(sampler):
-    study = run(lambda trial: bowl(*floats(trial, "abc")[:2]), 40, sampler)
-    found = summarize(study)
-    assert (found.best_trial, found.noise, found.at_bounds) == (study.best_trial, 0, {})
-    assert found.interval == (found.expected_value, study.best_value)
-    assert found.importances["a"] > 0.7 > 0.1 > found.importances["c"]
-    assert sum(found.importances.values()) == pytest.approx(1)
-    assert "no noise is seen" in str(found)
-
-
-@pytest.mark.parametrize(("direction", "unit"), [("minimize", 1e-12), ("maximize", -1e12)])
-def test_under_noise_the_luck_is_taken_out_in_any_unit(direction, unit):
-    def objective(trial):
-        is_diverged = trial.number % 9 == 8
-        return unit * (5 + bowl(*floats(trial)) + 0.3 * luck(trial) + 1e9 * is_diverged)
-
-    study = run(objective, 100, direction=direction)
-    found = pickle.loads(pickle.dumps(summarize(study)))
-    true = bowl(**found.best_trial.params)
-    assert true < bowl(**study.best_params)
-    assert found.interval[0] < unit * (5 + true) < found.interval[1]
-    assert found.interval[1] - found.interval[0] < 2 * found.noise
-    assert found.noise == pytest.approx(0.3 * abs(unit), rel=0.3)
-    assert f"Trial {study.best_trial.number} scored" in str(found)
 
 
 def test_repeats_that_agree_show_that_a_rough_grid_is_exact():
@@ -91,22 +62,6 @@ def test_only_a_range_that_cuts_off_a_slope_is_too_narrow(sampler, noise):
     assert "rate above its high bound" in str(found)
 
 
-def test_pruned_infeasible_and_failed_trials_are_never_picked():
-    def objective(trial):
-        a, b = floats(trial)
-        set_constraint(trial, "a", 0.5 - a)
-        trial.report(bowl(a, b) - 100 * (trial.number == 3), 0)
-        if trial.number == 3 or b < 0.2:
-            raise optuna.TrialPruned
-        return (
-            -math.inf if trial.number == 5 else bowl(a, b) + 0.1 * luck(trial) / bool(trial.number)
-        )
-
-    found = summarize(run(objective, 80))
-    assert 0.5 <= found.best_trial.params["a"] < 0.6
-    assert all(kind in str(found) for kind in ("1 failed", "infeasible", "1 infinite", "pruned"))
-
-
 def test_conditional_parameters_have_importances():
     def objective(trial):
         if trial.suggest_categorical("kind", ["x", None]):
@@ -115,20 +70,6 @@ def test_conditional_parameters_have_importances():
 
     shares = summarize(run(objective)).importances
     assert min(shares["kind"], shares["steep"]) > 0.2 > 0.05 > shares["gentle"]
-
-
-def test_a_long_study_is_judged_on_a_fair_sample():
-    found = summarize(run(lambda trial: bowl(*floats(trial)) + 0.3 * luck(trial), 700))
-    assert found.noise == pytest.approx(0.3, rel=0.15)
-    assert abs(found.expected_value) < 0.08
-
-
-def test_too_few_trials_or_nothing_to_tell_apart():
-    few = summarize(study := run(lambda trial: bowl(*floats(trial)), 4))
-    assert (few.best_trial, few.importances, few.converged) == (study.best_trial, {}, False)
-    assert "too few trials" in str(few)
-    assert "score alike" in str(summarize(run(lambda trial: 0 * sum(floats(trial)), 20)))
-    assert summarize(run(luck, 20)).importances == {}
 
 
 def test_one_setting_that_is_repeated_is_worth_its_mean():
@@ -148,71 +89,164 @@ def test_refusals():
         summarize([])
 
 
-def test_without_scikit_learn_the_report_names_it():
-    code = """
-import sys
-sys.modules["sklearn"] = None
-import optuna, optuna_de
-study = optuna.create_study(sampler=optuna.samplers.RandomSampler())
-study.optimize(lambda trial: trial.suggest_float("x", 0, 1), n_trials=12)
-print(optuna_de.summarize(study))
-"""
-    assert "pip install scikit-learn\n" in run_python(code)
+def rugged(trial):
+    a, b = floats(trial)
+    return bowl(a, b) + np.random.default_rng(int(a * 1e9)).normal(0, 0.5)
 
 
-def test_paired_folds_by_hand():
-    scores = {0: [0.5, 0.6, 0.7], 1: [0.9, 0.7, 0.8], 2: [0.6, 0.8, 0.9]}
-    scores = {number: np.array(row) for number, row in scores.items()}
-    folds = PairedFolds(scores, 1, {}, {}, Untuned(scores[0], {}))
-    # Trial 1 wins by its first fold alone, so on that fold trial 2 stands in.
-    assert folds.fair_scores().tolist() == [0.6, 0.7, 0.8]
-    reach = 2.92 * 0.1 * math.sqrt(1 / 3 + 1 / 2)
-    assert folds.estimate().interval == pytest.approx((-0.7 - reach, -0.7 + reach), abs=1e-4)
-    assert folds.gain() == pytest.approx((0.1, 0.1, 0.1))
-    assert PairedFolds(scores, 2, {}, {}, None).fair_scores() is scores[2]
+@pytest.mark.parametrize("objective", [rugged, lambda t: bowl(*floats(t)) + luck(t)])
+def test_without_a_repeat_the_noise_is_unknown(objective):
+    found = summarize(study := run(objective, 40))
+    assert (found.best_trial, found.expected_value) == (study.best_trial, study.best_value)
+    assert np.isnan([*found.interval, found.noise]).all()
+    assert "confirm(" in str(found)
 
 
-def test_roughness_is_named_as_a_doubt_and_one_repeat_settles_it():
+def test_a_repeat_that_agrees_makes_a_rugged_objective_exact():
+    study = run(rugged, 40)
+    study.enqueue_trial(study.best_params)
+    study.optimize(rugged, n_trials=1)
+    found = summarize(study)
+    assert (found.best_trial, found.noise) == (study.best_trial, 0)
+    assert found.interval == (study.best_value, study.best_value)
+
+
+@pytest.mark.filterwarnings("ignore:Fixed parameter")
+def test_a_baseline_outside_the_range_is_no_repeat_of_the_bound():
+    study = optuna.create_study(sampler=IMDESampler(seed=0))
+    study.enqueue_trial({"trees": 1000})
+    study.enqueue_trial({"trees": 300})
+    study.optimize(lambda trial: 30 / trial.suggest_int("trees", 20, 300), n_trials=24)
+    found = summarize(study)
+    assert (found.best_trial.number, found.interval, found.noise) == (0, (0.03, 0.03), 0)
+
+
+@pytest.mark.parametrize("repeated", [{"kind": "tree", "a": 0.5}, {"kind": "net", "b": 0.99}])
+def test_repeats_of_another_model_or_at_chance_level_say_nothing_of_the_best(repeated):
+    def objective(trial):
+        if trial.suggest_categorical("kind", ["tree", "net"]) == "tree":
+            return 0.2 + trial.suggest_float("a", 0, 1) / 10
+        return min(trial.suggest_float("b", 0, 1) + 0.01 * luck(trial), 0.5)
+
+    study = run(objective, 30)
+    for _ in range(5):
+        study.enqueue_trial(repeated)
+    study.optimize(objective, n_trials=5)
+    assert math.isnan(summarize(study).noise)
+
+
+@pytest.mark.parametrize(("direction", "unit"), [("minimize", 1e-12), ("maximize", -1e12)])
+def test_under_noise_the_luck_is_taken_out_in_any_unit(direction, unit):
+    def objective(trial):
+        is_diverged = trial.number % 9 == 8 and trial.number < 100
+        return unit * (5 + bowl(*floats(trial)) + 0.3 * luck(trial) + 1e9 * is_diverged)
+
+    found = confirm(study := run(objective, 100, direction=direction), objective, 3)
+    true = bowl(**found.best_trial.params)
+    assert true < bowl(**study.best_params)
+    assert found.interval[0] < unit * (5 + true) < found.interval[1]
+    assert found.interval[1] - found.interval[0] < 2 * found.noise
+    assert found.noise == pytest.approx(0.3 * abs(unit), rel=0.3)
+    assert f"Trial {study.best_trial.number} scored" in str(found)
+
+
+def test_a_pickle_holds_the_verdict_and_none_of_our_classes_but_its_own():
+    found = summarize(run(lambda trial: bowl(*floats(trial)), 20))
+    found.note = "mine"
+    again = pickle.loads(stored := pickle.dumps(found))
+    assert (str(again), again.importances, again.note) == (str(found), found.importances, "mine")
+    assert again.best_trial == found.best_trial
+    assert stored.count(b"optuna_de.") == 1
+
+
+def test_pruned_infeasible_and_failed_trials_are_never_picked():
     def objective(trial):
         a, b = floats(trial)
-        return bowl(a, b) + np.random.default_rng(int(a * 1e9)).normal(0, 0.5)
+        set_constraint(trial, "a", 0.5 - a)
+        trial.report(bowl(a, b) - 100 * (trial.number == 3), 0)
+        if trial.number == 3 or b < 0.2:
+            raise optuna.TrialPruned
+        return (
+            -math.inf if trial.number == 5 else bowl(a, b) + 0.1 * luck(trial) / bool(trial.number)
+        )
 
-    study = run(objective)
-    assert summarize(study).best_trial != study.best_trial
-    assert f"always scores the same, use trial {study.best_trial.number} " in str(summarize(study))
-    study.enqueue_trial(study.best_params)
-    study.optimize(objective, n_trials=1)
-    found = summarize(study)
-    assert (found.best_trial, found.noise) == (study.best_trial, 0)
-
-
-@pytest.mark.parametrize(("dim", "seed"), [(2, 2), (3, 1), (5, 2)])
-def test_ripples_that_are_too_fine_for_the_model_are_no_noise(dim, seed):
-    def rastrigin(trial):
-        x = np.array([trial.suggest_float(f"x{i}", -5, 5) for i in range(dim)]) - 1
-        return float((x * x + 10 * (1 - np.cos(2 * np.pi * x))).sum())
-
-    study = optuna.create_study(sampler=RandomSampler(seed=seed))
-    study.optimize(rastrigin, n_trials=150)
-    found = summarize(study)
-    assert (found.best_trial, found.noise) == (study.best_trial, 0)
+    found = confirm(run(objective, 80), objective, 2)
+    assert 0.5 <= found.best_trial.params["a"] < 0.6
+    assert all(kind in str(found) for kind in ("1 failed", "infeasible", "1 infinite", "pruned"))
 
 
-def test_a_setting_is_not_called_luckier_than_itself():
-    study = run(lambda trial: trial.suggest_int("a", 0, 2) + 0.1 * luck(trial), 30)
-    report = str(summarize(study))
-    assert ("Expect" in report, "lucky" in report, "roughness" in report) == (True, False, False)
+def test_a_long_study_is_judged_on_a_fair_sample():
+    def objective(trial):
+        return bowl(*floats(trial)) + 0.3 * luck(trial)
 
-
-def test_nothing_matters_in_pure_noise():
-    found = summarize(run(lambda trial: 0 * sum(floats(trial)) + luck(trial), 100))
-    assert found.importances == {}
-    assert "What mattered" not in str(found)
+    found = confirm(run(objective, 500), objective, 1)
+    assert found.noise == pytest.approx(0.3, rel=0.2)
+    assert abs(found.expected_value) < 0.12
 
 
 def test_a_trial_that_a_narrower_range_has_dropped_is_not_called_lucky():
     def objective(trial):
         return trial.suggest_float("a", 0.5 * (trial.number >= 20), 1) + 0.05 * luck(trial)
 
-    report = str(summarize(run(objective, 80)))
-    assert ("outside the present ranges" in report, "lucky" in report) == (True, False)
+    found = confirm(run(objective, 50), objective, 2)
+    assert found.best_trial.params["a"] >= 0.5
+    assert ("outside the present ranges" in str(found), "lucky" in str(found)) == (True, False)
+
+
+@pytest.mark.parametrize("sampler", [RandomSampler, TPESampler, IMDESampler])
+def test_importances_follow_the_variance(sampler):
+    found = summarize(run(lambda trial: bowl(*floats(trial, "abc")[:2]), 40, sampler))
+    assert found.importances["a"] > 0.8 > found.importances["b"] > 0.01 > found.importances["c"]
+    assert (sum(found.importances.values()), found.at_bounds) == (pytest.approx(1), {})
+
+
+def test_a_parameter_that_only_slows_the_start_did_not_matter():
+    def objective(trial):
+        pace, final = trial.suggest_float("pace", 0, 1), bowl(*floats(trial))
+        trial.report(final + 30 * (1 - pace), 0)
+        if pace < 0.4:
+            raise optuna.TrialPruned
+        return final
+
+    assert summarize(run(objective, 40)).importances["pace"] < 0.02
+
+
+@pytest.mark.parametrize(("trials", "noise"), [(4, 1), (20, 0), (20, 1), (100, 1)])
+def test_nothing_matters_in_few_trials_equal_values_or_pure_noise(trials, noise):
+    found = summarize(run(lambda trial: 0 * sum(floats(trial)) + noise * luck(trial), trials))
+    assert (found.importances, found.at_bounds) == ({}, {})
+
+
+@pytest.mark.parametrize(
+    ("least", "most", "advice"), [(1, 1.0, {}), (1, 0.99, {}), (4, 0.8, {"n": "low", "p": "high"})]
+)
+def test_a_natural_limit_is_not_to_be_widened(least, most, advice):
+    def objective(trial):
+        return trial.suggest_int("n", least, least + 3) / 10 - trial.suggest_float("p", 0.4, most)
+
+    assert summarize(run(objective, 30)).at_bounds == advice
+
+
+def test_a_used_up_conditional_grid_has_converged():
+    def objective(trial):
+        return trial.suggest_int("b", 0, 2) if trial.suggest_categorical("a", [0, 1]) else 0.5
+
+    assert not summarize(run(objective, 3, IMDESampler)).converged
+    assert summarize(run(objective, 4, IMDESampler)).converged
+
+
+def test_a_merged_study_and_very_many_constants():
+    def objective(choices):
+        return lambda t: (t.suggest_categorical("c", choices) == "a") + t.suggest_float("x", 0, 1)
+
+    study = run(objective("abz"), 20)
+    study.add_trials(run(objective("ab"), 20).trials)
+    assert summarize(study).best_trial == study.best_trial
+    assert summarize(
+        run(lambda t: sum(t.suggest_int(f"p{i}", 1, 1) for i in range(400)), 2)
+    ).converged
+
+
+def test_a_parameter_has_enough_digits_to_differ_from_one():
+    found = summarize(run(lambda trial: trial.suggest_categorical("decay", [0.9999997]), 1))
+    assert "decay=0.9999997" in str(found)

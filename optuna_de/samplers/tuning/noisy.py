@@ -1,153 +1,211 @@
-"""The tuning preset under noise: a setting counts by what the model expects of it."""
+"""The tuning preset's repeats, which find out whether there is noise, and its steps under noise."""
 
 from __future__ import annotations
 
-from contextlib import suppress
 from dataclasses import replace
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
-from optuna_de.core.arrays import Floats, Indices
+from optuna_de.core.arrays import Floats, Indices, Mask
 from optuna_de.core.operators import spread_survivors
 from optuna_de.core.population import Offspring, Population
 from optuna_de.samplers.tuning.novelty import Tried
 from optuna_de.samplers.tuning.observations import Observer
 from optuna_de.screening.children import Screening
+from optuna_de.screening.divergence import diverged, typical_of
 from optuna_de.screening.knowledge_gradient import KnowledgeGradient
-from optuna_de.screening.noise import ENOUGH_REPEATS, NoiseModel, Sample, diverged
+from optuna_de.screening.noise import NoiseModel, Results, Smoother, leaders_of
 from optuna_de.screening.surrogate import WIDE, Fits
 from optuna_de.screening.warping import Warping
 from optuna_de.study.history import StudyHistory
-from optuna_de.study.space import point_keys
+from optuna_de.study.repeats import is_complete, repeated_settings, shows_exactness, shows_noise
 
-SCOPE = "noise"
-_COARSE_VALUES = 20
-_FIRST_TURN, _FEWEST_ROWS = 16, 10
+_SCOPE = "noise"
+_FIRST_REPEAT = 20
+# Repeats fall on fixed steps, so that workers that ask together do not all make one.
+_CHECK_PERIOD, _REPEAT_PERIOD = 5, 10
+_MOST_LOST = 3  # repeats that were pruned or failed, before the sampler stops checking
 _FIRST_ROWS, _LATEST_ROWS = 50, 150  # not the best rows, which would be the lucky ones
 _MOST_PENDING = 32
-_CANDIDATES = 12
+_CANDIDATES, _REPEATED_LEADERS = 12, 3
 _SPACING = 0.1  # of the parents, as a share of the cube's diagonal
-_CHECK_PERIOD, _CHECKED = 10, 3
+# By default only every other step follows the knowledge gradient. It spreads its trials, which
+# helps the recommended setting more than it helps `study.best_trial`.
+_GRADIENT_PERIOD = 2
+_HIDDEN = 0.5  # of the noise's variance
 
 
-def sample_of(
-    history: StudyHistory, rows: Indices, warping: Warping, is_declared: bool
-) -> tuple[Indices, Sample]:
+class NoisyPick(NamedTuple):
+    """What noise has to say of one step.
+
+    Attributes:
+        children: From the most to the least telling; `None` if the usual screening will do.
+        fits: That of the model of the noise, if it is new.
+        repeats: The number of the trial whose setting the only child has again.
+    """
+
+    children: Offspring | None
+    fits: Fits
+    repeats: int | None = None
+
+
+def pick_under_noise(
+    history: StudyHistory, tried: Tried, screening: Screening, step: int, noisy: bool | None
+) -> NoisyPick:
+    """Repeats the best trial until that shows whether there is noise, and then allows for it."""
+    if noisy is False or history.has_front or step < _FIRST_REPEAT:
+        return NoisyPick(None, {})
+    repeated = repeated_settings(history)
+    if not shows_noise(history, repeated):
+        is_due = step % _CHECK_PERIOD == 0 and not shows_exactness(history, repeated)
+        return _check(history, screening, repeated) if is_due else NoisyPick(None, {})
+
+    is_used_up = _is_used_up(history, tried)
+    if not (noisy or is_used_up or step % _GRADIENT_PERIOD == 0):
+        return NoisyPick(None, {})
+    model, rows, fits = _noise_model(history, tried, screening, repeated)
+    ranked = ranked_settings(history, rows, model) if model else rows[:0]
+    if model is None or len(ranked) < 2:
+        return NoisyPick(None, fits)
+    candidates = ranked[:_CANDIDATES]
+    may_repeat = _may_repeat(history, screening, rows[candidates])
+    if step % _REPEAT_PERIOD == 0 and may_repeat.any():
+        leaders = candidates[may_repeat][:_REPEATED_LEADERS]
+        return _repeat(
+            screening, history, rows[leaders[model.smoother.counts[leaders].argmin()]], fits
+        )
+    if not (is_used_up or _hides_differences(model)):
+        return NoisyPick(None, fits)
+
+    gradient = KnowledgeGradient(model, candidates)
+    children, gain, new_fits = _bred(history, tried, screening, gradient, rows[ranked])
+    points = model.smoother.results.points[candidates]
+    gains = np.where(
+        may_repeat, screening.modeller.per_cost(gradient.of_repeats(), points), -np.inf
+    )
+    if gains.max() > gain:
+        return _repeat(screening, history, rows[candidates[gains.argmax()]], fits | new_fits)
+    return NoisyPick(children, fits | new_fits)
+
+
+def results_of(
+    history: StudyHistory, rows: Indices, warping: Warping, repeated: list[Indices]
+) -> tuple[Indices, Results]:
     """Those of the finished `rows`, which are in order, that have an ordinary value."""
-    values = (
-        Observer(history).observations(rows, averaged=False).values if len(rows) else np.empty(0)
+    values = np.empty(0)
+    if len(rows):
+        values = Observer(history).observations(rows, averaged=False).values
+    rows, values = rows[values < np.inf], values[values < np.inf]
+    if len(rows):
+        is_ordinary = ~diverged(values[:, None], typical_of(values))
+        rows, values = rows[is_ordinary], values[is_ordinary]
+    labels = np.arange(len(history.values))
+    for same in repeated:
+        labels[same] = same[0]
+    _, firsts, groups = np.unique(labels[rows], return_index=True, return_inverse=True)
+    points = warping.forward(history.points[rows])
+    return rows, Results(points, values, firsts[groups], history.pruned[rows])
+
+
+def ranked_settings(history: StudyHistory, rows: Indices, model: NoiseModel) -> Indices:
+    """The first place among the `rows` of each complete and feasible setting, the best first."""
+    places = np.unique(model.smoother.results.settings)
+    places = places[history.penalties[rows[places]] == 0]
+    return places[model.means[places].argsort(kind="stable")]
+
+
+def _check(history: StudyHistory, screening: Screening, repeated: list[Indices]) -> NoisyPick:
+    """A repeat of the best trial, unless one is running or several have come to nothing."""
+    complete = is_complete(history)
+    lost = sum(not complete[row] for rows in history.replicates.values() for row in rows[1:])
+    is_running = any(made and made.repeats is not None for _, made in history.running)
+    rows = np.flatnonzero(complete & (history.penalties == 0))
+    rows = rows[history.values[rows].argsort(kind="stable")[:_CANDIDATES]]
+    rows = rows[_may_repeat(history, screening, rows)]
+    if is_running or lost >= _MOST_LOST or not len(rows):
+        return NoisyPick(None, {})
+    return _repeat(screening, history, rows[0], {})
+
+
+def _repeat(screening: Screening, history: StudyHistory, row: int, fits: Fits) -> NoisyPick:
+    genes = screening.domain.warping.forward(history.genes[row : row + 1])
+    return NoisyPick(Offspring.unbred(genes), fits, int(row))
+
+
+def _may_repeat(history: StudyHistory, screening: Screening, rows: Indices) -> Mask:
+    """Which of these trials the sampler can propose again, with all their parameters."""
+    domain, space = screening.domain, history.space
+    numbers = space.read([history.trials[row].params for row in rows.tolist()])
+    is_outside = (numbers < space.low) | (numbers > space.high)
+    is_pinned_apart = np.abs(domain.warping.forward(history.points[rows]) - domain.pinned) > 1e-9
+    allowed: Mask = history.is_in_space[rows] & ~(is_outside | is_pinned_apart).any(axis=1)
+    return allowed
+
+
+def _is_used_up(history: StudyHistory, tried: Tried) -> bool:
+    if not history.space.discrete.all():
+        return False
+    free = np.full(len(history.space), np.nan)
+    return tried.find_untried(history.points[:0], free, np.random.default_rng(0)) is None
+
+
+def _noise_model(
+    history: StudyHistory, tried: Tried, screening: Screening, repeated: list[Indices]
+) -> tuple[NoiseModel | None, Indices, Fits]:
+    """The model, the rows that it has read, and its fit if that is new."""
+    modeller = screening.modeller
+    rows = np.flatnonzero(history.is_finished & ~history.retired)
+    rows = tried.current(np.union1d(rows[:_FIRST_ROWS], rows[-_LATEST_ROWS:]))
+    rows, results = results_of(history, rows, screening.domain.warping, repeated)
+    refit, pending = modeller.is_stale(_SCOPE), modeller.pending[-_MOST_PENDING:]
+    smoother = Smoother.of(
+        results, modeller.categorical, modeller.fits.get(_SCOPE), refit=refit, pending=pending
     )
-    kept = np.flatnonzero(values < np.inf)
-    kept = kept[~diverged(values[kept])]
-    rows, values, space = rows[kept], values[kept], history.space
-    # An extrapolated value differs from a repeat's by the step at which it was pruned.
-    can_repeat = history.is_in_space[rows] & ~history.pruned[rows]
-    keys = np.where(
-        can_repeat, np.array(point_keys(history.points[rows]), np.uint64), rows.astype("u8")
-    )
-    is_few = space.categorical | (space.high - space.low < _COARSE_VALUES * space.step)
-    genes, facts = warping.forward(history.points[rows]), (bool(is_few.all()), is_declared)
-    return rows, Sample(genes, values, keys.view(np.int64), history.pruned[rows], *facts)
+    if smoother is None:
+        return None, rows, {}
+    return NoiseModel(smoother), rows, modeller.dated(_SCOPE, smoother.process.fit) if refit else {}
+
+
+def _hides_differences(model: NoiseModel) -> bool:
+    """Whether the process knows the leading settings better than one more trial would."""
+    variances = model.smoother.variances[leaders_of(model.smoother)]
+    return bool(np.median(variances) + model.roughness**2 < _HIDDEN * model.noise**2)
+
+
+def _bred(
+    history: StudyHistory,
+    tried: Tried,
+    screening: Screening,
+    gradient: KnowledgeGradient,
+    ranked: Indices,
+) -> tuple[Offspring, float, Fits]:
+    """Children of the `ranked` rows by their knowledge gradient, and the best untried one's."""
+    modeller, domain, size = screening.modeller, screening.domain, len(screening.parents)
+    surrogate, fits = modeller.surrogate(WIDE, screening.past)
+
+    def acquisition(points: Floats) -> Floats:
+        return gradient.of_new(points) + surrogate.log_weight(points)
+
+    genes = domain.warping.forward(history.genes[ranked])
+    members = np.resize(spread_survivors(genes, min(size, len(genes)), _SPACING), size)
+    parents = Population(genes[members], members.astype(float), np.zeros(size))
+    children = replace(screening, parents=parents).ranked(acquisition)
+    snapped = history.space.snap(domain.warping.backward(children.genes))
+    if (new := tried.first_untried(snapped, snapped[:0])) is None:
+        return children, -np.inf, fits
+    point = domain.points(children.genes[[new]])
+    return children, float(modeller.per_cost(acquisition(point), point)[0]), fits
 
 
 class NoisyTurn:
-    """What the model of the noise has to say of one trial.
-
-    Attributes:
-        repeated: The row of the trial that `children` has chosen to repeat, if any.
-    """
+    """`pick_under_noise`, in the form in which the preset calls it."""
 
     def __init__(
-        self,
-        history: StudyHistory,
-        tried: Tried,
-        screening: Screening,
-        step: int,
-        is_declared: bool,
+        self, history: StudyHistory, tried: Tried, screening: Screening, step: int, noisy: bool
     ) -> None:
-        self._history, self._tried, self._screening = history, tried, screening
-        self._step, self._is_declared, self._warping = step, is_declared, screening.domain.warping
-        self.repeated: int | None = None
-        self.fits: Fits = {}
+        self._picked = pick_under_noise(history, tried, screening, step, noisy)
+        _, self.fits, self.repeated = self._picked
 
     def children(self) -> Offspring | None:
-        """From the most to the least telling; `None` if the usual screening will do."""
-        may_repeat = self._is_declared or self._history.space.discrete.all()
-        if not may_repeat or self._step < _FIRST_TURN or self._history.has_front:
-            return None
-        fitted = self._model()
-        return self._ranked(*fitted) if fitted else None
-
-    def _ranked(self, rows: Indices, sample: Sample, model: NoiseModel) -> Offspring | None:
-        screening, history, modeller = self._screening, self._history, self._screening.modeller
-        ranked = np.unique(model.settings)
-        ranked = ranked[history.penalties[rows[ranked]] == 0]
-        if len(ranked := ranked[model.means[ranked].argsort(kind="shistory")]) < 2:
-            return None
-        candidates = ranked[:_CANDIDATES]
-        is_allowed = ~(np.abs(sample.genes[candidates] - screening.domain.pinned) > 1e-9).any(
-            axis=1
-        )
-        is_allowed &= history.is_in_space[rows[candidates]] & (not model.is_fixed)
-        # Without repeats, noise that the process takes for structure would never show.
-        is_unproven = model.repeats < ENOUGH_REPEATS or not model.is_dominant
-        if is_unproven and self._step % _CHECK_PERIOD == 0 and is_allowed.any():
-            checked = candidates[is_allowed][:_CHECKED]
-            return self._repeat(rows[checked[np.bincount(model.settings)[checked].argmin()]])
-        if not model.is_dominant:
-            return None
-
-        gradient = KnowledgeGradient(model, candidates, sample.genes[candidates])
-        surrogate, fits = modeller.surrogate(WIDE, screening.past)
-        self.fits |= fits
-
-        def acquisition(points: Floats) -> Floats:
-            return gradient.of_new(points) + surrogate.log_weight(points)
-
-        size = len(screening.parents)
-        genes = self._warping.forward(history.genes[rows[ranked]])
-        members = np.resize(spread_survivors(genes, min(size, len(genes)), _SPACING), size)
-        parents = Population(genes[members], members.astype(float), np.zeros(size))
-        children = replace(screening, parents=parents).ranked(acquisition)
-        if is_allowed.any():
-            gains = modeller.per_cost(gradient.of_repeats(), sample.genes[candidates])
-            best = np.where(is_allowed, gains, -np.inf).argmax()
-            points = history.space.snap(self._warping.backward(children.genes))
-            new = self._tried.first_untried(points, points[:0])
-            first = screening.domain.points(children.genes[[new or 0]])
-            if new is None or gains[best] > modeller.per_cost(acquisition(first), first)[0]:
-                return self._repeat(rows[candidates[best]])
-        return children
-
-    def _repeat(self, row: Any) -> Offspring:
-        self.repeated = int(row)
-        return Offspring.unbred(self._warping.forward(self._history.genes[row : row + 1]))
-
-    def _must_repeat_under_noise(self, rows: Indices) -> bool:
-        """Whether repeats among these `rows` have differed, and no untried setting is left."""
-        history = self._history
-        rows = rows[(history.penalties[rows] == 0) & history.is_in_space[rows]]
-        keys = point_keys(history.points[rows])
-        if len(set(zip(keys, history.values[rows].tolist(), strict=True))) == len(set(keys)):
-            return False
-        free = np.full(len(history.space), np.nan)
-        return self._tried.find_untried(history.points[:0], free, np.random.default_rng(0)) is None
-
-    def _model(self) -> tuple[Indices, Sample, NoiseModel] | None:
-        modeller, history = self._screening.modeller, self._history
-        rows = np.flatnonzero(history.is_finished & ~history.retired)
-        rows = np.union1d(rows[:_FIRST_ROWS], rows[-_LATEST_ROWS:])
-        if not (self._is_declared or self._must_repeat_under_noise(rows)):
-            return None
-        rows = self._tried.current(rows)
-        rows, sample = sample_of(history, rows, self._warping, self._is_declared)
-        fit, pending = modeller.fits.get(SCOPE), modeller.pending[-_MOST_PENDING:]
-        refit = modeller.is_stale(SCOPE)
-        if len(rows) >= _FEWEST_ROWS:
-            with suppress(ValueError):
-                model = NoiseModel(sample, pending, modeller.categorical, fit, refit=refit)
-                if refit:
-                    self.fits |= modeller.dated(SCOPE, model.fit)
-                return rows, sample, model
-        return None
+        return self._picked.children

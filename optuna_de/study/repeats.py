@@ -1,0 +1,49 @@
+"""What the trials that repeat a setting show: noise is known from them alone."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from optuna_de.core.arrays import Indices, Mask
+from optuna_de.screening.divergence import typical_of
+from optuna_de.study.history import StudyHistory
+
+_ROUNDING = 1e-12  # a sum that is taken in another order differs by a smaller share
+_REPEATS_OF_COUNTS = 3  # that must agree where values can tie by chance
+
+
+def is_complete(history: StudyHistory) -> Mask:
+    """Which rows ran to their end, within the present ranges, and gave a finite value."""
+    return history.is_finished & ~history.pruned & (history.values < np.inf)
+
+
+def repeated_settings(history: StudyHistory) -> list[Indices]:
+    """The rows of each setting that has several complete trials."""
+    complete, trials, found = is_complete(history), history.trials, []
+    for shared in [rows for rows in history.replicates.values() if len(rows) > 1]:
+        rows = [row for row in shared if complete[row]]
+        # A point stands for several settings if one was enqueued out of range.
+        while len(rows) > 1:
+            same = [row for row in rows if trials[row].params == trials[rows[0]].params]
+            found += [np.array(same)] if len(same) > 1 else []
+            rows = sorted(set(rows).difference(same))
+    return found
+
+
+def shows_noise(history: StudyHistory, repeated: list[Indices]) -> bool:
+    """Whether one of the `repeated` settings has given different values."""
+    values = (history.values[rows] for rows in repeated)
+    return any(not np.allclose(each, each[0], rtol=_ROUNDING, atol=0) for each in values)
+
+
+def shows_exactness(history: StudyHistory, repeated: list[Indices]) -> bool:
+    """Whether these `repeated` settings, whose values all agree, are enough to rule out noise."""
+    complete = is_complete(history)
+    if not repeated:
+        return False
+    values, keys = history.values[complete], history.keys[complete]
+    # A model that learns nothing scores the same each time, however noisy the good ones are.
+    typical, best = typical_of(values), values.min()
+    telling = [rows for rows in repeated if (v := history.values[rows[0]]) < typical or v == best]
+    can_tie = len(np.unique(values)) < len(np.unique(keys))
+    return sum(len(rows) - 1 for rows in telling) >= (_REPEATS_OF_COUNTS if can_tie else 1)

@@ -1,0 +1,106 @@
+"""`confirm`, which measures the noise by training the leading settings again."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+
+from optuna import Study, Trial
+from optuna.pruners import NopPruner
+from optuna.trial import FrozenTrial, TrialState
+
+from optuna_de.core.checks import check_integer
+from optuna_de.verdict.estimates import StudyModel
+from optuna_de.verdict.summary import Summary, fitted_study
+
+_CONTENDERS = 4
+
+
+def confirm(
+    study: Study,
+    objective: Callable[[Trial], float],
+    n_trials: int = 10,
+    *,
+    catch: Iterable[type[Exception]] | type[Exception] = (),
+    callbacks: Iterable[Callable[[Study, FrozenTrial], None]] = (),
+) -> Summary:
+    """Trains the leading settings again, as trials of the study, and returns `summarize(study)`.
+
+    The trials are not pruned, and most go to the settings that may still be the best. If repeats
+    give the same value, the objective is exact and no more are made.
+
+    Args:
+        study: An Optuna study with one objective, run by any sampler.
+        objective: The study's own. It should train with a new seed each time.
+        n_trials: The most trials to add.
+        catch: As for `study.optimize`. A setting that fails is not trained again.
+        callbacks: As for `study.optimize`.
+
+    Raises:
+        ValueError: If the study has several objectives, no complete and feasible trial, or
+            enqueued trials that are still waiting.
+
+    Example:
+        >>> import optuna, random
+        >>> luck = random.Random(0)
+        >>> def objective(trial):
+        ...     return luck.gauss(trial.suggest_float("x", -1, 1) ** 2, 0.1)
+        >>> study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
+        >>> study.optimize(objective, n_trials=30)
+        >>> found = confirm(study, objective)
+        >>> len(study.trials), study.best_value < found.interval[0], round(found.noise, 1)
+        (40, True, 0.1)
+    """
+    if not isinstance(study, Study):
+        raise TypeError(
+            f"confirm takes an Optuna study, not {type(study).__name__}. A DESearchCV has its "
+            "folds in place of repeats: pass it to summarize."
+        )
+    if not callable(objective):
+        raise TypeError(
+            f"objective must be the function that the study ran, not {objective!r:.60}."
+        )
+    check_integer("n_trials", n_trials, 1)
+    fitted = fitted_study(study, "confirm")
+    if waiting := study.get_trials(deepcopy=False, states=[TrialState.WAITING]):
+        raise ValueError(
+            f"The study has {len(waiting)} enqueued trials that would run in place of the repeats. "
+            f"Run them first: study.optimize(objective, n_trials={len(waiting)})."
+        )
+    catch, callbacks = tuple(catch) if isinstance(catch, Iterable) else catch, list(callbacks)
+    failed: set[int] = set()
+    pruner, study.pruner = study.pruner, NopPruner()
+    try:
+        for _ in range(n_trials):
+            if (number := _next_repeat(fitted, failed)) is None:
+                break
+            known = len(fitted.trials_of(number))
+            study.enqueue_trial(fitted.history.trials[number].params)
+            study.optimize(objective, n_trials=1, catch=catch, callbacks=callbacks)
+            fitted = StudyModel(study)
+            if len(fitted.trials_of(number)) == known:
+                failed.add(number)
+    finally:
+        study.pruner = pruner
+    return Summary(study)
+
+
+def _next_repeat(fitted: StudyModel, failed: set[int]) -> int | None:
+    """The trial to repeat, or `None` if no repeat would tell more.
+
+    Under noise this is LUCB (Kalyanakrishnan and others): of the leader and the rival whose
+    interval reaches furthest past it, the one that has had fewer trials.
+    """
+    if not fitted.is_noisy:
+        values, history = fitted.history.feasible_values, fitted.history
+        if fitted.estimate().noise == 0:
+            return None
+        others = [n for n in fitted.usable.tolist() if not (n in failed or history.retired[n])]
+        return min(others, key=values.__getitem__, default=None)
+    contenders = [found for found in fitted.ranking if found.number not in failed][:_CONTENDERS]
+    if not contenders:
+        return None
+    leader, *rivals = contenders
+    rival = min(rivals, key=lambda found: found.interval[0], default=leader)
+    is_in_contention = rival.interval[0] < leader.interval[1]
+    pair = [leader.number, rival.number] if is_in_contention else [leader.number]
+    return min(pair, key=lambda number: len(fitted.trials_of(number)))

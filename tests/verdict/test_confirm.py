@@ -1,0 +1,95 @@
+from collections import Counter
+
+import optuna
+import pytest
+from optuna.samplers import GridSampler, RandomSampler, TPESampler
+
+from optuna_de import IMDESampler, confirm, summarize
+from tests.verdict.test_summary import bowl, floats, luck, rugged, run
+
+
+def noisy(trial):
+    return bowl(*floats(trial)) + 0.1 * luck(trial)
+
+
+@pytest.mark.parametrize("sampler", [TPESampler, IMDESampler])
+def test_it_adds_repeats_of_a_few_settings_and_returns_the_summary(sampler):
+    study, seen = run(noisy, 18, sampler), []
+    found = confirm(study, noisy, 6, callbacks=[lambda _, trial: seen.append(trial)])
+    earlier = [trial.params for trial in study.trials[:18]]
+    assert seen == study.trials[18:]
+    assert len(seen) == 6 > len({earlier.index(trial.params) for trial in seen})
+    assert str(found) == str(summarize(study))
+    assert found.interval[0] < bowl(**found.best_trial.params) < found.interval[1]
+
+
+def test_the_repeats_go_to_the_settings_in_contention():
+    def objective(trial):
+        return [0, 0.01, 5, 6, 7][trial.suggest_int("a", 0, 4)] + 0.1 * luck(trial)
+
+    study = optuna.create_study(sampler=GridSampler({"a": range(5)}, seed=0))
+    study.optimize(objective)
+    confirm(study, objective, 12)
+    counts = Counter(trial.params["a"] for trial in study.trials[5:])
+    assert (counts[0] + counts[1], min(counts[0], counts[1]) >= 3) == (12, True)
+
+
+@pytest.mark.parametrize(("digits", "repeats"), [(15, 1), (0, 3)])
+def test_an_exact_objective_ends_it_early(digits, repeats):
+    def objective(trial):
+        return round(rugged(trial), digits)
+
+    study = run(objective, 20)
+    for _ in range(2):
+        found = confirm(study, objective)
+        assert (len(study.trials), found.noise) == (20 + repeats, 0)
+    assert found.best_trial == study.best_trial
+
+
+def test_repeats_are_not_pruned_and_the_pruner_comes_back_after_an_error():
+    def objective(trial):
+        trial.report(value := noisy(trial), 0)
+        if trial.should_prune():
+            raise optuna.TrialPruned
+        return value / (trial.number < 8)
+
+    study = run(noisy, 5, pruner=(pruner := optuna.pruners.ThresholdPruner(upper=-100)))
+    with pytest.raises(ZeroDivisionError):
+        confirm(study, objective)
+    assert [trial.state.name for trial in study.trials[5:]] == [*["COMPLETE"] * 3, "FAIL"]
+    assert study.pruner is pruner
+
+
+def test_a_setting_that_fails_is_not_trained_again():
+    study = run(noisy, 5)
+    best = study.best_params
+
+    def objective(trial):
+        return noisy(trial) / (trial.params != best)
+
+    confirm(study, objective, 4, catch=ZeroDivisionError)
+    assert [trial.params == best for trial in study.trials[5:]] == [True, False, False, False]
+
+
+def test_a_setting_that_diverges_when_repeated_is_not_recommended():
+    study = run(noisy, 30)
+    best = study.best_params
+    found = confirm(study, lambda trial: noisy(trial) + 1e9 * (trial.params == best), 4)
+    assert found.best_trial.params != best
+    assert found.noise < 1
+
+
+def test_refusals_leave_the_study_alone():
+    study = run(noisy, 3)
+    with pytest.raises(ValueError, match="n_trials"):
+        confirm(study, noisy, 0)
+    with pytest.raises(TypeError, match="objective"):
+        confirm(study, 10)
+    with pytest.raises(TypeError, match="not list"):
+        confirm([], noisy)
+    with pytest.raises(ValueError, match="Run more trials"):
+        confirm(optuna.create_study(sampler=RandomSampler()), noisy)
+    study.enqueue_trial({"a": 0})
+    with pytest.raises(ValueError, match="enqueued"):
+        confirm(study, noisy)
+    assert len(study.trials) == 4
