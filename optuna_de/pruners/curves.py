@@ -78,18 +78,17 @@ def _link(curves: Sequence[Curve], values: Floats) -> _Link:
         links += [link._replace(sign=-1.0) for link in links]
     agreements = [_concordance(link.summarize(curves), values) for link in links]
     link = links[int(np.argmax(agreements))]
-    summaries = link.summarize(curves)
-    differ = summaries != summaries[0]
-    # Without two summaries that differ, the two units are taken to share their zero.
-    rises, runs = (
-        (values[differ] - values[0], summaries[differ] - summaries[0])
-        if differ.any()
-        else (values[:1], summaries[:1])
-    )
-    run = np.median(np.abs(runs))
-    slope = float(np.median(np.abs(rises))) / float(run) if run else 1.0
     is_known = has_enough and max(agreements) > 0 and is_rising == (link.sign < 0)
-    return link._replace(slope=slope or 1.0, is_known=bool(is_known))
+    return link._replace(slope=_slope(link.summarize(curves), values), is_known=bool(is_known))
+
+
+def _slope(summaries: Floats, values: Floats) -> float:
+    """The ratio of their typical distances from the best trial, which outliers do not move."""
+    if (differ := summaries != summaries[0]).any():
+        summaries, values = summaries[differ] - summaries[0], values[differ] - values[0]
+    # Where no two summaries differ, this takes the two units to share their zero.
+    run, rise = float(np.median(np.abs(summaries))), float(np.median(np.abs(values)))
+    return rise / run if rise and run else 1.0
 
 
 def _concordance(a: Floats, b: Floats) -> float:
@@ -111,6 +110,7 @@ class Extrapolation:
         chosen = np.append(ranked[:_LEADERS], rest[spaced])
         self._curves = [curves[index] for index in chosen]
         values = values[chosen].clip(-_LARGEST_REPORT, _LARGEST_REPORT)
+        self._ends = [float(curve.steps[-1]) for curve in self._curves]
         self._link = _link(self._curves, values)
         self._summaries, self._best = self._link.summarize(self._curves), float(values[0])
         # The worst summary that could win, since another metric follows the reports only loosely.
@@ -138,22 +138,26 @@ class Extrapolation:
 
     def is_hopeless(self, curve: Curve, step: int) -> bool:
         """Whether a trial that has reached `step` cannot catch up, even on a lenient view."""
-        ends = [each.steps[-1] for each in self._curves]
         # Stopping where a training ends would save nothing, and lose its value.
-        if not self._link.is_known or step in ends:
+        if not self._link.is_known or step in self._ends:
             return False
-        steps, reports, target = curve.steps, self._link.sign * curve.values, self._target
-        if self._link.summary == "best" and (reports <= target).any():
+        steps, reports = curve.steps, self._link.sign * curve.values
+        if self._link.summary == "best" and (reports <= self._target).any():
             return False
-        if not len(steps) or steps[-1] < step:  # not finite: broken, if the leader has gone on
+        if not len(steps) or steps[-1] < step:  # not finite: broken, if the leader had scores
             since, leader = steps[-1] if len(steps) else -1, self._curves[0].steps
             return bool(np.count_nonzero((since < leader) & (leader <= step)) >= 2)
+        start = max(each.steps[0] for each in self._curves[:_LEADERS])
+        if len(steps) < 2 or step < start + _WARM_UP * (self._ends[0] - start):
+            return False
+        return self._lower_bound(steps, reports) > self._target
+
+    def _lower_bound(self, steps: Floats, reports: Floats) -> float:
+        """The present level, less its noise, and less the leaders' gain or that of its own pace."""
+        step, ends = steps[-1], self._ends
         # Unless all trainings are equally long, this one may be far longer than any so far.
         is_fixed = len(ends) > 1 and min(ends) == max(ends) > step
-        start = max(each.steps[0] for each in self._curves[:_LEADERS])
         horizon = ends[0] if is_fixed else _LONGER * max(*ends, step)
-        if len(steps) < 2 or step < start + _WARM_UP * (ends[0] - start):
-            return False
         recent, middle = max(2, int(_RECENT * len(steps))), (len(steps) - 1) // 2
         level = reports[-recent:].min()
         pace = (reports[middle : middle + recent - 1].max() - level) / (step - steps[middle])
@@ -161,7 +165,7 @@ class Extrapolation:
         gain = max(0.0, own_gain, self._gains(steps[-1:], _LEADERS).max())
         changes = np.diff(reports[middle:])
         noise = (np.abs(changes).sum() - abs(changes.sum())) / (2 * len(changes))  # 0 for a trend
-        return bool(level - noise - gain > target)
+        return float(level - noise - gain)
 
     def _gains(self, steps: Floats, count: int | None = None) -> Floats:
         """What each of the best `count` complete trials still gained from each of these steps."""

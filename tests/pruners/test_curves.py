@@ -6,9 +6,11 @@ import pickle
 import numpy as np
 import optuna
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 
-from optuna_de import IMDESampler
-from optuna_de.pruners.curves import Curve, CurvePruner, Extrapolation
+from optuna_de import CurvePruner, IMDESampler
+from optuna_de.pruners.curves import Curve, Extrapolation
 
 pytestmark = pytest.mark.quick
 
@@ -158,6 +160,18 @@ def test_one_pruner_serves_two_studies_and_its_pickle_holds_neither():
     high.pruner = low.pruner
     assert (stop(low, falling(5)) is None, stop(high, falling(5)) is None) == (False, True)
     assert pickle.dumps(low.pruner) == pickle.dumps(CurvePruner())
+
+
+_reports = st.dictionaries(st.integers(0, 12), st.floats(), max_size=6)
+
+
+@settings(max_examples=60, deadline=None, derandomize=True)
+@given(st.lists(st.tuples(_reports, st.floats(allow_nan=False)), max_size=5), _reports)
+def test_no_reports_overflow_or_stop_a_trial_at_its_first(complete, reports):
+    values = iter(value for _, value in complete)
+    study = study_of(*(curve for curve, _ in complete), returned=lambda _: next(values))
+    finite = {step: value for step, value in sorted(reports.items()) if math.isfinite(value)}
+    assert stop(study, finite) in (None, *list(finite)[1:])
 
 
 def objective(trial):

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 from scipy import stats
 
 from tuning.regret import Scale, by_method, ratios
@@ -83,6 +84,7 @@ def picture(runs: pd.DataFrame, scales: dict[str, Scale]) -> Figure:
     axes.set_title(f"{len(scales)} models that are really trained")
     axes.set_xticks(ticks := [3, 5, 10, 20, 40, 100], map(str, ticks))
     axes.set_xticks([], minor=True)
-    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set(major_locator=LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
+    axes.tick_params(which="minor", labelleft=False)
     axes.legend(frameon=False)
     return figure
