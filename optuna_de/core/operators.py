@@ -165,7 +165,7 @@ def binomial_crossover(parents: Floats, mutants: Floats, cr: Floats, rng: Rng) -
     crossed = rng.random((count, dim)) < cr[:, None]
     crossed[np.arange(count), draw_below(dim, count, rng)] = True
     # This is np.where(crossed, mutants, parents) without its mispredicted branches. For 100 points
-    # in 30-D at CR = 0.5 it takes 4 microseconds for 12, and a whole generation about 70.
+    # in 30-D at CR = 0.5 it takes 4 microseconds in place of 12, of a generation's 100 or so.
     bits = parents.view(np.int64) ^ mutants.view(np.int64)
     bits *= crossed
     bits ^= parents.view(np.int64)

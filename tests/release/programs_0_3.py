@@ -13,17 +13,19 @@ from sklearn.svm import SVC
 from optuna_de import DESearchCV, IMDESampler, MLflowTracker, benchmarks, minimize
 from tests.release.programs import BOX, STORE, command, objective, ripples, search_rows
 
-# The options of `tune` for sales.csv, which has dates, percentages and groups.
+# The options of `tune` for sales.csv, which has dates, percentages and groups. Release 0.3.0 made
+# no features of dates and always shuffled, so it had no --drop or --shuffle here, and --keep for
+# --categorical.
 SALES = {
-    "timed": "--target revenue --model forest --time day",
-    "grouped": "--target sold_out --model logistic,svm --group shop --keep day",
-    "shuffled": "--target revenue --model svm",
+    "timed": "--target revenue --model forest --time day --drop day",
+    "grouped": "--target sold_out --model logistic,svm --group shop --categorical day",
+    "shuffled": "--target revenue --model svm --shuffle --drop day",
 }
 CHECKPOINTED = ("imde", "mide", "lsrtde")
 
 
-def tune_sales(case, more=""):
-    options = f"--trials 3 --folds 2 --storage sales.log --tracking-uri {STORE} --json {more}"
+def tune_sales(case):
+    options = f"--trials 3 --folds 2 --storage sales.log --tracking-uri {STORE} --json"
     return command(f"tune sales.csv {SALES[case]} {options}")
 
 

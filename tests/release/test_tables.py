@@ -40,8 +40,8 @@ def test_tune_redoes_no_trial_and_prints_the_same_keys(store, name, stored):
     assert_extended(before, histories(store, printed["run_id"]))
 
 
-@stored_by_releases("sales-timed", "sales-grouped")
-def test_tune_resumes_a_split_by_time_or_by_group(folder, name, stored):
+@stored_by_releases("sales-*")
+def test_tune_resumes_each_kind_of_split(folder, name, stored):
     assert_same_outcome(tune_sales(name.removeprefix("sales-")), stored["printed"])
 
 
