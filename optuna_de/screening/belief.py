@@ -1,4 +1,4 @@
-"""What guesses and earlier studies say of the values, as the prior of the value model.
+"""What earlier studies say of the values, as the prior of the value model.
 
 Each *base model* predicts a score for any point, with lower as better. Their weighted mean is the
 prior mean of the Gaussian process, and each is one of its basis functions too, so that the values
@@ -25,7 +25,6 @@ _FIRST_WEIGHT, _FIRST_TRIALS = 0.3, 4  # a base model starts as if so many trial
 # The prior mean's slope per unit of score, and the standard deviations of that slope and of each
 # base model's own. All are in deviations of the process.
 _PULL, _COMMON_DOUBT, _OWN_DOUBT = 0.5, 0.3, 0.5
-_BELL_WIDTH, _BELL_DEPTH, _CHOICES_APART = 0.3, 0.6, 2.0  # a range is 1 long
 
 
 def source_model(genes: Floats, categorical: Mask, scores: Floats, is_rough: Mask) -> BaseModel:
@@ -37,18 +36,6 @@ def source_model(genes: Floats, categorical: Mask, scores: Floats, is_rough: Mas
         )
         fit = model.fit
     return model.mean
-
-
-def guess_model(guess: Floats, categorical: Mask) -> BaseModel:
-    """A bell around the `guess`, which another choice leaves altogether."""
-
-    def scores(genes: Floats) -> Floats:
-        gaps = np.nan_to_num(np.abs(genes - guess))
-        gaps[:, categorical] = (gaps[:, categorical] > 1e-9) * _CHOICES_APART
-        bell: Floats = np.exp(-(gaps * gaps).mean(axis=1) / (2 * _BELL_WIDTH**2))
-        return -_BELL_DEPTH * bell
-
-    return scores
 
 
 def weights(scores: Floats, values: Floats) -> Floats:

@@ -21,7 +21,7 @@ _LOCAL_ROWS, _LOCAL_ROWS_PER_PARAMETER = 15, 3
 _FEWEST_LOCAL_VALUES = 4
 _LOCAL_REDRAWS = 0.15  # the share of a niche's children in which some genes are drawn afresh
 _NEW_ENOUGH = 0.2  # of the cube's diagonal; seeking more would lead only to its corners
-_PRIOR_STEPS = 3  # in which a space-filling step always follows guesses and sources
+_PRIOR_STEPS = 3  # in which a space-filling step always follows the sources
 _PRIOR_WEIGHT = 4.0  # of their score, against twice the log of the distance to the nearest point
 
 

@@ -158,7 +158,7 @@ class Modeller:
         count: How many observations there are.
         pending: The points under evaluation.
         fits: The last fit of each scope.
-        belief: What guesses and earlier studies expect of a point.
+        belief: What earlier studies expect of a point.
         cost: The model of an evaluation's cost, if gains are to be weighed against it.
     """
 

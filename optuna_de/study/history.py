@@ -132,7 +132,7 @@ class StudyHistory:
         return members
 
     def step(self, number: int) -> int:
-        """The number less the enqueued trials before it, which must not shift periodic steps."""
+        """The number less the enqueued trials and guesses before it, which shift no schedule."""
         earlier = bisect_left(self._enqueued, number)
         return number if self._enqueued[earlier : earlier + 1] == [number] else number - earlier
 
@@ -155,7 +155,7 @@ class StudyHistory:
 
     def _note(self, trial: FrozenTrial) -> TrialMetadata | None:
         metadata, number = read_metadata(trial), trial.number
-        if fixed_params(trial):
+        if fixed_params(trial) or (metadata and metadata.start is not None):
             _include(self._enqueued, number)
         if metadata is None or metadata.trial != number:
             return metadata

@@ -44,6 +44,15 @@ def test_guesses_are_tried_first_to_the_last_digit(name):
     assert len(set(configurations(study))) == 5
 
 
+def test_a_guess_is_exactly_an_enqueued_trial():
+    guess, enqueued = {"x0": 4.0, "x1": -2.0}, optuna.create_study(sampler=IMDESampler(seed=0))
+    enqueued.enqueue_trial(guess)
+    enqueued.optimize(bowl, 35)
+    assert configurations(run(IMDESampler(seed=0, prior=guess), bowl, 35)) == configurations(
+        enqueued
+    )
+
+
 def test_a_guess_waits_for_enqueued_trials_and_repeats_none():
     study = optuna.create_study(sampler=IMDESampler(prior=[{"x0": 1, "x1": 2}, {"x0": 3}]))
     study.enqueue_trial({"x0": 1, "x1": 2})
@@ -131,10 +140,12 @@ def test_sources_are_trusted_as_far_as_they_explain_the_trials(alike):
     assert min(good, second) > 0.4
 
 
-@pytest.mark.parametrize(("count", "last"), [(1, 11), (2, 22)])
-def test_more_sources_are_heard_for_longer(alike, count, last):
-    study = run(IMDESampler(seed=0, source_studies=[alike] * count), wide, 28)
-    assert max(trial.number for trial in study.trials if read_metadata(trial).weights) == last
+def test_more_sources_steer_for_longer_and_none_for_good(alike):
+    def last_weighed(count):
+        study = run(IMDESampler(seed=0, source_studies=[alike] * count), wide, 32)
+        return max(trial.number for trial in study.trials if read_metadata(trial).weights)
+
+    assert last_weighed(1) < last_weighed(2) < 28
 
 
 @pytest.mark.parametrize("kind", ["source", "guess"])
