@@ -44,6 +44,7 @@ if TYPE_CHECKING:
     from optuna_de.tracking.automatic import autolog
     from optuna_de.tracking.studies import tracked_studies
     from optuna_de.tracking.tracker import MLflowTracker, log_study
+    from optuna_de.verdict.confirmation import confirm
     from optuna_de.verdict.stopping import StopOnConvergence
     from optuna_de.verdict.summary import summarize
 
@@ -80,6 +81,7 @@ __all__ = [
     "StopOnConvergence",
     "VariantSampler",
     "autolog",
+    "confirm",
     "log_study",
     "meta_tune",
     "minimize",
@@ -96,6 +98,7 @@ _MODULES = {
     "Result": "optimize.result",
     "StopOnConvergence": "verdict.stopping",
     "autolog": "tracking.automatic",
+    "confirm": "verdict.confirmation",
     "log_study": "tracking.tracker",
     "meta_tune": "campaigns.meta_tuning",
     "minimize": "optimize.minimize",

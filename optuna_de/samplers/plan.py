@@ -30,7 +30,7 @@ class Plan:
     n_trials: int | None
     cost_aware: bool = False
     n_startup_trials: int | None = None
-    noisy: bool = False
+    noisy: bool | None = None
     prior: list[str] | None = None  # in words; the sampler holds the guesses themselves
     source_studies: list[str] | None = None  # their names
 
@@ -41,7 +41,8 @@ class Plan:
                 check_integer(name, value, lowest)
                 object.__setattr__(self, name, int(value))  # a NumPy integer is not JSON
         for name in ("cost_aware", "noisy"):
-            if not isinstance(value := getattr(self, name), bool):
+            value = getattr(self, name)
+            if not (isinstance(value, bool) or (name == "noisy" and value is None)):
                 raise TypeError(f"{name} must be True or False, not {value!r}.")
             if value and not self.is_tuning:
                 raise ValueError(
@@ -87,7 +88,8 @@ class Plan:
     def extras(self) -> dict[str, Any]:
         """The optional arguments that were given."""
         given = {name: getattr(self, name) for name in _EXTRAS}
-        return {name: v for name, v in given.items() if v is not None and v is not False}
+        given["cost_aware"] = self.cost_aware or None
+        return {name: value for name, value in given.items() if value is not None}
 
     @classmethod
     def from_json(cls, stored: dict[str, Any]) -> Plan | None:

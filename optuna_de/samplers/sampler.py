@@ -282,6 +282,8 @@ def seeded_copy(sampler: BaseSampler, seed: int, cost_aware: bool = False) -> Ba
     copied = copy.deepcopy(sampler)
     if isinstance(copied, EvolutionSampler) and copied._plan.seed is None:
         copied._plan = replace(copied._plan, seed=seed)
+    if isinstance(copied, EvolutionSampler) and copied._plan.noisy is None:
+        copied._plan = replace(copied._plan, noisy=False)  # a search's folds measure its noise
     if cost_aware:
         if not isinstance(copied, EvolutionSampler):
             raise ValueError(

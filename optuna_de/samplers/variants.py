@@ -49,9 +49,9 @@ class IMDESampler(EvolutionSampler):
             as published.
         cost_aware: Weighs each child's promise against its predicted cost, which is learnt from
             `trial.user_attrs["cost"]`, or else from durations. False by default.
-        noisy: Says that a setting's value is partly luck. A trial then repeats a good setting
-            when that tells more than a new one would. Take the result from `summarize(study)`.
-            False by default.
+        noisy: Whether a setting scores differently each time. By default the sampler finds out,
+            by repeating the best trial after 20 trials. `False` never repeats while an untried
+            setting is left. `True` spends more trials on the pick of `summarize(study)`.
         n_startup_trials: How many settings are drawn before the model starts, 4 by default.
         constraints_func: Gives a finished trial's constraints, which hold where they are at most
             0, as for Optuna's samplers. `trial.set_constraint` needs no such function.
@@ -84,7 +84,7 @@ class IMDESampler(EvolutionSampler):
         n_trials: int | None = None,
         preset: Preset = "tuning",
         cost_aware: bool = False,
-        noisy: bool = False,
+        noisy: bool | None = None,
         n_startup_trials: int | None = None,
         constraints_func: ConstraintsFunc | None = None,
         prior: Prior | None = None,
@@ -104,7 +104,7 @@ class _Options(TypedDict, total=False):
     n_trials: int | None
     preset: Preset
     cost_aware: bool
-    noisy: bool
+    noisy: bool | None
     n_startup_trials: int | None
     constraints_func: ConstraintsFunc | None
     prior: Prior | None
@@ -331,7 +331,7 @@ class VariantSampler(EvolutionSampler):
         n_trials: int | None = None,
         preset: Preset = "tuning",
         cost_aware: bool = False,
-        noisy: bool = False,
+        noisy: bool | None = None,
         n_startup_trials: int | None = None,
         constraints_func: ConstraintsFunc | None = None,
         prior: Prior | None = None,

@@ -196,16 +196,3 @@ def _bred(
         return children, -np.inf, fits
     point = domain.points(children.genes[[new]])
     return children, float(modeller.per_cost(acquisition(point), point)[0]), fits
-
-
-class NoisyTurn:
-    """`pick_under_noise`, in the form in which the preset calls it."""
-
-    def __init__(
-        self, history: StudyHistory, tried: Tried, screening: Screening, step: int, noisy: bool
-    ) -> None:
-        self._picked = pick_under_noise(history, tried, screening, step, noisy)
-        _, self.fits, self.repeated = self._picked
-
-    def children(self) -> Offspring | None:
-        return self._picked.children

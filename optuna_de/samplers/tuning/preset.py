@@ -21,7 +21,7 @@ from optuna_de.samplers.design import Design
 from optuna_de.samplers.evolution import Evolution, Stage
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.proposal import Proposal, lone_genes, pinned_genes, proposal_of
-from optuna_de.samplers.tuning.noisy import NoisyTurn
+from optuna_de.samplers.tuning.noisy import pick_under_noise
 from optuna_de.samplers.tuning.novelty import Tried
 from optuna_de.samplers.tuning.observations import Observer
 from optuna_de.samplers.tuning.priors import Priors
@@ -185,18 +185,18 @@ class TuningPreset:
             return self.evolution.breed(given, slots, progress, modeller.categorical, rng)
 
         screening = Screening(warped, past, modeller, state.population, breed, rng)
-        noise = NoisyTurn(history, self._tried, screening, step, self._plan.noisy)
+        noise = pick_under_noise(history, self._tried, screening, step, self._plan.noisy)
         if trade_off:
             picked = trade_off.pick(screening, history.objectives[rows], self._niching, step)
-        elif (denoised := noise.children()) is not None:
-            picked = Picked(denoised, {})
+        elif noise.children is not None:
+            picked = Picked(noise.children, {})
         else:
             picked = pick(screening, self._niching, step)
 
         picked.children.genes = fill_nan(domain.pinned, warping.backward(picked.children.genes))
         warps = self._scales.to_json(warping)
         new_warps = None if warps == history.warps[1] else warps
-        learnt = {"warps": new_warps, "weights": weights, "repeats": noise.repeated}
+        learnt = {"warps": new_warps, "weights": weights, "repeats": noise.repeats}
         return picked._replace(fits=noise.fits | picked.fits), learnt
 
     def _belief(
