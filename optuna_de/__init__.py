@@ -41,8 +41,8 @@ if TYPE_CHECKING:
         VariantSampler,
     )
     from optuna_de.search.search_cv import DESearchCV
-    from optuna_de.tracking.automatic import autolog
-    from optuna_de.tracking.studies import tracked_studies
+    from optuna_de.tracking.autolog import autolog
+    from optuna_de.tracking.read import tracked_studies
     from optuna_de.tracking.tracker import MLflowTracker, log_study
     from optuna_de.verdict.confirmation import confirm
     from optuna_de.verdict.stopping import StopOnConvergence
@@ -97,13 +97,13 @@ _MODULES = {
     "Optimizer": "optimize.optimizer",
     "Result": "optimize.result",
     "StopOnConvergence": "verdict.stopping",
-    "autolog": "tracking.automatic",
+    "autolog": "tracking.autolog",
     "confirm": "verdict.confirmation",
     "log_study": "tracking.tracker",
     "meta_tune": "campaigns.meta_tuning",
     "minimize": "optimize.minimize",
     "summarize": "verdict.summary",
-    "tracked_studies": "tracking.studies",
+    "tracked_studies": "tracking.read",
 }
 
 if not TYPE_CHECKING:  # so that type checkers still catch a misspelt import

@@ -35,6 +35,7 @@ def pytest_collection_finish():
 
 @pytest.fixture(autouse=True)
 def _in_a_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path / "state"))  # where unsent runs are kept
     monkeypatch.chdir(tmp_path)
 
 

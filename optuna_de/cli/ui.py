@@ -80,12 +80,15 @@ def _check_port(host: str, port: int) -> None:
 
 
 def _latest_experiment(uri: str, *, must_open: bool) -> str | None:
-    """`None` if the store has no run, or does not say."""
+    """`None` if the store has no run, or does not say. What was kept for it is sent first."""
+    from optuna_de.tracking.delivery.sender import sender_to
+    from optuna_de.tracking.delivery.store import store_at
     from optuna_de.tracking.links import latest_experiment
-    from optuna_de.tracking.store import store_at
 
     store, found = store_at(uri), []
     try:
+        store.check(lambda: store.client.search_experiments(max_results=1))
+        sender_to(store).finish()
         store.check(lambda: found.append(latest_experiment(store.client)))
     except ValueError:
         if must_open:

@@ -24,9 +24,7 @@ from optuna_de.plots.traces import (
     gini_and_cr,
     population_diversity,
 )
-from optuna_de.plots.tracked import front as front
 from optuna_de.plots.tracked import median_curves as median_curves
-from optuna_de.plots.tracked import overview as overview
 
 __all__ = [
     "box_plots",

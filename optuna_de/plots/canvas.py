@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import io
 import math
 import re
 from collections.abc import Sequence
@@ -96,6 +97,12 @@ def scale_to_fit(axes: Axes, values: Floats) -> None:
             axes.set_yscale("symlog", linthresh=floor)
             axes.set_ylim(-floor / 2, 3 * positive.max())
             axes.yaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+
+
+def as_png(figure: Figure, dpi: int = 90) -> bytes:
+    png = io.BytesIO()
+    figure.savefig(png, format="png", dpi=dpi)
+    return png.getvalue()
 
 
 def is_campaign(source: Any) -> bool:

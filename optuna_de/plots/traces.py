@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from optuna import Study
 
 from optuna_de.core.arrays import Floats
 from optuna_de.core.measures import exploration_percentages
@@ -24,31 +23,10 @@ from optuna_de.plots.canvas import (
     scale_to_fit,
     with_legend,
 )
-from optuna_de.samplers.trace import study_records
+from optuna_de.plots.sources import Traces, best_traces, traces_of, unit_of
 
-_Traces = Sequence[Sequence[Record]]
 _Curve = Callable[[Sequence[Record]], Floats]
 _POPULATION_GINI, _SETTLEMENT_GINI = "Gini index above the best", "settlement's Gini index"
-
-
-def _traces(source: Any) -> dict[str, dict[str, _Traces]]:
-    """The runs' records, by problem and algorithm."""
-    if is_campaign(source):
-        return {
-            problem: {
-                a: [run.trace for run in source.runs_of(a, problem)] for a in source.algorithms
-            }
-            for problem in source.problems
-        }
-    if isinstance(source, Study):
-        records = study_records(source)
-    elif isinstance(source, Mapping) and "history" in source:
-        records = source["history"]
-    else:
-        raise TypeError(f"Expected a Result, a study or a Campaign, not {type(source).__name__}.")
-    if not records:
-        raise ValueError("There is nothing to draw yet: run the optimization first.")
-    return {"": {"": [records]}}
 
 
 def _metric(name: str) -> _Curve:
@@ -56,7 +34,7 @@ def _metric(name: str) -> _Curve:
 
 
 def _draw_band(
-    axes: Axes, traces: _Traces, curve: _Curve, exact: bool, index: int, **looks: Any
+    axes: Axes, traces: Traces, curve: _Curve, exact: bool, index: int, **looks: Any
 ) -> None:
     """`exact` is for traces that have a record of every change."""
     spent, values = [], []
@@ -83,7 +61,7 @@ def _draw_band(
         axes.fill_between(grid, low, high, color=colour(index), alpha=0.15, linewidth=0)
 
 
-def _settlements(traces: _Traces) -> range:
+def _settlements(traces: Traces) -> range:
     """The numbers of IMDE's settlements; none for another variant."""
     names = {name for trace in traces for name in trace[-1]}
     return range(sum(name.startswith("settlement_") and name.endswith("/f") for name in names))
@@ -97,13 +75,14 @@ def _over_time(
     log: bool = False,
     per_settlement: Mapping[str, str] | None = None,
     only_from: str | None = None,
+    problems: Mapping[str, Mapping[str, Traces]] | None = None,
 ) -> Figure:
     """`per_settlement` names the metrics that replace `curves` in IMDE's runs."""
-    problems = _traces(source)
-    is_tuning = isinstance(source, Study) or getattr(source, "unit", None) == "trials"
+    problems, unit = problems or traces_of(source), unit_of(source)
+    is_tuning = unit != "evaluations"
     figure, panels = new_panels(list(problems))
     for axes, algorithms in zip(panels, problems.values(), strict=True):
-        groups: list[tuple[str, _Traces, Mapping[str, _Curve]]] = []  # each has a colour
+        groups: list[tuple[str, Traces, Mapping[str, _Curve]]] = []  # each has a colour
         for algorithm, traces in algorithms.items():
             if per_settlement and (settlements := _settlements(traces)):
                 for i in settlements:
@@ -117,7 +96,7 @@ def _over_time(
                 if len(drawn) > 1:  # the marker then tells whose it is
                     looks["linestyle"] = ["-", "--"][kind]
                 _draw_band(axes, traces, curve, is_tuning, index if group else kind, **looks)
-        axes.set(xlabel="trials" if is_tuning else "evaluations", ylabel=y_label)
+        axes.set(xlabel=unit, ylabel=y_label)
         axes.locator_params(axis="x", nbins=5, integer=True)
         if log and axes.lines:
             scale_to_fit(
@@ -138,19 +117,25 @@ def _over_time(
 def convergence(source: Any) -> Figure:
     """The best value of the `source`, or a campaign's error, against the evaluations spent.
 
-    A study with several objectives shows its hypervolume.
+    Studies with several objectives show their hypervolumes, up to one reference point.
 
     Args:
-        source: A `Result`, a study that one of our samplers ran, or a `Campaign`.
+        source: A `Result`, a study of any sampler, a fitted search, or a `Campaign`. To compare
+            results, or studies and searches, give a list of them or a dict from labels to them.
+            A label with a list, such as of several seeds, gets their median and quartiles.
 
     Returns:
         A Matplotlib figure.
+
+    Example:
+        >>> plots.convergence({"IMDE": ours, "TPE": theirs})  # doctest: +SKIP
     """
-    name = "error" if is_campaign(source) else "best_value"
-    if isinstance(source, Study) and len(source.directions) > 1:
-        name = "hypervolume"
-    figure = _over_time(source, {"": _metric(name)}, name.replace("_", " "), log=True)
-    for axes, problem in zip(figure.axes, getattr(source, "problems", ()), strict=False):
+    if not is_campaign(source):
+        name, traces = best_traces(source)
+        curves = {"": _metric(name)}
+        return _over_time(source, curves, name.replace("_", " "), log=True, problems={"": traces})
+    figure = _over_time(source, {"": _metric("error")}, "error", log=True)
+    for axes, problem in zip(figure.axes, source.problems, strict=False):
         if problem in source.directions:
             axes.set_ylabel("distance from the best found")
     return figure
@@ -250,7 +235,7 @@ def gini_and_cr(source: Any) -> Figure:
 
 
 def _settlement_scatter(source: Any, x: str, y: str, **looks: Any) -> Figure:
-    problems = _traces(source)
+    problems = traces_of(source)
     figure, panels = new_panels(list(problems))
     for axes, algorithms in zip(panels, problems.values(), strict=True):
         traces = [trace for traces in algorithms.values() for trace in traces]

@@ -9,8 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
+from optuna import Study
 
-from optuna_de.core.arrays import Floats, Indices
+from optuna_de.core.arrays import Floats
+from optuna_de.core.fronts import joined_front
 from optuna_de.plots.canvas import (
     line_style,
     literal,
@@ -18,6 +20,8 @@ from optuna_de.plots.canvas import (
     scale_to_fit,
     with_legend,
 )
+from optuna_de.screening.divergence import diverged, typical_of
+from optuna_de.study.outcomes import outcome, signs_of
 
 _POINTS, _MOST_BARS = 40, 20
 _ERROR_FLOOR, _REGRET_FLOOR = 1e-8, 1e-3
@@ -37,7 +41,7 @@ def median_curves(campaign: Any) -> Figure:
 
     def errors(algorithm: str, problem: str) -> Floats:
         own = medians(algorithm, problem, "error") / campaign.error_unit(problem)
-        is_regret = campaign.unit == "trials"
+        is_regret = campaign.unit != "evaluations"
         floored: Floats = own.clip(0, 1) + _REGRET_FLOOR if is_regret else own.clip(_ERROR_FLOOR)
         return floored
 
@@ -90,12 +94,24 @@ def overview(title: str, curves: Mapping[str, Sequence[tuple[float, float]]], un
     return figure
 
 
-def front(title: str, values: Floats, rows: Indices, labels: Sequence[str]) -> Figure:
-    """The `values`, of which the `rows` are the front; not part of the public interface."""
+def front(study: Study, title: str = "") -> Figure:
+    """The `study`'s feasible trials and their front; not part of the public interface."""
+    signs = signs_of(study)
+    names = study.metric_names or [f"value_{axis}" for axis in range(len(signs))]
+    labels = [f"{n} ({way.name.lower()})" for n, way in zip(names, study.directions, strict=True)]
+    results = [t.values for t in study.get_trials(deepcopy=False) if outcome(t).is_feasible]
+    values = np.reshape(results, (len(results), len(signs))).clip(-1e300, 1e300)
     count = len(labels)
     pairs = list(combinations(range(count), 2)) if count <= 3 else [(0, y) for y in range(1, count)]
     figure, panels = new_panels([""] * len(pairs))
     figure.suptitle(literal(title))
+    if not results:
+        return figure
+    losses = signs * values
+    rows = joined_front(losses, np.arange(0), np.arange(len(values)))
+    # A penalty that is returned at once lies on the front, and would squeeze it into a line.
+    is_sound = ~diverged(losses, typical_of(losses))[rows]
+    rows = rows[is_sound] if is_sound.any() else rows
     # A trial that diverged would squeeze the front into a corner.
     low, high = values[rows].min(axis=0), values[rows].max(axis=0)
     is_near = ((values >= 2 * low - high) & (values <= 2 * high - low)) | (low == high)
@@ -120,5 +136,5 @@ def importances(title: str, shares: Mapping[str, float]) -> Figure:
     axes.bar_label(bars, fmt="%.0f%%", padding=3)
     axes.invert_yaxis()
     axes.grid(False, axis="y")
-    axes.set_xlabel("share of the variation in value, by fANOVA (%)")
+    axes.set_xlabel("share of the variation in value (%)")
     return figure

@@ -5,7 +5,7 @@ from __future__ import annotations
 from mlflow import MlflowClient
 
 from optuna_de._support.credentials import without_credentials
-from optuna_de.tracking.mlflow_versions import workspace_address
+from optuna_de.tracking.delivery._mlflow import workspace_address
 from optuna_de.tracking.uris import is_databricks, is_server
 
 LOCAL_UI = "http://127.0.0.1:5000"
@@ -30,21 +30,21 @@ def runs_link(tracking_uri: str, experiment_id: str | None) -> str:
     return f"{ui}/#/{page}?{_TRAINING_MODE}"
 
 
-def run_link(
-    tracking_uri: str,
-    experiment_id: str,
-    run_id: str,
-    view: str | None,
-    artifact: str | None = None,
-) -> str:
-    """The run's `artifact`, or else the saved view with the key `view`, or else its curves."""
+def run_link(tracking_uri: str, experiment_id: str, run_id: str, artifact: str | None) -> str:
+    """The run's `artifact`, or else its curves."""
     runs = runs_link(tracking_uri, experiment_id)
     if is_databricks(tracking_uri):
         return f"{runs}/runs/{run_id}"
-    if view and not artifact:
-        return f"{runs}&compareRunsMode=CHART&viewStateShareKey={view}"
     tab = f"artifacts/{artifact}" if artifact else "model-metrics"
     return f"{runs.partition('?')[0]}/{run_id}/{tab}?{_TRAINING_MODE}"
+
+
+def view_link(tracking_uri: str, experiment_id: str, key: str) -> str:
+    """A saved view, without the host, since a local store's UI may run on any port."""
+    runs = runs_link(tracking_uri, experiment_id)
+    if is_databricks(tracking_uri):
+        return runs
+    return f"{runs[runs.index('#') :]}&compareRunsMode=CHART&viewStateShareKey={key}"
 
 
 def latest_experiment(client: MlflowClient) -> str | None:

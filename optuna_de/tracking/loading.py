@@ -38,8 +38,8 @@ def _download(uri: str, tracking_uri: str | None, folder: str) -> Path:
     import mlflow.artifacts
 
     from optuna_de._support.credentials import masked
-    from optuna_de.tracking.failures import reason
-    from optuna_de.tracking.store import store_at
+    from optuna_de.tracking.delivery.failures import reason
+    from optuna_de.tracking.delivery.store import store_at
     from optuna_de.tracking.uris import resolve_uri, sqlite_path
 
     store = resolve_uri(tracking_uri)

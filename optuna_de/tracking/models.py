@@ -22,15 +22,17 @@ from sklearn.base import is_regressor
 from sklearn.utils import _safe_indexing
 
 from optuna_de import __version__
-from optuna_de.tracking.files import Files, read_files
+from optuna_de._support.credentials import MASK, unless_secret
+from optuna_de.tracking.content.run import MODEL
+from optuna_de.tracking.delivery._mlflow import can_save_with_skops
+from optuna_de.tracking.files import read_files
 from optuna_de.tracking.loading import SKOPS_FILE
-from optuna_de.tracking.mlflow_versions import can_save_with_skops
 
 _ALWAYS_NEEDED = ("scikit-learn", "numpy", "scipy", "pandas")
 _SAMPLE_ROWS = 5
 
 
-def model_files(model: Any, rows: Any = None) -> Files:
+def model_files(model: Any, rows: Any = None) -> dict[str, bytes]:
     """The folder `model`. `rows` are inputs that it takes; none of their values is stored."""
     try:
         # The types are the user's own, from this process; MLflow lists them beside the model.
@@ -52,7 +54,13 @@ def model_files(model: Any, rows: Any = None) -> Files:
         )
         if data and serializer != "skops":  # `predict` never unpickles
             Path(folder, SKOPS_FILE).write_bytes(data)
-        return read_files(Path(folder), "model")
+        return read_files(Path(folder), MODEL)
+
+
+def secret_settings(model: Any) -> list[str]:
+    """The names of those that hold a secret, which the model needs and so cannot be masked."""
+    settings = model.get_params() if hasattr(model, "get_params") else {}
+    return [k for k, v in settings.items() if isinstance(v, str) and unless_secret(k, v) == MASK]
 
 
 class _ModuleFinder(cloudpickle.Pickler):  # type: ignore[misc]
@@ -101,19 +109,20 @@ def _schema_of(values: Any) -> Any:
 
 
 def _inputs(apply: Callable[[Any], Any], sample: Any) -> Any:
-    """Columns of any type: a typed one would refuse whole numbers for a float, or a gap."""
+    """Named columns of any type: a typed one would refuse whole numbers for a float, or a gap.
+
+    An array gets none. MLflow would drop its surplus columns, which the model itself refuses.
+    """
     with suppress(Exception):
-        if not isinstance(sample, pd.DataFrame | list) and (
-            sample.ndim != 2 or not isinstance(sample, np.ndarray)
-        ):
-            return _schema_of(sample)  # a sparse matrix, images or texts
-        table = pd.DataFrame(sample)
+        if not isinstance(sample, pd.DataFrame):
+            is_table = isinstance(sample, list | np.ndarray) and np.ndim(sample) <= 2
+            return None if is_table else _schema_of(sample)  # a sparse matrix, or images
         # MLflow's check loses the columns' dtypes, and with them the meaning of `pd.NA`.
-        is_nullable = any(getattr(dtype, "na_value", None) is pd.NA for dtype in table.dtypes)
-        checked = pd.DataFrame({name: list(column) for name, column in table.items()})
-        if not is_nullable and _are_alike(apply(checked), apply(sample)):
-            names = [name if isinstance(name, str) else None for name in table.columns]
-            return Schema([ColSpec(AnyType(), name) for name in names])
+        is_nullable = any(getattr(dtype, "na_value", None) is pd.NA for dtype in sample.dtypes)
+        is_named = all(isinstance(name, str) for name in sample.columns)
+        checked = pd.DataFrame({name: list(column) for name, column in sample.items()})
+        if is_named and not is_nullable and _are_alike(apply(checked), apply(sample)):
+            return Schema([ColSpec(AnyType(), name) for name in sample.columns])
     return None
 
 

@@ -7,8 +7,9 @@ import multiprocessing.util
 import os
 import sys
 import threading
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
 from functools import cache
 from importlib import import_module
@@ -19,20 +20,23 @@ import mlflow
 from optuna import Study, Trial
 from optuna.trial import FrozenTrial
 
-from optuna_de._support.credentials import redact, without_credentials
+from optuna_de._support.credentials import conceal, unless_secret, without_credentials
 from optuna_de._support.pickling import split_state, versioned_state
 from optuna_de.core.checks import check_integer
-from optuna_de.core.records import Record, Setup, Status, status_after
-from optuna_de.tracking.experiments import ExperimentChoice
-from optuna_de.tracking.identity import Identity
-from optuna_de.tracking.loggers import StandaloneLogger, StudyLogger
-from optuna_de.tracking.mlflow_versions import context_tags
+from optuna_de.core.records import CANDIDATE_ATTR, Record, Setup, Status, status_after
+from optuna_de.tracking.content.run import Destination
+from optuna_de.tracking.content.setup import version_tags
+from optuna_de.tracking.content.standalone import StandaloneContent
+from optuna_de.tracking.content.study import StudyContent
+from optuna_de.tracking.content.text import as_tags
+from optuna_de.tracking.delivery._mlflow import context_tags
+from optuna_de.tracking.delivery.experiments import current_experiment, usable_experiment
+from optuna_de.tracking.delivery.sender import Delivery, sender_to, senders
+from optuna_de.tracking.delivery.store import Store, store_at, with_known_credentials
+from optuna_de.tracking.open_runs import StandaloneRun, StudyRun
 from optuna_de.tracking.parent_run import ParentRun
-from optuna_de.tracking.runs import Destination
-from optuna_de.tracking.store import Store, open_stores, store_at, with_known_credentials
+from optuna_de.tracking.searches import SearchOutcome
 from optuna_de.tracking.uris import is_databricks, resolve_uri
-from optuna_de.tracking.writer import RunWriter
-from optuna_de.verdict.summary import Summary
 
 _PICKLE_VERSION = 1
 # Each is kept in the attribute of that name with an underscore.
@@ -40,7 +44,7 @@ _PICKLED = (
     *("experiment", "experiment_id", "tags", "run_name", "trial_runs", "log_model", "max_points"),
     *("parent_id", "is_sklearn_autolog"),
 )
-_TRANSIENT = ("_lock", "_studies", "_runs", "_latest", "_is_restored")
+_TRANSIENT = ("_lock", "_studies", "_runs", "_latest", "_blocks", "_is_restored")
 _is_checking = ContextVar("is_checking", default=True)
 
 
@@ -75,8 +79,8 @@ class MLflowTracker:
 
     Attributes:
         run_id: The id of the latest MLflow run, or `None` before the first.
-        link: The address of that run's curves, or of a campaign's comparison, in the UI of the
-            server or of `optuna-de ui`.
+        link: The address of that run in the UI of the server or of `optuna-de ui`. It opens the
+            page of a study, search or campaign that has ended, and else the run's curves.
         model_uri: Where the latest run's model is: in the run, or in a local folder if the store
             did not take it. `None` if no model was saved.
         tracking_uri: The store in use. A pickle holds it without its credentials.
@@ -114,14 +118,15 @@ class MLflowTracker:
             raise ValueError("The experiment's id is empty: give one, or give a name instead.")
         self.tracking_uri = resolve_uri(tracking_uri)
         store = self._store()
-        chosen = ExperimentChoice(experiment, None if experiment_id is None else str(experiment_id))
-        if not (chosen.name or chosen.id):
-            chosen = ExperimentChoice.current(store)
+        self._experiment = experiment
+        self._experiment_id = None if experiment_id is None else str(experiment_id)
+        if not (self._experiment or self._experiment_id):
+            self._experiment, self._experiment_id = current_experiment(store)
         if _is_checking.get():
-            store.check(lambda: chosen.look_up(store))
-        self._experiment, self._experiment_id = chosen.name, chosen.id
-        self._tags = {key: redact(str(value)) for key, value in (tags or {}).items()}
-        self._run_name = run_name and redact(run_name)
+            store.check(lambda: usable_experiment(store, self._experiment, self._experiment_id))
+            sender_to(store)
+        self._tags = {k: conceal(str(unless_secret(k, v))) for k, v in (tags or {}).items()}
+        self._run_name = run_name and conceal(run_name)
         self._trial_runs, self._log_model, self._max_points = trial_runs, log_model, max_points
         self._parent_id = self._active_run_id()
         self._reset()
@@ -148,9 +153,10 @@ class MLflowTracker:
 
     def _reset(self) -> None:
         self._lock = threading.Lock()
-        self._studies: dict[Study, StudyLogger] = {}
-        self._runs: list[StandaloneLogger] = []
-        self._latest: RunWriter | None = None
+        self._studies: dict[Study, StudyRun] = {}
+        self._runs: list[StandaloneRun] = []
+        self._latest: Delivery | None = None
+        self._blocks = 0  # the `with` blocks that it is in
 
     @property
     def run_id(self) -> str | None:
@@ -172,7 +178,7 @@ class MLflowTracker:
         Returns:
             The run's id, or `None` if the store does not open it within a few seconds.
         """
-        return self._study_logger(trial.study).trial_run_id(trial.number)
+        return self._study_run(trial.study).trial_run_id(trial.number)
 
     @overload
     def __call__(self, study: Study, trial: FrozenTrial, /) -> None: ...
@@ -184,7 +190,12 @@ class MLflowTracker:
         """Logs a finished trial. With ask and tell, call `tracker(study, study.tell(...))`."""
         if not isinstance(study, Study):
             raise TypeError("Pass the tracker itself in `callbacks`, not a function that calls it.")
-        self._study_logger(study).update(trial)
+        is_searched = trial is not None and CANDIDATE_ATTR in trial.user_attrs
+        run = self._study_run(study, is_searched)
+        run.update(trial)
+        # A pool terminates its workers without notice. A search and a block end their own runs.
+        if multiprocessing.current_process().daemon and not (self._blocks or is_searched):
+            run.write_through()
 
     def close(self) -> None:
         """Writes what is left and ends the open runs. The tracker can be used again."""
@@ -192,11 +203,13 @@ class MLflowTracker:
 
     def __enter__(self) -> Self:
         self._parent_id = self._active_run_id()
+        self._blocks += 1
         return self
 
     def __exit__(
         self, kind: object, error: BaseException | None, traceback: TracebackType | None
     ) -> None:
+        self._blocks = max(self._blocks - 1, 0)
         self._end(status_after(error))
 
     def __sklearn_clone__(self) -> Self:
@@ -224,7 +237,7 @@ class MLflowTracker:
         run = self._store().active_run()
         return str(run.info.run_id) if run else None
 
-    def _destination(self) -> Destination:
+    def _new_delivery(self) -> Delivery:
         # The active run belongs to a thread, and with n_jobs a study calls us from others.
         is_main = threading.current_thread() is threading.main_thread()
         parent_id = self._active_run_id() or (None if is_main else self._parent_id)
@@ -232,85 +245,65 @@ class MLflowTracker:
         with suppress(Exception):  # the first write meets the same fault, and reports it
             store.prepare()
         _end_with_worker(os.getpid())
-        experiment = ExperimentChoice(self._experiment, self._experiment_id)
-        tags = context_tags() | self._tags
-        return Destination(
-            store, experiment, parent_id, self._run_name, tags, self._is_sklearn_autolog
+        tags = as_tags(context_tags() | self._tags) | version_tags()
+        tags.pop("mlflow.runName", None)  # MLflow refuses one that differs from the name
+        destination = Destination(
+            self._experiment, self._experiment_id, parent_id, tags, self._is_sklearn_autolog
         )
+        self._latest = Delivery(sender_to(store), destination)
+        return self._latest
 
-    def open_run_logger(self, setup: Setup) -> StandaloneLogger:
-        """For `Optimizer`; not part of the public interface."""
-        logger = StandaloneLogger(self._destination(), setup, self._max_points)
-        with self._lock:
-            self._runs = [*(run for run in self._runs if not run.has_ended), logger]
-            self._opened(logger.writer)
-        return logger
-
-    def _study_logger(self, study: Study) -> StudyLogger:
+    def _study_run(self, study: Study, is_searched: bool = False) -> StudyRun:
         with self._lock:
             if study not in self._studies:
-                logger = StudyLogger(self._destination(), study, self._max_points, self._trial_runs)
-                self._studies[study] = logger
-                self._opened(logger.writer)
+                # Autologging has the winner in params, which a resumed search could not change.
+                settings = self._max_points, self._trial_runs, not self._is_sklearn_autolog
+                content = StudyContent(study, self._run_name, *settings)
+                self._studies[study] = StudyRun(self._new_delivery(), content)
+                _open_trackers[self] = threading.current_thread()
+                if self._log_model and not is_searched:
+                    warnings.warn(
+                        "log_model=True finds no model to log, as only a DESearchCV refits one. "
+                        "Log a study's model yourself, to the run `tracker.run_id`.",
+                        stacklevel=3,
+                    )
             return self._studies[study]
+
+    def open_run_logger(self, setup: Setup) -> StandaloneRun:
+        """For `Optimizer`; not part of the public interface."""
+        content = StandaloneContent(setup, self._run_name, self._max_points)
+        opened = StandaloneRun(self._new_delivery(), content)
+        with self._lock:
+            self._runs = [*(run for run in self._runs if not run.has_ended), opened]
+            _open_trackers[self] = threading.current_thread()
+        return opened
 
     def open_parent_run(self, name: str, identity: str, params: Mapping[str, Any]) -> ParentRun:
         """For campaigns; not part of the public interface."""
-        self._latest = RunWriter(self._destination(), name, Identity(identity))
-        return ParentRun(self._latest, params)
+        return ParentRun(self._new_delivery(), self._run_name or name, identity, params)
 
-    watch_run, open_family = open_run_logger, open_parent_run  # their names in release 0.2
-
-    def _opened(self, writer: RunWriter) -> None:
-        self._latest = writer
-        _open_trackers[self] = threading.current_thread()
-
-    def end_search(
-        self,
-        study: Study,
-        status: Status,
-        params: Mapping[str, Any],
-        best: Mapping[str, Any] | None,
-        model: Any,
-        scores: Mapping[str, float] | None = None,
-        rows: Any = None,
-        summarize: Callable[[], Summary] | None = None,
-    ) -> None:
-        """For model searches; not part of the public interface.
-
-        `best` replaces the study's own best parameters, which can be indices. `rows` are inputs
-        of the model, for its signature.
-        """
-        logger = self._study_logger(study)
+    def log_search(self, outcome: SearchOutcome) -> None:
+        """Logs a model search and ends its run; not part of the public interface."""
+        run = self._study_run(outcome.study, is_searched=True)
         with self._lock:
-            del self._studies[study]
-        writer, scores = logger.writer, dict(scores or {})
-        if self._is_sklearn_autolog:  # under the names that MLflow gives scikit-learn's searches
-            params = {**params, **{f"best_{name}": value for name, value in (best or {}).items()}}
-            scores |= {"best_cv_score": scores["best_score"]} if "best_score" in scores else {}
-        writer.log_params(params)
-        writer.log_summary(scores, len(study.get_trials(deepcopy=False)))
-        try:
-            if self._log_model and model is not None:
-                from optuna_de.tracking.models import model_files  # slow to import
+            del self._studies[outcome.study]
+        self._latest = run.delivery
+        run.end_search(outcome, self._log_model, self._is_sklearn_autolog)
 
-                writer.log_model(lambda: model_files(model, rows))
-        finally:
-            self._latest = writer
-            logger.end(status, best, summarize)
-            writer.flush()
+    def end_search(self, study: Study, status: Status, *parts: Any) -> None:
+        params, best, model, scores, rows, summarize = parts
+        self.log_search(SearchOutcome(study, status, params, best, scores, model, rows, summarize))
 
     def _end(self, status: Status, *, patient: bool = False) -> None:
         with self._lock:
             studies, runs = list(self._studies.values()), [r for r in self._runs if not r.has_ended]
             self._studies, self._runs = {}, []
             _open_trackers.pop(self, None)
-        for study in studies:
-            study.end(status)
-        for run in runs:
-            run.queue_end({}, status)
-        for writer in [study.writer for study in studies] + [run.writer for run in runs]:
-            writer.flush(patient=patient)
+        with ExitStack() as stack:  # each run is ended, whatever another raises
+            for study in reversed(studies):
+                stack.callback(study.end, status, patient=patient)
+            for run in reversed(runs):
+                stack.callback(run.end, {}, status, patient=patient)
 
 
 _open_trackers: dict[MLflowTracker, threading.Thread] = {}  # with the thread of the latest run
@@ -327,9 +320,8 @@ def _end_open_runs(*, is_final: bool = True) -> None:
     for tracker, thread in list(_open_trackers.items()):
         if is_final or thread is threading.current_thread() or not thread.is_alive():
             tracker._end(status_after(error), patient=True)
-    for store in list(open_stores.values()):  # runs that ended earlier may have writes left
-        for queue in store.queues:
-            queue.wait(patient=True)
+    for sender in list(senders.values()):  # runs that ended earlier may have writes left
+        sender.finish()
 
 
 # Uploads to S3 and Databricks need thread pools, which Python closes from this hook, before
@@ -369,8 +361,6 @@ def log_study(study: Study, experiment: str | None = None, **options: Any) -> st
     if not any(trial.state.is_finished() for trial in study.get_trials(deepcopy=False)):
         raise ValueError("The study has no finished trial to log: run it first.")
     with MLflowTracker(experiment, **options) as tracker:
-        logger = tracker._study_logger(study)
-        logger.update()
-        logger.log_earlier_trials()
+        tracker._study_run(study)
         tracker._end("finished", patient=True)  # no optimization is waiting
     return tracker.run_id

@@ -8,7 +8,8 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from optuna_de.tracking.entities import PARENT_TAG, now_ms, storable
+from optuna_de.tracking.content.run import PARENT_TAG
+from optuna_de.tracking.content.text import storable
 
 VIEW_TAG = "mlflow.sharedViewState."  # of an experiment, with the view's key after it
 Chart = dict[str, Any]
@@ -42,14 +43,14 @@ class View:
     highest_first: str | None = None
     params: Mapping[str, str] = field(default_factory=dict)
 
-    def saved(self, parent_id: str) -> str:
-        """As the UI saves it in a tag of the experiment."""
+    def plain(self) -> dict[str, Any]:
+        """Its name and its state in the UI. The filter still lacks the parent, which has no id."""
         section = {"uuid": "optuna-de", "name": "Comparison", "display": True, "columns": 1}
         placed = {"metricSectionId": section["uuid"], "isGenerated": False, "deleted": False}
         charts = [{**c, **placed, "uuid": f"optuna-de-{i}"} for i, c in enumerate(self.charts)]
         order = self.highest_first
         state = {
-            "searchFilter": self._filter(parent_id),
+            "searchFilter": self._filter(),
             # Sorted by anything but their start, runs are not folded under their parent.
             "orderByKey": f"metrics.`{order}`" if order else "tags.`mlflow.runName`",
             "orderByAsc": not order,
@@ -58,13 +59,19 @@ class View:
             "compareRunSections": [section],
             "compareRunCharts": charts,
         }
-        saved = {"name": storable(self.name), "createdAt": now_ms(), "state": json.dumps(state)}
-        return json.dumps(saved)
+        return {"name": storable(self.name), "state": state}
 
-    def _filter(self, parent_id: str) -> str:
-        conditions = [f"tags.`{PARENT_TAG}` = '{parent_id}'"]
+    def _filter(self) -> str:
+        conditions = []
         for key, value in self.params.items():
             # The filter has no escapes, so a wildcard stands in for what could end the string.
             pattern = re.sub(r"""['"\\`]""", "_", storable(value))
-            conditions.insert(0, f"params.{key} {'=' if pattern == value else 'LIKE'} '{pattern}'")
+            conditions.append(f"params.{key} {'=' if pattern == value else 'LIKE'} '{pattern}'")
         return " and ".join(conditions)
+
+
+def saved_view(plain: Mapping[str, Any], parent_id: str, created_ms: int) -> str:
+    """As the UI saves it in a tag of the experiment."""
+    conditions = [plain["state"]["searchFilter"], f"tags.`{PARENT_TAG}` = '{parent_id}'"]
+    state = plain["state"] | {"searchFilter": " and ".join(filter(None, conditions))}
+    return json.dumps({"name": plain["name"], "createdAt": created_ms, "state": json.dumps(state)})

@@ -5,9 +5,9 @@ import mlflow
 import pytest
 
 from optuna_de import autolog
-from optuna_de.tracking.store import open_stores
-from optuna_de.tracking.write_queue import WriteQueue
-from tests.tracking.servers import Gateway, Server
+from optuna_de.tracking.delivery import sender
+from optuna_de.tracking.delivery.store import Store
+from tests.tracking.servers import Gateway, Server, end_program
 
 
 @pytest.fixture(autouse=True)
@@ -16,15 +16,14 @@ def _clean_globals():
     autolog(disable=True)
     mlflow.set_tracking_uri(None)
     os.environ.pop("MLFLOW_EXPERIMENT_ID", None)
-    while open_stores:
-        for queue in open_stores.popitem()[1].queues:
-            queue.clear()
+    end_program()
 
 
 @pytest.fixture
 def impatient(monkeypatch):
     """Shortens the wait for a store that will not come back."""
-    monkeypatch.setattr(WriteQueue, "timeout", 0.4)
+    monkeypatch.setattr(Store, "timeout", 0.4)
+    monkeypatch.setattr(sender, "_SHORTEST_PAUSE", 0.02)
 
 
 @pytest.fixture(scope="session")
@@ -39,6 +38,6 @@ def server(empty_store, tmp_path_factory):
 
 @pytest.fixture
 def gateway(server, monkeypatch):
-    monkeypatch.setattr(WriteQueue, "timeout", 60.0)  # whatever else the machine is doing
+    monkeypatch.setattr(Store, "timeout", 60.0)  # whatever else the machine is doing
     with Gateway(server.uri) as proxy:
         yield proxy

@@ -12,7 +12,18 @@ from pathlib import Path
 
 import requests
 
+from optuna_de.tracking.delivery.sender import senders
+from optuna_de.tracking.delivery.store import open_stores
 from tests.helpers import StoreReader, wait_until
+
+
+def end_program():
+    """Drops all that this process knows of any store, and has yet to send."""
+    open_stores.clear()
+    while senders:
+        sender = senders.popitem()[1]
+        for lane in (sender.records, sender.files):
+            lane._waiting.clear()
 
 
 class Server:
@@ -32,10 +43,6 @@ class Server:
             stderr=subprocess.DEVNULL,
         )
         wait_until(self._is_up)
-
-    def restart(self):
-        self.stop()
-        self.start()
 
     def _is_up(self):
         with suppress(requests.ConnectionError):

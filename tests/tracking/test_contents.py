@@ -97,13 +97,17 @@ def test_a_search_is_one_run_under_sklearn_autolog(store):
     mlflow.sklearn.autolog(log_models=False, log_datasets=False, silent=True)
     try:
         search.fit(X, Y).fit(X, Y)
-        with mlflow.start_run() as own:
+        with mlflow.start_run(tags={"best.reviewer": "ann"}) as own:
+            mlflow.log_table({"row": [1]}, "mine.json")
             search.fit(X, Y)
             assert store.client.get_run(own.info.run_id).info.status == "RUNNING"
     finally:
         mlflow.sklearn.autolog(disable=True)
         mlflow.tracking.fluent._active_experiment_id = None
     assert len(store.runs()) == 3
+    tags = store.client.get_run(own.info.run_id).data.tags
+    tables = [entry["path"] for entry in json.loads(tags["mlflow.loggedArtifacts"])]
+    assert (tags["best.reviewer"], tables) == ("ann", ["mine.json", "trials.json"])
     for run in store.runs():
         assert store.client.get_experiment(run.info.experiment_id).name == "theirs"
         assert run.data.params["best_alpha"] == str(search.best_params_["alpha"])
@@ -144,8 +148,16 @@ def test_a_model_lists_the_packages_that_it_needs():
     assert b"optuna" not in model_files(Ridge().fit(X, Y), X)["model/requirements.txt"]
 
 
+@pytest.mark.parametrize("rows", [X, X.tolist(), pd.DataFrame(X)])
+def test_a_model_refuses_an_unnamed_column_too_many(tmp_path, rows):
+    write_files(model_files(Ridge().fit(rows, Y), rows), tmp_path)
+    with pytest.raises(ValueError, match="5 features"):
+        mlflow.pyfunc.load_model("model").predict(np.c_[Y, X])
+
+
 def test_rounding_does_not_cost_a_signature_its_inputs(tmp_path):
-    write_files(model_files(Ridge().fit(X.astype("f4"), Y), X.astype("f4")), tmp_path)
+    rows = FRAME.astype("f4")
+    write_files(model_files(Ridge().fit(rows, Y), rows), tmp_path)
     assert len(Model.load("model").signature.inputs) == 4
 
 
@@ -156,7 +168,7 @@ TEXTS = ["red wine", "green tea", "red tea"] * 50
 @pytest.mark.parametrize(
     ("rows", "others", "inputs"),
     [
-        (X, [X.astype(int), X.astype("f4"), X.tolist()], 4),
+        (X, [X.astype(int), X.astype("f4"), X.tolist()], 0),
         (FRAME, [FRAME.astype(int)], 4),
         (FRAME.convert_dtypes(), [FRAME.convert_dtypes().shift()], 0),
         (sparse.csr_matrix(X), [X], 1),

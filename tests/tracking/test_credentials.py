@@ -7,13 +7,23 @@ from contextlib import ExitStack
 import optuna
 import pytest
 from click.testing import CliRunner
+from sklearn.datasets import load_iris
+from sklearn.dummy import DummyClassifier
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
 
-from optuna_de import MLflowTracker, log_study, minimize
-from optuna_de._support.credentials import masked, redact, without_credentials
+from optuna_de import DESearchCV, MLflowTracker, log_study, minimize, tracked_studies
+from optuna_de._support.credentials import (
+    conceal,
+    masked,
+    redact,
+    unless_secret,
+    without_credentials,
+)
 from optuna_de.cli import main
 from optuna_de.search.storage import open_storage
-from optuna_de.tracking.store import open_stores
 from tests.helpers import sphere
+from tests.tracking.servers import end_program
 
 
 @pytest.mark.parametrize(
@@ -81,7 +91,7 @@ def test_a_restored_tracker_logs_in_from_the_environment(gateway, means, monkeyp
     saved = pickle.dumps(MLflowTracker(tracking_uri=uri, tags={"source": uri}))
     assert b"SECRET" not in saved
 
-    open_stores.clear()  # as in another process
+    end_program()
     tracker = pickle.loads(saved)
     if means is None:
         with pytest.warns(RuntimeWarning, match="401"):
@@ -95,14 +105,74 @@ def test_a_restored_tracker_logs_in_from_the_environment(gateway, means, monkeyp
     assert "SECRET" not in "".join(capfd.readouterr())
 
 
-def test_a_run_holds_no_password(store):
+@pytest.mark.parametrize(
+    "name", ["api_key", "apiKey", "HF_TOKEN", "llm__client_secret", "aws_access_key_id", "db.pwd"]
+)
+def test_a_name_that_says_secret(name):
+    assert unless_secret(name, "abc") == "***"
+    assert unless_secret(name, None) is None
+
+
+@pytest.mark.parametrize(
+    ("name", "value"),
+    [
+        ("max_tokens", "auto"),
+        ("key_dim", 64),
+        ("tokenizer", "bpe"),
+        ("token_pattern", r"\w+"),
+        ("monkey", "a"),
+        ("token__norm", "l2"),
+    ],
+)
+def test_a_setting_that_only_sounds_like_a_secret(name, value):
+    assert unless_secret(name, value) == value
+    assert conceal(f"M({name}={value!r})") == f"M({name}={value!r})"
+
+
+@pytest.mark.parametrize(
+    ("text", "shown"),
+    [
+        ("M(a=1, api_key='x, \\'y)', b=2)", "M(a=1, api_key='***', b=2)"),
+        ("M(password=1234, token=None)", "M(password=***, token=None)"),
+        ("M(api_keys=['x', 'y'], token=SecretStr('z'))", "M(api_keys=***, token=***)"),
+        ("{'Authorization': 'Bearer x', 'n': 1}", "{'Authorization': '***', 'n': 1}"),
+        ('{"secret": [1, 2], "n": 1}', '{"secret": "***", "n": 1}'),
+        ("Use trial 3: token=x y, rate=0.1.", "Use trial 3: token=***, rate=0.1."),
+    ],
+)
+def test_secrets_within_a_text(text, shown):
+    assert conceal(text) == conceal(shown) == shown
+
+
+def stored_bytes(store):
+    return b"".join(path.read_bytes() for path in store.path.parent.rglob("*") if path.is_file())
+
+
+def test_a_study_leaves_no_secret_in_its_run(store):
+    def objective(trial):
+        trial.set_user_attr("hf_token", "SECRET")
+        trial.suggest_categorical("api_key", ["SECRET"])
+        return len(trial.suggest_categorical("source", [url]))
+
     url = "postgresql://me:SECRET@db.example/x"
     study = optuna.create_study(study_name=url)
-    study.optimize(lambda trial: len(trial.suggest_categorical("source", [url])), 1)
-    log_study(study, trial_runs=True, tags={"storage": url})
-    files = [path for path in store.path.parent.rglob("*") if path.is_file()]
-    assert any(b"me:***@db.example" in path.read_bytes() for path in files)
-    assert not any(b"SECRET" in path.read_bytes() for path in files)
+    study.optimize(objective, 1)
+    log_study(study, trial_runs=True, tags={"storage": url, "password": "SECRET"})
+    assert b"me:***@db.example" in stored_bytes(store)
+    assert b"SECRET" not in stored_bytes(store)
+    assert tracked_studies()[0].best_params.keys() == {"source"}
+
+
+def test_an_estimator_leaves_no_secret_however_long_its_text(store):
+    steps = [
+        (f"step{i}", FunctionTransformer(inv_kw_args={"api_key": "SECRET" * (7 + i)}))
+        for i in range(20)
+    ]
+    model = Pipeline([*steps, ("last", DummyClassifier())])
+    search = DESearchCV(model, {"last__strategy": ["prior"]}, cv=2, tracker=MLflowTracker())
+    search.fit(*load_iris(return_X_y=True))
+    assert "'api_key': '***'" in store.only_run().data.params["estimator"]
+    assert b"SECRET" not in stored_bytes(store)
 
 
 def test_a_storage_that_cannot_be_opened_shows_no_password():

@@ -1,9 +1,9 @@
-"""Stores that are away, slow or refusing."""
+"""Stores that hang or refuse. Outages and kills are in test_state_machine.py."""
 
 import json
+import shutil
 import sqlite3
 import threading
-import time
 from contextlib import closing
 from pathlib import Path
 
@@ -14,12 +14,13 @@ from click.testing import CliRunner
 from sklearn.datasets import load_iris
 from sklearn.linear_model import RidgeClassifier
 
-from optuna_de import DESearchCV, IMDESampler, MLflowTracker, autolog, minimize
+from optuna_de import DESearchCV, MLflowTracker, autolog, minimize, tracked_studies
 from optuna_de.cli import main
-from optuna_de.tracking.store import store_at
-from optuna_de.tracking.write_queue import Write, WriteQueue
+from optuna_de.tracking.delivery.sender import sender_to
+from optuna_de.tracking.delivery.store import store_at
 from tests.helpers import sphere, wait_until
 from tests.samplers.objectives import bowl
+from tests.tracking.servers import end_program
 
 BOX = [(-5, 5)] * 2
 X, Y = load_iris(return_X_y=True)
@@ -27,7 +28,7 @@ STEPS = [50, 100, 150, 200]
 
 
 def short_run(*callbacks):
-    return minimize(sphere, BOX, max_evals=200, callbacks=callbacks)
+    return minimize(sphere, BOX, "imde", max_evals=200, callbacks=callbacks)
 
 
 def short_search(tracker, estimator=RidgeClassifier):
@@ -35,55 +36,8 @@ def short_search(tracker, estimator=RidgeClassifier):
 
 
 def catch_up(tracker):
-    for queue in store_at(tracker.tracking_uri).queues:
-        wait_until(lambda queue=queue: queue.wait() or not queue.pending())
-
-
-def test_a_real_server_that_is_killed_and_started_again(server, impatient):
-    tracker = MLflowTracker("restarted", tracking_uri=server.uri)
-
-    def kill(record):
-        if record["generation"] == 1:
-            catch_up(tracker)
-            server.stop()
-
-    try:
-        with pytest.warns(RuntimeWarning, match="has not yet taken .*the best param") as caught:
-            short_run(tracker, kill)
-        with (
-            pytest.warns(RuntimeWarning, match="the nested run 'a'"),
-            tracker.open_parent_run("parent", "ab12", {}) as parent,
-        ):
-            parent.log_child("a", {"k": 2}, {"score": 1.0})
-    finally:
-        server.restart()
-    catch_up(tracker)
-    runs = {run.info.run_name: run for run in server.runs("restarted")}
-    assert (len(caught), len(server.runs("restarted"))) == (1, 3)
-    assert {run.info.status for run in runs.values()} == {"FINISHED"}
-    assert server.store.steps(runs["imde"], "gini") == STEPS
-    assert runs["a"].data.metrics == {"score": 1.0}
-
-
-def test_lost_replies_leave_no_twin_and_no_repeated_step(server, gateway):
-    tracker = MLflowTracker("twins", tracking_uri=gateway.uri, trial_runs=True)
-    seen = set()
-
-    def lose_each_kinds_first_reply(request):
-        kind = (request.path, b"parentRunId" in request.body, b'"metrics"' in request.body)
-        if request.command == "POST" and "search" not in request.path and kind not in seen:
-            seen.add(kind)
-            return 503
-        return None
-
-    gateway.after = lose_each_kinds_first_reply
-    short_run(tracker)
-    with tracker:
-        optuna.create_study(sampler=IMDESampler()).optimize(bowl, 2, callbacks=[tracker])
-    runs = sorted(server.runs("twins"), key=lambda run: run.info.run_name)
-    assert [run.info.run_name for run in runs] == ["IMDESampler", "imde", "trial 0", "trial 1"]
-    assert [server.store.steps(run, "value") for run in runs] == [[1, 2], [], [1], [2]]
-    assert server.store.steps(runs[1], "gini") == STEPS
+    sender = sender_to(store_at(tracker.tracking_uri))
+    wait_until(lambda: sender.finish() or not (sender.records.waiting() or sender.files.waiting()))
 
 
 def test_a_store_that_hangs_does_not_hold_the_caller(server, gateway, impatient):
@@ -103,29 +57,32 @@ def test_a_store_that_hangs_does_not_hold_the_caller(server, gateway, impatient)
     assert (run.info.status, server.store.steps(run, "gini")) == ("FINISHED", STEPS)
 
 
-def test_a_gateway_without_its_server_is_refused_and_mlflow_is_left_unpatched(gateway, impatient):
-    gateway.before = lambda request: 503
-    with pytest.raises(ValueError, match=r"503|does not answer"):
-        MLflowTracker(tracking_uri=gateway.uri)
-    assert "get" not in vars(mlflow.environment_variables.MLFLOW_HTTP_REQUEST_MAX_RETRIES)
+def test_only_our_own_requests_go_without_mlflows_retries(gateway):
+    tracker, statuses = MLflowTracker(tracking_uri=gateway.uri), [503]
+    gateway.before = lambda request: statuses.pop() if statuses else None
+    assert mlflow.MlflowClient(gateway.uri).search_experiments()
+    statuses.append(503)
+    with pytest.raises(mlflow.MlflowException, match="503"):
+        store_at(tracker.tracking_uri).client.search_experiments()
 
 
 def test_a_locked_database_does_not_hold_the_caller(store, impatient):
     autolog()
     with closing(sqlite3.connect(store.path)) as connection:
         connection.execute("BEGIN EXCLUSIVE")
-        with pytest.warns(RuntimeWarning, match="We keep trying"):
+        with pytest.warns(RuntimeWarning, match="kept in"):
             short_run()
         tracker = MLflowTracker()
     catch_up(tracker)
     assert store.steps(store.only_run(), "gini") == STEPS
+    wait_until(lambda: not list(store.path.parent.rglob("run.json")))
 
 
 def test_a_write_that_keeps_failing_blocks_no_other(server, gateway, impatient):
     tracker = MLflowTracker("no files", tracking_uri=server.uri, log_model=True)
     tracker.tracking_uri = gateway.uri
     gateway.before = lambda request: 500 if request.command == "PUT" else None
-    with pytest.warns(RuntimeWarning, match=r"Find the model, .*trials\.json.* in "):
+    with pytest.warns(RuntimeWarning, match="kept in"):
         search = short_search(tracker)
     assert (mlflow.pyfunc.load_model(tracker.model_uri).predict(X) == search.predict(X)).all()
     wait_until(lambda: [run.info.status for run in server.runs("no files")] == ["FINISHED"])
@@ -140,7 +97,7 @@ def test_an_upload_that_hangs_blocks_no_later_run(server, gateway, impatient):
     gateway.before = lambda request: released.wait() and None if request.command == "PUT" else None
     try:
         for _ in range(2):
-            with pytest.warns(RuntimeWarning, match=r"has not yet taken .*best_params\.json"):
+            with pytest.warns(RuntimeWarning, match="kept in"):
                 short_run(tracker)
         wait_until(lambda: [r.info.status for r in server.runs("hung files")] == ["FINISHED"] * 2)
     finally:
@@ -150,33 +107,15 @@ def test_an_upload_that_hangs_blocks_no_later_run(server, gateway, impatient):
         assert len(list(server.store.path.parent.rglob(f"{run.info.run_id}/*/*.json"))) == 1
 
 
-def test_a_write_that_fails_halfway_is_tried_seldom_and_holds_up_no_other(impatient):
-    queue, tries = WriteQueue(prompt_seconds=0.5), []
-
-    def fail():
-        queue.note_answer()
-        tries.append("failed")
-        raise TimeoutError
-
-    for number, send in enumerate([fail, lambda: tries.append("written"), *[fail] * 1000]):
-        queue.put(number, Write(str(number), None, send))
-    queue.start()
-    wait_until(lambda: queue.wait(patient=True) or "written" in tries)
-    queue.wait()
-    assert (tries[:2], len(queue.pending())) == (["failed", "written"], 1001)
-    assert len(tries) < 100
-    queue.clear()
-
-
-def test_a_slow_store_holds_only_a_patient_caller(impatient):
-    queue = WriteQueue(prompt_seconds=0.01)
-    for number in range(30):
-        queue.put(number, Write(str(number), None, lambda: time.sleep(0.05) or queue.note_answer()))
-    queue.start()
-    queue.wait()
-    assert queue.pending()
-    queue.wait(patient=True)
-    assert not queue.pending()
+def test_a_slow_store_does_not_hold_the_optimization(server, gateway, impatient):
+    tracker, is_fast = MLflowTracker("slow", tracking_uri=server.uri), threading.Event()
+    tracker.tracking_uri = gateway.uri
+    gateway.before = lambda request: is_fast.wait(0.6) and None
+    with pytest.warns(RuntimeWarning, match="slow"):
+        short_run(tracker)
+    is_fast.set()
+    catch_up(tracker)
+    assert [run.info.status for run in server.runs("slow")] == ["FINISHED"]
 
 
 def test_a_read_only_database_is_not_waited_for(store):
@@ -223,7 +162,7 @@ def test_a_model_that_cannot_be_saved_costs_only_itself(store):
 
 
 def test_tune_refuses_an_unknown_experiment_before_any_fit(store, monkeypatch):
-    monkeypatch.delattr("optuna_de.cli.tune_task.TableTask.untuned_scores")
+    monkeypatch.delattr("optuna_de.tables.tune.TableTask.untuned_scores")
     outcome = CliRunner().invoke(main, "tune iris --experiment-id 999")
     assert "no experiment with the id '999'" in outcome.output
 
@@ -250,22 +189,31 @@ def test_a_run_that_is_deleted_halfway(store):
         assert short_run(tracker, delete).nfev == 200
 
 
-def test_a_half_written_child_is_completed_and_never_deleted(store):
+def test_what_format_1_kept_on_disk_goes_out(store):
+    shutil.copytree(Path(__file__).with_name("unsent_v1"), "mlruns/unsent/mlflow.db/entry")
+    (study,) = tracked_studies("kept")
+    assert [trial.values for trial in study.trials] == [[i, 9 - i] for i in range(10)]
+    (parent,) = [run for run in store.runs() if "direction" in run.data.params]
+    assert (parent.info.status, parent.data.tags["team"]) == ("FINISHED", "a")
+    assert parent.data.metrics["hypervolume"] == pytest.approx(53.01)
+    assert [run.info.run_name for run in store.children(parent.info.run_id)] == ["trial 0"]
+    assert not Path("mlruns/unsent/mlflow.db/entry").exists()
+
+
+@pytest.mark.parametrize("text", ['{"format": 99}', '{"format": 1, "conte', "[]"])
+def test_a_kept_run_that_cannot_be_read_is_named_and_left_alone(store, caplog, text):
+    (entry := Path("mlruns/unsent/mlflow.db/entry")).mkdir(parents=True)
+    (entry / "run.json").write_text(text)
+    short_run(MLflowTracker())
+    assert ("entry" in caplog.text, (entry / "run.json").read_text()) == (True, text)
+
+
+def test_a_kept_run_that_is_refused_again_is_set_aside(store, caplog):
     tracker = MLflowTracker()
-    with tracker.open_parent_run("parent", "ab12", {}) as parent:
-        experiment = store.client.get_run(parent.run_id).info.experiment_id
-    tags = {"mlflow.parentRunId": parent.run_id, "optuna_de.child": "a"}
-    begun = store.client.create_run(experiment, tags=tags).info.run_id
-    store.client.log_metric(begun, "error", 3.0, step=10)
-    trace = [{"nfev": 10, "error": 3.0}, {"nfev": 20, "error": 1.0}]
-    with (
-        tracker.open_parent_run("parent", "ab12", {}) as one,
-        tracker.open_parent_run("parent", "ab12", {}) as other,
-    ):
-        for worker in (one, other):
-            worker.log_child("a", {}, {}, trace)
-            worker.log_child("b", {}, {}, trace)
-    children = store.children(parent.run_id)
-    assert (len(children), children[0].info.run_id) == (2, begun)
-    for child in children:
-        assert (child.info.status, store.steps(child, "error")) == ("FINISHED", [10, 20])
+    store.client.delete_experiment(store.client.get_experiment_by_name("optuna-de").experiment_id)
+    with pytest.warns(RuntimeWarning, match="deleted"):
+        short_run(tracker)
+    end_program()
+    catch_up(MLflowTracker("another"))
+    wait_until(lambda: "not tried again" in caplog.text)
+    assert [path.name for path in Path("mlruns/unsent").glob("*/*/*.json")] == ["refused.json"]

@@ -4,9 +4,11 @@ import moocore
 import numpy as np
 import optuna
 import pytest
+from optuna.distributions import FloatDistribution
 from optuna.samplers import RandomSampler
 
 from optuna_de import IMDESampler, MLflowTracker, log_study, plots
+from optuna_de.plots.tracked import front
 from tests.samplers.test_objectives import curve
 
 
@@ -23,10 +25,10 @@ def test_a_resumed_study_keeps_its_reference_and_ends_with_its_front(store):
             study.optimize(objective, count, callbacks=[tracker])
     run = store.only_run()
     reference = np.array(json.loads(run.data.params["hypervolume_reference"]))
-    front = [trial.values for trial in study.best_trials]
-    volume = moocore.hypervolume(front, ref=reference, maximise=[False, True])
+    points = [trial.values for trial in study.best_trials]
+    volume = moocore.hypervolume(points, ref=reference, maximise=[False, True])
     assert run.data.metrics["hypervolume"] == pytest.approx(volume)
-    assert run.data.metrics["front_size"] == len(front)
+    assert run.data.metrics["front_size"] == len(points)
     assert store.steps(run, "hypervolume")[-1] == store.steps(run, "gini")[-1] == 30
     assert "best_value" not in run.data.metrics
 
@@ -49,12 +51,33 @@ def test_a_front_of_equals_or_of_nothing_under_another_sampler(store, values):
 
 def volume_and_reference(run, study):
     reference = json.loads(run.data.params["hypervolume_reference"])
-    front = [trial.values for trial in study.best_trials]
-    return moocore.hypervolume(front, ref=reference), reference
+    points = [trial.values for trial in study.best_trials]
+    return moocore.hypervolume(points, ref=reference), reference
 
 
 def random_study():
     return optuna.create_study(sampler=RandomSampler(seed=0), directions=["minimize"] * 2)
+
+
+def test_hypervolumes_of_one_problem_share_a_reference(store):
+    def study_with(gaps, name="x"):
+        study = random_study()
+        for i, gap in enumerate(gaps):
+            setting = {"params": {name: 0}, "distributions": {name: FloatDistribution(0, 1)}}
+            study.add_trial(optuna.create_trial(values=[i + gap, 11 - i + gap], **setting))
+        return study
+
+    true, dominated = study_with([0] * 12), study_with([50] * 3 + [1] * 9)
+    for study in (true, dominated, study_with([100] * 12, "other")):
+        log_study(study)
+    first, second, other = store.runs()
+    volume, reference = volume_and_reference(second, dominated)
+    assert second.data.metrics["hypervolume"] == pytest.approx(volume)
+    assert reference == volume_and_reference(first, true)[1]
+    assert 0 < volume < first.data.metrics["hypervolume"]
+    assert other.data.metrics["hypervolume"] > 0
+    curves = plots.convergence([true, dominated]).axes[0].lines
+    assert curves[0].get_ydata()[-1] > curves[1].get_ydata()[-1]
 
 
 def test_trials_added_from_an_older_study_leave_the_reference_alone(store):
@@ -68,15 +91,13 @@ def test_trials_added_from_an_older_study_leave_the_reference_alone(store):
     assert run.data.metrics["hypervolume"] == pytest.approx(volume_and_reference(run, study)[0])
 
 
-def test_early_penalties_set_neither_the_reference_nor_the_picture(store, monkeypatch):
-    drawn, draw = [], plots.front
-    monkeypatch.setattr(plots, "front", lambda *given: drawn.append(draw(*given)) or drawn[-1])
+def test_early_penalties_set_neither_the_reference_nor_the_picture(store):
     study = random_study()
     results = [[1e9, -1]] * 8 + [[i, 10 - i] for i in range(6)]
     study.add_trials([optuna.create_trial(values=values) for values in results])
     log_study(study)
     assert volume_and_reference(store.only_run(), study)[1] == pytest.approx([3.3, 10.3])
-    assert drawn[0].axes[0].get_xlim()[1] < 6
+    assert front(study).axes[0].get_xlim()[1] < 6
 
 
 @pytest.mark.parametrize(("count", "metric", "last"), [(1, "best_value", -1), (2, "front_size", 1)])

@@ -8,12 +8,9 @@ from pathlib import Path
 import mlflow
 import optuna
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from mlflow import MlflowClient
 
 from optuna_de import IMDESampler, MLflowTracker, log_study, minimize
-from optuna_de.tracking.trials import as_ranges, from_ranges
 from optuna_de.tracking.uris import resolve_uri, sqlite_path
 from tests.helpers import sphere
 from tests.samplers.objectives import bowl, run
@@ -42,32 +39,22 @@ def test_one_run_from_any_time_zone_even_if_the_release_began_it(store, set_zone
     assert log_study(run(IMDESampler(), bowl, 1, study_name="s")) != old
 
 
-def test_a_resumed_study_sends_only_what_is_new_and_reads_no_value_back(store, monkeypatch):
+def test_a_resumed_study_sends_only_what_is_new(store, monkeypatch):
     study = run(optuna.samplers.RandomSampler(), bowl, 5)
     late = study.ask()
     study.optimize(bowl, 2)
     log_study(study)
-    sent, read = [], []
-    log_batch, history = MlflowClient.log_batch, MlflowClient.get_metric_history
+    sent, log_batch = [], MlflowClient.log_batch
 
     def counting_batch(client, run_id, metrics=(), *args, **kwargs):
         sent.extend(metric.step for metric in metrics if metric.key == "value")
         return log_batch(client, run_id, metrics, *args, **kwargs)
 
     monkeypatch.setattr(MlflowClient, "log_batch", counting_batch)
-    monkeypatch.setattr(
-        MlflowClient, "get_metric_history", lambda *call: read.append(call[2]) or history(*call)
-    )
     study.tell(late, 1.0)
     with MLflowTracker() as tracker:
         study.optimize(bowl, 1, callbacks=[tracker])
-    assert (sent, "value" in read) == ([6, 9], False)
-
-
-@given(st.sets(st.integers(0, 30), min_size=1))
-def test_ranges(numbers):
-    assert from_ranges(as_ranges(numbers)) == numbers
-    assert as_ranges({0, 1, 2, 7}) == "0-2,7-7"
+    assert sent == [6, 9]
 
 
 def test_an_escaped_sqlite_uri(empty_store, tmp_path, monkeypatch):

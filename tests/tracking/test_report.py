@@ -1,5 +1,8 @@
 """A study's verdict in its run, and the marks on its trials."""
 
+import json
+import random
+
 import mlflow.sklearn
 import optuna
 
@@ -19,7 +22,7 @@ def test_the_description_follows_the_study_until_the_user_edits_it(store):
     study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
     study.optimize(objective, 3)
     run_id = log_study(study)
-    assert "too few trials" in store.only_run().data.tags[NOTE]
+    assert str(summarize(study)) in store.only_run().data.tags[NOTE]
     study.optimize(objective, 12)
     mlflow.sklearn.autolog()
     try:
@@ -31,6 +34,27 @@ def test_the_description_follows_the_study_until_the_user_edits_it(store):
     store.client.set_tag(run_id, NOTE, "mine")
     log_study(study)
     assert store.only_run().data.tags[NOTE] == "mine"
+
+
+def test_the_recommended_setting_is_stored_beside_the_best(store):
+    noise = random.Random(0)
+    study = optuna.create_study()
+    kinds = {"x": optuna.distributions.IntDistribution(0, 1)}
+    results = [(x, x + noise.gauss(0, 0.5)) for x in [0, 1] * 12] + [(1, -1.5)]
+    for x, value in results:
+        study.add_trial(optuna.create_trial(params={"x": x}, distributions=kinds, value=value))
+    run = store.client.get_run(log_study(study))
+    assert (run.data.tags["best.x"], run.data.tags["recommended.x"]) == ("1", "0")
+    assert json.loads(store.artifact(run, "recommended_params.json").read_text()) == {"x": 0}
+
+
+def test_only_our_own_stale_tags_are_deleted(store):
+    study = optuna.create_study()
+    study.optimize(lambda trial: trial.suggest_float("first", 1, 2), 1)
+    store.client.set_tag(log_study(study), "best.reviewer", "ann")
+    study.optimize(lambda trial: trial.suggest_float("second", -2, -1), 1)
+    tags = store.client.get_run(log_study(study)).data.tags
+    assert {key for key in tags if key.startswith("best.")} == {"best.second", "best.reviewer"}
 
 
 def test_a_search_is_described_by_its_folds(store):

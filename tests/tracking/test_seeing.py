@@ -6,10 +6,11 @@ import optuna
 import pytest
 from click.testing import CliRunner
 
-from optuna_de import IMDE, IMDESampler, MIDESampler, MLflowTracker, log_study, minimize, plots
+from optuna_de import IMDE, IMDESampler, MIDESampler, MLflowTracker, log_study, minimize
 from optuna_de.cli import main
+from optuna_de.plots import tracked as plots
 from optuna_de.tracking.links import ui_of
-from optuna_de.tracking.views import View
+from optuna_de.tracking.views import View, saved_view
 from tests.helpers import sphere
 
 
@@ -46,7 +47,7 @@ def test_a_study_and_a_run_end_with_a_picture(store, monkeypatch):
     drawn, draw = [], plots.overview
     monkeypatch.setattr(plots, "overview", lambda *call: drawn.append(call[1]) or draw(*call))
     with MLflowTracker() as tracker:
-        result = minimize(sphere, [(0, 1)], max_evals=150, seed=0, callbacks=[tracker])
+        result = minimize(sphere, [(0, 1)], "imde", max_evals=150, seed=0, callbacks=[tracker])
         study_of([1, 3, 2, *[0] * 9], tracker=tracker)
     assert [list(curves) for curves in drawn] == [["Best value", "Diversity", "Gini index"]] * 2
     assert drawn[0]["Diversity"] == [(r["nfev"], r["diversity"]) for r in result.history]
@@ -68,7 +69,10 @@ def test_links_lead_to_a_server_without_its_login(server):
     with tracker:
         study_of([1], tracker=tracker)
     runs = f"{server.uri}/#/experiments/{server.runs('linked')[0].info.experiment_id}/runs"
-    assert tracker.link == f"{runs}/{tracker.run_id}/model-metrics?workflowType=machine_learning"
+    assert (
+        tracker.link
+        == f"{runs}/{tracker.run_id}/artifacts/summary.html?workflowType=machine_learning"
+    )
     printed = CliRunner().invoke(main, f"ui --no-browser --tracking-uri {server.uri}").stdout
     assert printed == f"{runs}?workflowType=machine_learning\n"
     assert ui_of("https://me:SECRET@127.0.0.1/mlflow/") == "https://127.0.0.1/mlflow"
@@ -78,5 +82,6 @@ def test_a_problems_name_stays_text_in_a_views_filter(store):
     name = 'Ann\'s "model"\\'
     run = store.client.create_run("0", tags={"mlflow.parentRunId": "p"})
     store.client.log_param(run.info.run_id, "problem", name)
-    state = json.loads(json.loads(View("view", [], params={"problem": name}).saved("p"))["state"])
+    view = View("view", [], params={"problem": name})
+    state = json.loads(json.loads(saved_view(view.plain(), "p", 0))["state"])
     assert len(store.client.search_runs(["0"], state["searchFilter"])) == 1

@@ -15,7 +15,7 @@ from mlflow.utils import databricks_utils
 
 from optuna_de import MLflowTracker, minimize
 from optuna_de.cli import main
-from optuna_de.tracking.write_queue import WriteQueue
+from optuna_de.tracking.delivery.store import Store
 from tests.helpers import ROOT, run_python, sphere
 
 RUN_ID = "a" * 32
@@ -54,7 +54,7 @@ def mock(monkeypatch, tmp_path):
     """No client finds a real account, or asks a cloud's metadata service for one."""
     for name in [name for name in os.environ if name.startswith(("AWS_", "DATABRICKS_"))]:
         monkeypatch.delenv(name)
-    monkeypatch.setattr(WriteQueue, "timeout", 60.0)  # whatever else the machine is doing
+    monkeypatch.setattr(Store, "timeout", 60.0)  # whatever else the machine is doing
     with Mock() as server:
         variables = {
             **dict.fromkeys(["MLFLOW_S3_ENDPOINT_URL", "AWS_ENDPOINT_URL"], server.uri),
@@ -105,7 +105,13 @@ study.optimize(lambda t: t.suggest_float("x", 0, 1), 3, callbacks=[optuna_de.MLf
     subprocess.run([sys.executable, "train.py"], env=environment, check=True)
 
     names = sorted(path.rpartition("/")[2] for path in mock.paths)
-    assert names == ["best_params.json", "overview.png", "trials.json"]
+    assert names == [
+        "best_params.json",
+        "overview.png",
+        "recommended_params.json",
+        "summary.html",
+        "trials.json",
+    ]
     run = store.only_run()
     assert (run.info.status, run.info.user_id) == ("FINISHED", getpass.getuser())
     source = {"mlflow.source.name": "train.py", "mlflow.source.git.commit": commit}
@@ -122,7 +128,7 @@ def wait(record):
     threading.main_thread().join()
 callbacks = [optuna_de.MLflowTracker(), wait]
 options = {"max_evals": 150, "callbacks": callbacks}
-threading.Thread(target=optuna_de.minimize, args=[sum, [(0, 1)]], kwargs=options).start()
+threading.Thread(target=optuna_de.minimize, args=[sum, [(0, 1)], "imde"], kwargs=options).start()
 begun.wait()
 """)
     run = store.only_run()

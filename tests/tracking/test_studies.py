@@ -12,9 +12,9 @@ from sklearn.datasets import load_iris
 from sklearn.tree import DecisionTreeClassifier
 
 from optuna_de import DESearchCV, IMDESampler, MLflowTracker, log_study, minimize, tracked_studies
+from optuna_de.legacy.runs import upgraded_table
 from optuna_de.study.optuna_api import constraints_of, set_constraint
 from optuna_de.study.outcomes import outcome
-from optuna_de.tracking.trial_table import mark_infeasible, trials_of
 from tests.helpers import sphere
 
 
@@ -27,6 +27,7 @@ def awkward(trial):
     trial.suggest_int("count", 1, 9)
     trial.suggest_categorical("text", ["1", "2.5", "None", "__import__('os')"])
     trial.suggest_categorical("depth", [None, 3, 0.5])
+    trial.suggest_categorical("layers", [(16,), (32, (8, 8)), "(16,)"])
     if trial.suggest_categorical("flag", [True, False]):
         trial.suggest_categorical("weights", [None, "balanced"])
     set_constraint(trial, "size", x - 0.7)
@@ -46,6 +47,7 @@ def typed(params):
     return {name: (type(value), value) for name, value in params.items()}
 
 
+@pytest.mark.filterwarnings("ignore:Choices for a categorical")
 def test_trials_come_back_with_their_types_and_their_rank(store, capsys):
     study = ran(awkward, 30, direction="maximize", study_name="week 1")
     run_id = log_study(study, "churn")
@@ -166,31 +168,37 @@ def test_a_run_records_fifty_sources_with_long_names_and_their_weights(store, is
     assert all(0 <= weight <= 1 for weight in weights.values())
 
 
-def old_rows(**columns):
+def test_a_server_whose_database_is_away_is_refused_without_mlflows_retries(gateway, impatient):
+    gateway.before = lambda request: None if request.path == "/health" else 503
+    with pytest.raises(ValueError, match="503"):
+        tracked_studies(tracking_uri=gateway.uri)
+
+
+def upgraded(directions, best, count=math.inf, **columns):
     cells = enumerate(zip(*columns.values(), strict=True))
-    return [
+    rows = [
         {"number": number, "state": "COMPLETE"} | dict(zip(columns, row, strict=True))
         for number, row in cells
     ]
+    return upgraded_table(rows, {"version.optuna-de": "0.2.0"}, directions, lambda: (best, count))
 
 
 def test_an_empty_cell_of_an_old_table_is_none_unless_a_choice_explains_it():
-    rows = old_rows(
+    rows = upgraded(
+        ["minimize"],
+        [{"value": 1}],
         value=[1, 2, 3, 4],
         params_kind=["a", "b", "a", "b"],
         params_degree=[2, None, 3, None],
         params_depth=[None, None, 4, 8],
     )
-    assert [trial["params"] for trial in trials_of(rows, 1, is_old=True)][:2] == [
-        {"kind": "a", "degree": 2, "depth": None},
-        {"kind": "b", "depth": None},
-    ]
+    assert [row["none_params"] for row in rows] == ['["depth"]'] * 2 + ["[]"] * 2
 
 
 def test_a_trial_of_an_old_table_that_beats_the_feasible_ones_is_infeasible():
-    rows = old_rows(value=[5, 9, 7, 1, 10])
-    mark_infeasible(rows, ["maximize"], [{"value": 7}], 4)  # the last trial came after that record
+    # The last trial came after that record.
+    rows = upgraded(["maximize"], [{"value": 7}], 4, value=[5, 9, 7, 1, 10])
     assert [row["number"] for row in rows if "constraints_0" in row] == [1]
-    rows = old_rows(value_0=[1, 3, 2, 4], value_1=[1, 5, 4, 2])
-    mark_infeasible(rows, ["minimize", "maximize"], rows[:2], math.inf)
+    front = [{"value_0": 1, "value_1": 1}, {"value_0": 3, "value_1": 5}]
+    rows = upgraded(["minimize", "maximize"], front, value_0=[1, 3, 2, 4], value_1=[1, 5, 4, 2])
     assert [row["number"] for row in rows if "constraints_0" in row] == [2]

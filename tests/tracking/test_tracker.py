@@ -10,12 +10,21 @@ from hypothesis import given
 from hypothesis import strategies as st
 from mlflow.utils.validation import _validate_param_name
 
-from optuna_de import IMDE, IMDESampler, MLflowTracker, Optimizer, autolog, log_study, minimize
+from optuna_de import (
+    IMDE,
+    IMDESampler,
+    MLflowTracker,
+    Optimizer,
+    autolog,
+    log_study,
+    minimize,
+    tracked_studies,
+)
 from optuna_de.algorithms.registry import ALGORITHMS, make_algorithm
 from optuna_de.samplers.variants import SAMPLERS
-from optuna_de.tracking.entities import safe_key
-from optuna_de.tracking.loggers import is_kept
-from optuna_de.tracking.write_queue import WriteQueue
+from optuna_de.tracking.content.study import is_kept
+from optuna_de.tracking.content.text import safe_key
+from optuna_de.tracking.delivery.store import Store
 from tests.helpers import StoreReader, run_python, sphere, start_python, wait_until
 from tests.samplers.objectives import bowl, eventful, run
 
@@ -58,7 +67,8 @@ def test_a_study(store):
     assert logged.data.params.items() >= expected.items()
     assert logged.data.tags.items() >= {"team": "1", "version.optuna": optuna.__version__}.items()
     assert store.history(logged, "value") == [(t.number + 1, t.value) for t in study.trials]
-    assert store.steps(logged, "settlement_0/diversity") == [10, 20, 30, 35]
+    assert store.steps(logged, "settlement_0/diversity")[-1:] == [35]
+    assert store.steps(logged, "diversity") == store.steps(logged, "gini") == list(range(1, 36))
     assert store.history(logged, "best_value")[-1] == (35, study.best_value)
     assert json.loads(store.artifact(logged, "best_params.json").read_text()) == study.best_params
     assert logged.data.tags[safe_key("best.x[0]")] == str(study.best_params["x[0]"])
@@ -95,7 +105,7 @@ def test_long_runs_are_thinned_and_keep_their_ends(store):
 
 def test_a_study_shorter_than_a_generation(store):
     log_study(run(IMDESampler(preset="paper"), bowl, 5))
-    assert store.steps(store.only_run(), "diversity") == [5]
+    assert store.steps(store.only_run(), "diversity") == [1, 2, 3, 4, 5]
 
 
 @given(st.text(max_size=300) | st.text("./a[", max_size=6))
@@ -119,21 +129,36 @@ def test_the_users_run_and_store_are_used_and_left_alone(store, tmp_path):
     assert not store.path.exists()
 
 
-def test_a_resumed_study_is_one_run_without_repeated_steps(store):
-    for count in (14, 6, 13):
-        study = optuna.create_study(
-            sampler=IMDESampler(seed=count),
-            storage="sqlite:///s.db",
-            study_name="s",
-            load_if_exists=True,
-        )
+def test_a_change_of_sampler_shows(store):
+    study = optuna.create_study()
+    for sampler, latest in ((study.sampler, None), (IMDESampler(), "imde"), (study.sampler, None)):
+        study.sampler = sampler
         with MLflowTracker() as tracker:
-            study.optimize(bowl, count, callbacks=[tracker])
-    log_study(study)
+            study.optimize(bowl, 2, callbacks=[tracker])
+        data = store.only_run().data
+        assert (data.params["algorithm"], data.tags.get("latest.algorithm")) == (
+            "TPESampler",
+            latest,
+        )
+
+
+def test_a_plain_study_has_no_model_to_log(store):
+    with pytest.warns(UserWarning, match="log_model"):
+        log_study(run(IMDESampler(), bowl, 1), log_model=True)
+
+
+def in_a_pool(count):
+    optuna.create_study().optimize(bowl, count, callbacks=[MLflowTracker()])
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_worker_that_its_pool_terminates_has_stored_its_study(store, monkeypatch):
+    monkeypatch.setattr(Store, "timeout", 60.0)  # whatever else the machine is doing
+    with multiprocessing.get_context("fork").Pool(1) as pool:
+        pool.apply(in_a_pool, [3])
     logged = store.only_run()
-    assert store.steps(logged, "value") == list(range(1, 34))
-    assert store.steps(logged, "gini") == [10, 14, 20, 30, 33]
-    assert len(json.loads(store.artifact(logged, "trials.json").read_text())["data"]) == 33
+    assert (logged.info.status, store.steps(logged, "value")) == ("FINISHED", [1, 2, 3])
+    assert len(tracked_studies()[0].trials) == 3
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
@@ -144,7 +169,7 @@ def test_workers_that_start_on_a_new_store_share_one_run(monkeypatch):
         with MLflowTracker() as tracker:
             study.optimize(bowl, 15, callbacks=[tracker])
 
-    monkeypatch.setattr(WriteQueue, "timeout", 60.0)  # whatever else the machine is doing
+    monkeypatch.setattr(Store, "timeout", 60.0)  # whatever else the machine is doing
     optuna.create_study(storage="sqlite:///s.db", study_name="s")
     workers = [multiprocessing.get_context("fork").Process(target=work) for _ in range(3)]
     for worker in workers:
@@ -156,7 +181,9 @@ def test_workers_that_start_on_a_new_store_share_one_run(monkeypatch):
     logged = store.only_run()
     assert store.steps(logged, "value") == list(range(1, 46))
     for key in COMMON:
-        steps = store.steps(logged, key)
+        steps = [
+            step for step in store.steps(logged, key) if step < 45
+        ]  # the last can be corrected
         assert len(set(steps)) == len(steps) >= 3
 
 
@@ -177,13 +204,13 @@ def test_autolog(store):
     run(IMDESampler(), bowl, 12)
     run(optuna.samplers.RandomSampler(), bowl, 3)
     run(optuna.samplers.RandomSampler(), lambda t: (bowl(t), 1), 3, directions=["minimize"] * 2)
-    minimize(sphere, BOX, max_evals=100)
+    minimize(sphere, BOX, "imde", max_evals=100)
     minimize(sphere, BOX, "jade", max_evals=100, callbacks=[MLflowTracker()])
     told = optuna.create_study(sampler=IMDESampler())
     told.tell(trial := told.ask(), bowl(trial))
     autolog(disable=True)
     run(IMDESampler(), bowl, 2)
-    minimize(sphere, BOX, max_evals=100)
+    minimize(sphere, BOX, "imde", max_evals=100)
 
     assert optuna.Study.optimize is original
     algorithms = [logged.data.params["algorithm"] for logged in store.runs()]
@@ -200,7 +227,7 @@ def test_an_interrupted_run_is_flushed_and_marked(store, error, status):
         return bowl(trial)
 
     def ask_and_tell():
-        with Optimizer(BOX, callbacks=MLflowTracker()) as optimizer:
+        with Optimizer(BOX, "imde", callbacks=MLflowTracker()) as optimizer:
             optimizer.tell(sphere(optimizer.ask()))
             raise error
 

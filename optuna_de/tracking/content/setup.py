@@ -1,18 +1,27 @@
-"""Default names that tell runs apart: the algorithm, the changed settings and the seed."""
+"""What tells runs apart: their default names, their params and the libraries' versions."""
 
 from __future__ import annotations
 
+import platform
 from collections.abc import Mapping
+from contextlib import suppress
+from functools import cache
+from importlib.metadata import PackageNotFoundError, version
 from typing import Any
 
 from optuna import Study
 
+from optuna_de import __version__
+from optuna_de._support.credentials import conceal
 from optuna_de.algorithms.contract import is_built_in
 from optuna_de.algorithms.registry import STANDALONE, changed_settings
 from optuna_de.core.records import Setup
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.sampler import plan_of
 from optuna_de.samplers.variants import SAMPLERS
+from optuna_de.tracking.content.text import LONGEST_VALUE, as_tags
+
+_FORMAT = 1  # of the names in docs/tracking.md
 
 
 def _name(head: str, setup: Setup, defaults: Mapping[str, Any]) -> str:
@@ -42,3 +51,28 @@ def study_name(study: Study, plan: Plan | None) -> str:
         sampler = kind(preset=plan.preset)
         head, untouched = type(sampler).__name__, dict((plan_of(sampler) or plan).setup(1).settings)
     return _name(head, plan.setup(1), {"preset": "tuning", "cost_aware": False, **untouched})
+
+
+def setup_params(setup: Setup, budget_name: str) -> dict[str, Any]:
+    head = {"algorithm": setup.algorithm, "preset": setup.preset, "seed": setup.seed}
+    params = {**head, budget_name: setup.budget, **setup.settings}
+    if names := setup.settings.get("source_studies"):
+        params["source_studies"] = _shortened(names)
+    return params
+
+
+def _shortened(names: list[str]) -> list[str]:
+    """Cut in the middle to fit one param. None may go, as `source_weight_<i>` counts them."""
+    shown, half = [conceal(name) for name in names], max(map(len, names))
+    while len(str(shown)) > LONGEST_VALUE and (half := half * 3 // 4):
+        shown = [n if len(n) <= 2 * half + 3 else f"{n[:half]}...{n[-half:]}" for n in shown]
+    return shown
+
+
+@cache
+def version_tags() -> dict[str, str]:
+    versions = {"optuna-de": __version__, "python": platform.python_version()}
+    for name in ("optuna", "numpy", "scipy", "scikit-learn"):
+        with suppress(PackageNotFoundError):  # a light install has no scikit-learn
+            versions[name] = version(name)
+    return {"optuna_de.format": str(_FORMAT), **as_tags(versions, "version.")}

@@ -2,34 +2,31 @@
 
 from __future__ import annotations
 
-import json
 import os
 import tempfile
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from mlflow.entities import Run
 from optuna import Study
 
 from optuna_de._support.credentials import masked
 from optuna_de._support.wording import counted
+from optuna_de.legacy.runs import upgraded_table
 from optuna_de.study.rebuilt import rebuilt_study
-from optuna_de.tracking.experiments import ExperimentChoice
-from optuna_de.tracking.failures import reason
-from optuna_de.tracking.identity import KEY_TAG
-from optuna_de.tracking.runs import Destination
-from optuna_de.tracking.store import Store, store_at
-from optuna_de.tracking.trial_table import Row, mark_infeasible, rows_of, trials_of
+from optuna_de.tracking.content.table import FRONT, TRIALS, TableRow, rows_of, trial_of
+from optuna_de.tracking.delivery.experiments import current_experiment
+from optuna_de.tracking.delivery.failures import TrackingError, reason
+from optuna_de.tracking.delivery.sender import sender_to
+from optuna_de.tracking.delivery.store import Store, store_at
+from optuna_de.tracking.delivery.sync import KEY_TAG, TABLES_TAG
 from optuna_de.tracking.uris import resolve_uri
 
-_TABLE = "trials.json"
 _BAR_VARIABLE = "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR"
-_OLD_VERSIONS = ("0.1.", "0.2.")  # whose tables show neither constraints nor `None`
 
 
 def tracked_studies(
@@ -73,58 +70,68 @@ def tracked_studies(
         try:
             studies[name] = _study(store, run, name)
         except Exception as error:  # each store of files has its own kinds, as has a damaged file
+            _check(store)  # an outage must not pass for a study that is missing
             unread.append(f"{name!r:.80} ({reason(error, store.uri)})")
     if unread:
         warnings.warn(
-            f"Left out {counted(len(unread), 'run')} whose {_TABLE} cannot be read, such as "
+            f"Left out {counted(len(unread), 'run')} whose {TRIALS} cannot be read, such as "
             f"{unread[0]}. log_study writes a study's table again.",
             stacklevel=2,
         )
     return list(studies.values())
 
 
-class _NoStudies(Exception):
+class _NoStudies(TrackingError):
     """Says why."""
+
+
+def _check(store: Store) -> None:
+    store.check(lambda: store.client.search_experiments(max_results=1))
 
 
 def _study_runs(store: Store, name: str | None, include_unfinished: bool) -> list[Run]:
     if store.path and not store.path.is_file():  # reading must not create it
         raise _NoStudies(f"there is no MLflow store at {store.path}")
-    store.check(lambda: store.client.search_experiments(max_results=1))
-    chosen = ExperimentChoice(name, None) if name else ExperimentChoice.current(store)
-    if chosen.id is None:
-        found = store.client.get_experiment_by_name(chosen.name or "")
-        if found is None or found.lifecycle_stage == "deleted":
-            names = [each.name for each in store.client.search_experiments()]
-            hint = "".join(
-                f" (did you mean {n!r}?)" for n in get_close_matches(name or "", names, 1)
-            )
-            raise _NoStudies(f"{masked(store.uri)} has no experiment {chosen.name!r}{hint}")
-        chosen.id = str(found.experiment_id)
-    runs = list(_with_tables(Destination(store, chosen)))
+    _check(store)
+    sender_to(store).finish()
+    name, experiment_id = (name, None) if name else current_experiment(store)
+    try:
+        runs = store.read(lambda: _with_tables(store, experiment_id or _id_of(store, str(name))))
+    except _NoStudies:
+        raise
+    except Exception as error:  # each back end has its own kinds
+        raise store.unusable(error) from None
     wanted = [run for run in runs if include_unfinished or run.info.status == "FINISHED"]
     if not wanted:
         hint = f", and include_unfinished=True would read {len(runs)} more" * bool(runs)
-        raise _NoStudies(f"the experiment {chosen.name or chosen.id!r} has none finished{hint}")
+        raise _NoStudies(f"the experiment {name or experiment_id!r} has none finished{hint}")
     return sorted(wanted, key=lambda run: (run.info.end_time or 0, run.info.run_id))
 
 
-def _with_tables(place: Destination) -> Iterator[Run]:
+def _id_of(store: Store, name: str) -> str:
+    found = store.client.get_experiment_by_name(name)
+    if found is None or found.lifecycle_stage == "deleted":
+        close = get_close_matches(name, [e.name for e in store.client.search_experiments()], 1)
+        hint = f" (did you mean {close[0]!r}?)" if close else ""
+        raise _NoStudies(f"{masked(store.uri)} has no experiment {name!r}{hint}")
+    return str(found.experiment_id)
+
+
+def _with_tables(store: Store, experiment_id: str) -> list[Run]:
     # The store itself passes over the nested runs, of which there can be thousands.
-    for run in place.search("params.direction LIKE 'm%'"):
-        tags = run.data.tags
-        if KEY_TAG in tags and f'"{_TABLE}"' in tags.get("mlflow.loggedArtifacts", ""):
-            yield run
+    runs = store.search(experiment_id, "params.direction LIKE 'm%'")
+    return [run for run in runs if KEY_TAG in run.data.tags and _has_table(run, TRIALS)]
+
+
+def _has_table(run: Run, name: str) -> bool:
+    return f'"{name}"' in run.data.tags.get(TABLES_TAG, "")
 
 
 def _study(store: Store, run: Run, name: str) -> Study:
     directions = run.data.params["direction"].split(",")
-    is_old = run.data.tags.get("version.optuna-de", "").startswith(_OLD_VERSIONS)
-    read = partial(_read_table, store, run)
-    rows = read(_TABLE)
-    if is_old and not any("feasible" in row for row in rows):
-        mark_infeasible(rows, directions, *_best_feasible(store, run, read))
-    study = rebuilt_study(name, directions, trials_of(rows, len(directions), is_old))
+    best_feasible = partial(_best_feasible, store, run)
+    rows = upgraded_table(_read_table(store, run, TRIALS), run.data.tags, directions, best_feasible)
+    study = rebuilt_study(name, directions, [trial_of(row, len(directions)) for row in rows])
     study.set_user_attr("run_id", run.info.run_id)
     return study
 
@@ -141,18 +148,15 @@ def _without_bars() -> Iterator[None]:
             os.environ.pop(_BAR_VARIABLE, None)
 
 
-def _read_table(store: Store, run: Run, file: str) -> list[Row]:
+def _read_table(store: Store, run: Run, file: str) -> list[TableRow]:
     with tempfile.TemporaryDirectory() as folder, _without_bars():
-        path = store.client.download_artifacts(run.info.run_id, file, folder)
-        return rows_of(json.loads(Path(path).read_bytes()))
+        path = store.read(lambda: store.client.download_artifacts(run.info.run_id, file, folder))
+        return rows_of(Path(path).read_bytes())
 
 
-def _best_feasible(
-    store: Store, run: Run, read: Callable[[str], list[Row]]
-) -> tuple[list[Row], float]:
+def _best_feasible(store: Store, run: Run) -> tuple[list[TableRow], float]:
     """The run's front or its best value, and the number of trials of which that is the best."""
-    if '"front.json"' in run.data.tags["mlflow.loggedArtifacts"]:
-        return read("front.json"), float("inf")
-    history: list[Any] = store.client.get_metric_history(run.info.run_id, "best_value")
-    last = max(history, key=lambda metric: (metric.step, metric.timestamp), default=None)
+    if _has_table(run, FRONT):
+        return _read_table(store, run, FRONT), float("inf")
+    last = next((m for m in run.data.to_proto().metrics if m.key == "best_value"), None)
     return ([{"value": last.value}], last.step) if last else ([], 0)

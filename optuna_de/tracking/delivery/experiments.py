@@ -3,47 +3,38 @@
 from __future__ import annotations
 
 import os
-from dataclasses import dataclass
 
 from mlflow.entities import Experiment
 from mlflow.exceptions import MlflowException
 
 from optuna_de._support.credentials import masked
-from optuna_de.tracking.failures import TrackingError
-from optuna_de.tracking.mlflow_versions import notebook_experiment
-from optuna_de.tracking.store import Store
+from optuna_de.tracking.delivery._mlflow import notebook_experiment
+from optuna_de.tracking.delivery.failures import TrackingError
+from optuna_de.tracking.delivery.store import Store
 from optuna_de.tracking.uris import is_databricks
 
 DEFAULT_EXPERIMENT = "optuna-de"
 _ID_VARIABLE = "MLFLOW_EXPERIMENT_ID"
 
 
-@dataclass
-class ExperimentChoice:
-    """An experiment by its id, or by its name until the store has been asked."""
+def current_experiment(store: Store) -> tuple[str | None, str | None]:
+    """The name or else the id of the one that the user is working in, or of ours."""
+    if run := store.active_run():
+        return None, str(run.info.experiment_id)
+    if os.environ.get(_ID_VARIABLE) and store.is_current():
+        return None, os.environ[_ID_VARIABLE]
+    return os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT, None
 
-    name: str | None
-    id: str | None
 
-    @classmethod
-    def current(cls, store: Store) -> ExperimentChoice:
-        """The one that the user is working in, else ours."""
-        if run := store.active_run():
-            return cls(None, str(run.info.experiment_id))
-        if os.environ.get(_ID_VARIABLE) and store.is_current():
-            return cls(None, os.environ[_ID_VARIABLE])
-        return cls(os.environ.get("MLFLOW_EXPERIMENT_NAME") or DEFAULT_EXPERIMENT, None)
-
-    def look_up(self, store: Store) -> str:
-        """The id, once the store has shown that it can take runs."""
-        found = _named(store, str(self.name)) if self.id is None else _with_id(store, self.id)
-        if found.lifecycle_stage == "deleted":
-            raise TrackingError(
-                f"The MLflow experiment {found.name!r} is deleted. Choose another, or restore it "
-                f"with `mlflow experiments restore -x {found.experiment_id}`."
-            )
-        self.id = str(found.experiment_id)
-        return self.id
+def usable_experiment(store: Store, name: str | None, experiment_id: str | None) -> str:
+    """Its id, once the store has shown that it can take runs."""
+    found = _named(store, str(name)) if experiment_id is None else _with_id(store, experiment_id)
+    if found.lifecycle_stage == "deleted":
+        raise TrackingError(
+            f"The MLflow experiment {found.name!r} is deleted. Choose another, or restore it "
+            f"with `mlflow experiments restore -x {found.experiment_id}`."
+        )
+    return str(found.experiment_id)
 
 
 def _with_id(store: Store, wanted: str) -> Experiment:

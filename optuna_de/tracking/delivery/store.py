@@ -8,69 +8,104 @@ import sqlite3
 import tempfile
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future, wait
 from contextlib import AbstractContextManager, closing
 from operator import methodcaller
 from pathlib import Path
-from typing import Any, cast
+from typing import Any, TypeVar, cast
 
 import mlflow
 import sqlalchemy
 from mlflow import MlflowClient
+from mlflow.entities import Run
 from mlflow.store.db.db_types import DATABASE_ENGINES
 
 from optuna_de._support.credentials import masked
-from optuna_de.tracking import mlflow_versions
-from optuna_de.tracking.failures import PASSING_STATUSES, TrackingError, may_pass, reason
+from optuna_de.tracking.delivery import _mlflow
+from optuna_de.tracking.delivery.failures import TrackingError, is_refusal, reason
+from optuna_de.tracking.files import write_files
 from optuna_de.tracking.uris import DEFAULT_URI, address, is_server, resolve_uri, sqlite_path
-from optuna_de.tracking.write_queue import LONGEST_REQUEST, StoreThread, WriteQueue
 
 _LOCK_SECONDS = 5.0
 _CREATION_SECONDS = 120.0
-_IDLE_SECONDS = 0.05
+_READ_PAUSES = (0.25, 0.5)  # between the tries of a read
+
+T = TypeVar("T")
 
 
 class Store:
-    """A client, its queues of writes, and the locks that this machine's processes share.
+    """A client that tries each request once, and the locks that this machine's processes share.
 
-    Only a `StoreThread` may use the client or take a lock, since either can take any time.
-    Files have a queue of their own: they go to another system, which can hang or fail alone.
+    A request or a lock can take any time, so an optimization's own thread must use neither.
     """
+
+    timeout = 4.0  # seconds without an answer, after which a caller stops waiting
 
     def __init__(self, uri: str) -> None:
         self.uri, self.path = uri, sqlite_path(uri)
-        # A SQLite store's time is this process's own work, unless the file is locked.
-        self.queues = [WriteQueue(prompt_seconds=2.0 if self.path else 0.5) for _ in range(2)]
-        self.queue = self.queues[0]
         self.client = cast(MlflowClient, _Client(self.request))
         self._connection: MlflowClient | None = None
         self._is_database = uri.partition(":")[0].partition("+")[0] in DATABASE_ENGINES
-        self._is_new = self._is_prepared = False
-        self._answered_at = 0.0
+        self._is_new = self._is_prepared = self._has_answered = False
+        # A SQLite store's time is this process's own work, unless the file is locked.
+        self._prompt_seconds = 2.0 if self.path else 0.5
+        self._answers: dict[int | None, tuple[float, float]] = {}  # by thread
         self._own_lock = threading.RLock()
 
-    def request(self, ask: Callable[[MlflowClient], Any]) -> Any:
-        """Every request goes through here, so that the queues know whether the store answers."""
-        if is_server(self.uri) and time.monotonic() - self._answered_at > _IDLE_SECONDS:
-            # MLflow's retries would sleep for minutes, and miss the server's return.
-            status = mlflow_versions.ask_for_health(self.uri, LONGEST_REQUEST).status_code
-            if status in PASSING_STATUSES:
-                raise ConnectionError(f"it answers with status {status}")
-            self._answered_at = time.monotonic()
-        self._connection = self._connection or self._connect()
-        answer = ask(self._connection)
-        self._answered_at = time.monotonic()
-        for queue in self.queues:
-            queue.note_answer()
+    def request(self, ask: Callable[[MlflowClient], T]) -> T:
+        """Every request goes through here."""
+        with _mlflow.single_try():
+            self._connection = self._connection or self._connect()
+            start = time.monotonic()
+            answer = ask(self._connection)
+        now, thread = time.monotonic(), threading.current_thread()
+        is_prompt = now - start < self._prompt_seconds
+        self._answers[thread.ident] = now, now if is_prompt else self.last_answers(thread)[1]
+        self._has_answered = True
         return answer
+
+    def last_answers(self, thread: threading.Thread) -> tuple[float, float]:
+        """When the `thread` last got an answer, and when it last got one promptly."""
+        return self._answers.get(thread.ident, (0.0, 0.0))
+
+    def read(self, work: Callable[[], T]) -> T:
+        """For a caller who needs the answer now, and so gets only a few quick tries."""
+        for pause in _READ_PAUSES:
+            try:
+                return work()
+            except Exception as error:
+                if is_refusal(error):
+                    raise
+            time.sleep(pause)
+        return work()
+
+    def search(self, experiment_id: str, condition: str) -> Iterator[Run]:
+        """Oldest first. Our conditions hold only digests and numbers, which need no escaping."""
+        token = None
+        while True:
+            page = self.client.search_runs(
+                [experiment_id],
+                condition,
+                max_results=200,
+                order_by=["attributes.start_time ASC"],
+                page_token=token,
+            )
+            yield from page
+            if not (token := page.token):
+                return
+
+    def upload(self, run_id: str, files: Mapping[str, bytes]) -> None:
+        with tempfile.TemporaryDirectory() as folder:
+            write_files(files, Path(folder))
+            self.request(lambda client: _mlflow.upload_folder(client, run_id, folder))
 
     def _connect(self) -> MlflowClient:
         if not self._is_database:
             return MlflowClient(self.uri)
         # MLflow would retry for over a minute, under a lock that stops all its other stores.
         with sqlalchemy.create_engine(self.uri, poolclass=sqlalchemy.NullPool).connect() as link:
-            self._answered_at = time.monotonic()
+            self._has_answered = True
             self._is_new = not sqlalchemy.inspect(link).has_table("experiments")
         with self.lock("", _CREATION_SECONDS):  # processes that create a store at once crash
             if self.path and not self.path.stat().st_size:
@@ -91,7 +126,7 @@ class Store:
         """Imports and creates what takes seconds, before any timeout is running."""
         if self._is_prepared:
             return
-        if self._is_database and (conflict := mlflow_versions.load_database_support()):
+        if self._is_database and (conflict := _mlflow.load_database_support()):
             raise TrackingError(conflict)
         if self.path and _needs_tables(self.path):
             _in_background(lambda: self.request(bool)).result()
@@ -108,28 +143,34 @@ class Store:
             self._try(work)
         except TrackingError:
             raise
-        except Exception as error:  # each back end has its own kinds, which can quote a password
-            raise TrackingError(
-                f"Cannot use the MLflow store {masked(self.uri)} ({reason(error, self.uri)}). Give "
-                f"a tracking URI that works, such as {DEFAULT_URI} or the address of a running "
-                "server."
-            ) from None
+        except Exception as error:
+            raise self.unusable(error) from None  # a back end's error can quote a password
+
+    def unusable(self, error: Exception) -> TrackingError:
+        return TrackingError(
+            f"Cannot use the MLflow store {masked(self.uri)} ({reason(error, self.uri)}). Give a "
+            f"tracking URI that works, such as {DEFAULT_URI} or the address of a running server."
+        )
 
     def _try(self, work: Callable[[], object]) -> None:
-        timeout = self.queue.timeout
-        deadline = time.monotonic() + timeout
+        deadline = time.monotonic() + self.timeout
         while wait([attempt := _in_background(work)], deadline - time.monotonic()).done:
             error = attempt.exception()
             if error is None:
                 return
-            if not may_pass(error) or time.monotonic() > deadline - timeout / 8:
+            if is_refusal(error) or time.monotonic() > deadline - self.timeout / 8:
                 raise error
-            time.sleep(timeout / 16)
-        can_tell = is_server(self.uri) or (self._is_database and not self.path)
+            time.sleep(self.timeout / 16)
         if self._is_new and self._connection is None:  # its tables are being created
             attempt.result(_CREATION_SECONDS)
-        elif can_tell and not self._answered_at:
+        elif not self._has_answered and self._is_gone():
             raise TimeoutError("it does not answer")
+
+    def _is_gone(self) -> bool:
+        """Whether a store's silence means more than a slow query or a locked file."""
+        if is_server(self.uri):
+            return not _mlflow.is_healthy(self.uri, self.timeout / 2)
+        return self._is_database and not self.path
 
     def is_current(self) -> bool:
         """Whether the user's own MLflow calls go to this store."""
@@ -147,9 +188,6 @@ class _Client:
     def __init__(self, request: Callable[[Callable[[MlflowClient], Any]], Any]) -> None:
         self._request = request
 
-    def log_artifacts(self, run_id: str, folder: str) -> None:
-        self._request(lambda client: mlflow_versions.upload_folder(client, run_id, folder))
-
     def __getattr__(self, name: str) -> Callable[..., Any]:
         return lambda *args, **kwargs: self._request(methodcaller(name, *args, **kwargs))
 
@@ -163,13 +201,13 @@ def _in_background(work: Callable[[], Any]) -> Future[Any]:
         except Exception as error:
             future.set_exception(error)
 
-    StoreThread(run).start()
+    threading.Thread(target=run, daemon=True).start()  # a store may never answer
     return future
 
 
 def _needs_tables(path: Path) -> bool:
     """Whether the store is new, or still being created: its first experiment comes last."""
-    mlflow_versions.make_folder(path.parent)
+    _mlflow.make_folder(path.parent)
     with closing(sqlite3.connect(path, timeout=1)) as connection:
         try:
             return connection.execute("SELECT 1 FROM experiments LIMIT 1").fetchone() is None
@@ -182,7 +220,7 @@ def _create_tables(path: Path) -> None:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         draft = Path(folder, "mlflow.db")
         uri = sqlalchemy.URL.create("sqlite", database=str(draft)).render_as_string()
-        mlflow_versions.create_database(uri)
+        _mlflow.create_database(uri)
         with closing(sqlite3.connect(draft)) as source, closing(sqlite3.connect(path)) as target:
             if not path.stat().st_size:  # else a program that knows no lock of ours has begun
                 source.backup(target)

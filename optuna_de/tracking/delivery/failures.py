@@ -1,4 +1,4 @@
-"""Tells a failure that may pass from one that never will."""
+"""Tells a refusal, which would only recur, from an outage."""
 
 from __future__ import annotations
 
@@ -8,48 +8,39 @@ from traceback import walk_tb
 
 import requests
 import sqlalchemy.exc
-import urllib3.exceptions
 from mlflow.exceptions import MlflowException, RestException
 
 from optuna_de._support.credentials import redact
 
-PASSING_STATUSES = {408, 429, 500, *range(502, 600)}
+_BUSY_STATUSES = (408, 429)
+_THROUGH_SERVER = "mlflow-artifacts URI"  # in the error for files that only a server can store
 _LONGEST_REASON = 240
-_UNREACHABLE = (
-    ConnectionError,
-    TimeoutError,
-    requests.ConnectionError,
-    requests.Timeout,
-    urllib3.exceptions.ProtocolError,
-    urllib3.exceptions.TimeoutError,
-    sqlalchemy.exc.OperationalError,
-    sqlalchemy.exc.InterfaceError,
-    sqlalchemy.exc.TimeoutError,
-    sqlite3.OperationalError,
-)
 
 
 class TrackingError(ValueError):
     """The store or the experiment cannot be used."""
 
 
-def may_pass(error: BaseException) -> bool:
-    """Whether the same request could succeed later."""
-    if isinstance(error, sqlalchemy.exc.OperationalError) and isinstance(error.orig, sqlite3.Error):
-        return may_pass(error.orig)
-    if getattr(error, "sqlite_errorcode", None) == sqlite3.SQLITE_READONLY:
-        return False
-    if isinstance(error, _UNREACHABLE):
+def is_refusal(error: BaseException) -> bool:
+    """Whether the store has answered with a status of 4xx, or its like."""
+    if isinstance(error, TrackingError) or _THROUGH_SERVER in str(error):
         return True
+    if isinstance(error, sqlalchemy.exc.DBAPIError):
+        is_read_only = getattr(error.orig, "sqlite_errorcode", None) == sqlite3.SQLITE_READONLY
+        return is_read_only or isinstance(error, sqlalchemy.exc.DataError)
     if (reply := _reply(error)) is not None:
         # A proxy may say 404 while the server behind it restarts.
         is_from_proxy = reply.status_code == 404 and "error_code" not in reply.text
-        return is_from_proxy or reply.status_code in PASSING_STATUSES
-    if isinstance(error, RestException):  # from Databricks' SDK, which has had its own retries
-        return bool(error.json.get("error_code")) and error.get_http_status_code() >= 500
-    if isinstance(error, MlflowException) and error.message.startswith("API request"):
-        return True  # there was no reply
-    return error.__cause__ is not None and may_pass(error.__cause__)
+        return _is_refusing(reply.status_code) and not is_from_proxy
+    if isinstance(error, RestException) and not error.json.get("error_code"):
+        return True  # from Databricks' SDK, which has had its own retries
+    if isinstance(error.__cause__, sqlalchemy.exc.DBAPIError):
+        return is_refusal(error.__cause__)
+    return isinstance(error, MlflowException) and _is_refusing(error.get_http_status_code())
+
+
+def _is_refusing(status: int) -> bool:
+    return 400 <= status < 500 and status not in _BUSY_STATUSES
 
 
 def _reply(error: BaseException) -> requests.Response | None:
@@ -63,13 +54,15 @@ def reason(error: BaseException, uri: str) -> str:
     """One short line on what went wrong with the store at `uri`."""
     text = re.sub(r"^\(raised as a result of .*\n", "", str(error))  # SQLAlchemy's preamble
     text = redact(text, uri).strip().partition("\n")[0]
-    if "mlflow-artifacts URI" in text:
+    if _THROUGH_SERVER in text:
         return (
             "the experiment was created through an MLflow server, which alone can store its files: "
             "give that server's address as the tracking URI"
         )
     if isinstance(error, RestException) and (reply := _reply(error)) is not None:
         text = text.replace("INTERNAL_ERROR", f"HTTP {reply.status_code}", 1)
+    if found := re.search(r"too many (\d+) error responses", text):
+        return f"it answers with status {found[1]}"
     if found := re.search(r"\[(?:Errno|WinError) -?\d+\] ([\w ]+)", text):
         return found[1] if text.startswith("API request") else text[:_LONGEST_REASON]
     return text.partition(". Response body")[0][:_LONGEST_REASON] or type(error).__name__

@@ -3,9 +3,12 @@
 from __future__ import annotations
 
 import inspect
+import logging
 import subprocess
 import sys
-from contextlib import AbstractContextManager, nullcontext, suppress
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from contextvars import ContextVar
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -14,6 +17,8 @@ import mlflow
 import sqlalchemy
 from mlflow import MlflowClient
 from mlflow.entities import RunStatus
+from mlflow.environment_variables import MLFLOW_HTTP_REQUEST_MAX_RETRIES as _RETRIES
+from mlflow.exceptions import MlflowException
 from mlflow.store.artifact.http_artifact_repo import HttpArtifactRepository
 from mlflow.store.artifact.mlflow_artifacts_repo import MlflowArtifactsRepository
 from mlflow.tracking.context.registry import resolve_tags
@@ -23,6 +28,22 @@ from mlflow.utils.credentials import get_default_host_creds
 from mlflow.utils.rest_utils import http_request
 
 _VERSION = tuple(map(int, mlflow.__version__.split(".")[:2]))
+_is_ours = ContextVar("is_ours", default=False)
+
+# MLflow's clients take their retries from the environment alone, which the user's calls share.
+_users_retries: Callable[[], int] = _RETRIES.get
+_RETRIES.get = lambda: 0 if _is_ours.get() else _users_retries()  # type: ignore[method-assign]
+logging.getLogger("mlflow.store.db.utils").addFilter(lambda record: not _is_ours.get())
+
+
+@contextmanager
+def single_try() -> Iterator[None]:
+    """MLflow would sleep for minutes in retries of its own, and log a traceback for each try."""
+    token = _is_ours.set(True)
+    try:
+        yield
+    finally:
+        _is_ours.reset(token)
 
 
 def make_folder(folder: Path) -> None:
@@ -59,12 +80,6 @@ def can_save_with_skops() -> bool:
     return "skops" in import_module("mlflow.sklearn").SUPPORTED_SERIALIZATION_FORMATS
 
 
-def without_sklearn_autolog() -> AbstractContextManager[object]:
-    """Keeps `mlflow.sklearn.autolog()` from making runs of the fits inside."""
-    session = getattr(sys.modules.get("mlflow.sklearn"), "_SklearnTrainingSession", None)
-    return session(object(), allow_children=False) if session else nullcontext()
-
-
 def end_run(client: Any, run_id: str, status: str, end_ms: int) -> None:
     """`set_terminated` would print the tracking URI, with its password."""
     store = client._tracking_client.store
@@ -82,10 +97,13 @@ def upload_folder(client: MlflowClient, run_id: str, folder: str) -> None:
     client.log_artifacts(run_id, folder)
 
 
-def ask_for_health(uri: str, seconds: float) -> Any:
-    """One request with the user's login and certificates, and without MLflow's retries."""
-    login = get_default_host_creds(uri)
-    return http_request(login, "/health", "GET", max_retries=0, retry_codes=(), timeout=seconds)
+def is_healthy(uri: str, seconds: float) -> bool:
+    """Asks a server once, with the user's login and certificates."""
+    try:
+        login = get_default_host_creds(uri)
+        return bool(http_request(login, "/health", "GET", max_retries=0, timeout=seconds).ok)
+    except MlflowException:
+        return False
 
 
 def context_tags() -> dict[str, str]:
