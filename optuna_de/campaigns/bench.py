@@ -4,23 +4,17 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Mapping
-from concurrent.futures import Executor
 from contextlib import ExitStack
-from pathlib import Path
-from tempfile import TemporaryDirectory
+from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from optuna_de._support.executors import open_executor
+from optuna_de._support.executors import Workers
 from optuna_de.algorithms.base import Algorithm
-from optuna_de.campaigns.archive import Archive, run_jobs
 from optuna_de.campaigns.campaign import Campaign
-from optuna_de.campaigns.folder import DEFAULT_DIRECTORY, open_archive
-from optuna_de.campaigns.format_1 import identity_digest
-from optuna_de.campaigns.job import Job, RunResult
-from optuna_de.campaigns.methods import SamplerMaker, label_of
-from optuna_de.campaigns.problem_job import Solver
-from optuna_de.campaigns.protocol import Problems, Protocol, check_distinct, listed_problems
-from optuna_de.core.records import autolog_hook
+from optuna_de.campaigns.methods import SamplerMaker, Solver, label_of
+from optuna_de.campaigns.protocol import Problems, Protocol, Pruners, check_distinct
+from optuna_de.campaigns.session import DEFAULT_DIRECTORY, Session, identity_of
+from optuna_de.core.checks import check_choice
 
 if TYPE_CHECKING:
     from optuna_de.tracking.tracker import MLflowTracker
@@ -29,15 +23,19 @@ Method: TypeAlias = str | Algorithm[Any] | Solver | SamplerMaker
 Methods: TypeAlias = Method | Iterable[Method] | Mapping[str, Method]
 
 
-def labelled(algorithms: Methods, protocol: Protocol) -> dict[str, Any]:
+def _labelled(algorithms: Methods, protocol: Protocol) -> dict[str, Any]:
+    as_method = protocol.adapter.as_method
     if isinstance(algorithms, Mapping):
-        pairs = [(str(label), protocol.kind.method(given)) for label, given in algorithms.items()]
+        pairs = [(str(label), as_method(given)) for label, given in algorithms.items()]
     else:
         if isinstance(algorithms, str) or not isinstance(algorithms, Iterable):
             algorithms = [algorithms]
-        pairs = [(label_of(each), each) for each in map(protocol.kind.method, algorithms)]
+        pairs = [(label_of(method), method) for method in map(as_method, algorithms)]
     check_distinct("algorithm", (label for label, _ in pairs))
-    return dict(pairs)
+    methods = dict(pairs)
+    for label in protocol.pruner if isinstance(protocol.pruner, Mapping) else ():
+        check_choice("A label in pruner", label, methods)
+    return methods
 
 
 def bench(
@@ -45,17 +43,19 @@ def bench(
     algorithms: Methods,
     *,
     max_evals: int | None = None,
+    max_steps: int | None = None,
+    pruner: Pruners = None,
     runs: int = 10,
     seed: int = 0,
-    jobs: int | Executor = 1,
+    jobs: Workers = 1,
     tolerance: float = 1e-8,
     tracker: MLflowTracker | None = None,
     directory: str | os.PathLike[str] | None = DEFAULT_DIRECTORY,
     report: bool = True,
     progress_bar: bool = True,
-    reuse: bool = True,
+    reuse: bool | None = None,
 ) -> Campaign:
-    """Runs every algorithm on every problem. Called again, it does only the runs that are missing.
+    """Runs every algorithm on every problem. Each finished run is stored, and can be reused.
 
     Args:
         problems: From `suite`, or each a `Problem` or a `TuningTask`. Problems may share a
@@ -65,6 +65,10 @@ def bench(
             has to evaluate `problem`. On tuning tasks a variant means its sampler, "tpe",
             "random", "cmaes" and "gp" mean Optuna's, and a function makes a sampler from a seed.
         max_evals: Each run's budget; by default 10,000 per variable, or 100 trials of a task.
+        max_steps: Instead of `max_evals`, a budget in steps for tuning tasks. A trial costs as
+            many steps as it reports, and at least one.
+        pruner: The Optuna pruner for tuning tasks, or a dict of those by label. By default it is
+            Optuna's, `MedianPruner()`.
         runs: The runs per algorithm and problem, 10 by default.
         seed: The first run's seed, 0 by default.
         jobs: A number of processes (-1 for all cores), an executor or a Dask client; 1 by default.
@@ -75,8 +79,9 @@ def bench(
             `None` keeps nothing.
         report: Whether to write the HTML report and the CSV tables; True by default.
         progress_bar: Whether to show progress and the time left; True by default.
-        reuse: Whether stored runs count, once your own code in them has been checked; True by
-            default. False does every run again, and deletes nothing.
+        reuse: By default only stored runs of built-in code are reused. True says that your own
+            code is unchanged, and reuses its runs too. False does every run again. No run is
+            ever deleted.
 
     Returns:
         A `Campaign`, which prints its summary and has the tables.
@@ -88,50 +93,38 @@ def bench(
         >>> campaign.problems
         ['sphere 2-D', 'ackley 2-D', 'sphere 3-D', 'ackley 3-D']
     """
-    protocol = Protocol(listed_problems(problems), max_evals, runs, seed, tolerance)
-    methods = labelled(algorithms, protocol)
-    archive = open_archive(directory, reuse)
-    return run_campaign(protocol, methods, archive, jobs, tracker, report, progress_bar)
-
-
-def run_campaign(
-    protocol: Protocol,
-    methods: Mapping[str, Any],
-    archive: Archive,
-    jobs: int | Executor,
-    tracker: MLflowTracker | None,
-    report: bool,
-    progress_bar: bool,
-) -> Campaign:
-    """`bench`, once its arguments are checked."""
-    planned, tracker = protocol.jobs(methods), tracker or autolog_hook.tracker()
-    folder, parent = archive.directory, None
+    protocol = Protocol(
+        problems=problems,
+        max_evals=max_evals,
+        max_steps=max_steps,
+        pruner=pruner,
+        runs=runs,
+        seed=seed,
+        tolerance=tolerance,
+    )
+    methods = _labelled(algorithms, protocol)
+    planned = protocol.jobs(methods)
     with ExitStack() as stack:
-        executor = stack.enter_context(open_executor(jobs, "jobs"))
-        stored = archive.find(planned, executor)
-        archive.announce()
-        identity = identity_digest([(job.label, archive.name_of(job)) for job in planned])
-        if tracker:
-            from optuna_de.campaigns import tracked  # loads MLflow and matplotlib
+        session = Session(stack, jobs, directory, reuse, tracker)
+        runner = session.runner
+        runner.look_up(planned)
+        runner.announce()
+        identity = identity_of([(job.label, runner.name_of(job)) for job in planned])
+        name = f"{', '.join(methods)} (campaign {identity[:8]})"
+        params = {"algorithms": ",".join(methods), **protocol.params()}
+        log_run = None
+        if parent := session.open_parent_run(name, identity, params):
+            from optuna_de.campaigns.report import tracked  # loads MLflow and matplotlib
 
-            folder = folder or Path(stack.enter_context(TemporaryDirectory()))  # for the report
-            params = {"algorithms": ",".join(methods), **protocol.params()}
-            name = f"{', '.join(methods)} (campaign {identity[:8]})"
-            parent = stack.enter_context(tracker.open_parent_run(name, identity, params))
+            log_run = partial(tracked.log_run, parent, list(methods))
+        campaign = Campaign(runner.run(planned, progress_bar, log_run))
+        if report and (folder := session.report_folder(identity)):
+            from optuna_de.campaigns.report.html import write_report  # loads matplotlib
 
-        def on_result(job: Job, result: RunResult) -> None:
-            protocol.warn(job, result)
+            path = write_report(campaign, folder)
+            campaign.report = path if session.is_kept else None
             if parent:
-                tracked.log_run(parent, list(methods), job, result)
-
-        campaign = Campaign(run_jobs(planned, stored, executor, archive, progress_bar, on_result))
-        if report and folder:
-            from optuna_de.campaigns.report import write_report  # loads matplotlib
-
-            path = write_report(campaign, folder / identity[:8])
-            campaign.report = path if archive.directory else None
-            if parent:
-                parent.log_folder(path.parent)
+                parent.log_folder(folder)
         if parent:
             tracked.log_campaign(parent, campaign)
     campaign.run_id = parent.run_id if parent else None

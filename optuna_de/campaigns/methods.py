@@ -17,9 +17,13 @@ from optuna_de.algorithms.contract import is_built_in, stored_settings
 from optuna_de.algorithms.registry import canonical_name, changed_settings, make_algorithm
 from optuna_de.campaigns.spelling import parse_algorithm, spelt
 from optuna_de.core.checks import check_choice
+from optuna_de.problems.problem import Problem
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.sampler import plan_of
 from optuna_de.samplers.variants import SAMPLERS, VariantSampler
+
+Solver: TypeAlias = Callable[[Problem, int, int], object]
+"""An optimizer of the user's, called as `solver(problem, max_evals, seed)`."""
 
 SamplerMaker: TypeAlias = Callable[..., BaseSampler]
 """Takes the seed, by that name if it has it and otherwise as its first argument."""
@@ -30,7 +34,7 @@ OPTUNA_SAMPLERS = {
     "cmaes": "CmaEsSampler",
     "gp": "GPSampler",
 }
-_LIBRARY_NEEDED = {"cmaes": "cmaes", "gp": "torch"}
+LIBRARY_NEEDED = {"cmaes": "cmaes", "gp": "torch"}
 _FITTING_TYPES = {bool: {"bool"}, int: {"int", "float"}, float: {"float"}, str: {"str"}}
 
 
@@ -48,7 +52,7 @@ class NamedSampler:
 
     def __post_init__(self) -> None:
         is_optunas = self.variant is None and self.name in OPTUNA_SAMPLERS
-        if is_optunas and (needed := _LIBRARY_NEEDED.get(self.name)) and not find_spec(needed):
+        if is_optunas and (needed := LIBRARY_NEEDED.get(self.name)) and not find_spec(needed):
             raise ImportError(f"Optuna's {self.name} sampler needs {needed}: pip install {needed}.")
         self.check_setting_names(self.given)
         if is_optunas:

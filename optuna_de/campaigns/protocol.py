@@ -1,24 +1,27 @@
-"""What campaigns and meta-tuning share: checked problems, budgets and seeds."""
+"""A campaign's checked problems, budget and seeds, and the jobs that follow from them."""
 
 from __future__ import annotations
 
-import warnings
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
-from optuna_de.campaigns.job import Job, RunResult, title_in_dimension
-from optuna_de.campaigns.problem_job import ProblemJob
-from optuna_de.campaigns.study_job import DEFAULT_TRIALS, StudyJob
+from optuna.pruners import BasePruner
+
+from optuna_de._support.identity import digest
+from optuna_de.campaigns.built_in import is_built_in_method, is_built_in_task
+from optuna_de.campaigns.job import Job, title_in_dimension
+from optuna_de.campaigns.runs.adapters import Adapter, adapter_of
+from optuna_de.campaigns.runs.studies import DEFAULT_TRIALS
 from optuna_de.core.checks import check_integer, check_number
-from optuna_de.legacy.digests import digest_0_3 as digest
 from optuna_de.problems.problem import Problem
 from optuna_de.problems.tuning_task import TuningTask
 
 Problems: TypeAlias = Problem | TuningTask | Iterable[Problem] | Iterable[TuningTask]
+Pruners: TypeAlias = BasePruner | Mapping[str, BasePruner] | None
 
-MAX_RUNS = 100_000  # per algorithm and problem; every job is listed before the first starts
+_MAX_RUNS = 100_000  # per algorithm and problem; every job is listed before the first starts
 
 
 def check_distinct(kind: str, names: Iterable[str]) -> None:
@@ -33,7 +36,7 @@ def check_distinct(kind: str, names: Iterable[str]) -> None:
         raise ValueError(f"The {kind} {name!r} is given twice: drop one, or name them{how}.")
 
 
-def listed_problems(problems: Problems) -> list[Any]:
+def _listed(problems: Problems) -> list[Any]:
     """Either problems or tuning tasks."""
     listed: list[Any] = list(problems) if isinstance(problems, Iterable) else [problems]
     if not all(isinstance(problem, Problem | TuningTask) for problem in listed):
@@ -45,11 +48,11 @@ def listed_problems(problems: Problems) -> list[Any]:
         raise ValueError(
             "Problems are for optimizers and tuning tasks for samplers: run a campaign for each."
         )
-    check_distinct("problem", titles(listed))
+    check_distinct("problem", _titles(listed))
     return listed
 
 
-def titles(problems: Sequence[Any]) -> list[str]:
+def _titles(problems: Sequence[Any]) -> list[str]:
     """Their names in tables. A function that comes in several dimensions has each in its name."""
     dims: dict[str, set[int]] = defaultdict(set)
     for problem in problems:
@@ -59,67 +62,81 @@ def titles(problems: Sequence[Any]) -> list[str]:
     ]
 
 
-@dataclass(frozen=True)
+@dataclass(kw_only=True)
 class Protocol:
-    """Every algorithm runs on every problem with the seeds `seed` to `seed + runs - 1`."""
+    """Every method runs on every problem with the same seeds. The fields are `bench`'s."""
 
-    problems: list[Any]
+    problems: Any
     max_evals: int | None
+    max_steps: int | None
+    pruner: Pruners
     runs: int
     seed: int
     tolerance: float
-    # Taken once, since running an objective can change what it holds.
-    task_keys: dict[int, str] = field(default_factory=dict)
-    warned: set[str] = field(default_factory=set)
 
     def __post_init__(self) -> None:
+        self.problems = _listed(self.problems)
+        self.is_tuning = isinstance(self.problems[0], TuningTask)
+        self.adapter: Adapter = adapter_of(self.problems[0])
         if self.max_evals is not None:
             check_integer("max_evals", self.max_evals, 1)
         check_integer("runs", self.runs, 1)
-        if self.runs > MAX_RUNS:
-            raise ValueError(f"runs is over the limit of {MAX_RUNS:,}: ask for fewer.")
+        if self.runs > _MAX_RUNS:
+            raise ValueError(f"runs is over the limit of {_MAX_RUNS:,}: ask for fewer.")
         check_integer("seed", self.seed, 0)
         check_number("tolerance", self.tolerance, 0)
-        if not self.task_keys:
-            key_of = self.kind.task_key
-            self.task_keys.update(
-                {id(task): key_of(task, self.tolerance) for task in self.problems}
-            )
+        self._check_pruning()
+        # Taken once, since running an objective can change what it holds.
+        self._task_keys = [
+            digest(self.adapter.task_identity(task, self.tolerance)) for task in self.problems
+        ]
 
-    @property
-    def is_tuning(self) -> bool:
-        return isinstance(self.problems[0], TuningTask)
+    def _check_pruning(self) -> None:
+        if not self.is_tuning and (self.pruner is not None or self.max_steps is not None):
+            raise ValueError("pruner and max_steps are for tuning tasks: a problem has no steps.")
+        if self.max_steps is not None:
+            check_integer("max_steps", self.max_steps, 1)
+            if self.max_evals is not None:
+                raise ValueError("Give the budget as max_evals or as max_steps, but not as both.")
+        for pruner in self.pruner.values() if isinstance(self.pruner, Mapping) else [self.pruner]:
+            if not isinstance(pruner, BasePruner | None):
+                raise TypeError(f"A pruner is an object such as MedianPruner(), not {pruner!r}.")
 
-    @property
-    def kind(self) -> type[Job]:
-        return StudyJob if self.is_tuning else ProblemJob
-
-    def jobs(self, methods: Mapping[str, Any]) -> list[Job]:
-        tasks = zip(self.problems, titles(self.problems), strict=True)
-        firsts = [self._first_job(*task, *each) for task in tasks for each in methods.items()]
-        seeds = range(self.seed, self.seed + self.runs)
+    def jobs(self, methods: Mapping[str, Any], seeds: range | None = None) -> list[Job]:
+        """By problem, then by method, then by seed."""
+        tasks = zip(self.problems, _titles(self.problems), self._task_keys, strict=True)
+        firsts = [self._first_job(*task, *method) for task in tasks for method in methods.items()]
+        seeds = seeds or range(self.seed, self.seed + self.runs)
         return [replace(job, seed=seed) for job in firsts for seed in seeds]
 
-    def _first_job(self, task: Any, title: str, label: str, method: Any) -> Job:
-        budget = self.max_evals or self.kind.default_budget(task)
-        job = self.kind(label, method, task, title, budget, self.seed, self.tolerance, key="")
+    def _first_job(self, task: Any, title: str, task_key: str, label: str, method: Any) -> Job:
+        pruner = self.pruner.get(label) if isinstance(self.pruner, Mapping) else self.pruner
+        job = Job(
+            label=label,
+            method=method,
+            task=task,
+            title=title,
+            budget=self.max_steps or self.max_evals or self.adapter.default_budget(task),
+            seed=self.seed,
+            tolerance=self.tolerance,
+            pruner=pruner,
+            counts_steps=self.max_steps is not None,
+            has_own_task=not is_built_in_task(task),
+            has_own_method=pruner is not None or not is_built_in_method(method),
+            task_key=task_key,
+        )
         # The user's code may bear any name, even one of ours, and labels tell two such apart.
         owners = [job.has_own_task, label if job.has_own_method else None]
-        return replace(
-            job, key=digest([self.task_keys[id(task)], job.method_key(), budget, owners])
-        )
-
-    def warn(self, job: Job, result: RunResult) -> None:
-        """Once per task. Warning inside the run would miss workers and stored runs."""
-        if job.title not in self.warned and (warning := job.warning_about(result)):
-            self.warned.add(job.title)
-            warnings.warn(warning, stacklevel=1)
+        pruning = [pruner, job.counts_steps] if pruner or job.counts_steps else []
+        method_key = digest(self.adapter.method_identity(job))
+        return replace(job, key=digest([task_key, method_key, job.budget, owners, *pruning]))
 
     def params(self) -> dict[str, Any]:
-        default_budget = DEFAULT_TRIALS if self.is_tuning else "10000 per variable"
+        """Those of the parent MLflow run."""
+        max_evals = self.max_evals or (DEFAULT_TRIALS if self.is_tuning else "10000 per variable")
         return {
-            "problems": ",".join(titles(self.problems)),
-            "max_evals": self.max_evals or default_budget,
+            "problems": ",".join(_titles(self.problems)),
+            **({"max_steps": self.max_steps} if self.max_steps else {"max_evals": max_evals}),
             "runs": self.runs,
             "seed": self.seed,
         }

@@ -27,16 +27,14 @@ def parse_assignment(text: str) -> tuple[str, str]:
 
 
 def parse_algorithms(text: str) -> list[tuple[str, dict[str, Any]]]:
-    """`imde:k=4:n=60,jade` as names with settings. A comma before a setting works too."""
-    algorithms: list[tuple[str, dict[str, Any]]] = []
-    for part in filter(None, re.split(r"[,:\s]+", text)):
-        if "=" not in part:
-            algorithms.append((part, {}))
-        elif not algorithms:
-            raise ValueError(f"{part} must follow its algorithm, as in imde:{part}.")
-        else:
-            name, value = parse_assignment(part)
-            algorithms[-1][1][name] = parse_value(value)
+    """`imde:k=4:n=60,jade` as names with settings."""
+    algorithms = []
+    for part in filter(None, re.split(r"[,\s]+", re.sub(r"\s*:\s*", ":", text))):
+        name, *assignments = part.split(":")
+        if "=" in name:
+            raise ValueError(f"{name} must follow its algorithm after a colon, as in imde:{name}.")
+        settings = map(parse_assignment, assignments)
+        algorithms.append((name, {setting: parse_value(value) for setting, value in settings}))
     return algorithms
 
 

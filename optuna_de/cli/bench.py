@@ -43,7 +43,11 @@ _problem_options = options(
     click.option(
         "--directory", default="mlruns/campaigns", help="Keeps finished runs and reports."
     ),
-    click.option("--no-reuse", is_flag=True, help="Do every run again, even if it is stored."),
+    click.option(
+        "--reuse/--no-reuse",
+        default=None,
+        help="Reuse all stored runs, or none.  [default: those of built-in code]",
+    ),
     tracking_options,
 )
 
@@ -58,7 +62,7 @@ def _arguments(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
     arguments = {
         key: given[key] for key in ("max_evals", "runs", "seed", "tolerance", "jobs", "directory")
     }
-    arguments["reuse"] = not given["no_reuse"]
+    arguments["reuse"] = given["reuse"]
     arguments["problems"] = suite(given["suite"], functions, dims)
     with ExitStack() as stack:
         if given["scheduler"]:
@@ -73,7 +77,7 @@ def _arguments(given: dict[str, Any]) -> Iterator[dict[str, Any]]:
         try:
             yield arguments | {"tracker": tracker}
         except KeyboardInterrupt:
-            command = f"the same command{' without --no-reuse' * given['no_reuse']}"
+            command = f"the same command{' without --no-reuse' * (given['reuse'] is False)}"
             click.echo(f"\nThe finished runs are kept: {command} goes on from here.", err=True)
             raise
 

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from optuna.distributions import BaseDistribution
 
 _NUMBER = r"(-?(?:\d+\.\d+|\.\d+|\d+)(?:e-?\d+)?)"
-_RANGE = re.compile(rf"{_NUMBER}(?::|\.\.|-){_NUMBER}(?::{_NUMBER})?")
+_RANGE = re.compile(rf"{_NUMBER}:{_NUMBER}(?::{_NUMBER})?")
 _LONGEST_RANGE = 10_000
 
 

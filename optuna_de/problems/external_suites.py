@@ -129,7 +129,13 @@ def bbob(number: int, dim: int = 30, instance: int = 1) -> Problem:
 
 
 def bbob_mixed(number: int, dim: int = 30, instance: int = 1) -> Problem:
-    """`bbob` with the first half of its variables on even grids that pass through the optimum."""
+    """`bbob` with the first half of its variables on even grids that pass through the optimum.
+
+    Its `number` is 1 to 24; `dim` is 30 and `instance` is 1 by default.
+
+    Returns:
+        The `Problem`, with its known optimum.
+    """
     whole, count = bbob(number, dim, instance), dim // 2
     function = _Bbob(int(number), int(instance), int(dim))
     # Each function starts elsewhere in the list, so that a few variables meet every size.

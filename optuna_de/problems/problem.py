@@ -24,7 +24,8 @@ class Problem:
         function: Takes an (n, D) array and returns n values.
         bounds: One (low, high) pair per variable.
         optimum: The lowest feasible value, from which errors are measured and at which a run
-            ends; 0 by default. With `None`, runs spend their budget and are compared by value.
+            ends. Without one, which is the default, runs spend their budget and are compared
+            by value.
         constraints: Takes an (n, D) array and returns (n, m) values that must be at most 0.
         integrality: True for each variable that takes integers only.
         vectorized: False if `function` takes one point at a time; True by default.
@@ -33,7 +34,7 @@ class Problem:
     name: str
     function: Callable[[Floats], Any]
     bounds: Sequence[tuple[float, float]]
-    optimum: float | None = 0.0
+    optimum: float | None = None
     _: KW_ONLY
     constraints: Callable[[Floats], Floats] | None = None
     integrality: Sequence[bool] | None = None

@@ -8,7 +8,7 @@ from optuna.distributions import IntDistribution
 
 from optuna_de import DE, IMDE, IMDESampler, MLflowTracker, meta_tune, minimize, plots
 from optuna_de.benchmarks import Problem, bench, engineering, suite
-from optuna_de.campaigns.scores import log_ratios
+from optuna_de.campaigns.measures import log_ratios
 from tests.helpers import sphere
 from tests.samplers.objectives import bowl, run
 
@@ -64,8 +64,8 @@ def test_a_stopped_campaign_redoes_nothing(store):
         return sphere(x)
 
     def campaign(**options):
-        problems = [Problem(name, function, [(-1, 1)] * 3) for name in "abc"]
-        return bench(problems, random_search, report=False, **QUICK, **options)
+        problems = [Problem(name, function, [(-1, 1)] * 3, -1) for name in "abc"]
+        return bench(problems, random_search, report=False, reuse=True, **QUICK, **options)
 
     with pytest.raises(KeyboardInterrupt):
         campaign(tracker=MLflowTracker())
@@ -78,14 +78,6 @@ def test_a_stopped_campaign_redoes_nothing(store):
     next(Path("mlruns/campaigns/runs").glob("*-3.json")).write_text("{cut")
     campaign()
     assert len(evaluated) // 630 == 13
-
-
-def test_an_edited_problem_is_run_again():
-    def error(function):
-        problem = Problem("mine", function, [(-1, 1)], vectorized=False)
-        return bench(problem, "de", max_evals=100, runs=1, report=False).runs[0].error
-
-    assert error(lambda x: x[0] ** 2 + 2) == pytest.approx(error(lambda x: x[0] ** 2 + 1) + 1)
 
 
 def test_workers_give_the_same_campaign(dask_client):
@@ -109,7 +101,7 @@ def test_a_solver_is_credited_only_with_feasible_points():
     ("point", "error"), [([0.0, 1.5], 3), ([1.5, -9.0], 3), ([1.5, 2.5], 3), ([1 - 1e-15, 1.0], 2)]
 )
 def test_a_solver_is_credited_only_with_points_within_the_bounds(point, error):
-    tent = Problem("tent", lambda x: (1.5 - abs(x - 1.5)).sum(axis=1), [(1, 2)] * 2)
+    tent = Problem("tent", lambda x: (1.5 - abs(x - 1.5)).sum(axis=1), [(1, 2)] * 2, 0)
     campaign = bench(tent, lambda problem, *_: problem([[1.5, 1.5], point]), report=False, **QUICK)
     assert {(round(run.error, 9), run.nfev) for run in campaign.runs} == {(error, 2)}
 
@@ -166,6 +158,27 @@ def test_a_sweep_finds_a_better_setting_and_confirms_it(store):
     assert plots.sensitivity(tuning).axes[0].get_xlabel() == "f"
 
 
+def test_a_winner_by_chance_leaves_the_default_as_the_best():
+    sweep, problem = {"f": [0.48, 0.49, 0.51, 0.52]}, suite("classic", "rastrigin", dim=3)
+    tuning = meta_tune("de", problem, sweep=sweep, max_evals=400, progress_bar=False)
+    assert (tuning.best, tuning.significant) == ({"f": 0.5}, False)
+    assert tuning.best_swept == {"f": tuning.table["f"][tuning.table["score"].idxmin()]}
+    assert f"f={tuning.best_swept['f']}" in str(tuning)
+
+
+def test_a_sweep_of_worse_settings_leaves_the_default_as_the_best():
+    options = QUICK | {"runs": 5, "directory": None}
+    tuning = meta_tune(DE(population_size=12), PROBLEMS, sweep={"f": [1.9]}, **options)
+    assert (tuning.best, tuning.best_swept, tuning.significant) == ({"f": 0.5}, {"f": 1.9}, True)
+
+
+@pytest.mark.parametrize("function", [lambda x: sphere(x) - 50, lambda x: 1e-10 * sphere(x)])
+def test_a_problem_that_is_given_no_optimum_is_never_solved(function):
+    campaign = bench(Problem("p", function, [(-5, 5)] * 3), "de", report=False, **QUICK)
+    assert {run.nfev for run in campaign.runs} == {600}
+    assert "success_rate" not in campaign.summary()
+
+
 def test_a_search_skips_settings_that_do_not_fit_together():
     space = {"k": IntDistribution(1, 6), "population_size": IntDistribution(6, 30)}
     table = meta_tune("imde", PROBLEMS[0], search=space, n_trials=12, **QUICK | {"runs": 2}).table
@@ -184,7 +197,7 @@ def test_a_search_skips_settings_that_do_not_fit_together():
     ],
 )
 def test_pictures_of_results_studies_and_campaigns(draw, label):
-    result = minimize(sphere, [(-1, 1)] * 2, max_evals=300, seed=0)
+    result = minimize(sphere, [(-1, 1)] * 2, "imde", max_evals=300, seed=0)
     campaign = bench(PROBLEMS, {"$\\bad$": "imde"}, directory=None, **QUICK)
     for source, panels in ((result, 1), (run(IMDESampler(seed=0), bowl, 25), 1), (campaign, 2)):
         figure = draw(source)

@@ -18,9 +18,8 @@ from hypothesis import strategies as st
 
 from optuna_de import DE, meta_tune, plots
 from optuna_de.benchmarks import Campaign, Problem, RunResult, TuningTask, bench, suite
-from optuna_de.campaigns.paper_table import latex_text
-from optuna_de.campaigns.running_times import Improvements, packed
-from optuna_de.campaigns.verdict import headline, winners_ranking
+from optuna_de.campaigns.job import packed
+from optuna_de.campaigns.report.latex import latex_text
 from tests.helpers import sphere
 
 QUICK = {"max_evals": 400, "runs": 2, "progress_bar": False, "directory": None}
@@ -73,14 +72,17 @@ def test_without_an_optimum_values_are_compared_and_no_run_stops():
         == campaign.best_values("jade", "profit").tolist()
     )
     tuning = meta_tune("de:n=8", problems[0], sweep={"f": [0.5, 2]}, **QUICK)
-    assert (tuning.best, tuning.table["best_value/profit"][0] < -49.9) == ({"f": 0.5}, True)
+    assert (tuning.best_swept, tuning.table["best_value/profit"][0] < -49.9) == ({"f": 0.5}, True)
 
 
 def test_a_value_well_below_the_optimum_is_warned_of_once_even_if_stored():
     for _ in range(2):
         with pytest.warns(UserWarning, match="below its optimum of 0.*optimum=None") as caught:
             bench(
-                Problem("profit", profit, BOUNDS), "de", report=False, **QUICK | {"directory": "d"}
+                Problem("profit", profit, BOUNDS, 0),
+                "de",
+                report=False,
+                **QUICK | {"directory": "d"},
             )
         assert len(caught) == 1
     with warnings.catch_warnings(action="error"):  # a rounded optimum is no fault
@@ -114,13 +116,18 @@ def test_a_function_in_several_dimensions_shares_its_stored_runs():
 
 @given(st.lists(st.lists(st.sampled_from([math.nan, math.inf, 3.0, 2.0, 1.0, -4.0]), max_size=4)))
 def test_improvements_do_not_depend_on_the_batches(batches):
-    found, expected = Improvements(), []
-    for batch in batches:
-        found.see(np.array(batch))
+    def solver(problem, max_evals, seed):
+        for values in [*batches, [math.nan]]:
+            given_values[:] = values
+            problem(np.zeros((len(values), 2)))
+
+    given_values, expected = [], []
+    problem = Problem("p", lambda x: np.array(given_values), BOUNDS)
+    (run,) = bench(problem, solver, **QUICK | {"runs": 1}).runs
     for number, value in enumerate((value for batch in batches for value in batch), 1):
         if not math.isnan(value) and (not expected or value < expected[-1][1]):
             expected.append([number, value])
-    assert found.table().tolist() == expected
+    assert np.column_stack(run.improvements()).tolist() == expected
 
 
 @pytest.mark.parametrize("method", ["de:n=10", lambda p, n, _: p(np.linspace([4, 4], [-1, -1], n))])
@@ -165,10 +172,8 @@ def test_algorithms_that_all_solve_a_function_are_told_apart_by_speed():
     assert campaign.ranking()["mean_rank"].tolist() == [1.5, 1.5]
     assert campaign.ranking(speed=True)["mean_rank"].to_dict() == {"fast": 1, "slow": 2}
     assert [campaign.compare(speed=speed).loc["p", "fast"] for speed in (False, True)] == ["=", "-"]
-    title, _, margin, _ = headline(campaign, winners_ranking(campaign))
-    assert title == "fast wins on speed, significantly ahead of slow"
-    assert margin == "fast has 0.223 times the evaluations to the optimum of slow."  # 11.5 / 51.5
-    assert "Then fast ranks first" in str(campaign)
+    assert "fast wins on speed, significantly" in str(campaign)
+    assert "0.223 times the evaluations" in str(campaign)  # 11.5 / 51.5
 
 
 def test_the_latex_table_by_hand():
@@ -243,9 +248,9 @@ def test_without_an_optimum_the_last_bit_decides_nothing():
 def test_without_an_optimum_the_margin_shows_on_any_scale(unit):
     values = {"a": [-unit, -0.99998 * unit], "b": [-0.9999 * unit] * 2}
     one, two = valued(values), valued(values, "pq")
-    assert headline(two, winners_ranking(two))[2].startswith("a has 0.1 times the distance")
+    assert "a has 0.1 times the distance" in str(two)
     margin = f"a's mean best value is {-0.99999 * unit:g}, and b's {-0.9999 * unit:g}"
-    assert headline(one, winners_ranking(one))[2].startswith(margin)
+    assert margin in str(one)
     ends = [line.get_ydata()[-1] for line in plots.median_curves(one).axes[0].lines]
     assert ends == pytest.approx([1e-5 / 3, 1e-4 / 3], rel=1e-3)
 

@@ -3,7 +3,6 @@
 import math
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -11,6 +10,7 @@ import optuna
 import pandas as pd
 import pytest
 from optuna.distributions import FloatDistribution, IntDistribution
+from optuna.pruners import HyperbandPruner, MedianPruner, NopPruner
 from optuna.samplers import CmaEsSampler, RandomSampler, TPESampler
 from sklearn.datasets import load_iris
 from sklearn.exceptions import FitFailedWarning
@@ -18,12 +18,8 @@ from sklearn.model_selection import cross_val_score
 from sklearn.svm import SVC
 
 from optuna_de import IMDE, IMDESampler, MIDESampler, MLflowTracker, meta_tune, plots
-from optuna_de.benchmarks import TuningTask, bench, classic, suite
-from optuna_de.campaigns import study_job
-from optuna_de.campaigns.campaign import Campaign
-from optuna_de.campaigns.job import RunResult
-from optuna_de.campaigns.meta_tuning import MetaTuning
-from optuna_de.campaigns.scores import rank_gaps
+from optuna_de.benchmarks import Campaign, MetaTuning, RunResult, TuningTask, bench, classic, suite
+from optuna_de.campaigns.measures import rank_gaps
 
 QUICK = {"max_evals": 14, "runs": 2, "report": False, "progress_bar": False}
 
@@ -79,7 +75,7 @@ def test_a_campaign_of_studies_in_mlflow(store):
     row = campaign.summary().iloc[-1]
     assert (row["best"], row["worst"]) == (values.max(), values.min())
     assert campaign.ranking("imde")["wins/ties/losses"].to_dict() == {"imde": "", "random": "2/0/0"}
-    assert all(part in str(campaign) for part in ("hill (maximize)", "imde ranks first", "2/0/0"))
+    assert all(part in str(campaign) for part in ("hill (maximize)", "imde wins", "2/0/0"))
 
     children = {child.info.run_name: child for child in store.children(campaign.run_id)}
     child = children["imde hill seed 3"]
@@ -107,36 +103,7 @@ def test_only_complete_feasible_trials_count():
     best = [campaign.runs[0].best_value(budget) for budget in range(1, 7)]
     assert best == pytest.approx([math.nan] * 3 + [3, 3, 2], nan_ok=True)
     assert np.isinf(campaign.errors("imde", "none")).all()
-    assert "share the first rank" in str(campaign)
-
-
-def test_a_stopped_campaign_of_studies_redoes_only_the_broken_run():
-    calls = []
-
-    def objective(trial):
-        calls.append(trial.number)
-        if len(calls) == 20:
-            raise KeyboardInterrupt
-        return bowl(trial)
-
-    with pytest.raises(KeyboardInterrupt):
-        bench(TuningTask("mine", objective), "random", **QUICK)
-    bench(TuningTask("mine", objective), "random", **QUICK)
-    assert len(calls) == 20 + 2 + 14  # two trials of the stored run are checked
-
-
-def test_a_changed_sampler_is_run_again(monkeypatch):
-    def seconds(*methods):
-        campaign = bench(BOWL, dict(enumerate(methods)), **QUICK | {"runs": 1, "max_evals": 3})
-        return np.array([run.seconds for run in campaign.runs])
-
-    methods = ("imde", lambda seed: IMDESampler(seed=seed), "tpe", RandomSampler)
-    methods += ("imde:preset=paper:k=1",)
-    stored = seconds(*methods)
-    assert seconds("imde:preset=tuning") == stored[0] != seconds("imde:preset=paper")
-    assert seconds(lambda seed: IMDESampler(seed=seed, k=1)) != stored[1]
-    monkeypatch.setattr(study_job, "SAMPLER_REVISION", -1)
-    assert (seconds(*methods) == stored).tolist() == [False, False, True, True, True]
+    assert "imde and random tie" in str(campaign)
 
 
 def test_workers_give_the_same_studies(dask_client):
@@ -148,15 +115,65 @@ def test_workers_give_the_same_studies(dask_client):
     assert values(2) == values(dask_client) == values(1)
 
 
-def test_a_task_can_run_its_studies_in_its_own_way():
-    @dataclass(frozen=True, eq=False)
-    class Epochs(TuningTask):
-        def run_study(self, sampler, n_trials, seed):
-            return [{"nfev": np.int64(n_trials), "best_value": np.float32(seed), "test": 0.5}]
+def training(trial):
+    """Five steps, or fewer if it is pruned."""
+    loss = bowl(trial)
+    for step in range(5):
+        trial.report(loss + 1 / (step + 1), step)
+        if trial.should_prune():
+            raise optuna.TrialPruned
+    return loss
 
-    for _ in ("run", "stored"):
-        run = bench(Epochs("epochs", bowl), "tpe", **QUICK).runs[1]
-        assert run.trace == [{"nfev": 14, "best_value": 1, "test": 0.5, "error": 1}]
+
+STEPS = {"max_steps": 42, "runs": 1, "progress_bar": False}
+
+
+@pytest.mark.parametrize("pruner", [NopPruner(), MedianPruner(n_startup_trials=2), None])
+def test_a_budget_in_steps_counts_the_trials_that_end_within_it(pruner):
+    options = STEPS | {"pruner": pruner, "report": False}
+    run = bench(TuningTask("net", training), "random", **options).runs[0]
+    study = optuna.create_study(sampler=RandomSampler(0), pruner=pruner)
+    study.optimize(training, n_trials=42)
+    ends = np.cumsum([len(trial.intermediate_values) for trial in study.trials])
+    values = [t.value if t.state.name == "COMPLETE" else math.inf for t in study.trials]
+    expected = [np.min(values, where=ends <= steps, initial=math.inf) for steps in range(5, 43)]
+    assert [run.best_value(steps) for steps in range(5, 43)] == expected
+    assert run.nfev == 42
+
+
+def test_a_trial_that_ends_past_the_budget_does_not_count():
+    task = TuningTask("net", lambda trial: training(trial) * 0 - trial.number)
+    campaign = bench(task, "random", report=False, **STEPS | {"max_steps": 14})
+    assert campaign.runs[0].best_value() == -1
+
+
+def test_each_label_has_its_pruner_and_reports_say_steps(store):
+    pruners = {"whole": NopPruner(), "hyperband": HyperbandPruner()}
+    methods, task = dict.fromkeys(pruners, "random"), TuningTask("net", training)
+    campaign = bench(task, methods, pruner=pruners, tracker=MLflowTracker(), **STEPS)
+    whole, pruned = campaign.runs
+    assert len(pruned.trace) > len(whole.trace) == 9
+    assert campaign.ecdf().index.name == plots.convergence(campaign).axes[0].get_xlabel() == "steps"
+    assert all("42 steps" in text for text in (str(campaign), campaign.report.read_text()))
+    params = [child.data.params for child in store.children(campaign.run_id)]
+    logged = {(each["pruner"], each["max_steps"]) for each in params}
+    assert logged == {("NopPruner", "42"), ("HyperbandPruner", "42")}
+
+
+@pytest.mark.parametrize(
+    ("task", "options", "message"),
+    [
+        (BOWL, {"max_steps": 5, "max_evals": 5}, "not as both"),
+        (BOWL, {"max_steps": 0}, "max_steps"),
+        (BOWL, {"pruner": MedianPruner}, "an object"),
+        (BOWL, {"pruner": {"tpe": NopPruner()}}, "'tpe'"),
+        (BOWL, {"reuse": "yes"}, "reuse"),
+        (classic("sphere", 2), {"max_steps": 5}, "tuning tasks"),
+    ],
+)
+def test_bad_budgets_and_pruners(task, options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
+        bench(task, "imde", **options)
 
 
 def test_an_estimator_makes_a_task():
@@ -231,10 +248,7 @@ def campaign_of(**best_values):
 def test_one_task_is_judged_by_its_runs_and_shown_with_the_digits_that_differ():
     values = 1e6 + np.arange(5) / 100
     summary = str(campaign_of(far=values + 0.1, best=values, near=values + 0.005))
-    assert summary.splitlines()[-1] == (
-        "best ranks first. By the rank-sum test at 5%, best is not significantly different from "
-        f"near (p = 0.69), and better than far (p = {2 / math.comb(10, 5):.3g})."
-    )
+    assert all(part in summary for part in ("not significantly ahead of near", "p = 0.69"))
     assert "1000000.12" in summary
     assert "holm" not in summary
 
@@ -268,10 +282,11 @@ def test_studies_on_threads_leave_optunas_log_as_it_was(request):
         return optuna.logging.get_verbosity()
 
     with ThreadPoolExecutor(1) as pool:
-        first = pool.submit(TuningTask("early", early).run_study, RandomSampler(), 1, 0)
+        options = QUICK | {"max_evals": 1, "runs": 1, "directory": None}
+        first = pool.submit(bench, TuningTask("early", early), "random", **options)
         first_runs.wait(30)
-        (record,) = TuningTask("late", late).run_study(RandomSampler(), 1, 0)
-    assert record["best_value"] == optuna.logging.ERROR
+        (run,) = bench(TuningTask("late", late), "random", **options).runs
+    assert run.best_value() == optuna.logging.ERROR
     assert optuna.logging.get_verbosity() == optuna.logging.INFO
 
 
@@ -284,10 +299,11 @@ def test_a_score_on_tasks_is_cliffs_delta():
 
 def test_a_winner_with_more_regret_is_pointed_out():
     table = pd.DataFrame({"k": [1, 2], "score": [-0.2, 0], "regret_ratio": [1.3, 1]})
-    tuning = MetaTuning(table, ["k"], {"k": 1}, {"k": 2}, -0.2, 0.01, True, None)
-    assert str(tuning).endswith("But its mean regret is 1.3 times the default's.")
+    best = {"k": 1}
+    tuning = MetaTuning(table, ["k"], best, {"k": 2}, -0.2, 0.01, True, None, best_swept=best)
+    assert "1.3 times" in str(tuning)
     table["regret_ratio"] = [0.7, 1]
-    assert "But" not in str(tuning)
+    assert "0.7 times" not in str(tuning)
 
 
 def test_a_sweep_on_tasks_ignores_offset_unit_and_direction(store):
@@ -296,7 +312,7 @@ def test_a_sweep_on_tasks_ignores_offset_unit_and_direction(store):
         return meta_tune("tpe:n_startup_trials=99", task, sweep=sweep, **options, **more)
 
     tuning = tuned(BOWL, tracker=MLflowTracker())
-    assert tuning.best == {"n_startup_trials": 5}
+    assert tuning.best_swept == {"n_startup_trials": 5}
     assert tuning.table["score"].tolist() == [pytest.approx(-0.6, abs=0.4), 0]
     assert "chance of losing" in str(tuning)
     logged = [run.data.metrics["best_value/bowl"] for run in store.children(tuning.run_id)]

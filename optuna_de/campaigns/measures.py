@@ -1,4 +1,7 @@
-"""Regret: how far studies end from the best value, in units that are alike on every task."""
+"""Measures of runs: regret, running times, and a setting's gap to the default.
+
+The running times are defined in Hansen and others, "COCO: Performance Assessment".
+"""
 
 from __future__ import annotations
 
@@ -8,14 +11,19 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import stats
 
 from optuna_de.campaigns.job import RunResult
-from optuna_de.core.arrays import Floats
+from optuna_de.core.arrays import Floats, Mask
 from optuna_de.problems.tuning_task import SIGNS
 
-NEGLIGIBLE = 1e-3  # a regret below this is as good as none
+ERROR_TARGETS = np.logspace(2, -8, 51)  # COCO's
+SHARE_TARGETS = np.logspace(0, -5, 51)  # of the way from the best value to a typical first one
+ROUNDING = 1e-13  # relative differences this small come from floating point
+_NEGLIGIBLE = 1e-3  # a regret below this is as good as none
 _RESAMPLES, _FEWEST_RUNS = 1000, 3  # for an interval
+_DECADES = 3.0  # no run counts as more than this many powers of ten better or worse
 
 
 @dataclass(frozen=True)
@@ -45,12 +53,8 @@ class Scale:
 
     def figure(self, values: Floats) -> Floats:
         """One positive figure for the runs along the last axis."""
-        pooled: Floats = self.regrets(values).mean(axis=-1) + NEGLIGIBLE
+        pooled: Floats = self.regrets(values).mean(axis=-1) + _NEGLIGIBLE
         return pooled
-
-    def log_ratio(self, own: Floats, other: Floats) -> Floats:
-        """Of two figures, given as logs."""
-        return own - other
 
 
 def _log_figures(scale: Scale, values: Floats, task: int) -> Floats:
@@ -77,8 +81,7 @@ def regret_table(
     for algorithm, runs in counts.items():
         # The log of a mean of fewer runs tends to be lower, so both sides get as many.
         shared = min(runs, counts[against])
-        pairs = zip(scales, logs(algorithm, shared), logs(against, shared), strict=True)
-        ratios = np.array([scale.log_ratio(own, other) for scale, own, other in pairs])
+        ratios = logs(algorithm, shared) - logs(against, shared)
         rows[algorithm] = {
             **_with_interval("regret", logs(algorithm, runs), runs),
             **_with_interval("ratio", ratios, shared),
@@ -97,3 +100,41 @@ def _with_interval(name: str, logs: Floats, runs: int) -> dict[str, float]:
         reach = error * stats.t.ppf(0.975, len(logs) * (runs - 1))
     figure, low, high = np.exp(means[0] + np.array([0, -reach, reach]))
     return {name: figure, f"{name}_low": low, f"{name}_high": high}
+
+
+def hitting_times(evaluations: Floats, losses: Floats, targets: ArrayLike) -> Floats:
+    """For each target, the first of the `evaluations` at which the falling `losses` reach it."""
+    times: Floats = np.append(evaluations, np.inf)[(-losses).searchsorted(-np.asarray(targets))]
+    return times
+
+
+def expected_running_time(times: Floats, spent: Sequence[int]) -> float:
+    """The evaluations of all runs until they hit the target or ended, per run that hit it."""
+    is_hit = np.isfinite(times)
+    return float(np.where(is_hit, times, spent).sum() / is_hit.sum()) if is_hit.any() else math.inf
+
+
+def within_rounding(losses: ArrayLike, lowest: ArrayLike) -> Mask:
+    """Without an optimum there is no tolerance, and the last bit would decide who wins."""
+    with np.errstate(invalid="ignore"):  # either may be infinite
+        gaps = np.subtract(losses, lowest)
+    is_tied: Mask = np.isfinite(gaps) & (gaps <= ROUNDING * np.abs(lowest))
+    return is_tied
+
+
+def log_ratios(errors: Floats, defaults: Floats, tolerance: float) -> Floats:
+    """log10 of each error over the default's on the same problem and seed, within ±3."""
+    floored = np.clip([errors, defaults], max(tolerance, 1e-300), 1e300)
+    ratios: Floats = np.clip(np.log10(floored[0]) - np.log10(floored[1]), -_DECADES, _DECADES)
+    return ratios
+
+
+def rank_gaps(losses: Floats, defaults: Floats) -> Floats:
+    """Each run's rank less the default's on the same seed, among both's runs on a task (a row).
+
+    It is scaled so that a row's mean is Cliff's delta: the chance that a run is worse than one of
+    the default's, less the chance that it is better. Only the order of the values counts.
+    """
+    own, default = np.hsplit(stats.rankdata(np.hstack([losses, defaults]), axis=1), 2)
+    gaps: Floats = (own - default) / losses.shape[1]
+    return gaps

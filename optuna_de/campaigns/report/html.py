@@ -10,15 +10,17 @@ from pathlib import Path
 import pandas as pd
 
 from optuna_de import plots
-from optuna_de.campaigns.campaign import Campaign
+from optuna_de.campaigns.comparison import Comparison
 from optuna_de.campaigns.job import name_in_any_dimension
-from optuna_de.campaigns.pages import html_table, image, page, paragraphs, write_csv
-from optuna_de.campaigns.verdict import headline, rough_times, verdict, winners_ranking
+from optuna_de.campaigns.report.iohprofiler import write_runs
+from optuna_de.campaigns.report.latex import PaperTable
+from optuna_de.campaigns.report.pages import html_table, image, page, paragraphs, write_csv
+from optuna_de.campaigns.report.words import conclude, printed_digits
 
 _WORDS = {"+": "better", "=": "tied", "-": "worse"}
 
 
-def _write_tables(campaign: Campaign, folder: Path) -> None:
+def _write_tables(campaign: Comparison, folder: Path) -> None:
     columns = ("algorithm", "problem", "seed", "error", "nfev", "seconds")
     runs = pd.DataFrame({c: getattr(run, c) for c in columns} for run in campaign.runs)
     if campaign.directions:
@@ -30,21 +32,21 @@ def _write_tables(campaign: Campaign, folder: Path) -> None:
         "chain_test": campaign.compare(test="chain").replace(_WORDS).reset_index(),
         "runs": runs,
     }
-    if campaign.unit == "trials":
+    if campaign.is_tuning:
         tables["regrets"] = campaign.regrets().reset_index()
     tables["expected_running_times"] = _running_times(campaign)
     for name, table in tables.items():
         write_csv(table, folder / f"{name}.csv", table.attrs.get("side"))
-    (folder / "table.tex").write_text(campaign.to_latex(), encoding="ascii")
-    campaign.to_iohanalyzer(folder / "iohanalyzer.zip")
+    (folder / "table.tex").write_text(PaperTable.of(campaign).latex(None), encoding="ascii")
+    write_runs(campaign.runs, folder / "iohanalyzer.zip")
 
 
-def _running_times(campaign: Campaign) -> pd.DataFrame:
+def _running_times(campaign: Comparison) -> pd.DataFrame:
     with warnings.catch_warnings(action="ignore"):  # the page says it where times are rough
         return campaign.expected_running_times().reset_index()
 
 
-def _scope(campaign: Campaign) -> str:
+def _scope(campaign: Comparison) -> str:
     """The problems by their dimension or direction, and the runs' length."""
     groups: dict[str, list[str]] = defaultdict(list)
     for problem in campaign.problems:
@@ -57,12 +59,11 @@ def _scope(campaign: Campaign) -> str:
     return f"{len(campaign.runs)} runs of up to {longest:,} {campaign.unit}. {listed}"
 
 
-def _sections(campaign: Campaign) -> dict[str, str]:
-    ranking = winners_ranking(campaign)
+def _sections(campaign: Comparison) -> dict[str, str]:
+    ranking, title, findings, notes = conclude(campaign)
     winner = ranking.index[0]
-    title, *lines = headline(campaign, ranking)
-    ranks = f"<p><strong>{escape(title)}.</strong> {escape(' '.join(lines))}</p>"
-    ranks += paragraphs(verdict(campaign, ranking))
+    ranks = f"<p><strong>{escape(title)}.</strong> {escape(' '.join(findings))}</p>"
+    ranks += paragraphs(notes)
     ranks += html_table(ranking.reset_index())
     if "holm_p" in ranking:
         ranks += "<p>Holm's p is against the best ranked.</p>"
@@ -71,7 +72,7 @@ def _sections(campaign: Campaign) -> dict[str, str]:
         "best value", "distance from the best value that any run found"
     )
     in_latex = "<p>table.tex beside this page has it in LaTeX.</p>"
-    sections = {"Ranking": ranks, "Results": campaign.paper_table().html() + in_latex}
+    sections = {"Ranking": ranks, "Results": PaperTable.of(campaign).html() + in_latex}
     if "regret_ratio" in ranking:
         sections["Regret"] = (
             "<p>A regret is 0 at the best value that any run found, and 1 from a typical first "
@@ -86,7 +87,7 @@ def _sections(campaign: Campaign) -> dict[str, str]:
         + image(plots.convergence(campaign), "Convergence"),
         f"{campaign.unit.capitalize()} to reach a target": "<p>The expected running time to the "
         "optimum, or where none is known to the median of all runs' best values. Lower is better, "
-        f"and inf means that no run got there. {escape(rough_times(campaign) or '')}</p>"
+        f"and inf means that no run got there. {escape(campaign.timing_caveat or '')}</p>"
         + html_table(_running_times(campaign), "{:,.0f}")
         + "<p>The share of 51 targets per problem that is reached. Higher is better.</p>"
         + image(plots.ecdf(campaign), "Share of the targets reached"),
@@ -101,7 +102,7 @@ def _sections(campaign: Campaign) -> dict[str, str]:
             "value are.</p>" + image(plots.gini(campaign), "Gini index"),
         }
     signs = f"<p>+ where {escape(winner)} is significantly better at 5%, - where it is worse.</p>"
-    digits = max(map(campaign.digits, campaign.problems))
+    digits = max(printed_digits(campaign, problem) for problem in campaign.problems)
     return sections | {
         "Best values" if campaign.directions else "Final errors": image(
             plots.box_plots(campaign), "Box plots"
@@ -113,7 +114,7 @@ def _sections(campaign: Campaign) -> dict[str, str]:
     }
 
 
-def write_report(campaign: Campaign, folder: Path) -> Path:
+def write_report(campaign: Comparison, folder: Path) -> Path:
     """Writes report.html and the tables into `folder`, and returns the report's path."""
     folder.mkdir(parents=True, exist_ok=True)
     _write_tables(campaign, folder)

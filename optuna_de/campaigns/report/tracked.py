@@ -7,10 +7,11 @@ from typing import TYPE_CHECKING, Any
 import pandas as pd
 
 from optuna_de import plots
-from optuna_de.campaigns.campaign import Campaign
+from optuna_de.campaigns.comparison import Comparison
 from optuna_de.campaigns.job import Job, RunResult
-from optuna_de.campaigns.pages import html_table, image, page, paragraphs
-from optuna_de.campaigns.verdict import headline, winners_ranking
+from optuna_de.campaigns.report.pages import html_table, image, page, paragraphs
+from optuna_de.campaigns.report.words import conclude
+from optuna_de.campaigns.runs.adapters import adapter_of
 from optuna_de.tracking.views import View, bar_chart, line_chart, parallel_chart
 
 if TYPE_CHECKING:
@@ -20,21 +21,22 @@ _BEST_SETTINGS = 6  # that a sweep's page lists
 
 
 def log_run(parent: ParentRun, labels: list[str], job: Job, result: RunResult) -> None:
-    params = {**job.settings(), "label": job.label, "problem": job.title, **job.facts()}
+    adapter = adapter_of(job.task)
+    params = {**adapter.settings(job), "label": job.label, "problem": job.title}
+    params |= adapter.facts(job)
     final = {"final_value": result.best_value()} if result.direction else {}
     parent.log_child(
         f"{job.label} {job.title} seed {job.seed}",
-        params | {"seed": job.seed, "max_evals": job.max_evals},
+        params | {"seed": job.seed, "max_steps" if job.counts_steps else "max_evals": job.budget},
         (final or {"final_error": result.error}) | {"seconds": result.seconds},
         result.trace,
         plots.colour(labels.index(job.label)),
     )
 
 
-def log_campaign(parent: ParentRun, campaign: Campaign) -> None:
-    ranking = winners_ranking(campaign)
+def log_campaign(parent: ParentRun, campaign: Comparison) -> None:
+    ranking, title, lines, _ = conclude(campaign)
     parent.log_summary({f"mean_rank/{label}": r for label, r in ranking["mean_rank"].items()})
-    title, *lines = headline(campaign, ranking)
     names = {
         "mean_rank": "mean rank",
         "rank_with_speed": "with speed",
@@ -55,7 +57,7 @@ def log_campaign(parent: ParentRun, campaign: Campaign) -> None:
     parent.conclude(page(title, body, brief=True), [f"{title}.", *lines], _single_runs(campaign))
 
 
-def _single_runs(campaign: Campaign) -> View:
+def _single_runs(campaign: Comparison) -> View:
     """Curves of different problems have different scales, so it shows the first problem's."""
     problem = campaign.problems[0]
     progress = line_chart("error", log=True)
@@ -67,11 +69,14 @@ def _single_runs(campaign: Campaign) -> View:
     return View(f"The single runs on {problem}", charts, params={"problem": problem})
 
 
-def log_sweep(parent: ParentRun, tuning: Any, bars: pd.DataFrame, lines: list[str]) -> None:
+def log_sweep(parent: ParentRun, tuning: Any, bars: pd.DataFrame) -> None:
     """`bars` has one column, in which higher is better, and the rows of the `tuning`'s table."""
+    scores = {"best_score": tuning.table["score"].min(), "fresh_score": tuning.fresh_score}
+    parent.log_best(tuning.best)
+    parent.log_summary(scores | {"p_value": tuning.p_value})
     shown = tuning.table.filter([*tuning.tuned, "score", "score_se", "regret_ratio"]).join(bars)
     best = shown.sort_values("score", kind="stable").head(_BEST_SETTINGS)
-    title, *rest = lines
+    title, *rest = tuning.conclusion()
     meaning = f"A score is the {tuning.score_meaning}: lower is better, and the default has 0."
     body = (
         paragraphs([" ".join(rest)])

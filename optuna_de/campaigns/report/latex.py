@@ -10,6 +10,10 @@ from dataclasses import dataclass
 from html import escape
 from typing import NamedTuple
 
+from optuna_de._support.wording import counted
+from optuna_de.campaigns.comparison import Comparison
+from optuna_de.campaigns.report.words import needed_digits, with_directions
+
 _ESCAPES = {
     **{c: f"\\{c}" for c in "&%$#_{}"},
     **{c: f"{{{c}}}" for c in "-[]*`'"},  # which would join up, or be read as options of \\
@@ -79,6 +83,28 @@ class PaperTable:
     rows: Mapping[str, Mapping[str, Cell]]
     digits: Mapping[str, int]
     mean_ranks: Mapping[str, float]
+
+    @classmethod
+    def of(cls, campaign: Comparison, algorithm: str | None = None) -> PaperTable:
+        signs, ranks = campaign.compare(algorithm), campaign.ranking()["mean_rank"]
+
+        def row(problem: str) -> dict[str, Cell]:
+            cells = {}
+            for a, place in zip(campaign.algorithms, campaign.places(problem), strict=True):
+                figures = campaign.described(a, problem)
+                is_best = place == 0 and math.isfinite(figures["mean"])
+                sign = signs.loc[problem, a] if a in signs else ""
+                cells[a] = Cell(figures["mean"], figures["std"], is_best, sign)
+            return cells
+
+        runs, names = counted(campaign.fewest_runs, "run"), with_directions(campaign)
+        return cls(
+            f"Mean and standard deviation of the {campaign.measure} over {runs}",
+            signs.attrs["side"],
+            {names[p]: row(p) for p in campaign.problems},
+            {names[p]: needed_digits(campaign, p) - 1 for p in campaign.problems},
+            {a: ranks[a] for a in campaign.algorithms},
+        )
 
     def _caption(self, text: Callable[[str], str], minus: str) -> str:
         return (

@@ -1,0 +1,1 @@
+"""Does a campaign's runs, and keeps them in a folder."""
