@@ -81,7 +81,9 @@ def test_new_runs_have_the_latest_releases_names_in_mlflow(store, release):
     released = read_by(release)
 
     def names(*run_ids):
+        """Without MLflow's own, and a tag that served only the release's bookkeeping."""
         found = set().union(*(logged_names(store, run_id) for run_id in run_ids))
+        found.discard(("tag", "optuna_de.logged_trials"))
         return {(kind, name) for kind, name in found if not name.startswith("mlflow.")}
 
     study = optuna.load_study(study_name="paper", storage="sqlite:///studies.db")

@@ -55,9 +55,10 @@ NAMES = {
         "joblib.parallel:ParallelBackendBase.abort_everything ensure_ready",
     ],
     "tracking/models.py": ["sklearn.utils:_safe_indexing"],
-    "tracking/mlflow_versions.py": [
+    "tracking/delivery/_mlflow.py": [
         "mlflow.sklearn:SUPPORTED_SERIALIZATION_FORMATS",
-        "mlflow.sklearn:_SklearnTrainingSession allow_children",
+        "mlflow.environment_variables:MLFLOW_HTTP_REQUEST_MAX_RETRIES.get",
+        "mlflow.store.db.utils:_logger",
         "mlflow.store.tracking.sqlalchemy_store:SqlAlchemyStore",
         "mlflow.store.tracking.abstract_store:AbstractStore.update_run_info run_id run_status "
         "end_time run_name",
@@ -68,7 +69,7 @@ NAMES = {
         "mlflow.utils.credentials:get_default_host_creds",
         "mlflow.utils.databricks_utils:get_databricks_host_creds",
         "mlflow.utils.databricks_utils:get_workspace_url",
-        "mlflow.utils.rest_utils:http_request max_retries retry_codes timeout",
+        "mlflow.utils.rest_utils:http_request max_retries timeout",
     ],
     "tracking/sklearn_autolog.py": [
         "mlflow.sklearn:_SklearnTrainingSession allow_children",
@@ -76,9 +77,9 @@ NAMES = {
         "mlflow.utils.autologging_utils:autologging_is_disabled",
         "mlflow.utils.autologging_utils:get_autologging_config",
     ],
-    "tracking/store.py": ["mlflow.store.db.db_types:DATABASE_ENGINES"],
+    "tracking/delivery/store.py": ["mlflow.store.db.db_types:DATABASE_ENGINES"],
     "tracking/tracker.py": ["threading:_register_atexit", "multiprocessing.util:Finalize"],
-    "tracking/write_queue.py": ["mlflow.store.db.utils:_logger"],
+    "tracking/content/text.py": ["sklearn.base:BaseEstimator.__repr__ N_CHAR_MAX"],
 }
 
 
@@ -94,7 +95,7 @@ def test_a_name_and_its_arguments(file, use):
 
 
 def test_optunas_storage_ids_and_system_attributes():
-    mend = "mend optuna_de/samplers/optuna_private.py and optuna_versions.py"
+    mend = "mend optuna_de/study/optuna_api.py"
     study = optuna.create_study()
     study.enqueue_trial({"x": 1})
     trial = study.ask()
@@ -113,7 +114,7 @@ def test_the_study_behind_hyperbands_view():
 
     study = optuna.create_study(sampler=Spy(), pruner=optuna.pruners.HyperbandPruner())
     study.ask().suggest_float("x", 0, 1)
-    assert seen == [study], "mend optuna_de/samplers/optuna_private.py"
+    assert seen == [study], "mend optuna_de/study/optuna_api.py"
 
 
 def test_the_insides_of_scorers_and_delayed_calls():
@@ -137,7 +138,7 @@ def test_the_insides_of_scikit_learns_callbacks():
 
 def test_mlflow_holds_a_refusal_in_the_variable_that_we_read():
     names = rest_utils.verify_rest_response.__code__.co_varnames
-    assert "response" in names, "mend optuna_de/tracking/failures.py"
+    assert "response" in names, "mend optuna_de/tracking/delivery/failures.py"
 
 
 def test_the_insides_of_pools():
@@ -161,7 +162,7 @@ def test_thread_pools_close_from_the_hook_that_we_use():
 
 def test_the_store_behind_mlflows_client(store):
     client = vars(MlflowClient(store.uri)).get("_tracking_client")
-    assert hasattr(client, "store"), "mend optuna_de/tracking/mlflow_versions.py"
+    assert hasattr(client, "store"), "mend optuna_de/tracking/delivery/_mlflow.py"
 
 
 def test_the_recorded_trainings_of_an_hpo_table():
