@@ -7,8 +7,7 @@ import itertools
 import numpy as np
 from scipy.optimize import differential_evolution
 
-from optuna_de.benchmarks import Problem
-from optuna_de.problems.external_suites import bbob_mixed
+from optuna_de.benchmarks import Problem, bbob_mixed
 from tuning.auto import benchmark
 from tuning.errors import Errors
 
