@@ -2,6 +2,7 @@
 
 import errno
 import functools
+import json
 import math
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -25,6 +26,7 @@ BOX = [(-5, 5)] * 3
 SPHERE = classic("sphere", 3)
 SMALL = DE(population_size=10)
 RUNS = Path("mlruns/campaigns/runs")
+FIRST_FORMAT = {"algorithm", "problem", "seed", "error", "nfev", "trace"}
 
 
 def values(task, method, **options):
@@ -254,6 +256,25 @@ def test_an_estimators_task_is_known_by_its_data_and_settings():
 
     assert [done(X), done(X + 1), done(X, max_features=4), done(X, "predict_proba")] == [1] * 4
     assert done(X) == 0
+
+
+@pytest.mark.parametrize("method", ["auto", "imde"])
+def test_the_guard_passes_unchanged_constraints_and_integers(method):
+    problem = replace(vessel := engineering("pressure_vessel"), function=lambda x: vessel(x))
+    assert [runs_done(problem, method, max_evals=500, reuse=True) for _ in range(2)] == [2, 0]
+
+
+def test_runs_in_the_first_format_are_taken_only_for_their_own_dimension():
+    """Their files name no dimension. They are marked here by a duration that no run has."""
+    options = {"max_evals": 100, "runs": 2, "report": False, "progress_bar": False}
+    RUNS.mkdir(parents=True)
+    for run in bench(SPHERE, SMALL, directory=None, **options).runs:
+        fields = {k: v for k, v in vars(run).items() if k in FIRST_FORMAT}
+        stored_run = fields | {"version": 1, "seconds": -1}
+        (RUNS / f"{run.seed:032}.json").write_text(json.dumps(stored_run))
+    for dim, is_taken in [(4, False), (3, True), (3, True)]:
+        runs = bench(classic("sphere", dim), SMALL, **options).runs
+        assert [run.seconds == -1 for run in runs] == [is_taken] * 2
 
 
 def test_the_guard_runs_on_the_workers(dask_client):

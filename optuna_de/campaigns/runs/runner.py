@@ -115,9 +115,12 @@ class Runner:
 
         So it keeps its report's folder and its MLflow run.
         """
-        first_choice = self._resumed_batch if job.has_own_code else 0
-        is_new = self._reuse is False or (job.has_own_code and not first_choice)
-        return self._new_batch if is_new or self._store.has(job, first_choice) else first_choice
+        if job.has_own_code:  # after an edit, the new runs must not join the old code's batch
+            is_resumed = self._resumed_batch and not self._titles["changed"]
+            batch = self._resumed_batch if is_resumed else self._new_batch
+        else:
+            batch = self._new_batch if self._reuse is False else 0
+        return self._new_batch if self._store.has(job, batch) else batch
 
     def name_of(self, job: Job) -> str:
         """After `look_up`, a name that only this job's result will have."""
