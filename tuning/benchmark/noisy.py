@@ -14,10 +14,10 @@ from collections.abc import Callable
 import numpy as np
 from optuna import Trial
 
-from optuna_de.core.arrays import Rng
 from optuna_de.problems.external_suites import library
 from tuning.benchmark.awkward import Bowl, Loss, floats
 
+Rng = np.random.Generator
 Shape = Callable[[Trial, Rng], Loss]
 _NOISE = 0.1
 _ROWS, _LEAST_ERROR, _ERROR_UNIT = 200, 0.1, 0.2
@@ -76,13 +76,14 @@ def counted(dim: int, rng: Rng) -> Shape:
 
 
 def rough(dim: int, rng: Rng) -> Shape:
-    """Fixed ripples, as from one seed and one validation set: a repeat gives the same value."""
+    """No noise, but fixed ripples, as from one seed: no verdict may call it noisy."""
     bowl = Bowl(dim, rng)
     waves, phases = rng.normal(0, 150, (32, dim)), rng.uniform(0, 2 * math.pi, 32)
 
     def shape(trial: Trial, luck: Rng) -> Loss:
-        true = bowl(x := floats(trial, dim))
-        return Loss(true, true + _NOISE * float(np.cos(waves @ x + phases).sum()) / 4)
+        x = floats(trial, dim)
+        true = bowl(x) + _NOISE * float(np.cos(waves @ x + phases).sum()) / 4
+        return Loss(true, true)
 
     return shape
 
@@ -149,6 +150,9 @@ class NoisyTask:
     def value_of(self, loss: float) -> float:
         """The loss in the units in which the sampler is told it."""
         return self._unit * (1 + loss)
+
+    def loss_of(self, value: float) -> float:
+        return value / self._unit - 1
 
     def __call__(self, trial: Trial) -> Loss:
         luck = np.random.default_rng([zlib.crc32(trial.study.study_name.encode()), trial.number])

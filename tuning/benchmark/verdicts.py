@@ -1,168 +1,263 @@
-"""Measures `summarize` and `noisy=True` on the noisy tasks, and the stopping rules on tuning tasks.
+"""Measures verdicts against the truth: intervals, the recommended trial, and the stopping rule.
 
 Each command first does the runs that are missing, so it can be stopped and started again.
 """
 
 from __future__ import annotations
 
-import math
-from collections.abc import Callable, Iterable, Mapping
-from functools import partial
+import warnings
+from collections.abc import Callable
+from functools import cache, partial
 from pathlib import Path
+from typing import Self
 
 import click
 import numpy as np
 import optuna
 import pandas as pd
-from joblib import Parallel, delayed
-from optuna.samplers import BaseSampler, TPESampler
+from scipy.stats import loguniform
+from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.model_selection import KFold, RepeatedKFold, ShuffleSplit
 
-from optuna_de import IMDESampler, summarize
-from optuna_de.campaigns.regret import NEGLIGIBLE
-from optuna_de.campaigns.study_job import SAMPLER_REVISION
-from optuna_de.verdict.stopping import progress
+from optuna_de import DESearchCV, StopOnConvergence, confirm, summarize
 from tuning.benchmark import tasks
-from tuning.benchmark.noisy import SHAPES
-from tuning.benchmark.scales import ScaledResults
-from tuning.options import jobs_option, split_option, yahpo_option
-from tuning.results_file import RESULTS, ResultsFile
+from tuning.benchmark.noisy import NoisyTask
+from tuning.benchmark.scales import scales, store
+from tuning.options import jobs_option, split_option, wheels_option, yahpo_option
+from tuning.regret import Floats, Scale, ratios, show
+from tuning.samplers import sampler_named
+from tuning.store import Figures, Run, runs_of
+from tuning.trainings.study import Objective
+from tuning.trainings.suites import REAL
 
-Figures = dict[str, float]
-_SAMPLERS: dict[str, Callable[..., BaseSampler]] = {
-    "tpe": TPESampler,
-    "imde-noisy": partial(IMDESampler, noisy=True),
-    "imde": IMDESampler,
-}
-_OURS = dict.fromkeys(("imde-noisy", "imde"), SAMPLER_REVISION)
-_NOISY_TRIALS, _LONG_TRIALS = 100, 300
-_NOISY_FIGURES = ("best trial", "recommended", "error", "half width")
+_BUDGETS, _CONFIRMED_BUDGET, _LONG_TRIALS = (25, 40, 100), 40, 300
+_RETRAININGS = 24  # whose mean stands for the true loss of a really trained setting
+_METHODS = ("tpe", "tpe+confirm", "imde")
 _PATIENCES = (10, 30, 50)
-_RULES = ("StopOnConvergence", *(f"patience {count}" for count in _PATIENCES), "never")
+_RULES = ("StopOnConvergence", *(f"patience {count}" for count in _PATIENCES))
+_SPLITTERS = {
+    "5 folds": partial(KFold, 5, shuffle=True),
+    "5 folds, 3 times": partial(RepeatedKFold, n_splits=5, n_repeats=3),
+    "10 shuffled splits": partial(ShuffleSplit, 10, test_size=0.25),
+}
 
 
-def noisy_run(sampler: str, name: str, seed: int) -> Figures:
-    """The true losses of the trial that looks best and of the one that `summarize` picks."""
+def _judged(
+    study: optuna.Study,
+    objective: Callable[[optuna.Trial], float],
+    method: str,
+    truth: Callable[[int], float],
+    loss_of: Callable[[float], float] = float,
+) -> Figures:
+    """At each budget, the true losses of the best and the recommended trial, and the interval."""
+    figures, is_confirmed = {}, method.endswith("+confirm")
+    for at in (_CONFIRMED_BUDGET,) if is_confirmed else _BUDGETS:
+        study.optimize(objective, at - len(study.trials))
+        if method == "tpe" and at < _BUDGETS[-1]:
+            continue
+        found = confirm(study, objective) if is_confirmed else summarize(study)
+        low, high = sorted(map(loss_of, found.interval))
+        figures[f"recommended@{at}"] = truth(found.best_trial.number)
+        figures |= {f"low@{at}": low, f"high@{at}": high}
+    figures[f"best@{at}"] = truth(study.best_trial.number)
+    figures["repeats"] = len(study.trials) - len({repr(trial.params) for trial in study.trials})
+    return figures
+
+
+def _study(run: Run, seed: int, direction: str = "minimize") -> optuna.Study:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
-    task, losses = tasks.load(name, None), []
+    sampler = sampler_named(run.method.removesuffix("+confirm"), seed)
+    name = f"{run.task} {run.seed}"
+    return optuna.create_study(sampler=sampler, direction=direction, study_name=name)
+
+
+def noisy_run(run: Run) -> Figures:
+    task, losses = NoisyTask(*run.task.removeprefix("noisy/").split("-")), []
 
     def objective(trial: optuna.Trial) -> float:
-        loss = task(trial)
-        losses.append(loss.true)
+        losses.append(loss := task(trial))
         return loss.seen
 
-    study = optuna.create_study(
-        sampler=_SAMPLERS[sampler](seed=seed), direction=task.direction, study_name=f"{name} {seed}"
-    )
-    study.optimize(objective, _NOISY_TRIALS)
-    found, unit = summarize(study), abs(task.value_of(0))
-    true, (low, high) = losses[found.best_trial.number], found.interval
-    error = ((low + high) / 2 - task.value_of(true)) / unit
-    figures = losses[study.best_trial.number], true, error, (high - low) / 2 / unit
-    return dict(zip(_NOISY_FIGURES, figures, strict=True))
+    study = _study(run, run.seed, task.direction)
+    return _judged(study, objective, run.method, lambda n: losses[n].true, task.loss_of)
 
 
-def stopping_run(sampler: str, name: str, seed: int, yahpo: Path) -> Figures:
+def real_run(run: Run, wheels: Path) -> Figures:
+    task = REAL.load(run.task, wheels)
+    study = _study(run, task.seed(run.seed))
+
+    @cache
+    def retrained(setting: tuple[tuple[str, object], ...]) -> float:
+        seeds = [task.seed("truth", run.seed, index) for index in range(_RETRAININGS)]
+        return float(np.nanmean([task.train(dict(setting), seed).loss for seed in seeds]))
+
+    def truth(number: int) -> float:
+        return retrained(tuple(study.trials[number].params.items()))
+
+    with warnings.catch_warnings(action="ignore"):
+        figures = _judged(study, Objective(task, run.seed), run.method, truth)
+    # TPE's first ten trials are random.
+    values = [trial.value for trial in study.trials[:10] if trial.value is not None]
+    return {**figures, "median": float(np.median(values))}
+
+
+class Parzen(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
+    """A quick classifier with a bandwidth for each of four columns, and so much to overfit."""
+
+    def __init__(self, a: float = 1.0, b: float = 1.0, c: float = 1.0, d: float = 1.0) -> None:
+        self.a, self.b, self.c, self.d = a, b, c, d
+
+    def fit(self, X: Floats, y: Floats) -> Self:
+        self.rows_, self.votes_, self.classes_ = X, 2 * y - 1, np.unique(y)
+        return self
+
+    def score(self, X: Floats, y: Floats) -> float:
+        squares = (X[:, None] - self.rows_) ** 2 @ np.square([self.a, self.b, self.c, self.d])
+        return float(((np.exp(-squares) @ self.votes_ > 0) == y).mean())
+
+
+def search_run(run: Run) -> Figures:
+    """A search on 100 rows whose labels are coin tosses, so that every model is worth 0.5."""
+    rng = np.random.default_rng([run.seed, list(_SPLITTERS).index(run.task)])
+    rows, labels = rng.normal(size=(100, 4)), rng.integers(2, size=100)
+    space = dict.fromkeys("abcd", loguniform(0.1, 10))
+    splitter = _SPLITTERS[run.task](random_state=run.seed)
+    search = DESearchCV(Parzen(), space, n_trials=40, cv=splitter, random_state=run.seed)
+    found = summarize(search.fit(rows, labels))
+    return {
+        "score": search.best_score_,
+        "expected": found.expected_value,
+        "holds": found.interval[0] <= 0.5 <= found.interval[1],
+        "beats untuned": "It beats" in str(found),
+    }
+
+
+def stopping_run(run: Run, yahpo: Path) -> Figures:
     """When each rule would have ended one long study, and its best value then."""
-    optuna.logging.set_verbosity(optuna.logging.ERROR)
-    ends = dict.fromkeys(_RULES, _LONG_TRIALS)
+    ends: dict[str, int] = {}
 
     def ask_the_rules(study: optuna.Study, trial: optuna.trial.FrozenTrial) -> None:
-        count, stalled = trial.number + 1, trial.number - study.best_trial.number
-        ended = [f"patience {patience}" for patience in _PATIENCES if stalled >= patience]
-        if ends[_RULES[0]] == _LONG_TRIALS and progress(study).converged:
-            ended.append(_RULES[0])
-        ends.update({rule: min(ends[rule], count) for rule in ended})
+        stalled = trial.number - study.best_trial.number
+        answers = [StopOnConvergence().should_stop(study), *(stalled >= n for n in _PATIENCES)]
+        for rule, is_over in zip(_RULES, answers, strict=True):
+            if is_over:
+                ends.setdefault(rule, trial.number + 1)
 
-    study = optuna.create_study(sampler=_SAMPLERS[sampler](seed=seed))
-    study.optimize(tasks.load(name, yahpo), _LONG_TRIALS, callbacks=[ask_the_rules])
-    bests = np.minimum.accumulate([trial.value for trial in study.trials])
-    trials = {f"{rule} trials": float(count) for rule, count in ends.items()}
-    return trials | {f"{rule} best": float(bests[count - 1]) for rule, count in ends.items()}
-
-
-class _Results:
-    """A file of named figures for each sampler, task and seed."""
-
-    def __init__(self, name: str, figures: Iterable[str], trials: int) -> None:
-        self._file = ResultsFile(RESULTS / "benchmark" / f"{name}.csv", 6, revisions=_OURS)
-        self._figures, self._trials = list(figures), trials
-
-    def _read(self, sampler: str, task: str, figure: str) -> Mapping[int, float]:
-        return self._file.figures(sampler, f"{task}: {figure}", self._trials)
-
-    def complete(
-        self, run: Callable[..., Figures], keys: Iterable[tuple[str, str, int]], jobs: int
-    ) -> pd.DataFrame:
-        """A row for each of the `keys`, having done the runs that were missing."""
-        keys = list(keys)
-        missing = [k for k in keys if any(k[2] not in self._read(*k[:2], f) for f in self._figures)]
-        done = Parallel(jobs, return_as="generator")(delayed(run)(*key) for key in missing)
-        for (sampler, task, seed), figures in zip(missing, done, strict=True):
-            for figure, value in figures.items():
-                self._file.enter(sampler, f"{task}: {figure}", seed, {self._trials: value})
-        rows = [[*key, *(self._read(*key[:2], f)[key[2]] for f in self._figures)] for key in keys]
-        return pd.DataFrame(rows, columns=["sampler", "task", "seed", *self._figures])
+    study = _study(run, run.seed)
+    study.optimize(tasks.load(run.task, yahpo), _LONG_TRIALS, callbacks=[ask_the_rules])
+    bests, figures = np.minimum.accumulate([trial.value for trial in study.trials]), {}
+    for rule in _RULES:
+        count = ends.get(rule, _LONG_TRIALS)
+        figures |= {f"{rule} trials": count, f"{rule} best": bests[count - 1]}
+    return figures | {"best": bests[-1]}
 
 
-def _show(title: str, table: pd.DataFrame) -> None:
-    click.echo(f"# {title}\n{table.to_string(float_format='{:.3g}'.format)}\n")
+def _completed(
+    kind: str, runs: list[Run], measure: Callable[[Run], Figures], jobs: int
+) -> pd.DataFrame:
+    (results := store(kind)).run_missing(runs, measure, jobs)
+    return results.read().loc[runs]
 
 
-def _calibration(runs: pd.DataFrame) -> pd.Series:
-    """How often the interval holds, and its width over that of the least one that holds 90%."""
-    errors = runs["error"].abs()
-    needed = errors.quantile(0.9)
-    width = runs["half width"].mean() / needed if needed else math.nan
-    return pd.Series({"holds": (errors <= runs["half width"] + 1e-12).mean(), "width": width})
+def _show_intervals(runs: pd.DataFrame, kinds: pd.Index) -> None:
+    """Of the intervals that have a width, by the `kinds` of the runs' tasks."""
+    parts = []
+    for at in (at for at in _BUDGETS if f"low@{at}" in runs):
+        low, high, true = (runs[f"{name}@{at}"] for name in ("low", "high", "recommended"))
+        holds = ((low <= true) & (true <= high)).where(low < high).astype(float)
+        parts.append(
+            pd.DataFrame({"kind": kinds, "trials": at, "holds": holds, "exact": low == high})
+        )
+    groups = pd.concat(parts).groupby(["kind", "method", "trials"])
+    table = groups.agg(holds=("holds", "mean"), given=("holds", "count"), exact=("exact", "sum"))
+    show("the 90% interval, and verdicts of no noise", table[table.given + table.exact > 0])
+    show("repeats in a study", runs["repeats"].groupby([kinds, "method"]).mean().unstack())
+
+
+def _show_regrets(title: str, runs: pd.DataFrame, units: dict[str, Scale]) -> None:
+    at = _BUDGETS[-1]
+    if f"best@{at}" in runs:
+        picks = runs[f"recommended@{at}"].rename(lambda name: f"{name} verdict", level="method")
+        table = ratios(pd.concat([runs[f"best@{at}"], picks]), units, "tpe")
+        columns = ["ratio", "ratio_low", "ratio_high", "runs"]
+        show(f"{title}: true regret at {at} trials, over TPE's best trial's", table[columns])
 
 
 @click.group()
 def main() -> None:
-    """The verdict of a study, against the truth."""
+    """The verdict of a study, against the truth. METHODS are samplers, or such as tpe+confirm."""
 
 
 @main.command()
-@click.argument("samplers", nargs=-1, type=click.Choice(list(_SAMPLERS)))
+@click.argument("methods", nargs=-1)
 @split_option
 @click.option("--runs", default=10, help="Seeds of each task.")
 @jobs_option
-def noisy(samplers: tuple[str, ...], split: str, runs: int, jobs: int) -> None:
-    """The regret of the recommended trial and the interval, for TPE and the SAMPLERS or all."""
-    chosen, names = dict.fromkeys(["tpe", *(samplers or _SAMPLERS)]), tasks.GROUPS[f"{split}-noisy"]
-    keys = ((sampler, name, seed) for sampler in chosen for seed in range(runs) for name in names)
-    table = _Results("noisy", _NOISY_FIGURES, _NOISY_TRIALS).complete(noisy_run, keys, jobs)
-    table["shape"] = pd.Categorical(table["task"].str.extract(r"/(\w+)-")[0], SHAPES)
-    means = table.groupby(["shape", "task", "sampler"], observed=True)[list(_NOISY_FIGURES[:2])]
-    logs = np.log(means.mean().unstack() + NEGLIGIBLE)
-    logs = logs.sub(logs["best trial", "tpe"], axis=0)
-    ratios = logs.groupby("shape", observed=True).mean()
-    ratios.loc["all"] = logs.mean()
-    _show(f"true regret over that of TPE's best trial, {runs} seeds", np.exp(ratios))
-    _show("the 90% interval", table.groupby("sampler").apply(_calibration))
-    by_shape = table.groupby(["shape", "sampler"], observed=True).apply(_calibration)
-    _show("the 90% interval by shape", by_shape.unstack())
+def noisy(methods: tuple[str, ...], split: str, runs: int, jobs: int) -> None:
+    """The noisy shapes and the grids' single trainings, and an exact but rough shape."""
+    names, methods = tasks.GROUPS[f"{split}-noisy"], methods or (*_METHODS, "imde:noisy=True")
+    table = _completed("noisy", runs_of(dict.fromkeys(methods, runs), names), noisy_run, jobs)
+    shapes = table.index.get_level_values("task").str.extract(r"/(\w+)-", expand=False)
+    kinds = shapes.map(lambda shape: {"table": "grids", "rough": "exact"}.get(shape, "shapes"))
+    _show_intervals(table, kinds.rename("kind"))
+    for title, chosen in (
+        ("shapes", ["shapes"]),
+        ("grids", ["grids"]),
+        ("all", ["shapes", "grids"]),
+    ):
+        part = table[kinds.isin(chosen)]
+        _show_regrets(title, part, dict.fromkeys(part.index.unique("task"), Scale(0.0, 1.0)))
+
+
+@main.command()
+@click.argument("methods", nargs=-1)
+@wheels_option
+@split_option
+@click.option("--runs", default=5, help="Seeds of each task.")
+@jobs_option
+def real(methods: tuple[str, ...], wheels: Path, split: str, runs: int, jobs: int) -> None:
+    """Really trained models, with a new seed for each trial. The SVM is exact."""
+    planned = runs_of(dict.fromkeys(methods or _METHODS, runs), REAL.tasks(split))
+    table = _completed("verdicts-real", planned, partial(real_run, wheels=wheels), jobs)
+    is_exact = table.index.get_level_values("task").str.startswith("svm")
+    _show_intervals(table, pd.Index(np.where(is_exact, "exact", "real"), name="kind"))
+    if "tpe" in table.index:
+        losses = table[~is_exact].filter(regex="^(best|recommended)@").min(axis=1)
+        typical = table.loc["tpe", "median"].groupby("task").median()
+        bests = losses.groupby("task").min().items()
+        _show_regrets("real", table, {task: Scale(best, typical[task]) for task, best in bests})
+
+
+@main.command()
+@click.option("--runs", default=50, help="Tables for each splitter.")
+@jobs_option
+def searches(runs: int, jobs: int) -> None:
+    """A search's interval, on labels that are coin tosses."""
+    table = _completed("coin-tosses", runs_of({"search": runs}, _SPLITTERS), search_run, jobs)
+    show(f"means of {runs} searches, where the truth is 0.5", table.groupby("task").mean())
 
 
 @main.command()
 @yahpo_option
+@split_option
 @click.option("--runs", default=5, help="Seeds of each task.")
 @jobs_option
-def stopping(yahpo: Path, runs: int, jobs: int) -> None:
-    """The trials that each rule saves and the regret that it adds, on the report tasks."""
-    names = tasks.GROUPS["report-tuning"]
-    figures = [f"{rule} {kind}" for rule in _RULES for kind in ("trials", "best")]
-    keys = (("imde", name, seed) for seed in range(runs) for name in names)
-    run = partial(stopping_run, yahpo=yahpo)
-    table = _Results("stopping", figures, _LONG_TRIALS).complete(run, keys, jobs)
-    scales = ScaledResults("tuning", "plain").scales(names)
-    units = table["task"].map(lambda name: scales[name].typical - scales[name].best)
-    rows = {}
-    for rule in _RULES[:-1]:
-        added = (table[f"{rule} best"] - table["never best"]) / units
+def stopping(yahpo: Path, split: str, runs: int, jobs: int) -> None:
+    """The trials that each rule saves, and the regret that it adds, on the tuning tasks."""
+    names, measure = tasks.GROUPS[f"{split}-tuning"], partial(stopping_run, yahpo=yahpo)
+    table = _completed("stopping", runs_of({"imde": runs}, names), measure, jobs)
+    spans = {name: scale.typical - scale.best for name, scale in scales("tuning", names).items()}
+    units, rows = table.index.get_level_values("task").map(spans).to_numpy(), {}
+    for rule in _RULES:
+        added = (table[f"{rule} best"] - table["best"]) / units
         saved = 1 - table[f"{rule} trials"].mean() / _LONG_TRIALS
-        rows[rule] = {"saved": saved, "added": added.mean(), "error": added.sem()}
-        rows[rule]["worst"] = added.max()
-    _show(f"trials saved of {_LONG_TRIALS}, and regret added, {runs} seeds", pd.DataFrame(rows).T)
+        rows[rule] = {
+            "saved": saved,
+            "added": added.mean(),
+            "error": added.sem(),
+            "worst": added.max(),
+        }
+    show(f"trials saved of {_LONG_TRIALS}, and regret added, {runs} seeds", pd.DataFrame(rows).T)
 
 
 if __name__ == "__main__":
