@@ -24,7 +24,7 @@ from tuning.benchmark import tasks
 from tuning.benchmark.noisy import NoisyTask
 from tuning.benchmark.scales import scales, store
 from tuning.options import jobs_option, split_option, wheels_option, yahpo_option
-from tuning.regret import Floats, Scale, ratios, show
+from tuning.regret import Scale, ratios, show
 from tuning.samplers import sampler_named
 from tuning.store import Figures, Run, runs_of
 from tuning.trainings.study import Objective
@@ -107,11 +107,11 @@ class Parzen(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
     def __init__(self, a: float = 1.0, b: float = 1.0, c: float = 1.0, d: float = 1.0) -> None:
         self.a, self.b, self.c, self.d = a, b, c, d
 
-    def fit(self, X: Floats, y: Floats) -> Self:
+    def fit(self, X: np.ndarray, y: np.ndarray) -> Self:
         self.rows_, self.votes_, self.classes_ = X, 2 * y - 1, np.unique(y)
         return self
 
-    def score(self, X: Floats, y: Floats) -> float:
+    def score(self, X: np.ndarray, y: np.ndarray) -> float:
         squares = (X[:, None] - self.rows_) ** 2 @ np.square([self.a, self.b, self.c, self.d])
         return float(((np.exp(-squares) @ self.votes_ > 0) == y).mean())
 
