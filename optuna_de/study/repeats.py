@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from optuna_de.core.arrays import Indices, Mask
@@ -32,15 +34,15 @@ def repeated_settings(history: StudyHistory) -> list[Indices]:
 
 def shows_noise(history: StudyHistory, repeated: list[Indices]) -> bool:
     """Whether one of the `repeated` settings has given different values."""
-    values = (history.values[rows] for rows in repeated)
-    return any(not np.allclose(each, each[0], rtol=_ROUNDING, atol=0) for each in values)
+    values = (history.values[rows].tolist() for rows in repeated)
+    return any(not math.isclose(min(each), max(each), rel_tol=_ROUNDING) for each in values)
 
 
 def shows_exactness(history: StudyHistory, repeated: list[Indices]) -> bool:
     """Whether these `repeated` settings, whose values all agree, are enough to rule out noise."""
-    complete = is_complete(history)
     if not repeated:
         return False
+    complete = is_complete(history)
     values, keys = history.values[complete], history.keys[complete]
     # A model that learns nothing scores the same each time, however noisy the good ones are.
     typical, best = typical_of(values), values.min()

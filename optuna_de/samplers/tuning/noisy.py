@@ -72,18 +72,16 @@ def pick_under_noise(
     may_repeat = _may_repeat(history, screening, rows[candidates])
     if step % _REPEAT_PERIOD == 0 and may_repeat.any():
         leaders = candidates[may_repeat][:_REPEATED_LEADERS]
-        return _repeat(
-            screening, history, rows[leaders[model.smoother.counts[leaders].argmin()]], fits
-        )
+        least_repeated = leaders[model.smoother.counts[leaders].argmin()]
+        return _repeat(screening, history, rows[least_repeated], fits)
     if not (is_used_up or _hides_differences(model)):
         return NoisyPick(None, fits)
 
     gradient = KnowledgeGradient(model, candidates)
     children, gain, new_fits = _bred(history, tried, screening, gradient, rows[ranked])
     points = model.smoother.results.points[candidates]
-    gains = np.where(
-        may_repeat, screening.modeller.per_cost(gradient.of_repeats(), points), -np.inf
-    )
+    gains = screening.modeller.per_cost(gradient.of_repeats(), points)
+    gains[~may_repeat] = -np.inf
     if gains.max() > gain:
         return _repeat(screening, history, rows[candidates[gains.argmax()]], fits | new_fits)
     return NoisyPick(children, fits | new_fits)
@@ -119,11 +117,10 @@ def _check(history: StudyHistory, screening: Screening, repeated: list[Indices])
     """A repeat of the best trial, unless one is running or several have come to nothing."""
     complete = is_complete(history)
     lost = sum(not complete[row] for rows in history.replicates.values() for row in rows[1:])
-    is_running = any(made and made.repeats is not None for _, made in history.running)
     rows = np.flatnonzero(complete & (history.penalties == 0))
     rows = rows[history.values[rows].argsort(kind="stable")[:_CANDIDATES]]
     rows = rows[_may_repeat(history, screening, rows)]
-    if is_running or lost >= _MOST_LOST or not len(rows):
+    if _running_repeats(history) or lost >= _MOST_LOST or not len(rows):
         return NoisyPick(None, {})
     return _repeat(screening, history, rows[0], {})
 
@@ -134,13 +131,19 @@ def _repeat(screening: Screening, history: StudyHistory, row: int, fits: Fits) -
 
 
 def _may_repeat(history: StudyHistory, screening: Screening, rows: Indices) -> Mask:
-    """Which of these trials the sampler can propose again, with all their parameters."""
+    """Which of these trials the sampler can propose again, and no worker is repeating."""
     domain, space = screening.domain, history.space
     numbers = space.read([history.trials[row].params for row in rows.tolist()])
     is_outside = (numbers < space.low) | (numbers > space.high)
     is_pinned_apart = np.abs(domain.warping.forward(history.points[rows]) - domain.pinned) > 1e-9
-    allowed: Mask = history.is_in_space[rows] & ~(is_outside | is_pinned_apart).any(axis=1)
-    return allowed
+    is_running = np.isin(rows, _running_repeats(history))
+    is_barred: Mask = is_running | (is_outside | is_pinned_apart).any(axis=1)
+    return history.is_in_space[rows] & ~is_barred
+
+
+def _running_repeats(history: StudyHistory) -> list[int]:
+    """The trials whose settings are being trained again."""
+    return [made.repeats for _, made in history.running if made and made.repeats is not None]
 
 
 def _is_used_up(history: StudyHistory, tried: Tried) -> bool:
