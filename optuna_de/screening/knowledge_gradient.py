@@ -38,7 +38,7 @@ class KnowledgeGradient:
         model = self._model
         shared = model.process.covariance(self._points, len(self._points))
         shared *= self._follows * self._follows.T
-        np.fill_diagonal(shared, model.deviations[self._candidates] ** 2)
+        shared += np.diagflat(model.roughness**2 * self._follows)
         return _best_gain(self._leads, shared / np.sqrt(shared.diagonal() + model.noise**2))
 
 

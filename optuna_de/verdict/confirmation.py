@@ -66,22 +66,43 @@ def confirm(
             f"The study has {len(waiting)} enqueued trials that would run in place of the repeats. "
             f"Run them first: study.optimize(objective, n_trials={len(waiting)})."
         )
-    catch, callbacks = tuple(catch) if isinstance(catch, Iterable) else catch, list(callbacks)
-    failed: set[int] = set()
+    catch = tuple(catch) if isinstance(catch, Iterable) else catch
+    repeater = _Repeater(fitted, n_trials)
+    callbacks = [*callbacks, repeater]
     pruner, study.pruner = study.pruner, NopPruner()
     try:
-        for _ in range(n_trials):
-            if (number := _next_repeat(fitted, failed)) is None:
-                break
-            known = len(fitted.trials_of(number))
-            study.enqueue_trial(fitted.history.trials[number].params)
-            study.optimize(objective, n_trials=1, catch=catch, callbacks=callbacks)
-            fitted = StudyModel(study)
-            if len(fitted.trials_of(number)) == known:
-                failed.add(number)
+        repeater.enqueue(study)
+        while repeater.number is not None:  # a callback or a sampler may stop the study early
+            study.optimize(objective, catch=catch, callbacks=callbacks)
     finally:
         study.pruner = pruner
     return Summary(study)
+
+
+class _Repeater:
+    """A callback that enqueues one repeat after another, and then stops the study.
+
+    Attributes:
+        number: That of the trial whose setting is enqueued; `None` at the end.
+    """
+
+    def __init__(self, fitted: StudyModel, n_trials: int) -> None:
+        self._fitted, self._left, self._failed = fitted, n_trials, set[int]()
+        self.number: int | None = None
+
+    def enqueue(self, study: Study) -> None:
+        self.number = _next_repeat(self._fitted, self._failed) if self._left else None
+        if self.number is not None:
+            study.enqueue_trial(self._fitted.history.trials[self.number].params)
+            self._left -= 1
+
+    def __call__(self, study: Study, trial: FrozenTrial) -> None:
+        self._fitted = StudyModel(study)
+        if self.number is not None and trial.number not in self._fitted.trials_of(self.number):
+            self._failed.add(self.number)
+        self.enqueue(study)
+        if self.number is None:
+            study.stop()
 
 
 def _next_repeat(fitted: StudyModel, failed: set[int]) -> int | None:

@@ -93,6 +93,16 @@ class Summary:
     def __repr__(self) -> str:
         return "\n".join(self._lines.values())
 
+    def _repr_html_(self) -> str | None:
+        """The study's page. A notebook shows the text if there is no study, or no Matplotlib."""
+        if self._study is None:
+            return None
+        try:
+            from optuna_de.plots.page import study_page
+        except ImportError:
+            return None
+        return study_page(self._study, str(self), self.best_trial.number, self.importances)
+
     def findings(self) -> dict[str, str]:
         """By topic, the lines of the report after the first; not part of the public interface."""
         return {topic: line for topic, line in self._lines.items() if topic != "choice"}

@@ -85,9 +85,11 @@ def test_it_finds_the_noise_and_the_optimum_and_resumes_alike(is_declared):
         (exact, True, [20]),
         (lambda trial: round(exact(trial), 1), None, [20, 25, 30]),
         (noisy, False, []),
+        (noisy, None, [20, 30, 40]),
+        (lambda trial: exact(trial) + 1e-10 * trial.number, None, [20]),
     ],
 )
-def test_an_exact_objective_pays_one_trial_or_three_if_it_ties(objective, is_declared, repeats):
+def test_repeats_are_few_and_an_exact_objective_pays_one_or_three(objective, is_declared, repeats):
     assert repeats_in(run(IMDESampler(seed=0, noisy=is_declared), objective, 41)) == repeats
 
 

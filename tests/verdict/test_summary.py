@@ -250,3 +250,10 @@ def test_a_merged_study_and_very_many_constants():
 def test_a_parameter_has_enough_digits_to_differ_from_one():
     found = summarize(run(lambda trial: trial.suggest_categorical("decay", [0.9999997]), 1))
     assert "decay=0.9999997" in str(found)
+
+
+def test_a_notebook_shows_the_page_with_names_as_text():
+    found = summarize(run(lambda trial: trial.suggest_float("<b>x", 0, 1), 3))
+    page = found._repr_html_()
+    assert ("&lt;b&gt;x" in page, "<b>x" in page) == (True, False)
+    assert pickle.loads(pickle.dumps(found))._repr_html_() is None

@@ -30,9 +30,7 @@ _FIRST_ROWS, _LATEST_ROWS = 50, 150  # not the best rows, which would be the luc
 _MOST_PENDING = 32
 _CANDIDATES, _REPEATED_LEADERS = 12, 3
 _SPACING = 0.1  # of the parents, as a share of the cube's diagonal
-# By default only every other step follows the knowledge gradient. It spreads its trials, which
-# helps the recommended setting more than it helps `study.best_trial`.
-_GRADIENT_PERIOD = 2
+_IN_CONTENTION = 3.0  # deviations of the noise, within which the two leaders lie
 _HIDDEN = 0.5  # of the noise's variance
 
 
@@ -61,20 +59,22 @@ def pick_under_noise(
         is_due = step % _CHECK_PERIOD == 0 and not shows_exactness(history, repeated)
         return _check(history, screening, repeated) if is_due else NoisyPick(None, {})
 
-    is_used_up = _is_used_up(history, tried)
-    if not (noisy or is_used_up or step % _GRADIENT_PERIOD == 0):
+    # The knowledge gradient spends many trials on repeats, so by default it waits for a full grid.
+    is_due, is_used_up = step % _REPEAT_PERIOD == 0, _is_used_up(history, tried)
+    if not (is_due or noisy or is_used_up):
         return NoisyPick(None, {})
     model, rows, fits = _noise_model(history, tried, screening, repeated)
-    ranked = ranked_settings(history, rows, model) if model else rows[:0]
+    ranked = _ranked_settings(history, rows, model) if model else rows[:0]
     if model is None or len(ranked) < 2:
         return NoisyPick(None, fits)
     candidates = ranked[:_CANDIDATES]
     may_repeat = _may_repeat(history, screening, rows[candidates])
-    if step % _REPEAT_PERIOD == 0 and may_repeat.any():
+    is_close = np.ptp(model.means[ranked[:2]]) < _IN_CONTENTION * model.noise
+    if is_due and is_close and may_repeat.any():
         leaders = candidates[may_repeat][:_REPEATED_LEADERS]
         least_repeated = leaders[model.smoother.counts[leaders].argmin()]
         return _repeat(screening, history, rows[least_repeated], fits)
-    if not (is_used_up or _hides_differences(model)):
+    if not (is_used_up or (noisy and _hides_differences(model))):
         return NoisyPick(None, fits)
 
     gradient = KnowledgeGradient(model, candidates)
@@ -106,7 +106,7 @@ def results_of(
     return rows, Results(points, values, firsts[groups], history.pruned[rows])
 
 
-def ranked_settings(history: StudyHistory, rows: Indices, model: NoiseModel) -> Indices:
+def _ranked_settings(history: StudyHistory, rows: Indices, model: NoiseModel) -> Indices:
     """The first place among the `rows` of each complete and feasible setting, the best first."""
     places = np.unique(model.smoother.results.settings)
     places = places[history.penalties[rows[places]] == 0]
