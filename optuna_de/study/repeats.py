@@ -47,5 +47,6 @@ def shows_exactness(history: StudyHistory, repeated: list[Indices]) -> bool:
     # A model that learns nothing scores the same each time, however noisy the good ones are.
     typical, best = typical_of(values), values.min()
     telling = [rows for rows in repeated if (v := history.values[rows[0]]) < typical or v == best]
-    can_tie = len(np.unique(values)) < len(np.unique(keys))
+    # A grid may be a table of a few recorded trainings, which a repeat draws again by chance.
+    can_tie = history.space.discrete.all() or len(np.unique(values)) < len(np.unique(keys))
     return sum(len(rows) - 1 for rows in telling) >= (_REPEATS_OF_COUNTS if can_tie else 1)

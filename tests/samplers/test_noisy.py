@@ -83,7 +83,7 @@ def test_it_finds_the_noise_and_the_optimum_and_resumes_alike(is_declared):
     [
         (exact, None, [20]),
         (exact, True, [20]),
-        (lambda trial: round(exact(trial), 1), None, [20, 25, 30]),
+        (lambda trial: round(exact(trial), 1), None, [20, 23, 26]),
         (noisy, False, []),
         (noisy, None, [20, 30, 40]),
         (lambda trial: exact(trial) + 1e-10 * trial.number, None, [20]),
@@ -100,7 +100,7 @@ def test_it_gives_up_on_repeats_that_are_always_pruned():
             raise optuna.TrialPruned
         return value
 
-    assert repeats_in(run(IMDESampler(seed=0), objective, 41)) == [20, 25, 30]
+    assert repeats_in(run(IMDESampler(seed=0), objective, 41)) == [20, 23, 26]
 
 
 @pytest.mark.parametrize("name", SAMPLERS)

@@ -53,7 +53,7 @@ def _judged(
     figures, is_confirmed = {}, method.endswith("+confirm")
     for at in (_CONFIRMED_BUDGET,) if is_confirmed else _BUDGETS:
         study.optimize(objective, at - len(study.trials))
-        if method == "tpe" and at < _BUDGETS[-1]:
+        if method == "tpe":  # which has no verdict without repeats
             continue
         found = confirm(study, objective) if is_confirmed else summarize(study)
         low, high = sorted(map(loss_of, found.interval))
@@ -160,17 +160,16 @@ def _completed(
 
 
 def _show_intervals(runs: pd.DataFrame, kinds: pd.Index) -> None:
-    """Of the intervals that have a width, by the `kinds` of the runs' tasks."""
+    """By the `kinds` of the runs' tasks. An interval of no width is a verdict of no noise."""
     parts = []
     for at in (at for at in _BUDGETS if f"low@{at}" in runs):
         low, high, true = (runs[f"{name}@{at}"] for name in ("low", "high", "recommended"))
-        holds = ((low <= true) & (true <= high)).where(low < high).astype(float)
-        parts.append(
-            pd.DataFrame({"kind": kinds, "trials": at, "holds": holds, "exact": low == high})
-        )
+        holds = ((low <= true) & (true <= high)).astype(float).where(low.notna())
+        columns = {"kind": kinds, "trials": at, "holds": holds, "exact": low == high}
+        parts.append(pd.DataFrame(columns)[true.notna()])
     groups = pd.concat(parts).groupby(["kind", "method", "trials"])
-    table = groups.agg(holds=("holds", "mean"), given=("holds", "count"), exact=("exact", "sum"))
-    show("the 90% interval, and verdicts of no noise", table[table.given + table.exact > 0])
+    table = groups["holds"].agg(holds="mean", runs="size", given="count")
+    show("the 90% interval", table.assign(called_exact=groups["exact"].sum()))
     show("repeats in a study", runs["repeats"].groupby([kinds, "method"]).mean().unstack())
 
 

@@ -24,7 +24,7 @@ from optuna_de.study.repeats import is_complete, repeated_settings, shows_exactn
 _SCOPE = "noise"
 _FIRST_REPEAT = 20
 # Repeats fall on fixed steps, so that workers that ask together do not all make one.
-_CHECK_PERIOD, _REPEAT_PERIOD = 5, 10
+_CHECK_PERIOD, _REPEAT_PERIOD = 3, 10
 _MOST_LOST = 3  # repeats that were pruned or failed, before the sampler stops checking
 _FIRST_ROWS, _LATEST_ROWS = 50, 150  # not the best rows, which would be the lucky ones
 _MOST_PENDING = 32
@@ -56,8 +56,9 @@ def pick_under_noise(
         return NoisyPick(None, {})
     repeated = repeated_settings(history)
     if not shows_noise(history, repeated):
-        is_due = step % _CHECK_PERIOD == 0 and not shows_exactness(history, repeated)
-        return _check(history, screening, repeated) if is_due else NoisyPick(None, {})
+        if (step - _FIRST_REPEAT) % _CHECK_PERIOD or shows_exactness(history, repeated):
+            return NoisyPick(None, {})
+        return _check(history, screening)
 
     # The knowledge gradient spends many trials on repeats, so by default it waits for a full grid.
     is_due, is_used_up = step % _REPEAT_PERIOD == 0, _is_used_up(history, tried)
@@ -113,7 +114,7 @@ def _ranked_settings(history: StudyHistory, rows: Indices, model: NoiseModel) ->
     return places[model.means[places].argsort(kind="stable")]
 
 
-def _check(history: StudyHistory, screening: Screening, repeated: list[Indices]) -> NoisyPick:
+def _check(history: StudyHistory, screening: Screening) -> NoisyPick:
     """A repeat of the best trial, unless one is running or several have come to nothing."""
     complete = is_complete(history)
     lost = sum(not complete[row] for rows in history.replicates.values() for row in rows[1:])
