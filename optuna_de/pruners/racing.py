@@ -1,0 +1,174 @@
+"""Racing: a trial stops once its first folds show that it is behind the leader.
+
+`Race` is the rule. `DESearchCV` applies it to its candidates, and `RacingPruner` to a study.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+from optuna import Study
+from optuna.pruners import BasePruner
+from optuna.study import StudyDirection
+from optuna.trial import FrozenTrial, TrialState
+
+from optuna_de.core.arrays import Floats, Mask
+from optuna_de.study.optuna_api import constraints_of
+
+Scores: TypeAlias = Mapping[int, float]
+"""By fold."""
+
+_MARGIN = 0.5  # standard errors; a wider one rarely saves a winner, and costs many fits
+_EARLY_SHARE = 0.2  # of the folds
+_RIVALS = 8
+
+
+@dataclass(frozen=True)
+class Race:
+    """What the complete trials say of a new one. Higher scores are better.
+
+    Attributes:
+        leader: The number of the complete trial with the best mean, or `None` before the first.
+        best: The leader's scores.
+        rivals: The scores of the latest other complete trials, which measure the noise.
+    """
+
+    leader: int | None = None
+    best: Scores = field(default_factory=dict)
+    rivals: tuple[Scores, ...] = ()
+
+    def after(self, number: int, scores: Scores) -> Race:
+        """The race once trial `number` is complete, with a finite score on every fold."""
+        if self.leader is None:
+            return Race(number, scores)
+        if scores == self.best:  # the same model again says nothing of the noise
+            return self
+        if _by_fold(scores).mean() > _by_fold(self.best).mean():
+            return Race(number, scores, (*self.rivals, self.best)[-_RIVALS:])
+        return Race(self.leader, self.best, (*self.rivals, scores)[-_RIVALS:])
+
+    @cached_property
+    def noise(self) -> float:
+        """The standard deviation, from fold to fold, of a trial's gap to the leader."""
+        gaps = [self._gaps(dict(sorted(rival.items()))) for rival in self.rivals]
+        samples = [each for each in gaps if len(each) > 1] or [_by_fold(self.best)]
+        return float(np.median([each.std(ddof=1) for each in samples]))
+
+    def is_hopeless(self, scores: Scores) -> Mask:
+        """After each of these `scores` that the leader has too, whether the trial should stop."""
+        folds, gaps = len(self.best), self._gaps(scores)
+        if folds < 2:
+            return np.zeros(len(gaps), dtype=bool)
+        counts = np.arange(1, len(gaps) + 1)
+        with np.errstate(invalid="ignore"):
+            behind = np.cumsum(gaps) / counts
+        # The standard error of the mean of k of K gaps, as an estimate of the mean of all K.
+        error = self.noise * np.sqrt(1 / counts - 1 / folds)
+        # Many small folds give many chances of a false stop, so the first need a wider margin.
+        margin = _MARGIN * np.maximum(_EARLY_SHARE * folds / counts, 1)
+        is_behind = ~(behind <= margin * error)  # so is a failed fit, whose score is NaN
+        return is_behind & (counts < folds)
+
+    def _gaps(self, scores: Scores) -> Floats:
+        return np.array([self.best[fold] - scores[fold] for fold in scores if fold in self.best])
+
+
+def estimated_scores(scores: Scores, leader: Scores) -> Floats:
+    """A stopped trial's scores on all the `leader`'s folds, if their mean gap stayed as it is.
+
+    The plain mean of its own scores would depend on how easy its folds were.
+    """
+    shared = sorted(scores.keys() & leader.keys())
+    with np.errstate(invalid="ignore"):
+        gap = np.mean([leader[fold] - scores[fold] for fold in shared]) if shared else math.nan
+        return np.array([scores.get(fold, leader[fold] - gap) for fold in sorted(leader)])
+
+
+def _by_fold(scores: Scores) -> Floats:
+    return np.array([scores[fold] for fold in sorted(scores)])
+
+
+class RacingPruner(BasePruner):
+    """Stops a trial once its first folds show that it is behind the best trial on the same folds.
+
+    Report each fold's own score, with the fold's index as the step, and return their mean. The
+    steps can also be seeds or problem instances, and can come in any order. It is best to start
+    each trial on another fold. Nothing is pruned until a feasible trial is complete.
+
+    Example:
+        >>> import optuna, statistics
+        >>> def objective(trial):
+        ...     x, losses = trial.suggest_float("x", -5, 5), []
+        ...     for fold in [(trial.number + k) % 5 for k in range(5)]:
+        ...         losses.append((x - fold / 10) ** 2)
+        ...         trial.report(losses[-1], fold)
+        ...         if trial.should_prune():
+        ...             raise optuna.TrialPruned
+        ...     return statistics.mean(losses)
+        >>> sampler = optuna.samplers.RandomSampler(seed=0)
+        >>> study = optuna.create_study(sampler=sampler, pruner=RacingPruner())
+        >>> study.optimize(objective, n_trials=20)
+        >>> sum(len(trial.intermediate_values) for trial in study.trials) < 50
+        True
+    """
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+    def prune(self, study: Study, trial: FrozenTrial) -> bool:
+        race = _race_of(study.get_trials(deepcopy=False), study.direction)
+        stops = race.is_hopeless(_scores_of(trial, study.direction))
+        return bool(len(stops) and stops[-1])
+
+
+def raced_value(
+    trial: FrozenTrial, trials: Iterable[FrozenTrial], direction: StudyDirection
+) -> float:
+    """What a pruned `trial` would have returned: the leader's value, plus its mean gap to it.
+
+    The leader is that of the study's `trials` when the trial ended, so later trials change
+    nothing. The result is NaN if there was none, if they share no step, or if a report is NaN.
+    """
+    end = trial.datetime_complete, trial.number
+    earlier = {
+        other.number: other
+        for other in trials
+        if other.state == TrialState.COMPLETE and (other.datetime_complete, other.number) < end
+    }
+    if (number := _race_of(earlier.values(), direction).leader) is None:
+        return math.nan
+    leader = earlier[number]
+    reports = _finite(leader.intermediate_values)
+    estimates = estimated_scores(trial.intermediate_values, reports)
+    return float(leader.values[0] + (estimates - _by_fold(reports)).mean())
+
+
+def _race_of(trials: Iterable[FrozenTrial], direction: StudyDirection) -> Race:
+    """Only trials with the most steps count, since an objective may return early when told to."""
+    complete = {
+        trial.number: _finite(_scores_of(trial, direction))
+        for trial in trials
+        if trial.state == TrialState.COMPLETE
+        and math.isfinite(trial.values[0])
+        and all(margin <= 0 for margin in constraints_of(trial).values())
+    }
+    race, folds = Race(), max(map(len, complete.values()), default=0)
+    for number, scores in complete.items():
+        if scores and len(scores) == folds:
+            race = race.after(number, scores)
+    return race
+
+
+def _scores_of(trial: FrozenTrial, direction: StudyDirection) -> Scores:
+    sign = 1 if direction == StudyDirection.MAXIMIZE else -1
+    return {step: sign * value for step, value in trial.intermediate_values.items()}
+
+
+def _finite(scores: Scores) -> Scores:
+    """A complete trial's objective has left the others out of its mean."""
+    return {fold: score for fold, score in scores.items() if math.isfinite(score)}
