@@ -23,6 +23,7 @@ from optuna_de._support.identity import digest
 
 _TAIL = 1e-3  # the share cut from an unbounded end of a SciPy distribution
 _DRAWS = 256  # that stand in for an object that can only be sampled
+_PLAIN = bool | int | float | str | None
 NO_MATCH = object()
 
 
@@ -52,6 +53,12 @@ class Axis:
         if isinstance(searched, CategoricalDistribution):  # a storage gives back only an equal
             return searched.choices[int(searched.to_internal_repr(code))]
         return code
+
+    def is_code(self, value: Any) -> bool:
+        """Whether it is one of the choices or, for a range, a finite number."""
+        if isinstance(self.distribution, CategoricalDistribution):
+            return value in self.distribution.choices
+        return _is_number(value) and math.isfinite(value)
 
     def _nearest(self, value: Any) -> Any:
         """The code for `value`, or for the number closest to it; else `NO_MATCH`."""
@@ -125,6 +132,9 @@ def _is_same(one: Any, other: Any) -> bool:
     """For scikit-learn `max_features=1` and `max_features=1.0` differ, and so do 0 and False."""
     if isinstance(one, float) and isinstance(other, float):
         return math.isclose(one, other) or (math.isnan(one) and math.isnan(other))
+    if isinstance(one, _PLAIN) or isinstance(other, _PLAIN):
+        one, other = _plain(one), _plain(other)
+        return type(one) is type(other) and one == other
     if inspect.isroutine(one):  # a digest knows only its name
         return one is other
     return digest(one) == digest(other)
@@ -155,7 +165,7 @@ def _listed(name: str, given: Iterable[Any]) -> Axis:
         raise ValueError(f"The list for {name!r} is empty: give it at least one value.")
     if len(values) > 2 and all(map(_is_number, values)):  # the search can use their order
         return Axis(IntDistribution(0, len(values) - 1), sorted(values))
-    are_plain = all(isinstance(value, bool | int | float | str | None) for value in values)
+    are_plain = all(isinstance(value, _PLAIN) for value in values)
     if are_plain and len(set(values)) == len(values):
         return Axis(CategoricalDistribution(values))
     return Axis(CategoricalDistribution(range(len(values))), values)

@@ -2,15 +2,13 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
 import sklearn
 from sklearn import linear_model
 from sklearn.model_selection._search import BaseSearchCV
-from sklearn.utils.parallel import delayed
 
 from optuna_de._support.missing import MissingMethod
 
@@ -73,7 +71,7 @@ class BaseSearch(BaseSearchCV):  # type: ignore[misc]
         )
 
 
-class _NoCallbacks:
+class NoCallbacks:
     """Stands in for the callback context, which is new in 1.9."""
 
     def subcontext(self, **task: Any) -> Self:
@@ -92,7 +90,7 @@ class _NoCallbacks:
 def callback_context(search: Any, subtasks: int) -> Any:
     """The root of the tasks that a search's callbacks hear of."""
     if _VERSION < (1, 9):
-        return _NoCallbacks()
+        return NoCallbacks()
     return search._init_callback_context(max_subtasks=subtasks)
 
 
@@ -105,16 +103,13 @@ def callback_metadata(routed: Any, params: Mapping[str, Any]) -> tuple[Any, Any]
     return metadata, metadata
 
 
-def callback_options(search: Any, routed: Any) -> dict[str, Any]:
-    """The arguments of `_fit_and_score` that go with a `callback_ctx`."""
-    return {"caller": search} | (
-        {"callback_params": routed.callback} if _VERSION >= (1, 10) else {}
-    )
+def callback_options(search: Any, routed: Any) -> dict[str, Any] | None:
+    """The arguments of `_fit_and_score` that go with a `callback_ctx`; `None` without callbacks.
 
-
-def with_settings(function: Callable[..., Any]) -> Any:
-    """`function`, to run in a worker under this thread's configuration and warning filters."""
-    wrapper = delayed(function)()[0]
-    if _VERSION < (1, 7):
-        return wrapper.with_config(sklearn.get_config())
-    return wrapper.with_config_and_warning_filters(sklearn.get_config(), warnings.filters)
+    A context holds the whole tree of tasks, which each worker would be sent for nothing.
+    """
+    parts = [search, *search.get_params().values()]
+    if not any(getattr(part, "_skl_callbacks", None) for part in parts):
+        return None
+    params = {"callback_params": routed.callback} if _VERSION >= (1, 10) else {}
+    return {"caller": search, **params}

@@ -11,8 +11,12 @@ from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
 from optuna import Trial
-from optuna.distributions import BaseDistribution, CategoricalDistribution, IntDistribution
-from optuna.trial import FrozenTrial
+from optuna.distributions import (
+    BaseDistribution,
+    CategoricalDistribution,
+    FloatDistribution,
+    IntDistribution,
+)
 
 from optuna_de.search.distributions import NO_MATCH, Axis, axis_of
 from optuna_de.search.own_settings import equivalents
@@ -69,11 +73,13 @@ class SearchSpace:
         shared = (name for name in fixed[0] if all(name in each for each in fixed))
         return {_BRANCH: next(shared, _BRANCH)} | self._names
 
-    def categoricals(self) -> frozenset[str]:
-        """Those of a trial's parameters."""
-        kinds = {key: axis.distribution for key, axis in self._axes.items()}
-        keys = (key for key, kind in kinds.items() if isinstance(kind, CategoricalDistribution))
-        return frozenset([_BRANCH, *keys] if self._has_choice else keys)
+    def unbounded(self, key: str) -> BaseDistribution:
+        """The distribution of a trial's parameter. A range is widened to hold any number."""
+        own = self._branch_choice() if key not in self._axes else self._axes[key].distribution
+        return own if isinstance(own, CategoricalDistribution) else FloatDistribution(-1e308, 1e308)
+
+    def _branch_choice(self) -> CategoricalDistribution:
+        return CategoricalDistribution(range(len(self._branches)))
 
     def branch_of(self, encoded: Mapping[str, Any]) -> int | None:
         return encoded.get(_BRANCH) if self._has_choice else 0
@@ -100,20 +106,10 @@ class SearchSpace:
         axes = self._axes_of(encoded)
         return {self._names[key]: axis.decode(encoded[key]) for key, axis in axes.items()}
 
-    def _distributions(self, encoded: Mapping[str, Any]) -> dict[str, BaseDistribution]:
+    def distributions(self, encoded: Mapping[str, Any]) -> dict[str, BaseDistribution]:
         """Those that `suggest` gives a trial on this branch."""
-        choice = self._choice(CategoricalDistribution(range(len(self._branches))))
-        return choice | {key: axis.distribution for key, axis in self._axes_of(encoded).items()}
-
-    def is_complete(self, encoded: Mapping[str, Any]) -> bool:
-        return self._distributions(encoded).keys() <= encoded.keys()
-
-    def holds(self, trial: FrozenTrial) -> bool:
-        """Whether the trial is one of this space. One without a value may lack some parameters."""
-        own = self._distributions(trial.params)
-        is_part = all(own.get(key) == asked for key, asked in trial.distributions.items())
-        is_scored = trial.value is not None or bool(trial.user_attrs)
-        return is_part and (not is_scored or self.is_complete(trial.params))
+        own = {key: axis.distribution for key, axis in self._axes_of(encoded).items()}
+        return self._choice(self._branch_choice()) | own
 
     def varying(self, encoded: Mapping[str, Any]) -> dict[str, Any]:
         """Without the parameters that have one value, about which no sampler is asked."""
@@ -145,7 +141,7 @@ class SearchSpace:
                 nearest[key] = code
                 if not is_exact:
                     inexact[key] = axis.beside(code)
-            elif key in setting:
+            elif key in setting and axis.is_code(setting[key]):
                 nearest[key] = setting[key]
         return encoding
 

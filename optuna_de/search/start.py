@@ -3,25 +3,50 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
-from typing import Any, TypeGuard
+from typing import Any, NamedTuple, TypedDict, TypeGuard
 
-from optuna import Study
-from optuna.samplers import BaseSampler
+import optuna
+from optuna.samplers import BaseSampler, RandomSampler
 
 from optuna_de.samplers.sampler import EvolutionSampler, plan_of, priors_of, with_priors
-from optuna_de.samplers.tuning.priors import Prior, Priors, Source
+from optuna_de.samplers.tuning.priors import Prior, Priors
 from optuna_de.search.own_settings import with_defaults, xgboost_defaults
 from optuna_de.search.space import Encoding, SearchSpace
+from optuna_de.study.quiet import quiet_study
 
 
-def takes_knowledge(sampler: BaseSampler) -> TypeGuard[EvolutionSampler]:
+class Source(TypedDict):
+    """An earlier search, as JSON data. Only the order of its `scores` counts; lower is better."""
+
+    name: str
+    settings: list[dict[str, Any]]
+    scores: list[float]
+
+
+class Opening(NamedTuple):
+    """A sampler, the encoded settings to try before it is asked, and whether it has a prior."""
+
+    sampler: BaseSampler
+    first: list[dict[str, Any]]
+    is_guided: bool
+
+
+def takes_priors(sampler: BaseSampler) -> TypeGuard[EvolutionSampler]:
     return (plan := plan_of(sampler)) is not None and plan.is_tuning
 
 
-def knowledge_in(sampler: BaseSampler) -> Priors:
-    return priors_of(sampler) if takes_knowledge(sampler) else Priors()
+def kind_of(estimator: Any) -> str:
+    """Its classes down to the model itself, since two pipelines may share nothing else."""
+    if isinstance(estimator, type):
+        return estimator.__name__
+    if not hasattr(estimator, "get_params"):
+        return ""
+    own = estimator.get_params(deep=False)
+    inner = own.get("estimator", own.get("regressor"))
+    inner = own["steps"][-1][1] if isinstance(own.get("steps"), list) else inner
+    return f"{type(estimator).__name__} {kind_of(inner)}".strip()
 
 
 class Start:
@@ -32,61 +57,64 @@ class Start:
         moved: The parameters for which the space lacks that value.
     """
 
-    def __init__(self, space: SearchSpace, estimator: Any, X: Any) -> None:
-        self._space, self._X, self._defaults = space, X, xgboost_defaults(estimator)
+    def __init__(
+        self, space: SearchSpace, estimator: Any, X: Any, sampler: BaseSampler, prior: Prior | None
+    ) -> None:
+        self._space, self._X, self._sampler = space, X, sampler
+        self._defaults = xgboost_defaults(estimator)
         own = with_defaults(estimator.get_params(), self._defaults)
         self.untuned = space.nearest_to(own, X)
         self.moved = space.moved(self.untuned, own, X) if self.untuned else []
 
-    def given(self, sampler: BaseSampler, prior: Prior | None) -> Priors:
-        """The `prior`, and what the user gave the sampler."""
-        known = Priors.of(prior, None) + knowledge_in(sampler)
-        guesses = tuple(filter(None, map(self._guess, known.guesses)))
-        sources = list(map(self.source, known.sources))
-        if useless := [
-            own.name for own, kept in zip(known.sources, sources, strict=True) if not kept
-        ]:
+        given = Priors.of(prior, None) + (priors_of(sampler) if takes_priors(sampler) else Priors())
+        self._guesses = list(filter(None, map(self._guess, given.guesses)))
+        self._sources = [
+            Source(name=each.name, settings=each.params, scores=each.scores.tolist())
+            for each in given.sources
+        ]
+        if useless := [each["name"] for each in self._sources if not self.can_use(each)]:
             warnings.warn(
                 "These source studies have no scored trial that shares a parameter with "
                 f"param_distributions, and are ignored: {', '.join(map(repr, useless)):.300}.",
                 stacklevel=2,
             )
-        return Priors(guesses, tuple(filter(None, sources)))
 
-    def source(self, source: Source) -> Source | None:
-        """Without the trials that made a choice which the space lacks, unless all of them did."""
-        found = {row: e for row, s in enumerate(source.params) if (e := self._encode(s)).nearest}
-        if not found:
-            return None
-        fewest = min(len(each.lacking) for each in found.values())
-        kept = {row: e.nearest | e.inexact for row, e in found.items() if len(e.lacking) == fewest}
-        scores, labels = source.scores[list(kept)], self._space.categoricals()
-        return source._replace(params=list(kept.values()), scores=scores, labels=labels)
+    def can_use(self, source: Source) -> bool:
+        return any(self._encode(setting).nearest for setting in source["settings"])
 
-    def apply(
-        self, study: Study, known: Priors, defaults: Sequence[dict[str, Any]], as_prior: bool
-    ) -> None:
-        """Tells the study's sampler what is `known`. Another library's can only try the guesses.
+    def opening(
+        self, sources: Iterable[Source], defaults: Sequence[dict[str, Any]], as_prior: bool
+    ) -> Opening:
+        """With these further `sources`. Another library's sampler can only try the guesses.
 
         The encoded `defaults` are tried on those branches of which nothing is known.
         """
-        space = self._space
-        told = [*known.guesses, *(params for source in known.sources for params in source.params)]
-        covered = set(map(space.branch_of, told))
-        queue = [each for each in defaults if each and space.branch_of(each) not in covered]
-        if not takes_knowledge(study.sampler):
-            queue = [*known.guesses, *queue]
-        else:
-            if as_prior or known:
-                known += Priors.of(map(space.varying, queue), None)
-                queue = []
-            study.sampler = with_priors(study.sampler, known)
-        if not study.get_trials(deepcopy=False):
-            for first in queue:
-                study.enqueue_trial(first)
+        space, sampler, guesses = self._space, self._sampler, self._guesses
+        studies = [self._study(each) for each in [*self._sources, *sources] if self.can_use(each)]
+        known = [*guesses, *(t.params for study in studies for t in study.get_trials(False))]
+        covered = set(map(space.branch_of, known))
+        defaults = [each for each in defaults if each and space.branch_of(each) not in covered]
+        if not takes_priors(sampler):
+            return Opening(sampler, [*guesses, *defaults], is_guided=False)
+        if as_prior or known:
+            guesses, defaults = [*guesses, *map(space.varying, defaults)], []
+        priors = Priors.of(prior=guesses, source_studies=studies)
+        return Opening(with_priors(sampler, priors), defaults, is_guided=bool(priors))
 
     def _encode(self, setting: Mapping[str, Any]) -> Encoding:
         return self._space.encode(with_defaults(setting, self._defaults), self._X)
+
+    def _study(self, source: Source) -> optuna.Study:
+        """Encoded. It lacks the trials that made a choice which the space lacks, unless all did."""
+        encoded = zip(map(self._encode, source["settings"]), source["scores"], strict=True)
+        usable = [(encoding, score) for encoding, score in encoded if encoding.nearest]
+        fewest = min(len(encoding.lacking) for encoding, _ in usable)
+        kept = [(e.nearest | e.inexact, score) for e, score in usable if len(e.lacking) == fewest]
+        study = quiet_study(RandomSampler(), "minimize", name=source["name"])
+        for params, score in kept:
+            kinds = {key: self._space.unbounded(key) for key in params}
+            study.add_trial(optuna.create_trial(params=params, distributions=kinds, value=score))
+        return study
 
     def _guess(self, guess: Mapping[str, Any]) -> dict[str, Any]:
         """Warns here, since the sampler knows only the encoded names and values."""

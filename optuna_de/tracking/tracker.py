@@ -290,10 +290,6 @@ class MLflowTracker:
         self._latest = run.delivery
         run.end_search(outcome, self._log_model, self._is_sklearn_autolog)
 
-    def end_search(self, study: Study, status: Status, *parts: Any) -> None:
-        params, best, model, scores, rows, summarize = parts
-        self.log_search(SearchOutcome(study, status, params, best, scores, model, rows, summarize))
-
     def _end(self, status: Status, *, patient: bool = False) -> None:
         with self._lock:
             studies, runs = list(self._studies.values()), [r for r in self._runs if not r.has_ended]

@@ -7,7 +7,7 @@ import pytest
 
 from optuna_de.search import models
 from optuna_de.tables import tune as tune_task
-from tests.cli.test_commands import invoke
+from tests.tables.reading import invoke
 
 
 def tune(options):
@@ -40,21 +40,6 @@ def test_a_timeout_and_an_untuned_model_that_no_trial_beats(store, monkeypatch):
     assert printed["test_score"] == printed["untuned_test_score"]
     assert store.only_run().data.tags["best.gamma"] == "scale"
     assert "finite" in invoke("tune wine --timeout nan", exit_code=2).output
-
-
-def test_a_split_by_time_shows_the_drift_that_shuffling_hides(store):
-    rng = np.random.default_rng(0)
-    drift = np.linspace(0, 10, 200)
-    columns = {"stock": rng.normal(drift, 1.5), "price": rng.normal(drift, 1)}
-    pd.DataFrame({"day": pd.date_range("2020", periods=200), **columns}).to_parquet("t.parquet")
-    command = "tune t.parquet --target price --model logistic --trials 2 --json --storage s.log"
-    by_time, shuffled = invoke(f"{command} --time day"), invoke(command)
-    assert "'day' from 2020-06-09 to 2020-07-18" in by_time.stderr
-    assert "differs in --time" in shuffled.stderr
-    by_time, shuffled = json.loads(by_time.stdout), json.loads(shuffled.stdout)
-    assert by_time["test_score"] < 0 < 0.4 < shuffled["test_score"]
-    assert (by_time["warnings"], "--time day" in shuffled["warnings"][0]) == ([], True)
-    assert "not both" in invoke(f"{command} --time day --group stock", exit_code=2).output
 
 
 def test_several_models_compete_in_one_search(store):

@@ -1,6 +1,8 @@
 """An estimator whose scores are known, and which notes its fits."""
 
 import numpy as np
+import optuna
+from optuna.storages.journal import JournalFileBackend
 from scipy import stats
 from sklearn.base import BaseEstimator
 
@@ -35,6 +37,18 @@ class Noisy(BaseEstimator):
 def search(space=SPACE, estimator=None, **options):
     options = {"n_trials": 16, "random_state": 0, "refit": False} | options
     return DESearchCV(estimator or Noisy(), space, **options)
+
+
+def tried(fitted):
+    return fitted.cv_results_["params"]
+
+
+def study_names(location):
+    if location.endswith(".log"):
+        return optuna.get_all_study_names(
+            optuna.storages.JournalStorage(JournalFileBackend(location))
+        )
+    return optuna.get_all_study_names(location if "://" in location else f"sqlite:///{location}")
 
 
 def splits(results, name="test_score"):

@@ -1,45 +1,18 @@
+import os
 import threading
+import time
+from time import monotonic
 
 import joblib
 import numpy as np
 import optuna
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
-from optuna.distributions import FloatDistribution, IntDistribution
 from scipy import stats
 from sklearn.exceptions import FitFailedWarning
-from sklearn.pipeline import Pipeline
-from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from optuna_de import IMDESampler
-from optuna_de.search.racing import _MARGIN as MARGIN
-from optuna_de.search.racing import Race
-from optuna_de.search.space import SearchSpace
 from tests.search.probes import ROWS, Noisy, assert_same_results, search, splits
-
-
-def test_the_rule_by_hand():
-    race, order = Race(4), [2, 3, 0, 1]
-    assert race.stop_after(np.array([-99.0, np.nan]), order) is None
-    race.enter(0, np.array([9.0, 19.0, 29.0, 35.0]), range(4))
-    best = np.array([30.0, 40.0, 10.0, 20.0])
-    race.enter(1, best, order)
-    race.enter(2, np.array([99.0]), order)
-    race.enter(3, best, order)  # a tie says nothing of the noise
-    assert race.leader == 1
-    # The gaps 1, 1, 1, 5 deviate by 2, so the standard errors are √3, 1 and 1/√3.
-    for count, error in enumerate([3**0.5, 1, 3**-0.5], 1):
-        assert race.stop_after(best - MARGIN * error * 1.01, order) == count
-    assert race.stop_after(best - MARGIN * 3**-0.5 * 0.99, order) is None
-    assert race.stop_after(np.array([31.0, np.nan]), order) == 2
-    assert race.estimate(np.array([27.0, 39.0]), order) == 23
-
-
-def test_one_of_many_folds_stops_only_a_far_worse_candidate():
-    race, best = Race(50), np.tile([-1.0, 1.0], 25)  # the first standard error is 1
-    race.enter(0, best, range(50))
-    assert race.stop_after(best[:1] - 9.9 * MARGIN, range(50)) is None
-    assert race.stop_after(best[:1] - 10.1 * MARGIN, range(50)) == 1
 
 
 def test_a_race_saves_fits_and_reports_those_that_ran():
@@ -92,6 +65,14 @@ def test_workers_change_no_result(jobs):
         assert_same_results(search(race=True, n_jobs=jobs).fit(ROWS), search(race=True).fit(ROWS))
 
 
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_backend_that_returns_only_lists_changes_no_result():
+    options = {"race": True, "n_trials": 8}
+    with joblib.parallel_config(backend="multiprocessing"):
+        assert_same_results(search(n_jobs=2, **options).fit(ROWS), search(**options).fit(ROWS))
+
+
 def test_every_worker_has_a_fit_even_with_fewer_candidates():
     together, counter = threading.Barrier(8, timeout=60), iter(range(8))
     Noisy.on_fit = lambda _: next(counter, None) is None or together.wait()
@@ -112,69 +93,6 @@ def test_the_error_of_a_needless_fit_is_not_raised():
         assert raced.cv_results_["n_folds"].tolist() == [5, 1]
         with pytest.raises(ZeroDivisionError):
             search({"a": [3, 9]}, **options).fit(ROWS)
-
-
-@pytest.mark.parametrize("option", ["race", "cost_aware"])
-def test_the_estimators_own_settings_come_first(option):
-    def first(**options):
-        found = search(estimator=Noisy(a=7.5), n_trials=2, **options).fit(ROWS)
-        return found.cv_results_["param_a"][0]
-
-    own = IMDESampler(seed=0)
-    assert first() == first(algorithm=own, **{option: True}) == 7.5 != first(algorithm=own)
-
-
-@pytest.mark.parametrize(
-    ("values", "own", "encoded"),
-    [
-        (FloatDistribution(1e-4, 1, log=True), 0.0, {"b": 1e-4}),
-        (IntDistribution(2, 20, step=3), 9, {"b": 8}),
-        (stats.norm(4, 1), 4, {"b (quantile)": 0.5}),
-        ([0.5, 1, 1.0, 8], 1.0, {"b (index)": 2}),
-        ([np.inf, 1, 5], np.inf, {"b (index)": 2}),
-        ([0, False, None], False, {"b (index)": 1}),
-        ([0.01, 0.1, 1, 10], 0.5, {"b (index)": 2}),
-        ([1, 10], 10.0, {"b": 10}),
-        (["x", None], None, {"b": None}),
-        ([(3,), (3, 4)], (3, 4), {"b (index)": 1}),
-        ([MinMaxScaler(), StandardScaler()], StandardScaler(), {"b (index)": 1}),
-        (stats.uniform(), "scale", {}),
-        (["x", "y"], "z", {}),
-    ],
-)
-def test_own_settings_in_every_kind_of_space(values, own, encoded):
-    space = SearchSpace({"a": stats.uniform(0, 10), "b": values})
-    assert space.nearest_to({"a": 2, "b": own}) == {"a": 2.0} | encoded
-
-
-@pytest.mark.parametrize(
-    ("name", "values", "own", "start"),
-    [
-        ("max_depth", stats.randint(1, 13), -1, 12),
-        ("tree__max_depth", [2, 4, 8], None, 8),
-        ("max_depth", [-1, 4, 8], -1, -1),
-        ("max_depth", [3, None, 5], -1, None),
-        ("max_features", [1, 2, 3, 4], 1.0, 4),
-        ("max_features", stats.randint(1, 17), "sqrt", 4),
-        ("max_features", stats.uniform(0.1, 0.9), "sqrt", 0.25),
-        ("max_features", stats.uniform(0.1, 0.9), 8, 0.5),
-        ("max_features", ["log2", "sqrt", 0.25], "sqrt", "sqrt"),
-        ("gamma", stats.loguniform(1e-4, 1), "scale", 1 / 64),
-        ("svm__gamma", stats.loguniform(1e-4, 1), "scale", 1 / 16),
-    ],
-)
-def test_special_values_count_as_the_numbers_that_they_mean(name, values, own, start):
-    space, X = SearchSpace({"a": [1, 2], name: values}), np.tile([[-2], [2]], 16)
-    assert space.decode(space.nearest_to({"a": 1, name: own}, X))[name] == start
-
-
-def test_own_settings_choose_their_dict_and_need_one_value_inside():
-    own = Pipeline([("model", Noisy(a=2, b="y"))]).get_params()
-    dicts = [{"model__a": [1, 2], "model__b": [b]} for b in "xy"]
-    assert SearchSpace(dicts).nearest_to(own) == {"space": 1, "1/model__a": 2, "1/model__b": "y"}
-    dicts = [{"model__a": [2], "model__b": ["x"]}, {"model__a": range(5, 9), "model__b": ["y"]}]
-    assert SearchSpace(dicts).nearest_to(own)["space"] == 1
-    assert SearchSpace({"model__a": range(5, 9)}).nearest_to(own) == {}
 
 
 def test_a_stopped_candidate_costs_what_all_its_folds_would(clock):
@@ -207,6 +125,15 @@ def test_a_timeout_holds_to_one_fit(clock, race, refit):
     assert clock.now == 33
     assert len(fitted.study_.trials) == len(fitted.cv_results_["params"]) >= 6
     assert np.isfinite(fitted.cv_results_["mean_test_score"]).all()
+
+
+def test_workers_start_no_queued_fit_after_the_timeout(clock, monkeypatch):
+    clock.seconds = lambda _: 1000
+    # A pool of threads cannot close while this clock stands still.
+    monkeypatch.setattr(time, "monotonic", lambda: clock.now + monotonic())
+    with joblib.parallel_config(backend="threading"):
+        search(n_trials=10**12, n_jobs=2, timeout=24_500).fit(ROWS)
+    assert 25 <= len(Noisy.fitted) <= 25 + 1
 
 
 def test_a_timeout_leaves_time_to_score_a_large_batch(clock):

@@ -1,23 +1,30 @@
 """A stored search is checked before it is reused, and outlives kills, full disks and company."""
 
+import itertools
 import json
 import multiprocessing
 import os
 import signal
+import time
 import uuid
 from contextlib import suppress
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 import optuna
+import pandas as pd
 import pytest
 import sqlalchemy
 from optuna.storages.journal import JournalFileBackend
 from scipy import stats
+from sklearn.compose import make_column_selector, make_column_transformer
+from sklearn.ensemble import VotingRegressor
+from sklearn.metrics import make_scorer, roc_auc_score
+from sklearn.pipeline import make_pipeline
+from sklearn.tree import ExtraTreeClassifier, ExtraTreeRegressor
 
-from optuna_de.search import state
-from optuna_de.search.storage import open_storage
-from tests.search.probes import ROWS, Noisy, assert_same_results, search
+from tests.search.probes import ROWS, Noisy, assert_same_results, search, study_names
 
 needs_fork = pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
@@ -25,11 +32,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
 def small(storage="s.log", **options):
     return search(**{"n_trials": 4, "cv": 2, "storage": storage} | options)
-
-
-def study_names(location):
-    with open_storage(location) as store:
-        return optuna.get_all_study_names(store.storage)
 
 
 def test_an_edited_scorer_starts_anew_and_taking_the_edit_back_resumes(capsys):
@@ -41,12 +43,11 @@ def test_an_edited_scorer_starts_anew_and_taking_the_edit_back_resumes(capsys):
     assert said == ""
     edited, said = best(1)
     assert edited == pytest.approx(first + 1)
-    assert said.startswith("Starting a new search, since the stored one's fits now give other")
+    assert said.startswith("Starting a new search")
     assert [best(0)[0], best(1)[0]] == [first, edited]
     names = study_names("s.log")
     assert names == [names[0], f"{names[0]}-2"]
-    line = f"Reused 4 candidates of the stored search {names[1]}, checked by doing 2 fits again.\n"
-    assert best(1)[1] == line
+    assert best(1)[1].startswith(f"Reused 4 candidates of the stored search {names[1]}")
 
 
 @pytest.mark.filterwarnings("ignore:Scoring failed", "ignore:One or more")
@@ -66,16 +67,87 @@ def test_a_search_resumes_once_a_mistake_in_its_scorer_is_taken_back(error_score
     capsys.readouterr()
     assert best(1) == first
     assert capsys.readouterr().err.startswith("Reused 4 candidates")
+    assert len(study_names("s.log")) == (1 if error_score == "raise" else 2)
+
+
+@pytest.mark.parametrize("fold", range(5))
+def test_an_edit_that_moves_one_score_of_the_best_is_seen(fold):
+    for shift in (0, 1e-3):
+        scoring = {"main": Noisy.score, "other": lambda _, X: shift * (X[0, 0] == 2 * fold)}  # noqa: B023
+        small(scoring=scoring, cv=5, n_trials=2).fit(ROWS)
     assert len(study_names("s.log")) == 2
 
 
-@pytest.mark.parametrize("edited", "uvw")
-def test_an_edit_that_concerns_one_choice_is_seen(edited):
-    for shift in (0, -1):
-        scoring = lambda model, X: model.score(X) + shift * (model.b == edited)  # noqa: B023, E731
-        space = {"a": stats.uniform(0, 9), "b": list("uvw")}
-        search(space, n_trials=8, storage="s.log", scoring=scoring).fit(ROWS)
+def test_the_check_keeps_to_the_timeout(clock):
+    options = {"cv": 10, "n_trials": 1}
+    small(scoring=lambda *_: 0.0, **options).fit(ROWS)
+    Noisy.fitted = []
+    small(scoring=lambda *_: 0.0, timeout=5, **options).fit(ROWS)
+    assert len(Noisy.fitted) == 2
+    Noisy.fitted = []
+    assert small(scoring=lambda *_: 1.0, timeout=5, **options).fit(ROWS).best_score_ == 1
+    assert len(Noisy.fitted) == 2 + 2 + 10  # a search always waits for its first score
+
+
+class Scaled:
+    def __init__(self, factors):
+        self._factors, self.calls = factors, 0
+
+    def __call__(self, model, X):
+        self.calls += 1
+        return np.random.default_rng().random()
+
+    def score(self, model, X):
+        return self(model, X)
+
+
+@pytest.mark.parametrize(
+    "scorer",
+    [Scaled, lambda k: Scaled(k).score, lambda k: partial(lambda *_, k: Scaled(k)(*_), k=k)],
+    ids=["object", "method", "partial"],
+)
+def test_a_noisy_scorer_is_known_by_its_arguments(scorer):
+    first = scorer([1])
+    for scoring in (first, scorer([2]), first):
+        small(scoring=scoring, n_trials=1).fit(ROWS)
     assert len(study_names("s.log")) == 2
+
+
+def test_a_response_method_and_a_column_selector_are_known(capsys):
+    table, labels = pd.DataFrame({"a": range(8), "b": range(8)}), np.arange(8) % 2
+
+    def said(pattern="a", method="predict"):
+        columns = make_column_transformer(("passthrough", make_column_selector(pattern)))
+        scoring = make_scorer(roc_auc_score, response_method=method)
+        model = make_pipeline(columns, ExtraTreeClassifier())
+        small(space={}, estimator=model, scoring=scoring).fit(table, labels)
+        return capsys.readouterr().err
+
+    assert said() == ""
+    assert "differs in estimator." in said(pattern="b")
+    assert "differs in scoring." in said(method="predict_proba")
+    assert said().startswith("Reused")
+
+
+def test_each_unseeded_part_gets_a_seed_of_its_own_so_that_an_edit_is_seen():
+    X = np.random.default_rng(0).random((40, 3))
+    members = [
+        ("own", ExtraTreeRegressor(random_state=7)),
+        ("a", ExtraTreeRegressor()),
+        ("b", "drop"),
+    ]
+    options = {"space": {"b": [ExtraTreeRegressor()]}, "estimator": VotingRegressor(members)}
+
+    def fit(storage, shift=0):
+        scoring = lambda model, X, y: model.score(X, y) + shift  # noqa: E731
+        return small(storage, scoring=scoring, refit=True, **options).fit(X, X.sum(axis=1))
+
+    first = fit("s.log")
+    own, a, b = (member.random_state for member in first.best_estimator_.estimators_)
+    assert (own, None in (a, b), a == b) == (7, False, False)
+    assert first.best_params_["b"].random_state is members[1][1].random_state is None
+    assert fit("other.log").best_score_ == first.best_score_
+    assert fit("s.log", shift=1e-3).best_score_ == pytest.approx(first.best_score_ + 1e-3)
 
 
 def test_a_new_search_says_what_differs_from_the_nearest(capsys):
@@ -90,25 +162,13 @@ def test_a_noisy_search_resumes_unchecked(capsys):
     rng = np.random.default_rng(0)
     stored = small(scoring=lambda model, X: rng.random())
     assert stored.fit(ROWS).best_score_ == stored.fit(ROWS).best_score_
-    assert "unchecked, as its scores are noisy" in capsys.readouterr().err
+    assert "unchecked" in capsys.readouterr().err
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize(("error", "searches"), [(KeyError, 2), (MemoryError, 1)])
-def test_a_mended_failure_starts_anew_but_bad_luck_does_not(error, searches):
-    def fail(model):
-        if model.a > 5:
-            raise error
-
-    Noisy.on_fit = fail
-    assert np.isnan(small().fit(ROWS).cv_results_["mean_test_score"]).any()
-    Noisy.on_fit = None
-    small().fit(ROWS)
-    assert len(study_names("s.log")) == searches
-
-
-def test_one_of_optunas_samplers_repeats_no_candidate_when_it_resumes():
-    stored = small(algorithm=optuna.samplers.RandomSampler(0)).fit(ROWS)
+@pytest.mark.filterwarnings("ignore::optuna.exceptions.ExperimentalWarning")
+@pytest.mark.parametrize("kind", [optuna.samplers.RandomSampler, optuna.samplers.QMCSampler])
+def test_one_of_optunas_samplers_repeats_no_candidate_when_it_resumes(kind):
+    stored = small(algorithm=kind(seed=0)).fit(ROWS)
     assert len(set(stored.set_params(n_trials=8).fit(ROWS).cv_results_["param_a"])) == 8
 
 
@@ -221,11 +281,27 @@ def test_the_candidates_of_a_stuck_process_are_taken_over(monkeypatch):
     process.start()
     try:
         os.waitpid(process.pid, os.WUNTRACED)
-        monkeypatch.setattr(state, "LOCK_TIMEOUT", 0)
+        monkeypatch.setattr(time, "monotonic", itertools.count(step=10).__next__)
         assert_same_results(small().fit(ROWS), small(None).fit(ROWS))
     finally:
         process.kill()
         process.join()
+
+
+def test_a_database_without_locks_keeps_the_candidates_that_two_searches_draw_at_once():
+    class Slow(optuna.samplers.RandomSampler):
+        def sample_independent(self, study, trial, *asked):
+            if trial.number == 1 and others:
+                others.pop().fit(ROWS)
+            return super().sample_independent(study, trial, *asked)
+
+    options = {"storage": "sqlite:///file:s.db?uri=true", "batch_size": 1}
+    others = [small(algorithm=Slow(1), n_trials=2, **options)]
+    fitted = small(algorithm=Slow(0), **options).fit(ROWS)
+    stored = optuna.load_study(study_name=None, storage="sqlite:///s.db").trials
+    assert [trial.params for trial in stored] == fitted.cv_results_["params"]
+    assert [trial.value for trial in stored] == fitted.cv_results_["mean_test_score"].tolist()
+    assert len({trial.value for trial in stored}) == 4
 
 
 @needs_fork

@@ -173,6 +173,17 @@ def test_bad_spaces(space, message):
         search(Probe(), space).fit(X)
 
 
+def test_a_class_can_be_a_parameter():
+    class Wrapper(Probe):
+        def __init__(self, estimator=SVC, a=0.0):
+            self.estimator, self.a, self.limit = estimator, a, np.inf
+
+    options = {"warm_start": True, "storage": "s.log"}
+    fitted = search(Wrapper(), {"estimator": [Ridge, SVC], "a": [0, 3]}, **options).fit(X)
+    assert fitted.cv_results_["params"][0] == {"estimator": SVC, "a": 0}
+    assert fitted.fit(X + 1).best_params_["a"] == 3
+
+
 def test_every_candidate_gets_the_same_folds():
     options = {"cv": KFold(3, shuffle=True), "scoring": lambda model, X, y=None: model.rows_}
     results = search(Probe(), {"a": stats.uniform()}, **options).fit(X).cv_results_
@@ -274,7 +285,7 @@ def test_tracking(store):
     explicit, automatic = store.runs()
     assert explicit.data.tags["best.C"] == str(fitted.best_params_["C"])
     assert explicit.data.params["estimator"] == "SVC()"
-    assert store.steps(automatic, "gini") == [12, 14]
+    assert store.steps(automatic, "value") == list(range(1, 15))
     model = mlflow.sklearn.load_model(str(store.artifact(explicit, "model")))
     assert_array_equal(model.predict(X), fitted.predict(X))
     assert pickle.loads(pickle.dumps(fitted)).tracker.tracking_uri == store.uri

@@ -1,13 +1,10 @@
 import os
 import pickle
-import shutil
 import signal
 import sys
 from contextlib import suppress
 from pathlib import Path
 
-import numpy as np
-import optuna
 import pytest
 from numpy.random import RandomState
 from scipy import stats
@@ -15,12 +12,10 @@ from sklearn.base import clone
 from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 
-from optuna_de.search import loop
-from optuna_de.search.storage import NamedStudy
 from tests.helpers import ROOT, run_python
-from tests.search.probes import ROWS, Noisy, assert_same_results, search
+from tests.search.probes import ROWS, Noisy, assert_same_results, search, study_names
 
-CHECKED = 2  # the fits that a small search does again when it resumes
+CHECKED = 5  # a search that resumes scores its best candidate again
 
 
 def interrupt_after(count):
@@ -51,15 +46,15 @@ def test_an_interrupted_search_ends_as_if_it_had_not_been(storage, race):
     assert_same_results(stored, whole)
 
 
-def test_ctrl_c_inside_a_write_waits_for_it(monkeypatch):
+def test_ctrl_c_inside_a_write_waits_for_it(monkeypatch, clock):
     def fsync(file):
         if len(Noisy.fitted) == 10 and not pressed:
             pressed.append(True)
             signal.raise_signal(signal.SIGINT)
 
+    clock.seconds = lambda _: 0
     stored, pressed = search(storage="s.log"), []
     monkeypatch.setattr(os, "fsync", fsync)
-    monkeypatch.setattr(loop, "_SAVE_PERIOD", np.inf)
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
@@ -71,10 +66,9 @@ def test_ctrl_c_inside_a_write_waits_for_it(monkeypatch):
 
 def test_a_killed_search_loses_no_fit_that_took_a_while(clock):
     code = """
-import os
-from optuna_de.search import loop
+import itertools, os, time
 from tests.search.probes import ROWS, Noisy, search
-loop._SAVE_PERIOD = -1
+time.monotonic = itertools.count(step=2).__next__
 Noisy.on_fit = lambda _: len(Noisy.fitted) < 13 or os._exit(0)
 search(storage="s.log").fit(ROWS)
 """
@@ -127,8 +121,7 @@ def test_nothing_that_changes_a_score_shares_a_study():
     for change in changes:
         search(storage="s.log", n_trials=1).set_params(**change).fit(ROWS)
     search(storage="s.log", n_trials=1).fit(ROWS + 1).fit(ROWS, ROWS[:, 0])
-    storage = optuna.storages.JournalStorage(optuna.storages.journal.JournalFileBackend("s.log"))
-    assert len(optuna.get_all_study_names(storage)) == len(changes) + 2
+    assert len(study_names("s.log")) == len(changes) + 2
 
 
 def test_a_search_whose_fits_all_failed_is_tried_again():
@@ -200,11 +193,18 @@ def test_a_bad_storage_is_refused_before_any_fit():
     assert not Noisy.fitted
 
 
-def test_format_1_resumes_and_a_newer_one_is_refused():
-    shutil.copy(ROOT / "tests" / "fixtures" / "search_format_1.log", "s.log")
-    options = {"storage": NamedStudy("s.log", "search"), "race": True, "n_trials": 4}
-    results = search(**options).fit(ROWS).cv_results_
-    assert (results["n_folds"].tolist(), len(Noisy.fitted)) == ([5, 1, 1, 1], 3)
-    Path("s.log").write_text(Path("s.log").read_text().replace('"format":1', '"format":2'))
+def test_a_newer_format_is_refused():
+    stored = search(storage="s.log", n_trials=1).fit(ROWS)
+    Path("s.log").write_text(Path("s.log").read_text().replace('"format":1', '"format":9'))
     with pytest.raises(ValueError, match="upgrade"):
-        search(**options).fit(ROWS)
+        stored.fit(ROWS)
+
+
+def test_a_plain_search_imports_nothing_of_storage_or_tracking():
+    code = """
+import sys
+from tests.search.probes import ROWS, search
+search(n_trials=1).fit(ROWS)
+print({"filelock", "mlflow", "optuna_de.search.stored", "optuna_de.tracking"} & set(sys.modules))
+"""
+    assert run_python(code).strip() == "set()"

@@ -1,6 +1,8 @@
 """A search starts from a prior, from its last fit, and from those in its storage."""
 
+import ast
 import pickle
+import re
 
 import numpy as np
 import optuna
@@ -13,12 +15,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MinMaxScaler, StandardScaler
 
 from optuna_de import IMDESampler, summarize
-from optuna_de.samplers.sampler import plan_of
-from optuna_de.search.space import SearchSpace
-from optuna_de.search.start import Start
-from optuna_de.study.metadata import read_metadata
-from tests.helpers import ROOT
-from tests.search.probes import ROWS, Noisy, assert_same_results, search
+from tests.search.probes import ROWS, Noisy, assert_same_results, search, tried
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -35,12 +32,10 @@ class Other(Step):
     pass
 
 
-def tried(fitted):
-    return fitted.cv_results_["params"]
-
-
 def sources(fitted):
-    return plan_of(fitted.study_.sampler).source_studies or []
+    """Their names, which a sampler shows as its argument `source_studies`."""
+    shown = re.search(r"source_studies=(\[.*?\])", repr(fitted.study_.sampler))
+    return ast.literal_eval(shown[1]) if shown else []
 
 
 @pytest.mark.parametrize("algorithm", ["imde", optuna.samplers.RandomSampler(0)])
@@ -71,21 +66,8 @@ def test_a_faulty_prior_gets_one_warning_in_the_users_names():
 
 def test_in_a_race_the_estimators_own_settings_are_the_prior():
     fitted = search(estimator=Noisy(a=4.0), race=True, n_trials=4).fit(ROWS)
-    assert plan_of(fitted.study_.sampler).prior == ["a=4.0"]
+    assert "a=4.0" in repr(fitted.study_.sampler)
     assert [setting["a"] == 4 for setting in tried(fitted)] == [True, False, False, False]
-
-
-def test_none_stands_for_xgboosts_defaults():
-    xgboost = pytest.importorskip("xgboost")
-    model = Pipeline([("m", xgboost.XGBRegressor(subsample=0.5))])
-    ranges = {"m__learning_rate": stats.loguniform(1e-3, 1), "m__max_depth": stats.randint(2, 9)}
-    space = SearchSpace(ranges | {"m__subsample": [0.5, 1], "m__gamma": [None, 3]})
-    start = Start(space, model, None)
-    assert list(space.decode(start.untuned).values()) == [0.3, 6, 0.5, None]
-    prior = {"m__max_depth": None, "m__learning_rate": None}
-    assert start.given(IMDESampler(), prior).guesses == (
-        {"m__max_depth": 6, "m__learning_rate": 0.3},
-    )
 
 
 @pytest.mark.parametrize(("given", "tried_first"), [(np.inf, 4), (-np.inf, 1)])
@@ -102,7 +84,6 @@ def test_a_second_fit_starts_at_the_winner_of_the_first_and_repeats_no_other():
     first, *others = tried(warm.fit(LATER))
     assert first == winner | {"a": pytest.approx(winner["a"])}
     assert not any(setting in before for setting in others)
-    assert all(read_metadata(trial).f for trial in warm.study_.trials[1:])  # none is drawn blind
     assert len(sources(warm.fit(LATEST))) == 2
     assert sources(clone(warm).fit(ROWS)) == []
     assert sources(warm.set_params(estimator=Other()).fit(ROWS)) == []
@@ -132,14 +113,10 @@ def test_the_verdict_of_an_interrupted_fit_takes_no_score_from_the_one_before():
         assert summarize(each).expected_value == warm.study_.best_value
 
 
-def test_a_pickle_of_format_1_learns_from_its_fits_and_a_newer_one_is_refused():
-    """It lacks `study_`, whose form is Optuna's, and so holds only the fit before its last."""
-    warm = pickle.loads((ROOT / "tests" / "fixtures" / "search_format_1.pickle").read_bytes())
-    state = warm.__getstate__()
+def test_a_pickle_has_its_private_state_under_one_key_and_a_newer_one_is_refused():
+    state = search(warm_start=True, n_trials=1).fit(ROWS).fit(LATER).__getstate__()
     assert [name for name in state if name.startswith("_")] == ["_optuna_de"]
-    assert tried(warm.set_params(n_trials=1).fit(LATEST)) == [{"a": 3}]
-    assert len(sources(warm)) == 1
-    state["_optuna_de"]["version"] = 2
+    state["_optuna_de"]["version"] += 1
     with pytest.raises(ValueError, match="upgrade"):
         search().__setstate__(state)
 
@@ -192,12 +169,10 @@ def test_a_samplers_own_sources_are_read_in_the_estimators_values():
     assert tried(again.fit(ROWS)) == [fitted.best_params_]
 
 
-def test_a_value_outside_the_new_range_is_marked_as_such():
-    space = SearchSpace({"a": [1, 2, 4], "b": stats.uniform(0, 1), "c": ["x", "y"]})
-    nearest, inexact, lacking = space.encode({"a": 0.1, "b": 7, "c": "z"}, None)
-    assert (nearest, lacking) == ({"a (index)": 0, "b": 1.0}, ["c"])
-    assert -0.01 < inexact["a (index)"] < 0
-    assert 1 < inexact["b"] < 1.01
+def test_a_winner_outside_the_new_space_moves_to_its_nearest_value():
+    warm = search({"a": [0.5, 3.0, 9.0], "b": ["x", "z"]}, warm_start=True).fit(ROWS)
+    warm.set_params(param_distributions={"a": [4, 5, 6], "b": ["x", "y"]}, n_trials=1)
+    assert tried(warm.fit(LATER)) == [{"a": 4, "b": "x"}]
 
 
 @pytest.mark.parametrize(("race", "fits"), [(False, 3), (True, 22)])

@@ -1,12 +1,11 @@
-"""Where a search keeps its study."""
+"""Opens a `storage`, and explains what goes wrong with it."""
 
 from __future__ import annotations
 
 import errno
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -16,9 +15,8 @@ from sqlalchemy import URL, make_url
 from sqlalchemy.exc import DBAPIError, NoSuchModuleError
 
 from optuna_de._support.credentials import redact, without_credentials
-from optuna_de.search.journal import Journal
-from optuna_de.search.locks import LOCK_TIMEOUT, FileLocks, Locks, PostgresLocks
-from optuna_de.search.warm_start import Kind
+from optuna_de.search.stored.journal import Journal
+from optuna_de.search.stored.locks import LOCK_TIMEOUT, FileLocks, Locks, PostgresLocks
 
 _FULL = "the disk is full: make room"
 _READ_ONLY = "it or its folder is read-only: allow writing, or copy it to another folder"
@@ -56,50 +54,25 @@ class PrivateUrl(str):
         return "".join(self)
 
 
-def guarded(storage: Any) -> Any:
-    """`storage`, as a `PrivateUrl` if it holds credentials."""
-    is_url = type(storage) is str and "://" in storage
-    return PrivateUrl(storage) if is_url and without_credentials(storage) != storage else storage
+def guarded(url: str) -> str:
+    """As a `PrivateUrl` if it holds credentials."""
+    return url if without_credentials(url) == url else PrivateUrl(url)
 
 
-@dataclass(frozen=True)
-class NamedStudy:
-    """Where a search is stored. `optuna-de tune` gives its own, as it knows best what counts.
+class Database(NamedTuple):
+    """An open storage, and the locks of those who share it."""
 
-    Attributes:
-        location: `None` is memory.
-        name: The start of the study's name; without `parts`, the whole of it, taken on trust.
-        parts: All that the study depends on, under the names that the user knows.
-        starts: The settings to try first, in place of the estimator's own.
-        kind: The stored searches from which a warm start learns.
-    """
-
-    location: str | os.PathLike[str] | None = field(repr=False)
-    name: str
-    parts: Mapping[str, Any] | None = field(default=None, repr=False)
-    starts: tuple[Mapping[str, Any], ...] = ()
-    kind: Kind | None = field(default=None, repr=False)
-
-
-class Store(NamedTuple):
-    """An open storage, or `None` for memory, and the locks of those who share it."""
-
-    storage: BaseStorage | None
+    storage: BaseStorage
     locks: Locks
 
 
 @contextmanager
-def open_storage(
-    location: str | os.PathLike[str] | None, option: str = "storage"
-) -> Iterator[Store]:
+def open_database(location: str | os.PathLike[str], option: str = "storage") -> Iterator[Database]:
     """A database URL, a journal file (.log or .journal), or else a SQLite file."""
-    if location is None:
-        yield Store(None, Locks())
-        return
     text = location.whole() if isinstance(location, PrivateUrl) else os.fspath(location)
     with ExitStack() as stack:
         try:
-            store = _connected(text, stack)
+            database = _connected(text, stack)
         except Exception as error:  # each database driver has its own kinds
             reason = redact(str(error.__cause__ or error), text).partition("\n")[0]
             hint = f" ({reason}): {_remedy(error)}"
@@ -107,7 +80,7 @@ def open_storage(
             # The driver's own message can hold the password.
             raise ValueError(f"Cannot open {option}{f', as {fault}' if fault else hint}.") from None
         try:
-            yield store
+            yield database
         except (OSError, StorageInternalError, DBAPIError) as error:
             # The estimator may have files of its own.
             is_ours = not isinstance(error, OSError) or Path(text).name in str(error.filename)
@@ -136,7 +109,7 @@ def _write_fault(error: BaseException) -> str | None:
     return next((fault for words, fault in _FAULTS_BY_TEXT.items() if words in said), None)
 
 
-def _connected(text: str, stack: ExitStack) -> Store:
+def _connected(text: str, stack: ExitStack) -> Database:
     url = make_url(text) if "://" in text else None
     is_sqlite = url is None or url.get_backend_name() == "sqlite"
     file = text if url is None else url.database
@@ -145,7 +118,7 @@ def _connected(text: str, stack: ExitStack) -> Store:
         locks: Locks = FileLocks(path.resolve())
         stack.callback(locks.close)
         if url is None and path.suffix in (".log", ".journal"):
-            return Store(JournalStorage(Journal(path, locks)), locks)
+            return Database(JournalStorage(Journal(path, locks)), locks)
         url = (url or URL.create("sqlite")).set(database=str(path))
         text = url.update_query_dict({"timeout": str(LOCK_TIMEOUT), **url.query}).render_as_string()
     else:
@@ -155,7 +128,7 @@ def _connected(text: str, stack: ExitStack) -> Store:
         storage = RDBStorage(text)
     stack.callback(storage.engine.dispose)
     stack.callback(storage.remove_session)
-    return Store(storage, locks)
+    return Database(storage, locks)
 
 
 def _file(text: str) -> Path:

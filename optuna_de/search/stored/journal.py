@@ -12,7 +12,7 @@ from typing import Any
 
 from optuna.storages.journal import BaseJournalBackend
 
-from optuna_de.search.locks import Locks
+from optuna_de.search.stored.locks import Locks
 
 _START = b'{"op_code"'  # of every record
 

@@ -19,7 +19,7 @@ _POLL = 0.005
 
 
 class Locks:
-    """Named locks. This base is for memory and for a database without locks, and never blocks."""
+    """Named locks. This base is for a database without locks, and never blocks."""
 
     def try_to_take(self, name: str) -> bool:
         return True

@@ -1,0 +1,170 @@
+"""The call that scores a setting on one fold, and the workers that run such calls."""
+
+from __future__ import annotations
+
+import copy
+import math
+import time
+import traceback
+from collections.abc import Callable, Generator, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any, Self, TypeAlias, TypeVar
+
+from joblib import effective_n_jobs
+from numpy.random import RandomState
+from sklearn.base import clone, is_classifier
+from sklearn.model_selection import check_cv
+from sklearn.model_selection._validation import _fit_and_score
+from sklearn.utils.parallel import Parallel, delayed
+
+from optuna_de.search.candidates import Fit
+from optuna_de.search.interrupts import interruptible
+
+Key = TypeVar("Key")
+Call: TypeAlias = dict[str, Any]
+"""The arguments of scikit-learn's `_fit_and_score`."""
+
+
+@dataclass(frozen=True)
+class Folds:
+    """All that a score depends on, besides the candidate's parameters.
+
+    Attributes:
+        options: The arguments that all calls share.
+        seed: For the estimator's parts that have none; `None` leaves them unseeded.
+    """
+
+    estimator: Any
+    X: Any
+    y: Any
+    splits: list[tuple[Any, Any]]
+    options: Mapping[str, Any]
+    seed: int | None = None
+
+    @classmethod
+    def of(cls, search: Any, X: Any, y: Any, routed: Any, scorer: Any) -> Self:
+        """Splits once, so that even an unseeded splitter gives every candidate the same folds."""
+        splitter = check_cv(search.cv, y, classifier=is_classifier(search.estimator))
+        if search.storage is not None:
+            splitter = _seeded_splitter(splitter, lasting_seed(search.random_state))
+        splits = list(splitter.split(X, y, **routed.splitter.split))
+        expected = splitter.get_n_splits(X, y, **routed.splitter.split)
+        if not splits or len(splits) != expected:
+            raise ValueError(
+                f"cv gave {len(splits)} splits and its get_n_splits says {expected}: the two "
+                "must agree, and be at least 1. A generator of splits can be used only once."
+            )
+        options = {
+            "scorer": scorer,
+            "fit_params": routed.estimator.fit,
+            "score_params": routed.scorer.score,
+            "return_train_score": search.return_train_score,
+            "return_times": True,
+            "error_score": search.error_score,
+            "verbose": 0,
+        }
+        return cls(clone(search.estimator), X, y, splits, options)
+
+    def __len__(self) -> int:
+        return len(self.splits)
+
+    def test_ratio(self) -> float:
+        """Test rows per training row, over all splits."""
+        train, test = (sum(map(len, side)) for side in zip(*self.splits, strict=True))
+        return test / train if train else math.nan
+
+    def model(self, params: Mapping[str, Any]) -> Any:
+        """An unfitted estimator with these parameters."""
+        return clone(self.estimator).set_params(**clone(params, safe=False))
+
+    def seeded(self, params: dict[str, Any]) -> dict[str, Any]:
+        """These parameters, and a seed for each part of the model that would have none.
+
+        The seeds differ, or the equal members of an ensemble would be one model.
+        """
+        if self.seed is None:
+            return params
+        settings = self.model(params).get_params()
+        names = (name for name in sorted(settings) if name.rpartition("__")[2] == "random_state")
+        unseeded = [name for name in names if settings[name] is None]
+        return params | {name: (self.seed + place) % 2**31 for place, name in enumerate(unseeded)}
+
+    def call(self, params: dict[str, Any], fold: int) -> Call:
+        train, test = self.splits[fold]
+        data = {"X": self.X, "y": self.y, "train": train, "test": test}
+        model = {"estimator": clone(self.estimator), "parameters": self.seeded(params)}
+        return {**self.options, **data, **model}
+
+
+def lasting_seed(random_state: Any) -> int:
+    """The seed of what a stored search finds unseeded. It is the same when the search resumes."""
+    return int(random_state) if isinstance(random_state, Integral) else 0
+
+
+def _seeded_splitter(splitter: Any, seed: int) -> Any:
+    if getattr(splitter, "random_state", 0) is None:
+        splitter = copy.copy(splitter)
+        splitter.random_state = seed
+    elif isinstance(getattr(splitter, "random_state", 0), RandomState):
+        splitter = copy.deepcopy(splitter)  # so that splitting does not move the user's generator
+    return splitter
+
+
+class Workers:
+    """Runs calls a wave at a time, on `count` workers."""
+
+    def __init__(self, parallel: Parallel, count: int) -> None:
+        self._parallel, self.count = parallel, count
+
+    def run(
+        self,
+        wave: Mapping[Key, Call],
+        receive: Callable[[Key, Fit | Exception], None],
+        seconds: float = math.inf,
+        needed: int = 1,
+    ) -> None:
+        """Hands each call's fit or error to `receive` as it arrives.
+
+        A call that has not started within so many `seconds` is left out, unless it is among the
+        first `needed`. joblib queues calls ahead of time, so the worker has to look at the clock.
+        """
+        latest, is_remote = time.time() + seconds, self.count > 1
+        keys = list(wave)
+        outcomes = self._parallel(
+            delayed(_fit)(place, math.inf if place < needed else latest, is_remote, **call)
+            for place, call in enumerate(wave.values())
+        )
+        try:
+            for place, outcome in outcomes:
+                if outcome is not None:
+                    receive(keys[place], outcome)
+        except BaseException as error:
+            if isinstance(outcomes, Generator):  # ends the running calls, and without a warning
+                outcomes.throw(error)
+            raise
+
+
+@contextmanager
+def open_workers(n_jobs: int | None, pre_dispatch: int | str) -> Iterator[Workers]:
+    options = {"n_jobs": n_jobs, "pre_dispatch": pre_dispatch, "batch_size": 1}
+    try:
+        parallel = Parallel(return_as="generator_unordered", **options)
+    except ValueError:  # backends such as "multiprocessing" return only whole lists
+        parallel = Parallel(**options)
+    with parallel:
+        yield Workers(parallel, max(effective_n_jobs(n_jobs), 1))
+
+
+def _fit(place: int, latest: float, is_remote: bool, **call: Any) -> tuple[int, Any]:
+    """An error is returned, since a race may turn out not to need this fit."""
+    if time.time() > latest:
+        return place, None
+    try:
+        with interruptible():
+            return place, _fit_and_score(**call)
+    except Exception as error:
+        if is_remote:  # a pickled error has no traceback
+            error.add_note("In the worker:\n" + "".join(traceback.format_tb(error.__traceback__)))
+        return place, error

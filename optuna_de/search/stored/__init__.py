@@ -1,0 +1,1 @@
+"""What a search needs only with a `storage`: resuming, sharing, and learning from stored ones."""
