@@ -6,7 +6,6 @@ from concurrent.futures import thread
 from multiprocessing.pool import ThreadPool
 from pkgutil import resolve_name
 
-import joblib
 import optuna
 import pytest
 from joblib.externals.loky import ProcessPoolExecutor
@@ -16,7 +15,6 @@ from sklearn.metrics import check_scoring
 from sklearn.model_selection import GridSearchCV
 from sklearn.model_selection._validation import _fit_and_score
 from sklearn.svm import SVC
-from sklearn.utils.parallel import delayed
 
 pytestmark = pytest.mark.quick
 
@@ -31,29 +29,15 @@ NAMES = {
         "sklearn.model_selection._search:BaseSearchCV._get_scorers",
         "sklearn.model_selection._search:BaseSearchCV._parameter_constraints",
         "sklearn.model_selection._search:BaseSearchCV._select_best_index",
-        "sklearn.utils._param_validation:Hidden",
         "sklearn.utils._param_validation:Interval closed",
         "sklearn.utils.validation:_check_method_params params",
     ],
-    "search/folds.py": [
+    "search/fits.py": [
         "sklearn.model_selection._validation:_fit_and_score scorer train test parameters "
         "fit_params score_params return_train_score return_times error_score verbose "
         "split_progress candidate_progress"
     ],
     "search/results.py": ["sklearn.model_selection._validation:_warn_or_raise_about_fit_failures"],
-    "search/workers.py": [
-        "joblib.parallel:BatchedCalls",
-        "joblib.parallel:eval_expr",
-        "joblib.parallel:ParallelBackendBase.get_nested_backend",
-        "joblib.parallel:ParallelBackendBase.retrieval_context",
-        "joblib.parallel:ParallelBackendBase.retrieve_result",
-        "joblib.parallel:ParallelBackendBase.start_call",
-        "joblib.parallel:ParallelBackendBase.stop_call",
-        "joblib.parallel:ParallelBackendBase.supports_retrieve_callback",
-        "joblib.parallel:ParallelBackendBase.submit callback",
-        "joblib.parallel:ParallelBackendBase.retrieve_result_callback",
-        "joblib.parallel:ParallelBackendBase.abort_everything ensure_ready",
-    ],
     "tracking/models.py": ["sklearn.utils:_safe_indexing"],
     "tracking/delivery/_mlflow.py": [
         "mlflow.sklearn:SUPPORTED_SERIALIZATION_FORMATS",
@@ -117,17 +101,15 @@ def test_the_study_behind_hyperbands_view():
     assert seen == [study], "mend optuna_de/study/optuna_api.py"
 
 
-def test_the_insides_of_scorers_and_delayed_calls():
+def test_the_insides_of_scorers():
     several = check_scoring(SVC(), ["accuracy", "f1"])
     assert hasattr(several, "_scorers"), "mend optuna_de/search/search_cv.py"
     inside = vars(check_scoring(SVC(), "accuracy")).keys()
     assert inside >= {"_score_func", "_sign", "_kwargs"}, "mend optuna_de/_support/identity.py"
-    setters = {"with_config", "with_config_and_warning_filters"}
-    assert setters & set(dir(delayed(sum)()[0])), "mend optuna_de/search/sklearn_versions.py"
 
 
 def test_the_insides_of_scikit_learns_callbacks():
-    mend = "mend optuna_de/search/sklearn_versions.py and folds.py"
+    mend = "mend optuna_de/search/sklearn_versions.py"
     callback = pytest.importorskip("sklearn.callback").ProgressBar
     search = GridSearchCV(SVC(), {}).set_callbacks(callback.__new__(callback))
     assert getattr(search, "_skl_callbacks", None), mend
@@ -146,7 +128,6 @@ def test_the_insides_of_pools():
         assert hasattr(loky, "_work_ids"), "mend optuna_de/_support/executors.py"
         assert vars(loky).get("_max_workers") == 1, "mend optuna_de/_support/executors.py"
         assert vars(pool).get("_processes") == 1, "mend optuna_de/_support/executors.py"
-    assert hasattr(joblib.Parallel(1), "_backend"), "mend optuna_de/search/workers.py"
 
 
 def test_the_insides_of_dasks_executor(request):
