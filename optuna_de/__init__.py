@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from optuna_de.optimize.optimizer import Optimizer
     from optuna_de.optimize.result import Result
     from optuna_de.pruners.curves import CurvePruner
+    from optuna_de.pruners.racing import RacingPruner
     from optuna_de.samplers.variants import (
         DEEDMSampler,
         DESampler,
@@ -77,6 +78,7 @@ __all__ = [
     "MLflowTracker",
     "MPEDESampler",
     "Optimizer",
+    "RacingPruner",
     "Result",
     "StopOnConvergence",
     "VariantSampler",
@@ -95,6 +97,7 @@ _MODULES = {
     "DESearchCV": "search.search_cv",
     "MLflowTracker": "tracking.tracker",
     "Optimizer": "optimize.optimizer",
+    "RacingPruner": "pruners.racing",
     "Result": "optimize.result",
     "StopOnConvergence": "verdict.stopping",
     "autolog": "tracking.autolog",
