@@ -95,7 +95,7 @@ class OldRuns:
         if job.settings.get("preset") == "tuning":  # that preset has changed since
             return {}
         labels = dict.fromkeys([job.label, *job.other_labels])
-        fitting = []
+        fitting: list[dict[str, Any]] = []
         for file in chain(*(self._labelled[label, job.task.name] for label in labels)):
             with suppress(*DAMAGE):
                 if _may_have_made(job, run := self._read(file, 1)):
