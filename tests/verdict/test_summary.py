@@ -116,7 +116,7 @@ def test_a_baseline_outside_the_range_is_no_repeat_of_the_bound():
     study = optuna.create_study(sampler=IMDESampler(seed=0))
     study.enqueue_trial({"trees": 1000})
     study.enqueue_trial({"trees": 300})
-    study.optimize(lambda trial: 30 / trial.suggest_int("trees", 20, 300), n_trials=28)
+    study.optimize(lambda trial: 30 / trial.suggest_int("trees", 20, 300), n_trials=30)
     found = summarize(study)
     assert (found.best_trial.number, found.interval, found.noise) == (0, (0.03, 0.03), 0)
 
