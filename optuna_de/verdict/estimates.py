@@ -135,15 +135,16 @@ class StudyModel:
         noise = math.sqrt(sum(len(rows) * values[rows].var() for rows in self.repeated) / degrees)
         current = self.usable[~self.history.retired[self.usable]]
         later = [row for rows in self.repeated for row in rows[1:]]
-        estimates = []
-        for number in np.setdiff1d(current, later).tolist():
-            own = values[self.trials_of(number)]
-            mean, reach = own.mean(), stdtrit(degrees, 0.95) * noise / math.sqrt(len(own))
-            interval = float(mean - reach), float(mean + reach)
-            estimates.append(Estimate(number, float(mean), interval, noise))
+        own = {n: values[self.trials_of(n)] for n in np.setdiff1d(current, later).tolist()}
+        means = {number: float(each.mean()) for number, each in own.items()}
+        errors = {number: noise / math.sqrt(len(each)) for number, each in own.items()}
         # By the mean plus one standard error, so that a single lucky trial seldom wins.
-        estimates.sort(key=lambda e: e.value + (e.interval[1] - e.value) / stdtrit(degrees, 0.95))
-        return estimates[:_LEADERS]
+        leaders = sorted(own, key=lambda number: means[number] + errors[number])[:_LEADERS]
+        t = float(stdtrit(degrees, 0.95))
+        return [
+            Estimate(n, means[n], (means[n] - t * errors[n], means[n] + t * errors[n]), noise)
+            for n in leaders
+        ]
 
 
 def _estimate_of(model: NoiseModel, place: int, number: int) -> Estimate:

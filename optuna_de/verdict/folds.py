@@ -43,8 +43,8 @@ class PairedFolds:
     params: Mapping[str, Any]
     names: Mapping[str, str]
     untuned: Untuned | None
-    ceiling: float = math.inf
-    test_ratio: float = 0.25
+    ceiling: float
+    test_ratio: float
 
     def estimate(self) -> Estimate:
         """The winner's score on new rows. Splits that all score alike give no interval."""

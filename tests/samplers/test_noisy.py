@@ -85,7 +85,7 @@ def test_it_finds_the_noise_and_the_optimum_and_resumes_alike(is_declared):
         (exact, True, [20]),
         (lambda trial: round(exact(trial), 1), None, [20, 23, 26]),
         (noisy, False, []),
-        (noisy, None, [20, 30, 40]),
+        (noisy, None, [20, 40]),
         (lambda trial: exact(trial) + 1e-10 * trial.number, None, [20]),
     ],
 )

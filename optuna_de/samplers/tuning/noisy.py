@@ -24,7 +24,7 @@ from optuna_de.study.repeats import is_complete, repeated_settings, shows_exactn
 _SCOPE = "noise"
 _FIRST_REPEAT = 20
 # Repeats fall on fixed steps, so that workers that ask together do not all make one.
-_CHECK_PERIOD, _REPEAT_PERIOD = 3, 10
+_CHECK_PERIOD, _REPEAT_PERIOD = 3, 20
 _MOST_LOST = 3  # repeats that were pruned or failed, before the sampler stops checking
 _FIRST_ROWS, _LATEST_ROWS = 50, 150  # not the best rows, which would be the lucky ones
 _MOST_PENDING = 32
