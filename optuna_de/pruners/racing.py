@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import TypeAlias
@@ -78,15 +78,25 @@ class Race:
         return np.array([self.best[fold] - scores[fold] for fold in scores if fold in self.best])
 
 
-def estimated_scores(scores: Scores, leader: Scores) -> Floats:
-    """A stopped trial's scores on all the `leader`'s folds, if their mean gap stayed as it is.
+def mean_gaps(scores: Floats, leader: Floats, counts: Sequence[int]) -> Floats:
+    """How far above the leader's mean each stopped trial's would have been.
 
-    The plain mean of its own scores would depend on how easy its folds were.
+    The plain mean of a trial's own scores would depend on how easy its folds were.
+
+    Args:
+        scores: Those of all the trials, one trial after the other.
+        leader: The leader's score on the fold of each.
+        counts: The number of scores of each trial, at least one.
     """
-    shared = sorted(scores.keys() & leader.keys())
+    trials = np.repeat(np.arange(len(counts)), counts)
     with np.errstate(invalid="ignore"):
-        gap = np.mean([leader[fold] - scores[fold] for fold in shared]) if shared else math.nan
-        return np.array([scores.get(fold, leader[fold] - gap) for fold in sorted(leader)])
+        return np.bincount(trials, scores - leader) / np.asarray(counts)
+
+
+def estimated_scores(scores: Scores, leader: Scores) -> Floats:
+    """A stopped trial's scores on all the `leader`'s folds, if their mean gap stayed as it is."""
+    (gap,) = mean_gaps(_by_fold(scores), _by_fold({k: leader[k] for k in scores}), [len(scores)])
+    return np.array([scores.get(fold, leader[fold] + float(gap)) for fold in sorted(leader)])
 
 
 def _by_fold(scores: Scores) -> Floats:
@@ -124,28 +134,6 @@ class RacingPruner(BasePruner):
         race = _race_of(study.get_trials(deepcopy=False), study.direction)
         stops = race.is_hopeless(_scores_of(trial, study.direction))
         return bool(len(stops) and stops[-1])
-
-
-def raced_value(
-    trial: FrozenTrial, trials: Iterable[FrozenTrial], direction: StudyDirection
-) -> float:
-    """What a pruned `trial` would have returned: the leader's value, plus its mean gap to it.
-
-    The leader is that of the study's `trials` when the trial ended, so later trials change
-    nothing. The result is NaN if there was none, if they share no step, or if a report is NaN.
-    """
-    end = trial.datetime_complete, trial.number
-    earlier = {
-        other.number: other
-        for other in trials
-        if other.state == TrialState.COMPLETE and (other.datetime_complete, other.number) < end
-    }
-    if (number := _race_of(earlier.values(), direction).leader) is None:
-        return math.nan
-    leader = earlier[number]
-    reports = _finite(leader.intermediate_values)
-    estimates = estimated_scores(trial.intermediate_values, reports)
-    return float(leader.values[0] + (estimates - _by_fold(reports)).mean())
 
 
 def _race_of(trials: Iterable[FrozenTrial], direction: StudyDirection) -> Race:

@@ -81,7 +81,9 @@ class Candidate:
         scores = {k: each[metric] if isinstance(each, dict) else each for k, each in given.items()}
         if leader is None or self.has_failed:
             return np.array([scores.get(k, error_score) for k in sorted(self.order)], dtype=float)
-        return estimated_scores(scores, dict(enumerate(leader.by_fold(side, metric, None))))
+        return estimated_scores(
+            scores, dict(enumerate(leader.by_fold(side, metric, None).tolist()))
+        )
 
     def user_attrs(self, leader: Candidate | None) -> dict[str, Any]:
         """What its trial shows: the estimator's values, the means of `cv_results_`, the cost."""

@@ -8,8 +8,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 from optuna.trial import TrialState
 
-from optuna_de import IMDESampler
-from optuna_de.pruners.racing import RacingPruner, raced_value
+from optuna_de import IMDESampler, RacingPruner
+from optuna_de.pruners.racing import mean_gaps
 from tests.search.probes import ROWS, Noisy, search
 
 BEST = {0: 10.0, 1: 20.0, 2: 30.0, 3: 40.0}
@@ -29,15 +29,11 @@ def add(study, reports, **arguments):
     study.add_trial(optuna.create_trial(intermediate_values=reports, **arguments))
 
 
-def reported(study, reports):
+def stops(study, reports):
     trial = study.ask()
     for step, value in reports.items():
         trial.report(value, step)
-    return trial
-
-
-def stops(study, reports):
-    return reported(study, reports).should_prune()
+    return trial.should_prune()
 
 
 @pytest.mark.parametrize(("direction", "sign"), [("maximize", 1), ("minimize", -1)])
@@ -69,7 +65,7 @@ def test_the_order_of_the_reports_does_not_matter(order, gaps):
     assert stops(shuffled, reports) == stops(study_of(RIVAL, BEST), dict(sorted(reports.items())))
 
 
-def test_a_nan_stops_a_trial_unless_the_leader_has_none_better():
+def test_a_nan_stops_a_trial_only_where_the_leader_has_a_score():
     assert stops(study_of(BEST), {0: 99, 1: math.nan})
     undefined = study_of(RIVAL | {4: math.nan}, BEST | {4: math.nan})
     assert not stops(undefined, {4: math.nan, 0: 10})
@@ -87,14 +83,9 @@ def test_only_a_feasible_trial_with_every_fold_leads():
     assert stops(study, {0: 10})
 
 
-def test_a_stopped_trials_value_comes_from_the_leader_of_its_time():
-    study = study_of()
-    alone = study.tell(reported(study, {0: 1}), state=TrialState.PRUNED)
-    study.tell(reported(study, BEST), 25)
-    stopped = study.tell(reported(study, {3: 39, 2: 27}), state=TrialState.PRUNED)
-    study.tell(reported(study, dict.fromkeys(BEST, 99)), 99)
-    assert raced_value(stopped, study.trials, study.direction) == 23
-    assert math.isnan(raced_value(alone, study.trials, study.direction))
+def test_stopped_trials_are_estimated_by_their_mean_gaps():
+    scores, leader = np.array([39, 27, 11, math.nan]), np.array([40.0, 30, 10, 20])
+    np.testing.assert_array_equal(mean_gaps(scores, leader, [2, 1, 1]), [-2, 1, math.nan])
 
 
 def objective(trial):
@@ -117,9 +108,6 @@ def test_it_stops_what_a_searchs_race_stops_also_after_a_resume():
         study.enqueue_trial(params)
         study.optimize(objective, 1)
     assert [len(t.intermediate_values) for t in study.trials] == results["n_folds"].tolist()
-    for trial in study.get_trials(states=[TrialState.PRUNED]):
-        expected = results["mean_test_score"][trial.number]
-        assert raced_value(trial, study.trials, study.direction) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize("kind", [IMDESampler, optuna.samplers.TPESampler])
