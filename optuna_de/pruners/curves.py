@@ -15,6 +15,7 @@ from optuna.pruners import BasePruner
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.arrays import Floats
+from optuna_de.pruners.racing import mean_gaps
 from optuna_de.study.outcomes import outcome, signs_of
 
 _LEADERS = 5  # the best complete trials, whose gains bound those of a new one
@@ -122,9 +123,9 @@ class Extrapolation:
         link = self._link
         if link.summary == "mean":  # the steps are folds, and some are harder than others
             steps, reports = np.concatenate(curves, axis=1)
-            gains = np.median(self._gains(steps, _LEADERS), axis=0)
+            leader = np.interp(steps, *self._curves[0])
             counts = np.array([len(curve.steps) for curve in curves])
-            ends = np.add.reduceat(link.sign * reports - gains, counts.cumsum() - counts) / counts
+            ends = self._summaries[0] + link.sign * mean_gaps(reports, leader, counts)
         else:
             steps, reports = np.array([(c.steps[-1], link.sign * c.values[-1]) for c in curves]).T
             gains = self._gains(steps)
