@@ -124,7 +124,7 @@ class Extrapolation:
         if link.summary == "mean":  # the steps are folds, and some are harder than others
             steps, reports = np.concatenate(curves, axis=1)
             leader = np.interp(steps, *self._curves[0])
-            counts = np.array([len(curve.steps) for curve in curves])
+            counts = [len(curve.steps) for curve in curves]
             ends = self._summaries[0] + link.sign * mean_gaps(reports, leader, counts)
         else:
             steps, reports = np.array([(c.steps[-1], link.sign * c.values[-1]) for c in curves]).T
