@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,15 +9,15 @@ import numpy as np
 from optuna_de.core.arrays import Floats, Rng
 from optuna_de.study.space import Space, stable_hash
 
-_OUTWARDS = 8.0  # puts half of the opening trials' genes within 0.02 of a bound
+_OPENING_WIDTH = 0.7  # the middle share of each range, beyond which trainings diverge or crawl
 
 
 @dataclass(frozen=True)
 class Design:
     """A Latin hypercube in each run of `strata` trials, without knowing the space ahead.
 
-    Before them come `opening` trials: the centre, and then points far from it, since slopes show
-    most clearly over long distances. With the defaults every gene is uniform.
+    Before them come `opening` trials: the centre, and then a Latin hypercube that keeps clear of
+    the ranges' ends. With the defaults every gene is uniform.
     """
 
     entropy: int
@@ -41,7 +40,7 @@ class Design:
         if number == 0:
             return 0.5
         offset = self._stratified(name, 0, number - 1, self.opening - 1) - 0.5
-        return 0.5 + math.tanh(_OUTWARDS * offset) / math.tanh(_OUTWARDS / 2) / 2
+        return 0.5 + _OPENING_WIDTH * offset
 
     def _stratified(self, name: str, block: int, place: int, strata: int) -> float:
         rng = self.rng(block, stable_hash(name), 1)

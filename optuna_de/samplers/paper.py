@@ -44,5 +44,5 @@ class PaperPreset:
     def draw(self, study: Study, trial: FrozenTrial, name: str, kind: BaseDistribution) -> Any:
         """A value for a new parameter, or for one whose range here excludes the bred value."""
         alone = Space({name: kind})
-        genes = lone_genes(self.history.space, alone, trial, self._design)
+        genes = lone_genes(self.history.space, alone, trial, self._design, trial.number)
         return alone.params(np.array(genes[:1]))[name]

@@ -13,10 +13,10 @@ from optuna_de.core.records import Setup
 
 Preset: TypeAlias = Literal["tuning", "paper"]
 
-SAMPLER_REVISION = 7
+SAMPLER_REVISION = 8
 """Rises when the tuning preset picks other trials, so that stored runs are done again."""
 
-_STARTUP_TRIALS = 4
+OPENING_TRIALS = 4  # of the tuning preset, before its model starts
 _EXTRAS = ("cost_aware", "n_startup_trials", "noisy", "prior", "source_studies")
 
 
@@ -63,7 +63,7 @@ class Plan:
         """How many settings the tuning preset draws before it breeds."""
         if self.n_startup_trials is not None:
             return max(self.n_startup_trials, not has_belief)
-        return 0 if has_belief else _STARTUP_TRIALS
+        return 0 if has_belief else OPENING_TRIALS
 
     @property
     def is_tuning(self) -> bool:

@@ -54,10 +54,15 @@ def pinned_genes(
     return pinned
 
 
-def lone_genes(space: Space, alone: Space, trial: FrozenTrial, design: Design) -> list[float]:
-    """For a parameter that is sampled `alone`: the nearest to its bred value, then a drawn one."""
+def lone_genes(
+    space: Space, alone: Space, trial: FrozenTrial, design: Design, place: int
+) -> list[float]:
+    """For a parameter that is sampled `alone`: the nearest to its bred value, then a drawn one.
+
+    That is the gene at this `place` of the `design`.
+    """
     (name,), is_choice, metadata = alone.names, alone.categorical[0], read_metadata(trial)
-    drawn = design.gene(name, trial.number, is_choice)
+    drawn = design.gene(name, place, is_choice)
     is_bred = metadata and metadata.f is not None and name in metadata.genes
     if not (metadata and is_bred) or is_choice or name not in space.distributions:
         return [drawn]

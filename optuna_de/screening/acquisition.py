@@ -24,7 +24,9 @@ def log_expected_improvement(mean: Floats, deviation: Floats, best: float) -> Fl
     return scores
 
 
-def log_constrained_ei(model: Surrogate, points: Floats, deviation_factor: float = 1.0) -> Floats:
+def log_constrained_ei(
+    model: Surrogate, points: Floats, deviation_factor: Floats | float = 1.0
+) -> Floats:
     """The log of the expected improvement, weighted by the chances to succeed and be feasible."""
     assert model.values
     assert model.incumbent is not None

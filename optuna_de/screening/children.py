@@ -18,7 +18,7 @@ ROUNDS = 4
 _CHILDREN = 96  # per round
 _REDRAWN = 0.6  # the share of the children in which some genes are drawn afresh
 _REDRAW_RATE, _MOST_REDRAWS = 0.15, 2.0  # per gene, and per child on average
-_OVERSHOOT = 0.3  # past each bound, where the best setting of a parameter often is
+_OVERSHOOT = 0.1  # past each bound, so that a bound itself is drawn now and then
 
 Breed: TypeAlias = Callable[[Population, Indices], Offspring]
 """The variant's mutation and crossover: one child for each of some slots of a population."""

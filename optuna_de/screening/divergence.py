@@ -30,7 +30,7 @@ def diverged(results: Floats, typical: Floats | float = -np.inf) -> Mask:
         return found
     objectives = results.reshape(len(results), -1)
     for values, least_gap in zip(objectives.T, typical - objectives.min(axis=0), strict=True):
-        if (beyond := beyond_cliff(values, least_gap=least_gap)).any():
+        if (beyond := _beyond_jump(values, least_gap)).any():
             theirs, others = np.median(objectives[beyond], axis=0), objectives[~beyond]
             is_trade_off = (theirs < np.quantile(others, 0.25, axis=0)).any()
             found |= beyond & (np.ptp(values[beyond]) == 0 or not is_trade_off)
@@ -47,10 +47,10 @@ def failed_values(values: Floats, typical: float = -np.inf) -> Mask:
     return failed
 
 
-def beyond_cliff(values: Floats, gaps_below: int = 2, least_gap: float = 0.0) -> Mask:
+def _beyond_jump(values: Floats, least_gap: float) -> Mask:
     """Below the jump stay the best values and two more, as the outcome transform needs two gaps."""
     gaps = values - values.min()
-    ranked = np.sort(gaps)[max(FEWEST_BELOW - 1, int((gaps == 0).sum()) + gaps_below - 1) :]
+    ranked = np.sort(gaps)[max(FEWEST_BELOW - 1, int((gaps == 0).sum()) + 1) :]
     is_jump = (ranked[1:] / _JUMP > ranked[:-1]) & (ranked[1:] >= least_gap)
     beyond: Mask = gaps > ranked[:-1][is_jump].min(initial=np.inf)
     return beyond

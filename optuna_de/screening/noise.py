@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices, Mask
+from optuna_de.screening.expectations import prior_mean
 from optuna_de.screening.models.fitting import Fit
 from optuna_de.screening.models.gp import GaussianProcess, flat
 from optuna_de.screening.models.transforms import LogGap
-from optuna_de.screening.surrogate import prior_mean
 
 FEWEST_RESULTS = 10  # before a process is fitted
 _OFFSETS = (1.0, 4.0, 30.0)  # milder than the surrogate's, as a lucky best value magnifies noise

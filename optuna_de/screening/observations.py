@@ -26,10 +26,12 @@ class Observations(Population):
     Attributes:
         points: The evaluated points: the genes on their grid, with NaN for inactive parameters.
         margins: A column for each constraint: how far it is above 0, or below; NaN if not stated.
+        typical: The value of an ordinary evaluation, if that is known.
     """
 
     points: Floats
     margins: Floats
+    typical: float = -np.inf
 
     @classmethod
     def of(cls, scored: Population) -> Self:
@@ -38,8 +40,8 @@ class Observations(Population):
         return cls(scored.genes, scored.values, scored.penalties, scored.genes, margins[:, None])
 
     def take(self, rows: Indices | Mask) -> Observations:
-        columns = self.genes, self.values, self.penalties, self.points, self.margins
-        return Observations(*(column[rows] for column in columns))
+        scored = self.genes[rows], self.values[rows], self.penalties[rows]
+        return Observations(*scored, self.points[rows], self.margins[rows], self.typical)
 
     @property
     def has_value(self) -> Mask:
@@ -47,7 +49,7 @@ class Observations(Population):
 
     def with_values(self, values: Floats) -> Observations:
         """With other `values`, for the rows that have any."""
-        return replace(self, values=np.where(self.has_value, values, np.inf))
+        return replace(self, values=np.where(self.has_value, values, np.inf), typical=-np.inf)
 
     def with_failures(self, rows: Indices) -> Observations:
         """With these `rows` taken for failed training."""
@@ -60,7 +62,8 @@ class Observations(Population):
         rows = np.flatnonzero(self.has_value)
         if not len(rows):
             return self
-        diverged = failed_values(self.values[rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS))
+        values = self.values[rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS)
+        diverged = failed_values(values, self.typical)
         is_all = (diverged | (self.penalties[rows] > 0)).all()
         return self if is_all else self.with_failures(rows[diverged])
 

@@ -42,9 +42,11 @@ def _in_whole_space(
     model, fits = screening.modeller.surrogate(WIDE, screening.past, not region.ignores_values)
     if model.incumbent is None:
         return Picked(_space_filling(screening, model, region, step), fits)
+    edges = screening.modeller.edges
 
     def acquisition(points: Floats) -> Floats:
-        scores = log_constrained_ei(model, points, _WIDE_DEVIATION_FACTOR)
+        discounts = edges.discounts(points) if edges else 1.0
+        scores = log_constrained_ei(model, points, _WIDE_DEVIATION_FACTOR * discounts)
         if region.min_distance:
             shortfall = 1 - distances.nearest(points) / region.min_distance
             scores -= _DISTANCE_PENALTY * np.maximum(shortfall, 0)

@@ -12,11 +12,12 @@ import numpy as np
 from optuna_de.core.arrays import Floats, Mask
 from optuna_de.core.population import LARGEST_FITNESS
 from optuna_de.screening.belief import Belief, WeightedBelief
+from optuna_de.screening.expectations import Edges, prior_mean
 from optuna_de.screening.models.classifier import Classifier
 from optuna_de.screening.models.constraints import Feasibility
 from optuna_de.screening.models.cost import CostModel
 from optuna_de.screening.models.fitting import Fit
-from optuna_de.screening.models.gp import GaussianProcess, PriorMean, Trend, flat
+from optuna_de.screening.models.gp import GaussianProcess, flat
 from optuna_de.screening.models.transforms import InputTransform, LogGap
 from optuna_de.screening.observations import RECENT_ROWS, Observations, training_rows
 
@@ -27,11 +28,10 @@ ValueModel: TypeAlias = GaussianProcess[LogGap]
 
 WIDE = "wide"  # the scope of the model of the whole space
 LONG_SEARCH = 200  # evaluations, past which they are taken to be cheap, and our own time counts
-_OFFSETS = (0.25, 1.0, 4.0, 30.0)
+_OFFSETS = (0.1, 0.3, 1.0, 4.0, 30.0)
+_FOCUS = 0.12  # nats per value and per e-fold of the offset, since the best values matter most
 _MOST_PENDING = 32
 _ROWS_TO_FIT = 16  # with fewer, the priors' length scales pick better trials than fitted ones
-_BOWL = 0.5  # the weight of the quadratic trend
-_ROWS_FOR_BOWL = 20  # with fewer, a good first step to a bound is mistaken for the trend
 _SURE = math.log(0.9)
 _SUCCESS_POWER = 3.0  # of the chance to succeed; at 1, most trials near an edge fail
 _FEASIBILITY_POWER = 2.0  # of the chance to be feasible, which is better known
@@ -44,25 +44,6 @@ def refit_period(count: int) -> int:
     return min(10 if count < LONG_SEARCH else 40, max(1, count // 10))
 
 
-def prior_mean(categorical: Mask, count: int, belief: PriorMean = flat) -> PriorMean:
-    """What is expected of the values of a model that has `count` of them.
-
-    Many parameters that each matter a little share a quadratic trend about the centre, where the
-    kernel alone would take each for a slope towards a bound.
-    """
-    if count < _ROWS_FOR_BOWL:
-        return belief
-
-    def trend(points: Floats) -> Trend:
-        mean, basis = belief(points)
-        squares = 12.0 * (points[:, ~categorical] - 0.5) ** 2 - 1.0  # 0 on average
-        squares[np.isnan(squares)] = 0.0
-        bowl = _BOWL * (squares.sum(axis=1) / max(1, squares.shape[1]))
-        return Trend(mean, np.concatenate([basis, bowl[:, None]], axis=1))
-
-    return trend
-
-
 def value_model(
     past: Observations,
     categorical: Mask,
@@ -71,6 +52,7 @@ def value_model(
     refit: bool = False,
     pending: Floats | None = None,
     belief: Belief | None = None,
+    edges: Edges | None = None,
 ) -> ValueModel | None:
     """The model of the objective; `None` if the values are too few, or too much alike.
 
@@ -81,6 +63,8 @@ def value_model(
     values = past.values[rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS)
     if (transform := LogGap.of(values, _OFFSETS)) is None:
         return None
+    preference = _FOCUS * len(rows) * np.log(_OFFSETS)
+    transform = replace(transform, log_jacobians=transform.log_jacobians - preference)
     points = past.points[rows]
     if pending is not None:
         points = np.concatenate([points, pending[-_MOST_PENDING:]])
@@ -92,7 +76,7 @@ def value_model(
         fit,
         refit=refit,
         outliers=transform.outlier_weights(),
-        prior=prior_mean(categorical, len(rows), believed),
+        prior=prior_mean(categorical, len(rows), believed, edges),
     )
 
 
@@ -159,6 +143,7 @@ class Modeller:
         pending: The points under evaluation.
         fits: The last fit of each scope.
         belief: What earlier studies expect of a point.
+        edges: What is expected of the ends of the ranges, while that still counts.
         cost: The model of an evaluation's cost, if gains are to be weighed against it.
     """
 
@@ -168,6 +153,7 @@ class Modeller:
     pending: Floats
     fits: Mapping[Scope, Fit] = field(default_factory=dict)
     belief: Belief | None = None
+    edges: Edges | None = None
     cost: CostModel | None = None
 
     def is_stale(self, scope: Scope) -> bool:
@@ -186,7 +172,13 @@ class Modeller:
         """The model of the values of `past`, and its fit if that is new."""
         refit, fit = may_refit and self._is_due(scope), self.fits.get(scope, self.fits.get(WIDE))
         model = value_model(
-            past, self.categorical, fit, refit=refit, pending=self.pending, belief=self.belief
+            past,
+            self.categorical,
+            fit,
+            refit=refit,
+            pending=self.pending,
+            belief=self.belief,
+            edges=self.edges,
         )
         return model, self.dated(scope, model.fit) if model and refit else {}
 

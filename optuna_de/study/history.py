@@ -15,6 +15,7 @@ from optuna.trial import FrozenTrial, TrialState
 from optuna_de.core.arrays import Indices, fill_nan
 from optuna_de.core.fronts import front_ranks, joined_front
 from optuna_de.core.population import Population
+from optuna_de.screening.divergence import ORDINARY_RESULTS, typical_of
 from optuna_de.screening.models.fitting import Fit
 from optuna_de.study.metadata import TrialMetadata, read_metadata
 from optuna_de.study.optuna_api import constraints_of, fixed_params
@@ -130,6 +131,12 @@ class StudyHistory:
             is_feasible, members.values = members.penalties == 0, np.zeros(len(rows))
             members.values[is_feasible] = front_ranks(self.objectives[rows[is_feasible]], needed)
         return members
+
+    def typical_value(self) -> float:
+        """That of the first complete trials; minus infinity if there is none."""
+        values = self.values[self.is_finished & ~self.pruned & (self.values < np.inf)]
+        first = values[:ORDINARY_RESULTS].clip(-_LARGEST, _LARGEST)
+        return float(typical_of(first)) if len(first) else -math.inf
 
     def step(self, number: int) -> int:
         """The number less the enqueued trials and guesses before it, which shift no schedule."""

@@ -94,6 +94,7 @@ class Space:
             for column, distribution in enumerate(self.distributions.values())
             if isinstance(distribution, CategoricalDistribution)
         }
+        self.is_log: Mask = extents[:, 3] > 0
         self.discrete: Mask = self.step > 0
         self.categorical: Mask = np.isin(np.arange(len(self)), list(self._choices))
         self._first = self._warped(self.low - self.step / 2)

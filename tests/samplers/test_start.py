@@ -43,19 +43,43 @@ def test_a_batch_is_bred_as_soon_as_four_trials_have_ended():
 
 @pytest.mark.parametrize(("count", "first"), [(0, 1), (2, 2), (7, 7), (23, 23)])
 def test_the_number_of_startup_trials(count, first):
-    study = run(IMDESampler(seed=0, n_startup_trials=count), bowl, 25)
+    study = run(IMDESampler(seed=0, n_startup_trials=count, noisy=False), bowl, 25)
     assert bred(study) == list(range(first, 25))
     records = study_records(study)
     study.sampler = optuna.samplers.RandomSampler()  # the study itself knows the setting
     assert str(study_records(study)) == str(records)
 
 
-def test_the_opening_is_the_centre_and_both_ends_and_then_a_latin_hypercube():
+def test_the_opening_is_the_centre_and_three_inner_points_and_then_a_latin_hypercube():
     study = run(IMDESampler(seed=0, n_startup_trials=14), bowl, 14)
     x = np.array([trial.params["x0"] for trial in study.trials])
     assert x[0] == 0
-    assert x[1:4].min() < -4 < 4 < x[1:4].max()
+    assert sorted(np.floor((x[1:4] + 3.5) / 7 * 3)) == [0, 1, 2]
     assert sorted(np.floor(x[4:])) == list(range(-5, 5))
+
+
+def test_an_enqueued_trial_does_not_take_the_place_of_the_centre():
+    study = optuna.create_study(sampler=IMDESampler(seed=0))
+    study.enqueue_trial({"x0": 4, "x1": 4})
+    study.optimize(bowl, 2)
+    assert study.trials[1].params == {"x0": 0, "x1": 0}
+
+
+def test_the_first_trials_keep_clear_of_the_ends_of_log_ranges():
+    def objective(trial):
+        logs = [math.log10(trial.suggest_float(name, 1e-6, 1, log=True)) for name in "abcd"]
+        return math.tanh((logs[0] + 2.5) ** 2) + (logs[1] + 4) ** 2 / 20
+
+    trials = [t for seed in range(4) for t in run(IMDESampler(seed=seed), objective, 12).trials]
+    logs = np.log10([list(trial.params.values()) for trial in trials])
+    assert np.mean(np.abs(logs + 3) > 2.7) < 0.15  # random search has 0.1
+
+
+def test_an_optimum_in_a_corner_is_still_found():
+    def objective(trial):
+        return sum(math.log(trial.suggest_float(name, 1e-6, 1, log=True)) for name in "abcd")
+
+    assert run(IMDESampler(seed=0), objective, 40).best_value == pytest.approx(4 * math.log(1e-6))
 
 
 def test_bad_numbers_of_startup_trials():

@@ -7,6 +7,7 @@ from contextlib import ExitStack
 import optuna
 import pytest
 from click.testing import CliRunner
+from optuna_de.search.storage import open_storage
 from sklearn.datasets import load_iris
 from sklearn.dummy import DummyClassifier
 from sklearn.pipeline import Pipeline
@@ -21,7 +22,6 @@ from optuna_de._support.credentials import (
     without_credentials,
 )
 from optuna_de.cli import main
-from optuna_de.search.storage import open_storage
 from tests.helpers import sphere
 from tests.tracking.servers import end_program
 

@@ -17,6 +17,7 @@ import numpy as np
 from optuna_de.core.arrays import Floats, Indices, Mask, Rng, fill_nan
 from optuna_de.core.population import Offspring
 from optuna_de.samplers.tuning.retries import Retries
+from optuna_de.screening.domain import Conditions
 from optuna_de.study.history import StudyHistory
 from optuna_de.study.space import RESOLUTION, cell_hashes, point_keys
 
@@ -115,7 +116,25 @@ class Tried:
                 rows = rows[(np.isnan(self._history.points[rows]) == pattern.active).any(axis=1)]
         return rows
 
-    def is_partial(self, points: Floats) -> bool:
+    def running(self, number: int, conditions: Conditions) -> tuple[Floats, Floats]:
+        """What the other running trials are likely to be, and all that they may be."""
+        space = self._history.space
+        others = [
+            (trial, metadata) for trial, metadata in self._history.running if trial.number != number
+        ]
+        if not others:
+            return np.empty((0, len(space))), np.empty((0, len(space)))
+        asked = space.encode(space.read([trial.params for trial, _ in others]))
+        planned = space.snap(
+            space.read_genes([metadata.genes if metadata else {} for _, metadata in others])
+        )
+        likely = fill_nan(asked, conditions.masked(planned))
+        # One with fewer parameters than predicted may be on a shorter branch, so that counts too.
+        fewer = asked[(np.isnan(asked) != np.isnan(likely)).any(axis=1)]
+        fewer = fewer[np.array([not self._is_partial(genes) for genes in fewer], dtype=bool)]
+        return likely[~np.isnan(likely).all(axis=1)], np.concatenate([likely, fewer])
+
+    def _is_partial(self, points: Floats) -> bool:
         """Whether a running trial with these genes seems to have more parameters to ask for.
 
         One that has a continuous value rules out next to nothing, and so may pass for whole.

@@ -14,10 +14,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from optuna_de.core.arrays import Floats, Indices, fill_nan
+from optuna_de.core.arrays import Floats, Indices, Rng, fill_nan
 from optuna_de.core.population import LARGEST_FITNESS
 from optuna_de.pruners.curves import Curve, Extrapolation
-from optuna_de.screening.observations import Observations, rows_to_keep
+from optuna_de.samplers.plan import OPENING_TRIALS
+from optuna_de.screening.models.cost import FEWEST_COSTS, CostModel
+from optuna_de.screening.observations import BEST_ROWS, RECENT_ROWS, Observations, rows_to_keep
+from optuna_de.screening.trade_offs import TradeOff
+from optuna_de.screening.warping import Warping
 from optuna_de.study.history import StudyHistory
 
 _MOST_MARGINS = 4  # that get a model each; the least violated constraints share the last
@@ -48,7 +52,7 @@ class Observer:
         rows = np.sort(np.append(self.rows, fresh) if is_new else list(self._medians.values()))
         self.rows = rows[rows_to_keep(history.members(rows))]
 
-    def distinct(self, rows: Indices) -> Indices:
+    def _distinct(self, rows: Indices) -> Indices:
         """The rows that stand for the settings of these `rows`."""
         return np.unique([self._medians[key] for key in self._history.keys[rows].tolist()])
 
@@ -71,7 +75,31 @@ class Observer:
         violations = np.fmax.reduce(margins, axis=1, initial=0.0).clip(max=LARGEST_FITNESS)
         penalties = np.where(np.isnan(values) & (violations == 0), np.inf, violations)
         values = fill_nan(values, np.inf)
-        return Observations(history.genes[rows], values, penalties, history.points[rows], margins)
+        scored = history.genes[rows], values, penalties
+        return Observations(*scored, history.points[rows], margins, history.typical_value())
+
+    def trade_off(self, step: int, rng: Rng) -> tuple[TradeOff, Indices]:
+        """This step's weights, and the rows for its models: the best by them, and the latest."""
+        history = self._history
+        feasible = np.flatnonzero(history.is_finished & (history.penalties == 0))
+        results = history.objectives[feasible]
+        is_random = history.is_drawn[feasible] & (feasible >= OPENING_TRIALS)
+        trade_off = TradeOff.drawn(results, is_random, history.objectives[history.front], step, rng)
+        scalars = trade_off.scalars(results)
+        limit = np.partition(scalars, min(BEST_ROWS, len(scalars)) - 1)[:BEST_ROWS].max()
+        best = self._distinct(feasible[scalars <= limit][:BEST_ROWS])
+        return trade_off, np.union1d(best, self.rows[-RECENT_ROWS:])
+
+    def cost_model(self, warping: Warping) -> CostModel | None:
+        """`None` until enough trials have had a cost."""
+        history = self._history
+        # The first trials span the space, and the latest show the region of interest.
+        rows = np.flatnonzero(history.is_finished & ~history.retired & ~np.isnan(history.costs))
+        rows = np.union1d(rows[: RECENT_ROWS // 4], rows[-RECENT_ROWS // 2 :])
+        if len(rows) < FEWEST_COSTS or not history.costs[rows].any():
+            return None
+        points = warping.forward(history.points[rows])
+        return CostModel(points, history.costs[rows], warping.categorical)
 
     def _values(self, rows: Indices) -> Floats:
         """Each row's value, measured or extrapolated, or NaN."""

@@ -19,7 +19,7 @@ from optuna_de.core.arrays import Floats, Indices, Rng, fill_nan
 from optuna_de.core.population import Offspring, Population
 from optuna_de.samplers.design import Design
 from optuna_de.samplers.evolution import Evolution, Stage
-from optuna_de.samplers.plan import Plan
+from optuna_de.samplers.plan import OPENING_TRIALS, Plan
 from optuna_de.samplers.proposal import Proposal, lone_genes, pinned_genes, proposal_of
 from optuna_de.samplers.tuning.noisy import pick_under_noise
 from optuna_de.samplers.tuning.novelty import Tried
@@ -32,19 +32,19 @@ from optuna_de.screening.belief import Belief
 from optuna_de.screening.children import Picked, Screening
 from optuna_de.screening.divergence import ORDINARY_RESULTS
 from optuna_de.screening.domain import Conditions, Domain
-from optuna_de.screening.models.cost import FEWEST_COSTS, CostModel
+from optuna_de.screening.expectations import Edges
+from optuna_de.screening.models.cost import CostModel
 from optuna_de.screening.niches import Distances, Niching
-from optuna_de.screening.observations import BEST_ROWS, RECENT_ROWS, Observations
+from optuna_de.screening.observations import Observations
 from optuna_de.screening.pick import pick
 from optuna_de.screening.surrogate import WIDE, Fits, Modeller, refit_period
-from optuna_de.screening.trade_offs import TradeOff, objective_scope
+from optuna_de.screening.trade_offs import objective_scope
 from optuna_de.screening.warp_choice import likelier_warping
 from optuna_de.screening.warping import Warping
 from optuna_de.study.history import StudyHistory
 from optuna_de.study.metadata import read_metadata
 from optuna_de.study.space import Space
 
-_OPENING_TRIALS = 4
 _SPARE_DRAWS = 32
 _SPACING = 2.0  # a cost-aware design pays four times as much to be twice as far from the rest
 
@@ -58,7 +58,7 @@ class TuningPreset:
         self.warm_start = WarmStart(priors, self.history)
         self._transfer = Transfer(priors.sources, self.history)
         self._plan, self._niching = plan, Niching.of(plan.algorithm.niching())
-        self._design = Design(entropy, plan.algorithm.size(1), _OPENING_TRIALS)
+        self._design = Design(entropy, plan.algorithm.size(1), OPENING_TRIALS)
         self._restart()
 
     def propose(self, trial: FrozenTrial, fixed: Mapping[str, Any]) -> Proposal:
@@ -72,7 +72,7 @@ class TuningPreset:
             history, {**guess, **fixed}, self._design, number, self.evolution.size
         )
         conditions = self._conditions()
-        pending, running = self._running(number, conditions)
+        pending, running = self._tried.running(number, conditions)
         if start is None:
             pinned = self._tried.retries.with_choice(pinned, pending, conditions.switches)
         domain = Domain(space, Warping.none(space.categorical), conditions, pinned)
@@ -100,7 +100,7 @@ class TuningPreset:
         if believed := self.warm_start.believed(trial, name, kind):
             return believed[name]
         space, alone, metadata = self.history.space, Space({name: kind}), read_metadata(trial)
-        preferred = lone_genes(space, alone, trial, self._design)
+        preferred = lone_genes(space, alone, trial, self._design, self.history.step(trial.number))
         rng = self._design.rng(trial.number, len(trial.params), 2)
         genes = np.append(preferred, alone.alternatives(0, _SPARE_DRAWS, rng))[:, None]
         if metadata and name in metadata.genes and name in space.distributions:
@@ -135,13 +135,15 @@ class TuningPreset:
         # Several objectives take their reference point from drawn trials, so more are mixed in.
         if not history.has_front or step % 2 == 0:
             return False
-        return bool(np.count_nonzero(history.is_drawn) < _OPENING_TRIALS + ORDINARY_RESULTS)
+        return bool(np.count_nonzero(history.is_drawn) < OPENING_TRIALS + ORDINARY_RESULTS)
 
     def _drawn(self, domain: Domain, pending: Floats, number: int, rng: Rng) -> Picked:
         """The point of the initial design, and spare ones."""
         history, space = self.history, self.history.space
         spare = rng.random((_SPARE_DRAWS, len(space)))
-        genes = fill_nan(domain.pinned, np.vstack([self._design.genes(space, number), spare]))
+        genes = fill_nan(
+            domain.pinned, np.vstack([self._design.genes(space, history.step(number)), spare])
+        )
         if cost := self._cost_model(domain.warping):  # prefer cheap points far from the others
             others = np.vstack([history.points[self._observer.rows], pending])
             points = domain.points(genes)
@@ -155,9 +157,10 @@ class TuningPreset:
     ) -> tuple[Picked, dict[str, Any]]:
         """Children from the most to the least promising, and what else to store with the trial."""
         history, step = self.history, self.history.step(number)
-        trade_off, rows = None, self._tried.current(self._observer.rows)
+        trade_off, rows = None, self._observer.rows
         if history.has_front and len(history.front):
-            trade_off, rows = self._trade_off(step, rng)
+            trade_off, rows = self._observer.trade_off(step, rng)
+        rows = self._tried.current(rows)
         past = self._observer.observations(rows)
         fits = {s: f for s, f in history.fits.items() if len(f.scales) == len(history.space) + 1}
         warping = self._warping(past, rows, fits, step, rng)
@@ -175,6 +178,7 @@ class TuningPreset:
             pending=warping.forward(pending),
             fits=fits,
             belief=belief,
+            edges=Edges.after(len(past), history.space.is_log, warping.categorical),
             cost=self._cost_model(warping),
         )
         state = self._parents(stage, past, warping, rng)
@@ -246,29 +250,8 @@ class TuningPreset:
             ]
         return likelier_warping(warping, targets, rng)
 
-    def _trade_off(self, step: int, rng: Rng) -> tuple[TradeOff, Indices]:
-        """This step's weights, and the rows for its models: the best by them, and the latest."""
-        history = self.history
-        feasible = np.flatnonzero(history.is_finished & (history.penalties == 0))
-        results = history.objectives[feasible]
-        is_random = history.is_drawn[feasible] & (feasible >= _OPENING_TRIALS)
-        trade_off = TradeOff.drawn(results, is_random, history.objectives[history.front], step, rng)
-        scalars = trade_off.scalars(results)
-        limit = np.partition(scalars, min(BEST_ROWS, len(scalars)) - 1)[:BEST_ROWS].max()
-        best = self._observer.distinct(feasible[scalars <= limit][:BEST_ROWS])
-        return trade_off, self._tried.current(np.union1d(best, self._observer.rows[-RECENT_ROWS:]))
-
     def _cost_model(self, warping: Warping) -> CostModel | None:
-        history = self.history
-        if not self._plan.cost_aware:
-            return None
-        # The first trials span the space, and the latest show the region of interest.
-        rows = np.flatnonzero(history.is_finished & ~history.retired & ~np.isnan(history.costs))
-        rows = np.union1d(rows[: RECENT_ROWS // 4], rows[-RECENT_ROWS // 2 :])
-        if len(rows) < FEWEST_COSTS or not history.costs[rows].any():
-            return None
-        points = warping.forward(history.points[rows])
-        return CostModel(points, history.costs[rows], warping.categorical)
+        return self._observer.cost_model(warping) if self._plan.cost_aware else None
 
     def _conditions(self) -> Conditions:
         history = self.history
@@ -276,24 +259,6 @@ class TuningPreset:
         rows = self._observer.rows
         sound = rows[history.penalties[rows] < np.inf]
         return Conditions(history.points[self._tried.current(sound)], self.history.space.discrete)
-
-    def _running(self, number: int, conditions: Conditions) -> tuple[Floats, Floats]:
-        """What the other running trials are likely to be, and all that they may be."""
-        space = self.history.space
-        others = [
-            (trial, metadata) for trial, metadata in self.history.running if trial.number != number
-        ]
-        if not others:
-            return np.empty((0, len(space))), np.empty((0, len(space)))
-        asked = space.encode(space.read([trial.params for trial, _ in others]))
-        planned = space.snap(
-            space.read_genes([metadata.genes if metadata else {} for _, metadata in others])
-        )
-        likely = fill_nan(asked, conditions.masked(planned))
-        # One with fewer parameters than predicted may be on a shorter branch, so that counts too.
-        fewer = asked[(np.isnan(asked) != np.isnan(likely)).any(axis=1)]
-        fewer = fewer[np.array([not self._tried.is_partial(genes) for genes in fewer], dtype=bool)]
-        return likely[~np.isnan(likely).all(axis=1)], np.concatenate([likely, fewer])
 
 
 def _least_taken(study: Study, trial: FrozenTrial, alone: Space, genes: Floats) -> Floats:
