@@ -73,14 +73,15 @@ def run_search(search: Any, folds: Folds, job: Job) -> Outcome:
 def _sampler(search: Any, budget: int) -> BaseSampler:
     given = search.random_state
     seed = given if isinstance(given, int) else int(check_random_state(given).randint(2**31 - 1))
-    if not isinstance(search.algorithm, BaseSampler):
-        return sampler_for_budget(search.algorithm, seed, budget, search.cost_aware)
-    if search.warm_start and not takes_priors(search.algorithm):
+    sampler = search.algorithm
+    if not isinstance(sampler, BaseSampler):
+        sampler = sampler_for_budget(sampler, seed, budget)
+    if search.warm_start and not takes_priors(sampler):
         raise ValueError(
             'warm_start=True needs one of our samplers with preset="tuning": leave out '
             "algorithm, or give it as a name."
         )
-    return seeded_copy(search.algorithm, seed, search.cost_aware)
+    return seeded_copy(sampler, seed, search.cost_aware)
 
 
 class _Loop:

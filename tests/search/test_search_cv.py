@@ -173,6 +173,12 @@ def test_bad_spaces(space, message):
         search(Probe(), space).fit(X)
 
 
+@pytest.mark.parametrize("algorithm", ["imde", JADESampler()], ids=["name", "sampler"])
+def test_no_candidate_is_scored_twice_to_measure_noise(algorithm):
+    fitted = search(Probe(), {"a": stats.uniform(0, 10)}, n_trials=24, algorithm=algorithm).fit(X)
+    assert len(set(fitted.cv_results_["param_a"])) == 24
+
+
 def test_a_class_can_be_a_parameter():
     class Wrapper(Probe):
         def __init__(self, estimator=SVC, a=0.0):
