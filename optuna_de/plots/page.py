@@ -19,9 +19,9 @@ from optuna_de.samplers.trace import study_records
 _MOST_PARAMS, _MOST_OBJECTIVES = 12, 4
 _DPI, _SHOWN_DPI = 144, 96  # sharp on a dense screen
 _TRACES = {
-    "hypervolume": "Hypervolume, up to this study's own reference point",
-    "diversity": "Diversity: how far apart the population's settings lie",
-    "gini": "Gini index: how unequal its values are, above the best",
+    "hypervolume": "Hypervolume, to this study's own reference",
+    "diversity": "Diversity: the spread of its settings",
+    "gini": "Gini index: the inequality of its values",
 }
 # Styles stand inline, since a style sheet would restyle the notebook around the page.
 _PAGE = (
@@ -51,11 +51,11 @@ def study_page(
     values = [_figure(trials.values(objective), "") for objective in objectives]
     parts.append(_section("Every trial's value, and the best so far", values))
     for objective in objectives:
-        title = f"Each parameter against {objective.label}; later trials are darker"
+        title = f"Each parameter against the {objective.label}; later trials are darker"
         parts.append(_section(title, list(_parameters(objective, importances))))
     if curves := trials.learning_curves(objectives[0]):
         parts.append(_section("Learning curves", [_figure(curves, "")]))
-    parts.append(_section("How the search went", list(_traces(study))))
+    parts.append(_section("The population over time", list(_traces(study))))
     page = f'<div style="{_PAGE}">\n{"".join(parts)}</div>\n'
     return page.encode("ascii", "xmlcharrefreplace").decode()  # so it needs no character set
 
@@ -98,7 +98,8 @@ def _parameters(objective: trials.Objective, importances: Mapping[str, float]) -
 
 
 def _traces(study: Study) -> Iterator[str]:
-    records = study_records(study)
+    # One or two members have the same measures whatever they are.
+    records = [r for r in study_records(study) if r.get("population_size", 3) >= 3]
     for metric, caption in _TRACES.items():
         if figure := trials.trace(records, metric):
             yield _figure(figure, caption)

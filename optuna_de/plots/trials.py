@@ -23,7 +23,7 @@ from optuna_de.study.outcomes import Standing, outcome, signs_of
 
 _BLUE, _ORANGE, _RED, _GREY = colour(0), colour(1), colour(4), "0.6"
 _EARLY_TO_LATE = LinearSegmentedColormap.from_list("", ["#b5d9ee", _BLUE, "#032b45"])
-_WIDE, _HALF, _THIRD = 7.6, 3.75, 2.47  # inches
+_WIDE, _HALF, _THIRD = 7.6, 2.95, 2.47  # inches
 _LOG_RATIO = 30  # of the largest value to the least, from which an axis is logarithmic
 _LARGEST = 1e150  # that an axis can span
 _MOST_CURVES, _MOST_LABELS = 300, 8
