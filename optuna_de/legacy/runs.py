@@ -32,6 +32,13 @@ def is_former_description(text: str, key: str) -> bool:
     return bool(re.fullmatch(rf".*\n\n\[.*\]\(.*viewStateShareKey={re.escape(key[:12])}\)", text))
 
 
+def upgraded_tracker(pickled: Mapping[str, Any]) -> tuple[dict[str, Any], dict[str, Any]]:
+    """The attributes and the data of a tracker that 0.1 or 0.2 pickled without a version."""
+    attributes = {name: value for name, value in pickled.items() if name != "_store"}
+    data = {name.removeprefix("_"): value for name, value in attributes.items()}
+    return attributes, {"is_sklearn_autolog": False} | data
+
+
 def upgraded_table(
     rows: list[Row],
     tags: Mapping[str, str],

@@ -24,6 +24,7 @@ from optuna_de._support.credentials import conceal, unless_secret, without_crede
 from optuna_de._support.pickling import split_state, versioned_state
 from optuna_de.core.checks import check_integer
 from optuna_de.core.records import CANDIDATE_ATTR, Record, Setup, Status, status_after
+from optuna_de.legacy.runs import upgraded_tracker
 from optuna_de.tracking.content.run import Destination
 from optuna_de.tracking.content.setup import version_tags
 from optuna_de.tracking.content.standalone import StandaloneContent
@@ -97,7 +98,7 @@ class MLflowTracker:
         True
     """
 
-    _is_restored = _is_sklearn_autolog = False
+    _is_restored = False
 
     def __init__(
         self,
@@ -128,7 +129,7 @@ class MLflowTracker:
         self._tags = {k: conceal(str(unless_secret(k, v))) for k, v in (tags or {}).items()}
         self._run_name = run_name and conceal(run_name)
         self._trial_runs, self._log_model, self._max_points = trial_runs, log_model, max_points
-        self._parent_id = self._active_run_id()
+        self._parent_id, self._is_sklearn_autolog = self._active_run_id(), False
         self._reset()
 
     @classmethod
@@ -223,8 +224,9 @@ class MLflowTracker:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         attributes, data = split_state(self, state, _PICKLE_VERSION)
-        vars(self).update(attributes | {f"_{name}": data[name] for name in _PICKLED if data})
-        vars(self).pop("_store", None)  # in the pickles of version 0.1
+        if data is None:
+            attributes, data = upgraded_tracker(attributes)
+        vars(self).update(attributes | {f"_{name}": data[name] for name in _PICKLED})
         self._is_restored = True
         self._reset()
 

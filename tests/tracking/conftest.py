@@ -5,6 +5,7 @@ import mlflow
 import pytest
 
 from optuna_de import autolog
+from optuna_de.tracking.content import pictures
 from optuna_de.tracking.delivery import sender
 from optuna_de.tracking.delivery.store import Store
 from tests.tracking.servers import Gateway, Server, end_program
@@ -17,6 +18,18 @@ def _clean_globals():
     mlflow.set_tracking_uri(None)
     os.environ.pop("MLFLOW_EXPERIMENT_ID", None)
     end_program()
+
+
+@pytest.fixture(autouse=True)
+def _without_pictures(request, monkeypatch):
+    """Drawing takes most of a short run's time, so a test asks for it with `drawing`."""
+    if "drawing" not in request.fixturenames:
+        monkeypatch.setattr(pictures, "find_spec", lambda name: None)
+
+
+@pytest.fixture
+def drawing():
+    pass
 
 
 @pytest.fixture

@@ -140,6 +140,18 @@ def test_tune_records_its_protocol_and_a_model_that_takes_raw_rows(store):
     assert (model.predict(rows.astype(str).rename(columns=str.upper)) == Y).mean() > 0.8
 
 
+def test_a_model_that_holds_a_secret_is_logged_with_a_warning(store):
+    class Hosted(Ridge):
+        def __init__(self, alpha=1, api_key=None):
+            super().__init__(alpha)
+            self.api_key = api_key
+
+    tracker = MLflowTracker(log_model=True)
+    with pytest.warns(UserWarning, match="api_key unmasked"):
+        DESearchCV(Hosted(api_key="x"), {"alpha": [1]}, cv=2, tracker=tracker).fit(X, Y)
+    assert tracker.model_uri == f"runs:/{tracker.run_id}/model"
+
+
 def test_a_model_lists_the_packages_that_it_needs():
     steps = FunctionTransformer(inv_kw_args={"helper": optuna.create_study}), Ridge()
     search = DESearchCV(make_pipeline(*steps), {"ridge__alpha": [1]}, cv=2).fit(X, Y)

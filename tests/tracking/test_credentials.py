@@ -148,7 +148,7 @@ def stored_bytes(store):
     return b"".join(path.read_bytes() for path in store.path.parent.rglob("*") if path.is_file())
 
 
-def test_a_study_leaves_no_secret_in_its_run(store):
+def test_a_study_leaves_no_secret_in_its_run(store, drawing):
     def objective(trial):
         trial.set_user_attr("hf_token", "SECRET")
         trial.suggest_categorical("api_key", ["SECRET"])

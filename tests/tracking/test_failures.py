@@ -215,5 +215,5 @@ def test_a_kept_run_that_is_refused_again_is_set_aside(store, caplog):
         short_run(tracker)
     end_program()
     catch_up(MLflowTracker("another"))
-    wait_until(lambda: "not tried again" in caplog.text)
+    wait_until(lambda: "refused.json" in caplog.text)
     assert [path.name for path in Path("mlruns/unsent").glob("*/*/*.json")] == ["refused.json"]

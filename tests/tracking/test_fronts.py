@@ -12,7 +12,7 @@ from optuna_de.plots.tracked import front
 from tests.samplers.test_objectives import curve
 
 
-def test_a_resumed_study_keeps_its_reference_and_ends_with_its_front(store):
+def test_a_resumed_study_keeps_its_reference_and_ends_with_its_front(store, drawing):
     def objective(trial):
         first, second = curve(trial)
         trial.set_constraint("least", 0.05 - first)
@@ -40,7 +40,7 @@ def test_a_resumed_study_keeps_its_reference_and_ends_with_its_front(store):
 
 
 @pytest.mark.parametrize("values", [[1.0] * 6, [float("inf"), 0.0]])
-def test_a_front_of_equals_or_of_nothing_under_another_sampler(store, values):
+def test_a_front_of_equals_or_of_nothing_under_another_sampler(store, drawing, values):
     study = optuna.create_study(directions=["minimize"] * len(values))
     study.add_trials([optuna.create_trial(values=values)] * 12)
     log_study(study)

@@ -12,6 +12,7 @@ from mlflow import MlflowClient
 
 from optuna_de import IMDESampler, MLflowTracker, log_study, minimize
 from optuna_de.tracking.uris import resolve_uri, sqlite_path
+from optuna_de.tracking.views import View
 from tests.helpers import sphere
 from tests.samplers.objectives import bowl, run
 
@@ -55,6 +56,21 @@ def test_a_resumed_study_sends_only_what_is_new(store, monkeypatch):
     with MLflowTracker() as tracker:
         study.optimize(bowl, 1, callbacks=[tracker])
     assert sent == [6, 9]
+
+
+def test_a_campaign_keeps_its_run_and_brings_its_figures_up_to_date(store):
+    view = View("runs", [])
+    for score in (1.0, 2.0):
+        with MLflowTracker().open_parent_run("parent", "ab12", {"runs": score}) as parent:
+            for name in ["a", "b"][: int(score)]:
+                parent.log_child(name, {"api_key": "SECRET"}, {"error": score})
+            parent.log_summary({"score": score})
+            parent.conclude("<p>Model(token='SECRET')</p>", [f"Score {score}"], view)
+    run, first, second = store.runs()
+    assert (run.data.metrics["score"], run.data.tags["latest.runs"]) == (2.0, "2.0")
+    assert run.data.tags["mlflow.note.content"].startswith("Score 2.0")
+    assert [child.data.metrics["error"] for child in (first, second)] == [1.0, 2.0]
+    assert "SECRET" not in store.artifact(run, "summary.html").read_text() + str(first.data.params)
 
 
 def test_an_escaped_sqlite_uri(empty_store, tmp_path, monkeypatch):

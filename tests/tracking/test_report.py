@@ -18,7 +18,7 @@ def objective(trial):
     return trial.suggest_float("![x](y)", 0, 1) + 0.1 * trial.suggest_float("$z$", 0, 1)
 
 
-def test_the_description_follows_the_study_until_the_user_edits_it(store):
+def test_the_description_follows_the_study_until_the_user_edits_it(store, drawing):
     study = optuna.create_study(sampler=optuna.samplers.RandomSampler(seed=0))
     study.optimize(objective, 3)
     run_id = log_study(study)
@@ -31,6 +31,8 @@ def test_the_description_follows_the_study_until_the_user_edits_it(store):
         mlflow.sklearn.autolog(disable=True)
     assert store.only_run().data.tags[NOTE] == f"```text\n{summarize(study)}\n```"
     assert store.artifact(store.only_run(), "importances.png").read_bytes().startswith(b"\x89PNG")
+    page = store.artifact(store.only_run(), "summary.html").read_text()
+    assert page == summarize(study)._repr_html_()
     store.client.set_tag(run_id, NOTE, "mine")
     log_study(study)
     assert store.only_run().data.tags[NOTE] == "mine"
@@ -57,7 +59,7 @@ def test_only_our_own_stale_tags_are_deleted(store):
     assert {key for key in tags if key.startswith("best.")} == {"best.second", "best.reviewer"}
 
 
-def test_a_search_is_described_by_its_folds(store):
+def test_a_search_is_described_by_its_folds(store, drawing):
     search(n_trials=6, tracker=MLflowTracker())
     assert "beats the untuned model" in store.only_run().data.tags[NOTE]
 

@@ -26,10 +26,12 @@ def test_names_hold_the_changed_settings_and_the_seed(store):
         for sampler in (IMDESampler(seed=4, k=1), MIDESampler(preset="paper")):
             study_of([1], sampler, tracker)
         minimize(sphere, [(0, 1)], IMDE(k=3), max_evals=60, seed=0, callbacks=[tracker])
+        minimize(sphere, [(0, 1)], max_evals=60, callbacks=[tracker])
     assert {run.info.run_name for run in store.runs()} == {
         "IMDESampler k=1 seed 4",
         "MIDESampler preset=paper",
         "imde k=3 seed 0",
+        "auto",
     }
 
 
@@ -43,7 +45,7 @@ def test_the_first_metric_is_the_best_and_not_the_last_value(store):
     assert store.history(run, "best_so_far") == [(2, -3), (4, 2), (7, 4)]
 
 
-def test_a_study_and_a_run_end_with_a_picture(store, monkeypatch):
+def test_a_study_and_a_run_end_with_a_picture(store, drawing, monkeypatch):
     drawn, draw = [], plots.overview
     monkeypatch.setattr(plots, "overview", lambda *call: drawn.append(call[1]) or draw(*call))
     with MLflowTracker() as tracker:
@@ -56,14 +58,14 @@ def test_a_study_and_a_run_end_with_a_picture(store, monkeypatch):
         assert store.artifact(run, "overview.png").read_bytes().startswith(b"\x89PNG")
 
 
-def test_a_picture_that_cannot_be_drawn_costs_nothing_else(store, monkeypatch):
+def test_a_picture_that_cannot_be_drawn_costs_nothing_else(store, drawing, monkeypatch):
     monkeypatch.setattr(plots, "overview", None)
     with pytest.warns(RuntimeWarning, match="overview.png, which cannot be drawn"):
         log_study(study_of([1]))
     assert store.only_run().info.status == "FINISHED"
 
 
-def test_links_lead_to_a_server_without_its_login(server):
+def test_links_lead_to_a_server_without_its_login(server, drawing):
     tracker = MLflowTracker("linked", tracking_uri=server.uri.replace("//", "//me:SECRET@"))
     assert tracker.link is None
     with tracker:

@@ -16,7 +16,6 @@ import optuna
 import pytest
 
 from optuna_de import IMDESampler, MLflowTracker, minimize, tracked_studies
-from optuna_de.tracking.content import pictures
 from optuna_de.tracking.delivery.store import Store
 from tests.helpers import sphere
 from tests.samplers.objectives import bowl
@@ -161,7 +160,6 @@ class World:
 @pytest.mark.parametrize("seed", [0])
 def test_outages_kills_and_resumes(server, gateway, impatient, monkeypatch, seed):
     monkeypatch.setattr(Store, "timeout", 60.0)
-    monkeypatch.setattr(pictures, "find_spec", lambda name: None)  # drawing takes most of the time
     world = World(server, gateway, seed)
     programs = [(fault, ending) for fault in FAULTS for ending in ENDINGS]
     world.random.shuffle(programs)

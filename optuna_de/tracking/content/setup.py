@@ -13,6 +13,7 @@ from optuna import Study
 
 from optuna_de import __version__
 from optuna_de._support.credentials import conceal
+from optuna_de.algorithms.base import RunShape
 from optuna_de.algorithms.contract import is_built_in
 from optuna_de.algorithms.registry import STANDALONE, changed_settings
 from optuna_de.core.records import Setup
@@ -34,7 +35,8 @@ def _name(head: str, setup: Setup, defaults: Mapping[str, Any]) -> str:
 
 def run_name(setup: Setup) -> str:
     variant = STANDALONE.get(setup.algorithm)
-    defaults = variant().resolved(setup.settings.get("dim", 1)).settings() if variant else {}
+    shape = RunShape(setup.settings.get("dim", 1), setup.budget or 1)
+    defaults = variant().planned(shape).settings() if variant else {}
     return _name(setup.algorithm, setup, defaults)
 
 

@@ -105,7 +105,8 @@ class Delivery:
                 return False
         except Exception:
             with self._lock:  # the program may be killed before the store is back
-                if content.status is None and build is self._build is not self._kept:
+                is_latest, is_kept = build is self._build, build is self._kept
+                if content.status is None and is_latest and not is_kept:
                     self._keep(content)
             raise
         self._synced = content
@@ -156,7 +157,7 @@ class Delivery:
         if self.entry is None:
             fate = "No folder can be written to keep it in, but log_study fills in a study's run"
         elif self._is_inherited:
-            fate = f"It stays in {self.entry}, and is not tried again"
+            fate = f"It stays in {self.entry}: to try again, rename its refused.json to run.json"
         else:
             fate = f"It is kept in {self.entry}, and goes out when this store is next used"
         return f"The MLflow run {content.name!r} in {masked(uri)} {', and '.join(faults)}. {fate}."

@@ -51,7 +51,7 @@ class Store:
         # A SQLite store's time is this process's own work, unless the file is locked.
         self._prompt_seconds = 2.0 if self.path else 0.5
         self._answers: dict[int | None, tuple[float, float]] = {}  # by thread
-        self._own_lock = threading.RLock()
+        self._own_locks: dict[str, AbstractContextManager[object]] = {}
 
     def request(self, ask: Callable[[MlflowClient], T]) -> T:
         """Every request goes through here."""
@@ -112,15 +112,17 @@ class Store:
                 _create_tables(self.path)
             return MlflowClient(self.uri)
 
-    def lock(self, key: str, seconds: float = _LOCK_SECONDS) -> AbstractContextManager[object]:
-        """One of a few locks, picked by a hex digest, so that different runs seldom share one."""
+    def lock(
+        self, key: str, seconds: float = _LOCK_SECONDS, *, kind: str = ""
+    ) -> AbstractContextManager[object]:
+        """One of a few of its `kind`, picked by a hex digest, so that runs seldom share one."""
         try:
             from filelock import FileLock
         except ImportError:  # in a light install, whose processes then share no lock
-            return self._own_lock
+            return self._own_locks.setdefault(kind, threading.RLock())
         owner = hashlib.sha256(f"{Path.home()}{address(self.uri)}".encode()).hexdigest()[:16]
         base = self.path or Path(tempfile.gettempdir(), f"optuna-de-{owner}")
-        return FileLock(f"{base}.locks/{key[:1] or 'store'}", timeout=seconds)
+        return FileLock(f"{base}.locks/{kind}{key[:1] or 'store'}", timeout=seconds)
 
     def prepare(self) -> None:
         """Imports and creates what takes seconds, before any timeout is running."""

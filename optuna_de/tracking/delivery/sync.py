@@ -81,9 +81,10 @@ class RunSync:
     def upload(self, content: RunContent) -> bool:
         """Writes the files, once `sync` has opened the run. False means that they were refused."""
         with self._part(", ".join(sorted({name.partition("/")[0] for name in content.files}))):
-            if _is_outdated(content, self._client.get_run(self.run_id)):
-                return True
-            self.store.upload(self.run_id, content.files)
+            with self.store.lock(content.key, kind="files-"):  # an upload must hold up no metric
+                if _is_outdated(content, self._client.get_run(self.run_id)):
+                    return True
+                self.store.upload(self.run_id, content.files)
             if content.tables:
                 with self.store.lock(content.key):
                     self._list_tables(content.tables)
