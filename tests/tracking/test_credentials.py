@@ -7,7 +7,6 @@ from contextlib import ExitStack
 import optuna
 import pytest
 from click.testing import CliRunner
-from optuna_de.search.storage import open_storage
 from sklearn.datasets import load_iris
 from sklearn.dummy import DummyClassifier
 from sklearn.pipeline import Pipeline
@@ -22,6 +21,7 @@ from optuna_de._support.credentials import (
     without_credentials,
 )
 from optuna_de.cli import main
+from optuna_de.search.stored.database import open_database
 from tests.helpers import sphere
 from tests.tracking.servers import end_program
 
@@ -177,7 +177,7 @@ def test_an_estimator_leaves_no_secret_however_long_its_text(store):
 
 def test_a_storage_that_cannot_be_opened_shows_no_password():
     with pytest.raises(ValueError, match="Cannot open storage") as caught:
-        ExitStack().enter_context(open_storage("postgresql://me:SECRET"))  # read as a port
+        ExitStack().enter_context(open_database("postgresql://me:SECRET"))  # read as a port
     assert "SECRET" not in str(caught.value)
 
 
