@@ -30,7 +30,4 @@ def test_findings(stored, fresh, finding):
 
 def test_small_values_are_compared_on_their_own_scale():
     assert check_stored(1e-15, lambda: 2e-15, scale=1e-10) == "changed"
-
-
-def test_without_time_for_a_second_evaluation_a_difference_is_an_edit():
-    assert check_stored(1.0, iter([2.0]).__next__, has_time=lambda: False) == "changed"
+    assert check_stored([1e-15, 0], lambda: [1e-15, 1e-15], scale=[1e-10, 1]) == "same"

@@ -98,9 +98,14 @@ PAIRS = {
     "regex": lambda i: re.compile("ab"[i]),
     "distribution": lambda i: stats.norm(i),
 }
+MORE_PAIRS = {
+    "nested": lambda i: SimpleNamespace(model=SimpleNamespace(depth=i)),
+    "functions": lambda i: SimpleNamespace(steps=[np.sin, [abs, round][i]]),
+    "compiled": lambda i: pytest.importorskip("ioh").get_problem(1 + i, 1, 2),
+}
 
 
-@pytest.mark.parametrize("make", PAIRS.values(), ids=PAIRS)
+@pytest.mark.parametrize("make", (PAIRS | MORE_PAIRS).values(), ids=PAIRS | MORE_PAIRS)
 def test_every_setting_counts(make):
     assert digest(make(0)) == digest(make(0)) != digest(make(1))
 

@@ -7,7 +7,7 @@ catches the edits that move the best value of code without noise.
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Literal, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -24,8 +24,7 @@ def check_stored(
     evaluate: Callable[[], ArrayLike],
     *,
     rtol: float = 1e-9,
-    scale: float = 1.0,
-    has_time: Callable[[], bool] = lambda: True,
+    scale: ArrayLike = 1.0,
 ) -> Finding:
     """Evaluates a stored result again, and if it differs, once more.
 
@@ -36,19 +35,17 @@ def check_stored(
         stored: A number or several. NaN equals NaN.
         evaluate: Computes them again.
         rtol: The relative difference that rounding explains.
-        scale: The size of a typical value. A value far smaller is compared only to 1e-11 of it.
-        has_time: Asked before the second evaluation. Without time, a difference counts as an edit.
+        scale: The size of a typical value, or of each. A value far smaller is compared only to
+            1e-11 of it.
     """
-    atol = _CANCELLATION * scale
+    atol = _CANCELLATION * np.asarray(scale, dtype=float)
     fresh = np.array(evaluate(), dtype=float)  # a copy, since the code may reuse its buffer
     if _agree(stored, fresh, rtol, atol):
         return "same"
-    if has_time() and not _agree(fresh, evaluate(), rtol, atol):
-        return "noisy"
-    return "changed"
+    return "changed" if _agree(fresh, evaluate(), rtol, atol) else "noisy"
 
 
-def _agree(first: ArrayLike, second: ArrayLike, rtol: float, atol: float) -> bool:
+def _agree(first: ArrayLike, second: ArrayLike, rtol: float, atol: Any) -> bool:
     one, other = np.asarray(first, dtype=float).ravel(), np.asarray(second, dtype=float).ravel()
     if one.shape != other.shape:
         return False

@@ -9,11 +9,13 @@ import hashlib
 import inspect
 import json
 import sys
+from argparse import Namespace
 from collections.abc import Callable, Mapping
 from dataclasses import is_dataclass
 from enum import Enum
 from functools import partial
 from pathlib import PurePath
+from types import SimpleNamespace
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -152,21 +154,31 @@ def _attributes(value: Any) -> dict[str, Any]:
 def _is_data(value: Any) -> bool:
     if isinstance(value, list | tuple | set | dict):
         members = value.values() if isinstance(value, dict) else value
-        return all(is_immutable(member) or isinstance(member, list | dict) for member in members)
-    is_code = inspect.isroutine(value) or isinstance(value, type)
-    return is_code or is_immutable(value) or is_dataclass(value) or is_estimator(value)
+        return all(
+            isinstance(member, list | tuple | dict) or _is_data(member) for member in members
+        )
+    is_code = inspect.isroutine(value) or isinstance(value, type | partial | np.ufunc)
+    is_record = is_dataclass(value) or isinstance(value, Namespace | SimpleNamespace)
+    return is_code or is_record or is_immutable(value) or is_estimator(value)
+
+
+def _declared(kind: type[Any]) -> list[inspect.Parameter]:
+    """The parameters of a class's constructor."""
+    try:
+        return list(inspect.signature(kind.__init__).parameters.values())[1:]
+    except ValueError:  # a compiled class shows none, so it may take any
+        return [inspect.Parameter("args", inspect.Parameter.VAR_POSITIONAL)]
 
 
 def _parameters(kind: type[Any]) -> dict[str, Any]:
     """The named parameters of a class's constructor, with their defaults."""
-    _, *declared = inspect.signature(kind.__init__).parameters.values()
+    declared = _declared(kind)
     return {p.name: p.default for p in declared if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)}
 
 
 def _takes_more(kind: type[Any]) -> bool:
     """Whether a constructor has `*args` or `**kwargs`."""
-    declared = inspect.signature(kind.__init__).parameters
-    return kind.__init__ is not object.__init__ and len(declared) > len(_parameters(kind)) + 1
+    return kind.__init__ is not object.__init__ and len(_declared(kind)) > len(_parameters(kind))
 
 
 def changed_arguments(

@@ -181,5 +181,10 @@ def label_of(method: object) -> str:
     if isinstance(method, NamedSampler):
         return spelt(label_of(method.variant) if method.variant else method.name, method.given)
     if isinstance(method, partial) and isinstance(method.func, type):
-        return spelt(method.func.__name__, method.keywords)
+        return spelt(method.func.__name__, {k: _shown(v) for k, v in method.keywords.items()})
     return _name_of(method)
+
+
+def _shown(setting: object) -> object:
+    """Stored runs are found by their label, so it must hold no address in memory."""
+    return getattr(setting, "__name__", "...") if " at 0x" in str(setting) else setting

@@ -30,10 +30,8 @@ def check_distinct(kind: str, names: Iterable[str]) -> None:
         raise ValueError(f"Give at least one {kind}.")
     name, count = counts.most_common(1)[0]
     if count > 1:
-        how = (
-            " in a dict by label" if kind == "algorithm" and name == "<lambda>" else " differently"
-        )
-        raise ValueError(f"The {kind} {name!r} is given twice: drop one, or name them{how}.")
+        how = "in a dict by label" if kind == "algorithm" else "differently"
+        raise ValueError(f"The {kind} {name!r} is given twice: drop one, or name them {how}.")
 
 
 def _listed(problems: Problems) -> list[Any]:

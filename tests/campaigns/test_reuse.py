@@ -17,7 +17,7 @@ from sklearn.datasets import load_iris
 from sklearn.metrics import make_scorer, roc_auc_score
 from sklearn.tree import ExtraTreeClassifier
 
-from optuna_de import DE, MLflowTracker, meta_tune
+from optuna_de import DE, IMDESampler, MLflowTracker, meta_tune
 from optuna_de.benchmarks import Problem, TuningTask, bench, classic, engineering, suite
 from optuna_de.campaigns.runs import studies
 from tests.helpers import sphere
@@ -174,6 +174,26 @@ def test_the_guard_costs_one_evaluation_for_all_methods_and_seeds():
         calls.clear()
         assert (values(*arguments, reuse=True) == first).all()
         assert len(calls) == 1
+
+
+def test_the_guard_passes_an_objective_that_reads_the_best_value_so_far():
+    def objective(trial):
+        if trial.number and bowl(trial) - trial.number < trial.study.best_value:
+            trial.set_user_attr("model", "saved")
+        return bowl(trial) - trial.number
+
+    assert [runs_done(TuningTask("t", objective), "random", reuse=True) for _ in "ab"] == [2, 0]
+
+
+def test_a_sampler_with_a_warm_start_or_a_function_is_found_again():
+    def warm():
+        source = optuna.create_study(study_name="earlier", sampler=RandomSampler(0))
+        source.optimize(bowl, n_trials=3)
+        settings = {"source_studies": [source], "constraints_func": lambda trial: [0]}
+        return functools.partial(IMDESampler, **settings)
+
+    task, makers = TuningTask("t", bowl), [warm(), warm()]
+    assert [runs_done(task, maker, max_evals=2, reuse=True) for maker in makers] == [2, 0]
 
 
 def noisy(shift, calls=math.inf, rng=np.random.default_rng(0)):  # noqa: B008

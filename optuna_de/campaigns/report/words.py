@@ -88,7 +88,8 @@ def _ranking(campaign: Comparison) -> pd.DataFrame:
 def _notes(campaign: Comparison, ranking: pd.DataFrame) -> Iterator[str]:
     winner = ranking.index[0]
     if campaign.unit == "steps":
-        yield f"Each run had up to {max(run.nfev for run in campaign.runs):,} steps."
+        steps = max(run.nfev for run in campaign.runs)
+        yield f"Each run had up to {steps:,} steps, and only trials that ended within them count."
     if len(ranking) > 1:
         yield f"Wins, ties and losses are {winner}'s against each row, by the rank-sum test at 5%."
         if campaign.fewest_runs < _FEWEST_RUNS:

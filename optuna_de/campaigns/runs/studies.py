@@ -178,8 +178,9 @@ def evaluate(job: Job, best: Best) -> list[float]:
     """The value of a stored trial; NaN if it has no result now, or if the space has changed."""
     with quiet_log:
         study = _study(job, _StoredSampler(best), NopPruner())
-        # An objective may seed itself by its trial's number.
-        study.add_trials(create_trial(state=TrialState.FAIL) for _ in range(best["number"]))
+        # An objective may seed itself by its trial's number, or read the best value before it.
+        earlier = create_trial(value=SIGNS[job.task.direction] * math.inf)
+        study.add_trials([earlier] * best["number"])
         study.optimize(job.task.objective, n_trials=1)
     trial, direction = study.get_trials(deepcopy=False)[best["number"]], job.task.direction
     has_result = _loss(trial, direction) < math.inf and _as_best(trial)["ranges"] == best["ranges"]
