@@ -100,10 +100,14 @@ def mostly_match(texts: Column, pattern: str) -> bool:
     return bool(len(texts) and matches(sample(texts), pattern).mean() >= MOSTLY)
 
 
-def may_hold(texts: Column, characters: str) -> list[str]:
-    """Those of the characters that are among its bytes: far quicker than a look at each cell."""
+def text_bytes(texts: Column) -> bytes:
+    """All its cells in one string: far quicker to search than each cell is."""
     data = texts.buffers()[2]
-    content = b"" if data is None else data.to_pybytes()
+    return b"" if data is None else bytes(data.to_pybytes())
+
+
+def may_hold(texts: Column, characters: str) -> list[str]:
+    content = text_bytes(texts)
     return [c for c in characters if c.encode()[-1] in content and c.encode() in content]
 
 

@@ -136,14 +136,15 @@ def _has_few_words(labels: Column, is_invalid: Any, numbers: Floats) -> bool:
     return amounts > FEW and words <= (1 - MOSTLY) * (words + amounts)
 
 
-def is_whole(numbers: Floats) -> bool:
+def _is_whole(numbers: Floats) -> bool:
     return not any((np.floor(part) < part).any() for part in (numbers[:SAMPLE], numbers))
 
 
 def _first_code(column: Column, numbers: Floats) -> str | None:
-    if not pa.types.is_string(column.type) or (numbers < 0).any() or not is_whole(numbers):
+    if not pa.types.is_string(column.type) or (numbers < 0).any() or not _is_whole(numbers):
         return None
-    texts = cells.trimmed(column.unique())
+    texts = cells.trimmed(column)
+    texts = pc.filter(texts, pc.starts_with(texts, "0")).unique()
     codes = pc.filter(texts, cells.matches(texts, "0[0-9]+"))
     return str(codes[0]) if len(codes) else None
 
@@ -224,7 +225,7 @@ def _is_identifier(name: str, values: Floats, rows: Indices, is_first: bool) -> 
     is_named = bool(_ID_NAME.search(name))
     if len(values) < (FEW / 2 if is_named else FEW):
         return False
-    if high - low + 1 < MOSTLY * len(values) or not is_whole(values):
+    if high - low + 1 < MOSTLY * len(values) or not _is_whole(values):
         return False
     steps = np.diff(values) / np.diff(rows)
     is_ordered = max((steps > 0).mean(), (steps < 0).mean()) >= MOSTLY

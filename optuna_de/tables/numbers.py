@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Collection
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -38,6 +39,10 @@ def _fits(texts: Column, decimal: str) -> Mask:
 
 def _parse(texts: Column, decimal: str) -> Floats:
     """NaN for what is not a bare number with this decimal mark."""
+    if not cells.text_bytes(texts).translate(None, f"0123456789-{decimal}".encode()):
+        with suppress(pa.ArrowInvalid):  # which spares most columns the slower pattern
+            plain = pc.replace_substring(texts, ",", ".") if decimal == "," else texts
+            return np.array(pc.if_else(pc.equal(plain, ""), None, plain).cast(pa.float64()))
     fits = _fits(texts, decimal)
     plain = texts if fits.all() else pc.filter(texts, fits)
     for mark in cells.may_hold(plain, _GROUPS[decimal] + decimal.strip(".")):

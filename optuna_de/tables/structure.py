@@ -17,9 +17,10 @@ import pandas as pd
 
 from optuna_de.core.arrays import Indices
 from optuna_de.tables import cells, times
-from optuna_de.tables.cells import MOSTLY, name_words
-from optuna_de.tables.columns import FEW, FEWEST_TIMES, is_whole
+from optuna_de.tables.cells import MISSING, MOSTLY, name_words
+from optuna_de.tables.columns import FEW, FEWEST_TIMES
 from optuna_de.tables.dataset import Dataset
+from optuna_de.tables.numbers import read_numbers
 
 _SUBJECT = (
     "(patient|subject|participant|person|respondent|customer|cust|client|user|member|student|"
@@ -69,9 +70,7 @@ def find_structure(data: Dataset) -> Structure:
     timed = _candidates(data, _is_time)
     if timelines := [name for name in timed if _labels(data, name).nunique() >= FEWEST_TIMES]:
         if subjects:
-            advice += (
-                f" To test on new ones of {subjects[0]!r}, pass {_flags('--group', subjects[:1])}."
-            )
+            advice += f" To test on new subjects, pass {_flags('--group', subjects)}."
         return Structure("time", _choose_time(data, timelines), advice, subjects)
     if subjects:
         return Structure("group", _choose_group(data, subjects), advice)
@@ -83,9 +82,7 @@ def find_structure(data: Dataset) -> Structure:
             )
     if (copies := _copies(data.features)) is not None:
         return Structure("copies", pd.Series(copies), advice)
-    return Structure(
-        "shuffle", reason="The rows are split at random, as nothing ties them together."
-    )
+    return Structure("shuffle", reason="The rows are split at random: nothing ties them together.")
 
 
 def _flags(flag: str, names: Collection[str]) -> str:
@@ -143,6 +140,7 @@ def _counts_steps(data: Dataset, name: str) -> bool:
 
 
 def _choose_time(data: Dataset, names: list[str]) -> pd.Series:
+    names = [name for name in names if name in data.dated] or names  # over their own year
     complete = [name for name in names if (_labels(data, name) != "").mean() >= MOSTLY]
     if len(complete) == 1:
         return data.times(complete[0])
@@ -155,8 +153,9 @@ def _choose_time(data: Dataset, names: list[str]) -> pd.Series:
 
 def _groups(data: Dataset, name: str, fewest: int) -> Indices | None:
     """A code for each row, if the column's values recur and could be identifiers."""
-    distinct = len(cells.as_texts(data.raw.columns[name]).unique())
-    if name in data.dated or not fewest <= distinct <= 0.98 * len(data.raw):
+    if name in data.dated:
+        return None
+    if not fewest <= len(cells.as_texts(data.raw.columns[name]).unique()) <= 0.98 * len(data.raw):
         return None
     codes: Indices = pd.factorize(_labels(data, name))[0]
     return codes if np.bincount(codes).max() <= len(codes) * 2 / 3 else None
@@ -168,18 +167,29 @@ def _is_identifier(data: Dataset, name: str) -> bool:
     is_subject = bool(_SUBJECT_ID.search(words))
     if not (is_subject or _IDENTIFIER.search(words)) or (codes := _groups(data, name, 3)) is None:
         return False
-    is_many = codes.max() >= FEW / 2 and not _CATEGORY.search(words)
+    is_numbered = cells.mostly_match(cells.as_texts(data.raw.columns[name]), r".*\d.*|")
+    is_many = codes.max() >= (FEW / 2 if is_numbered else FEW) and not _CATEGORY.search(words)
     return is_subject or is_many or _are_alike(data, name, codes)
 
 
 def _has_alike_rows(data: Dataset, name: str) -> bool:
     """Tells an identifier of any name from a category that merely recurs."""
-    if data.columns[name].kind == "number":
-        is_first = name == next(iter(data.columns))
-        if not (is_first and is_whole(data.features[name].to_numpy())):
+    column, is_first = data.raw.columns[name], name == next(iter(data.columns))
+    kind = data.columns[name].kind
+    is_number = kind == "number" or (
+        kind == "left out"
+        and not read_numbers(cells.sample(column), data.decimal, MISSING)[1].any()
+    )
+    if (is_number and not is_first) or (codes := _groups(data, name, FEW + 1)) is None:
+        return False
+    if is_number:
+        # Rows with neighbouring amounts are alike too, and those with neighbouring identifiers not.
+        ranks = np.unique(read_numbers(column, data.decimal, MISSING)[0], return_inverse=True)[1]
+        if _similarity(data.target, _pairs(ranks // 5)) > 0.6 * _similarity(
+            data.target, _pairs(ranks)
+        ):
             return False
-    codes = _groups(data, name, FEW + 1)
-    return codes is not None and _are_alike(data, name, codes)
+    return _are_alike(data, name, codes)
 
 
 def _are_alike(data: Dataset, name: str, codes: Indices) -> bool:

@@ -22,9 +22,10 @@ _WORDS = ("na", "n/a", "null")  # the spellings of a missing value that can be c
 def check_missing_class(column: Column, name: str, own: Collection[str]) -> None:
     """A common NA may be a class, such as North America, or many rows without a target."""
     labels = cells.read_labels(column, ["", *own]).drop_null()
-    counts = pd.Series(labels.to_numpy(zero_copy_only=False)).value_counts()
-    for label, count in counts.items():
-        if label.casefold() in _WORDS and count > max(2, min(len(labels) / 10, counts.max() / 4)):
+    texts, counts = (part.to_pylist() for part in labels.value_counts().flatten())
+    common = max(2, min(len(labels) / 10, max(counts) / 4))
+    for label, count in zip(texts, counts, strict=True):
+        if label.casefold() in _WORDS and count > common:
             raise ValueError(
                 f"{name!r} is {shown(label)} in {counted(count, 'row')}: pass --keep "
                 f"{shlex.quote(name)} if that is a class, or --na {label} if it means missing."

@@ -135,13 +135,13 @@ def _parsed(texts: Column) -> pd.Series:
     is_date = cells.matches(texts, _DATE)
     written = pd.Series(texts.to_numpy(zero_copy_only=False), dtype=object)
     options: dict[str, Any] = {"errors": "coerce", "utc": True}
-    dates = pd.to_datetime(written.where(is_date), format="ISO8601", **options).dt.as_unit("us")
+    dates = pd.to_datetime(written.where(is_date), format="ISO8601", **options)
+    dates = dates.dt.as_unit("us").copy()
     # The lenient parser is slow, and would read a 13th month as a day.
     is_left = is_date & dates.isna() & ~cells.matches(texts, r"\d{4}[-/.](?:1[3-9]|[2-9]\d).*")
     if is_left.any():
-        dates[is_left] = pd.to_datetime(written[is_left], format="mixed", **options).dt.as_unit(
-            "us"
-        )
+        lenient = pd.to_datetime(written[is_left], format="mixed", **options)
+        dates[is_left] = lenient.dt.as_unit("us")
     if (is_count := cells.matches(texts, f"{_SERIAL}|{_UNIX_TIME}")).any():
         n = written[is_count].astype(float).to_numpy()
         seconds = np.select([n < 1e5, n < 1e11], [(n - 25_569) * 86_400, n], n / 1e3).round()

@@ -75,8 +75,18 @@ SPLITS = {
     "numbered ones": (first(ALIKE, who=VISITS), "group", "who"),
     "an identifier of rows": (BASE.assign(user_id=MIXED), "shuffle", None),
     "towns that matter": (BASE.assign(town=NAMES, y=BASE.y + VISITS / 4), "shuffle", None),
+    "a telling amount": (
+        first(BASE.assign(y=MIXED // 2 + BASE.y), area=MIXED // 2),
+        "shuffle",
+        None,
+    ),
+    "dates beside their year": (
+        BASE.assign(day=BORN, year=BORN.year, month=BORN.month),
+        "time",
+        "day",
+    ),
     "five shops": (BASE.assign(store_id=VISITS % 5), "shuffle", None),
-    "school subjects": (BASE.assign(subject=list("uvwxyz") * 40), "shuffle", None),
+    "school subjects": (BASE.assign(subject=list("abcdefuvwxyz") * 20), "shuffle", None),
     "a key of categories": (BASE.assign(category_id=VISITS), "shuffle", None),
     "numbers that recur": (BASE.assign(uv_index=MIXED % 12, paid=VISITS), "shuffle", None),
     "copies": (pd.concat([BASE] * 3), "copies", None),
@@ -123,6 +133,9 @@ def test_dropping_a_column_settles_a_choice_but_unties_no_rows():
     assert plan(BASE.assign(one=DAYS, two=DAYS), "--drop one")["split_by"] == "two"
     assert plan(BASE.assign(day=DAYS), "--drop day")["split_by"] == "day"
     assert plan(ALIKE.assign(who=NAMES), "--drop who")["split_by"] == "who"
+    assert (
+        plan(BASE.assign(y=MIXED // 2, log=np.log1p(MIXED // 2)), "--drop log")["split_by"] is None
+    )
 
 
 def test_an_identifier_is_a_feature_only_if_new_rows_share_it_or_it_is_kept():

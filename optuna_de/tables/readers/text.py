@@ -33,6 +33,8 @@ _CHUNK_CELLS = 4_000_000
 def read_text(data: bytes, names: Collection[str], given: Format, trained: Format) -> RawTable:
     notes: list[str] = []
     data = _as_utf8(data, given.encoding, trained.encoding or "cp1252", notes)
+    if b"\r" in data:
+        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not re.search(rb"[^\s,;|\"]", data):
         raise ValueError("The file is empty: it needs a header and rows.")
     start = data[:_HEAD_BYTES].decode(errors="ignore")
@@ -44,7 +46,7 @@ def read_text(data: bytes, names: Collection[str], given: Format, trained: Forma
     skipped = layout.skipped + "".join(layout.header).count("\n")  # names may hold line breaks
     if delimiter == _SPACES and layout.header[0] == "#" and len(head[-1][1]) < layout.width:
         layout = Layout(layout.header[1:], layout.width - 1, layout.skipped)  # numpy.savetxt's
-    lines = io.TextIOWrapper(io.BytesIO(data), "utf-8")
+    lines = io.BytesIO(data)
     for _ in range(skipped):
         lines.readline()
     columns = _parse(lines, delimiter, layout, max(len(row) for _, row in head), skipped)
@@ -96,7 +98,7 @@ def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
 
 
 def _head(start: str, delimiter: str) -> list[Row]:
-    return header.head_of(_rows(io.StringIO(start, newline=None), delimiter))
+    return header.head_of(_rows(io.StringIO(start), delimiter))
 
 
 def _choose_delimiter(
@@ -106,7 +108,7 @@ def _choose_delimiter(
 
     Knowing a name settles what a sniffer cannot, such as decimal commas in every row.
     """
-    top = start.lstrip().partition("\n")[0].partition("\r")[0]
+    top = start.lstrip().partition("\n")[0]
     if trained.decimal and {name_key(top.strip('"'))} == set(map(name_key, names)):
         return _ONE_COLUMN  # all that a model of one feature needs
     merits = {}
@@ -132,7 +134,7 @@ def _choose_delimiter(
 
 
 def _parse(
-    lines: io.TextIOBase, delimiter: str, layout: Layout, widest: int, skipped: int
+    lines: io.BytesIO, delimiter: str, layout: Layout, widest: int, skipped: int
 ) -> list[Column]:
     """The cells as text, with a spare column in which a row that is too long shows."""
     width = max(widest, layout.width) + 1

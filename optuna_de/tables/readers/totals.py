@@ -29,11 +29,11 @@ def _row_of_totals(columns: list[Column], decimal: str) -> int | None:
 
     # The last rows of all columns at once, which spares most columns a reading of their own.
     tails = pa.concat_arrays([as_texts(column[-_TAIL_ROWS:]) for column in columns])
-    tail = np.abs(numbers(tails)).reshape(len(columns), -1)
+    tail = numbers(tails).reshape(len(columns), -1)
     if not (place := max(np.flatnonzero(tail.any(axis=0)), default=0)):
         return None
     row = len(columns[0]) - tail.shape[1] + int(place)
-    largest = np.flatnonzero(tail[:, place] > tail[:, :place].max(axis=1))
+    largest = np.flatnonzero(np.abs(tail[:, place]) > 0.9 * np.abs(tail[:, :place].sum(axis=1)))
     if not any(_ends_in_sum(numbers(columns[index][: row + 1])) for index in largest):
         return None
     # One column of many can add up by chance. Some columns of a true row are averaged.
