@@ -17,7 +17,7 @@ import pandas as pd
 
 from optuna_de.core.arrays import Indices
 from optuna_de.tables import cells, times
-from optuna_de.tables.cells import MISSING, MOSTLY, name_words
+from optuna_de.tables.cells import MOSTLY, name_words
 from optuna_de.tables.columns import FEW, FEWEST_TIMES
 from optuna_de.tables.dataset import Dataset
 from optuna_de.tables.numbers import read_numbers
@@ -174,27 +174,25 @@ def _is_identifier(data: Dataset, name: str) -> bool:
 
 def _has_alike_rows(data: Dataset, name: str) -> bool:
     """Tells an identifier of any name from a category that merely recurs."""
-    column, is_first = data.raw.columns[name], name == next(iter(data.columns))
-    kind = data.columns[name].kind
-    is_number = kind == "number" or (
-        kind == "left out"
-        and not read_numbers(cells.sample(column), data.decimal, MISSING)[1].any()
-    )
-    if (is_number and not is_first) or (codes := _groups(data, name, FEW + 1)) is None:
+    column = data.raw.columns[name]
+    if data.columns[name].kind == "number" and name != next(iter(data.columns)):
         return False
-    if is_number:
-        # Rows with neighbouring amounts are alike too, and those with neighbouring identifiers not.
-        ranks = np.unique(read_numbers(column, data.decimal, MISSING)[0], return_inverse=True)[1]
-        if _similarity(data.target, _pairs(ranks // 5)) > 0.6 * _similarity(
-            data.target, _pairs(ranks)
-        ):
-            return False
-    return _are_alike(data, name, codes)
+    if (codes := _groups(data, name, FEW + 1)) is None or not _are_alike(data, name, codes):
+        return False
+    numbers, is_text = read_numbers(column, data.decimal, data.missing)
+    if is_text.any():
+        return True
+    # Rows with neighbouring amounts are alike too, but not those with neighbouring identifiers.
+    ranks = np.unique(numbers, return_inverse=True)[1]
+    near, same = (_similarity(data.target, _pairs(ranks // width)) for width in (5, 1))
+    return near < 0.6 * same and not (numbers % 1 > 0).any()
 
 
 def _are_alike(data: Dataset, name: str, codes: Indices) -> bool:
     """Whether a model could recognise a group by its features, and recall its target."""
     pairs = _pairs(codes)
+    one, other = (_row_hashes(data.features.iloc[rows]) for rows in pairs)
+    pairs = pairs[:, one != other]  # the copies of a row agree in any column
     if _similarity(data.target, pairs) < 0.5:
         return False
     if codes.max() >= max(100, len(codes) / 10):  # too many and too small for a category
@@ -233,15 +231,19 @@ def _choose_group(data: Dataset, names: list[str]) -> pd.Series:
     return widest
 
 
+def _row_hashes(features: pd.DataFrame) -> Any:
+    hashes = np.zeros(len(features), dtype=np.uint64)
+    for _, column in features.items():
+        hashes = hashes * np.uint64(1_000_003) + pd.util.hash_array(column.to_numpy())
+    return hashes
+
+
 def _copies(features: pd.DataFrame) -> Indices | None:
     """A code that rows with the same features share, if there are more of them than by chance.
 
     A few coarse columns repeat by themselves, and new rows will then repeat them too.
     """
-    hashes = np.zeros(len(features), dtype=np.uint64)
-    for _, column in features.items():
-        hashes = hashes * np.uint64(1_000_003) + pd.util.hash_array(column.to_numpy())
-    codes: Indices = pd.factorize(hashes)[0]
+    codes: Indices = pd.factorize(_row_hashes(features))[0]
     if codes.max() < max(FEW, len(codes) / FEW) or not (observed := _equal_pairs(codes)):
         return None
     expected = total = len(codes) * (len(codes) - 1) / 2

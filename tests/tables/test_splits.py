@@ -76,7 +76,7 @@ SPLITS = {
     "an identifier of rows": (BASE.assign(user_id=MIXED), "shuffle", None),
     "towns that matter": (BASE.assign(town=NAMES, y=BASE.y + VISITS / 4), "shuffle", None),
     "a telling amount": (
-        first(BASE.assign(y=MIXED // 2 + BASE.y), area=MIXED // 2),
+        first(BASE.assign(y=MIXED // 2 + BASE.y * 12), area=MIXED // 2),
         "shuffle",
         None,
     ),
@@ -90,6 +90,11 @@ SPLITS = {
     "a key of categories": (BASE.assign(category_id=VISITS), "shuffle", None),
     "numbers that recur": (BASE.assign(uv_index=MIXED % 12, paid=VISITS), "shuffle", None),
     "copies": (pd.concat([BASE] * 3), "copies", None),
+    "copies with names": (
+        pd.concat([BASE.assign(k=[f"k{i % 120}" for i in MIXED])] * 2),
+        "copies",
+        None,
+    ),
     "renumbered copies": (pd.concat([BASE] * 2).assign(id=range(2 * ROWS)), "copies", None),
     "copies of coarse rows": (
         pd.concat([pd.DataFrame(RANDOM.integers(2, size=(ROWS, 9))).assign(y=BASE.y)] * 3),
