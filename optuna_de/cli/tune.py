@@ -128,8 +128,8 @@ def _read(given: dict[str, Any]) -> tuple[Dataset, str]:
     from optuna_de.tables.target import infer_task
 
     choices = Choices(**{field.name: given[field.name] for field in fields(Choices)})
-    if not Path(given["data"]).is_file():  # the rows of a built-in data set are independent
-        choices = replace(choices, shuffle=True)
+    if not (Path(given["data"]).is_file() or choices.time or choices.group):
+        choices = replace(choices, shuffle=True)  # the rows of a built-in data set are independent
     data = interpret(read_source(given["data"], [choices.target], given_format(given)), choices)
     kind, reason = infer_task(data.target)
     why = f"as {data.target.name!r} has {reason}; --task changes that"

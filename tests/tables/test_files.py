@@ -124,7 +124,7 @@ def test_cells_come_back_as_the_csv_module_wrote_them(labels, ending, delimiter)
 
 
 def test_a_name_may_run_over_several_lines():
-    data = read('"size\n(m2)",town,sold\n1,x,yes\n2,y,no\n')
+    data = read('"size\n(m2)","town\n",sold\n1,x,yes\n2,y,no\n')
     assert data.features.to_dict("list") == {"size\n(m2)": [1, 2], "town": ["x", "y"]}
 
 

@@ -192,6 +192,11 @@ def test_a_column_that_cannot_split_the_rows_is_refused(when, flags, message):
     assert message in refusal(BASE.assign(when=when), flags)
 
 
+def test_a_built_in_data_set_is_shuffled_unless_asked():
+    for flags, split in (("iris", "shuffle"), ("diabetes --group age", "group")):
+        assert json.loads(invoke(f"tune {flags} --dry-run --json").stdout)["split"] == split
+
+
 def test_only_one_split_can_be_asked_for():
     assert "only one of" in invoke("tune iris --shuffle --time day", exit_code=2).output
 

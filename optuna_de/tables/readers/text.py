@@ -43,12 +43,14 @@ def read_text(data: bytes, names: Collection[str], given: Format, trained: Forma
     if not (head := _head(start, delimiter)):
         raise ValueError("The file starts with no rows: remove the empty lines at its top.")
     layout = header.find_layout(head, names, given.header, notes)
-    skipped = layout.skipped + "".join(layout.header).count("\n")  # names may hold line breaks
     if delimiter == _SPACES and layout.header[0] == "#" and len(head[-1][1]) < layout.width:
         layout = Layout(layout.header[1:], layout.width - 1, layout.skipped)  # numpy.savetxt's
     lines = io.BytesIO(data)
-    for _ in range(skipped):
+    for _ in range(layout.skipped - (given.header is not False)):
         lines.readline()
+    if given.header is not False:  # its names may hold line breaks
+        next(_rows(map(bytes.decode, lines), delimiter))
+    skipped = data.count(b"\n", 0, lines.tell())
     columns = _parse(lines, delimiter, layout, max(len(row) for _, row in head), skipped)
     numbers = _line_numbers(columns, skipped + 1, delimiter, layout.width, notes)
     table = header.assemble(columns, numbers, layout, given.header, notes)
