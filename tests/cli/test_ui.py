@@ -8,7 +8,7 @@ import pytest
 import requests
 
 from optuna_de import MLflowTracker, minimize
-from optuna_de.tracking.write_queue import WriteQueue
+from optuna_de.tracking.delivery.store import Store
 from tests.cli.test_commands import MAIN, invoke
 from tests.helpers import start_python, wait_until
 
@@ -31,10 +31,10 @@ def test_the_ui_opens_the_latest_experiment_once_it_answers(store, monkeypatch):
     browser.write_text('#!/bin/sh\necho "$1" > draft && mv draft opened\n')
     browser.chmod(0o755)
     monkeypatch.setenv("BROWSER", os.fspath(browser))
-    monkeypatch.setattr(WriteQueue, "timeout", 60.0)  # whatever else the machine is doing
+    monkeypatch.setattr(Store, "timeout", 60.0)  # whatever else the machine is doing
 
     pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE}
-    code = f"from {WriteQueue.__module__} import WriteQueue; WriteQueue.timeout = 60\n{MAIN}"
+    code = f"from {Store.__module__} import Store; Store.timeout = 60\n{MAIN}"
     process = start_python(code, "ui", "--port", port, "--tracking-uri", store.uri, **pipes)
     try:
         link, home = process.stdout.readline(), f"http://127.0.0.1:{port}"

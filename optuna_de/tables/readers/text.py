@@ -33,6 +33,8 @@ _CHUNK_CELLS = 4_000_000
 def read_text(data: bytes, names: Collection[str], given: Format, trained: Format) -> RawTable:
     notes: list[str] = []
     data = _as_utf8(data, given.encoding, trained.encoding or "cp1252", notes)
+    # Some programs add a second byte-order mark, and old ones mark the file's end.
+    data = data.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not re.search(rb"[^\s,;|\"]", data):
@@ -74,13 +76,14 @@ def _as_utf8(data: bytes, encoding: str | None, code_page: str, notes: list[str]
         if not fitting:
             raise ValueError("The file is not UTF-8 text: name its encoding with --encoding.")
         encoding = min((codecs.lookup(each.encoding).name for each in fitting), key=known.index)
-        if encoding != "utf-8":
-            text = data.decode(encoding, "replace").lstrip("\ufeff")
-            words = re.search(r"\w{0,20}[^\x00-\x7f]\w{0,20}", text[:_HEAD_BYTES])
-            example = f", as in {shown(words[0])}" if words else ""
-            notes.append(f"The file was read as {encoding}{example}; --encoding changes that.")
+        if encoding == "utf-8":
+            return data
+        start = data[:_HEAD_BYTES].decode(encoding, "ignore")
+        words = re.search(r"\w{0,20}[^\x00-\x7f\ufeff]\w{0,20}", start)
+        example = f", as in {shown(words[0])}" if words else ""
+        notes.append(f"The file was read as {encoding}{example}; --encoding changes that.")
     try:
-        return data.decode(encoding).lstrip("\ufeff").rstrip("\x1a\x00").encode()
+        return data.decode(encoding).encode()
     except (LookupError, UnicodeError) as error:
         raise ValueError(
             f"The file cannot be read as {encoding} ({error}): pass another --encoding, such as "
