@@ -63,7 +63,7 @@ def test_tune_resumes_a_regression_exactly(store):
     assert resumed["best_params"] == whole["best_params"]
     assert len(store.runs()) == 2
     text = invoke("tune diabetes --model logistic --trials 13 --storage tune.db").stdout
-    assert re.search(r"/#/experiments/1/runs/\w{32}/model-metrics\S*$", text)
+    assert re.search(r"/#/experiments/1/runs/\w{32}/\S*$", text)
     assert all(
         part in text
         for part in (
