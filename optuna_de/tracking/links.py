@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from mlflow import MlflowClient
+from mlflow.utils import databricks_utils
 
 from optuna_de._support.credentials import without_credentials
-from optuna_de.tracking.delivery._mlflow import workspace_address
 from optuna_de.tracking.uris import is_databricks, is_server
 
 LOCAL_UI = "http://127.0.0.1:5000"
@@ -16,10 +16,16 @@ _TRAINING_MODE = "workflowType=machine_learning"
 def ui_of(tracking_uri: str) -> str:
     """A server or a workspace has its own UI. Any other has the one that `optuna-de ui` starts."""
     if is_databricks(tracking_uri):
-        return workspace_address(tracking_uri)
+        return _workspace_address(tracking_uri)
     if not is_server(tracking_uri):
         return LOCAL_UI
     return without_credentials(tracking_uri, keep_user=False).partition("?")[0].rstrip("/")
+
+
+def _workspace_address(uri: str) -> str:
+    """Inside Databricks, the host that serves requests is not the one that people visit."""
+    host = databricks_utils.get_workspace_url()
+    return str(host or databricks_utils.get_databricks_host_creds(uri).host).rstrip("/")
 
 
 def runs_link(tracking_uri: str, experiment_id: str | None) -> str:

@@ -13,11 +13,11 @@ from optuna_de.core.records import Record, Status
 from optuna_de.tracking.content.ending import with_report, with_tables
 from optuna_de.tracking.content.pictures import leaving_out
 from optuna_de.tracking.content.run import RunContent, metric_rows
+from optuna_de.tracking.content.search import SearchOutcome
 from optuna_de.tracking.content.standalone import StandaloneContent
 from optuna_de.tracking.content.study import StudyContent
 from optuna_de.tracking.content.text import as_params, as_tags, json_file
 from optuna_de.tracking.delivery.sender import Delivery
-from optuna_de.tracking.searches import SearchOutcome
 from optuna_de.verdict.summary import Summary
 
 

@@ -3,43 +3,15 @@
 from __future__ import annotations
 
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
-from optuna_de.core.records import Status, autolog_hook
+from optuna_de.core.records import autolog_hook
+from optuna_de.tracking.content.search import SearchOutcome as SearchOutcome
 
 if TYPE_CHECKING:
-    from optuna import Study
-
     from optuna_de.tracking.tracker import MLflowTracker
-    from optuna_de.verdict.summary import Summary
-
-
-@dataclass(frozen=True)
-class SearchOutcome:
-    """What a search came to, for `MLflowTracker.log_search`.
-
-    Attributes:
-        best_params: They replace the study's own, which can be indices.
-        scores: Metrics of the search as a whole.
-        rows: Inputs that the `model` takes, for its signature.
-        summarize: Gives the verdict, in place of that on the study alone.
-        files: Data for JSON files, by their names.
-        tags: Unlike `params`, they can change when the search is resumed.
-    """
-
-    study: Study
-    status: Status
-    params: Mapping[str, Any] = field(default_factory=dict)
-    best_params: Mapping[str, Any] | None = None
-    scores: Mapping[str, float] = field(default_factory=dict)
-    model: Any = None
-    rows: Any = None
-    summarize: Callable[[], Summary] | None = None
-    files: Mapping[str, Any] = field(default_factory=dict)
-    tags: Mapping[str, Any] = field(default_factory=dict)
 
 
 def best_scores(fitted: Mapping[str, Any]) -> dict[str, float]:

@@ -26,6 +26,7 @@ from optuna_de.core.checks import check_integer
 from optuna_de.core.records import CANDIDATE_ATTR, Record, Setup, Status, status_after
 from optuna_de.legacy.runs import upgraded_tracker
 from optuna_de.tracking.content.run import Destination
+from optuna_de.tracking.content.search import SearchOutcome
 from optuna_de.tracking.content.setup import version_tags
 from optuna_de.tracking.content.standalone import StandaloneContent
 from optuna_de.tracking.content.study import StudyContent
@@ -36,7 +37,6 @@ from optuna_de.tracking.delivery.sender import Delivery, sender_to, senders
 from optuna_de.tracking.delivery.store import Store, store_at, with_known_credentials
 from optuna_de.tracking.open_runs import StandaloneRun, StudyRun
 from optuna_de.tracking.parent_run import ParentRun
-from optuna_de.tracking.searches import SearchOutcome
 from optuna_de.tracking.uris import is_databricks, resolve_uri
 
 _PICKLE_VERSION = 1

@@ -189,6 +189,7 @@ def test_a_run_that_is_deleted_halfway(store):
         assert short_run(tracker, delete).nfev == 200
 
 
+@pytest.mark.quick
 def test_what_format_1_kept_on_disk_goes_out(store):
     shutil.copytree(Path(__file__).with_name("unsent_v1"), "mlruns/unsent/mlflow.db/entry")
     (study,) = tracked_studies("kept")

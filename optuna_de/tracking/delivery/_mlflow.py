@@ -23,7 +23,6 @@ from mlflow.store.artifact.http_artifact_repo import HttpArtifactRepository
 from mlflow.store.artifact.mlflow_artifacts_repo import MlflowArtifactsRepository
 from mlflow.tracking.context.registry import resolve_tags
 from mlflow.tracking.default_experiment.registry import get_experiment_id
-from mlflow.utils import databricks_utils
 from mlflow.utils.credentials import get_default_host_creds
 from mlflow.utils.rest_utils import http_request
 
@@ -115,9 +114,3 @@ def notebook_experiment() -> str | None:
     """The id of the Databricks notebook's own experiment, if we run in one."""
     found = str(get_experiment_id())
     return None if found == "0" else found
-
-
-def workspace_address(uri: str) -> str:
-    """Inside Databricks, the host that serves requests is not the one that people visit."""
-    host = databricks_utils.get_workspace_url()
-    return str(host or databricks_utils.get_databricks_host_creds(uri).host).rstrip("/")

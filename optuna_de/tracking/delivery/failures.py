@@ -25,17 +25,18 @@ def is_refusal(error: BaseException) -> bool:
     """Whether the store has answered with a status of 4xx, or its like."""
     if isinstance(error, TrackingError) or _THROUGH_SERVER in str(error):
         return True
-    if isinstance(error, sqlalchemy.exc.DBAPIError):
-        is_read_only = getattr(error.orig, "sqlite_errorcode", None) == sqlite3.SQLITE_READONLY
-        return is_read_only or isinstance(error, sqlalchemy.exc.DataError)
+    for found in (error, error.__cause__ or error.__context__):  # MLflow wraps a database's error
+        if isinstance(found, sqlalchemy.exc.SQLAlchemyError):
+            code = getattr(getattr(found, "orig", None), "sqlite_errorcode", None)
+            return code == sqlite3.SQLITE_READONLY or isinstance(found, sqlalchemy.exc.DataError)
     if (reply := _reply(error)) is not None:
         # A proxy may say 404 while the server behind it restarts.
         is_from_proxy = reply.status_code == 404 and "error_code" not in reply.text
         return _is_refusing(reply.status_code) and not is_from_proxy
-    if isinstance(error, RestException) and not error.json.get("error_code"):
-        return True  # from Databricks' SDK, which has had its own retries
-    if isinstance(error.__cause__, sqlalchemy.exc.DBAPIError):
-        return is_refusal(error.__cause__)
+    # Databricks' SDK has had its own retries, and gives no code, on which MLflow 2 itself fails.
+    has_no_code = isinstance(error, RestException) and not error.json.get("error_code")
+    if has_no_code or isinstance(error, TypeError):
+        return True
     return isinstance(error, MlflowException) and _is_refusing(error.get_http_status_code())
 
 

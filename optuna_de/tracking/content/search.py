@@ -1,0 +1,37 @@
+"""What a model search hands to a tracker. It loads no MLflow."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+from optuna import Study
+
+from optuna_de.core.records import Status
+from optuna_de.verdict.summary import Summary
+
+
+@dataclass(frozen=True)
+class SearchOutcome:
+    """What a search came to, for `MLflowTracker.log_search`.
+
+    Attributes:
+        best_params: They replace the study's own, which can be indices.
+        scores: Metrics of the search as a whole.
+        rows: Inputs that the `model` takes, for its signature.
+        summarize: Gives the verdict, in place of that on the study alone.
+        files: Data for JSON files, by their names.
+        tags: Unlike `params`, they can change when the search is resumed.
+    """
+
+    study: Study
+    status: Status
+    params: Mapping[str, Any] = field(default_factory=dict)
+    best_params: Mapping[str, Any] | None = None
+    scores: Mapping[str, float] = field(default_factory=dict)
+    model: Any = None
+    rows: Any = None
+    summarize: Callable[[], Summary] | None = None
+    files: Mapping[str, Any] = field(default_factory=dict)
+    tags: Mapping[str, Any] = field(default_factory=dict)
