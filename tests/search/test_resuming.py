@@ -150,6 +150,17 @@ def test_each_unseeded_part_gets_a_seed_of_its_own_so_that_an_edit_is_seen():
     assert fit("s.log", shift=1e-3).best_score_ == pytest.approx(first.best_score_ + 1e-3)
 
 
+def test_a_study_that_stored_no_seed_goes_on_unseeded():
+    """As those of release 0.3 do. With a seed, the noise in their scores would pass for an edit."""
+    X = np.random.default_rng(0).random((40, 3))
+    stored = small(space={"max_depth": range(1, 9)}, estimator=ExtraTreeRegressor(), refit=True)
+    first = stored.fit(X, X.sum(axis=1)).best_score_
+    lines = Path("s.log").read_text().splitlines(keepends=True)
+    Path("s.log").write_text("".join(line for line in lines if "optuna_de.seed" not in line))
+    assert stored.fit(X, X.sum(axis=1)).best_score_ == first
+    assert stored.best_estimator_.random_state is None
+
+
 def test_a_new_search_says_what_differs_from_the_nearest(capsys):
     small(race=True, random_state=1).fit(ROWS + 2)
     small().fit(ROWS)
