@@ -86,10 +86,14 @@ class Folds:
         """
         if self.seed is None:
             return params
-        settings = self.model(params).get_params()
-        names = (name for name in sorted(settings) if name.rpartition("__")[2] == "random_state")
-        unseeded = [name for name in names if settings[name] is None]
-        return params | {name: (self.seed + place) % 2**31 for place, name in enumerate(unseeded)}
+        seeds: dict[str, Any] = {}
+        for name, value in sorted(self.model(params).get_params().items()):
+            seed = (self.seed + len(seeds)) % 2**31
+            if name.rpartition("__")[2] == "random_state" and value is None:
+                seeds[name] = seed
+            elif _is_unseeded_splitter(value):
+                seeds[name] = _seeded_splitter(value, seed)
+        return params | seeds
 
     def call(self, params: dict[str, Any], fold: int) -> Call:
         train, test = self.splits[fold]
@@ -103,8 +107,13 @@ def lasting_seed(random_state: Any) -> int:
     return int(random_state) if isinstance(random_state, Integral) else 0
 
 
+def _is_unseeded_splitter(value: Any) -> bool:
+    is_shuffling = hasattr(value, "split") and getattr(value, "shuffle", True)
+    return bool(is_shuffling) and getattr(value, "random_state", 0) is None
+
+
 def _seeded_splitter(splitter: Any, seed: int) -> Any:
-    if getattr(splitter, "random_state", 0) is None:
+    if _is_unseeded_splitter(splitter):
         splitter = copy.copy(splitter)
         splitter.random_state = seed
     elif isinstance(getattr(splitter, "random_state", 0), RandomState):

@@ -19,8 +19,9 @@ import sqlalchemy
 from optuna.storages.journal import JournalFileBackend
 from scipy import stats
 from sklearn.compose import make_column_selector, make_column_transformer
-from sklearn.ensemble import VotingRegressor
+from sklearn.ensemble import StackingRegressor, VotingRegressor
 from sklearn.metrics import make_scorer, roc_auc_score
+from sklearn.model_selection import KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.tree import ExtraTreeClassifier, ExtraTreeRegressor
 
@@ -148,6 +149,14 @@ def test_each_unseeded_part_gets_a_seed_of_its_own_so_that_an_edit_is_seen():
     assert first.best_params_["b"].random_state is members[1][1].random_state is None
     assert fit("other.log").best_score_ == first.best_score_
     assert fit("s.log", shift=1e-3).best_score_ == pytest.approx(first.best_score_ + 1e-3)
+
+
+def test_a_splitter_inside_the_estimator_gets_a_seed():
+    X = np.random.default_rng(0).random((40, 3))
+    model = StackingRegressor([("tree", ExtraTreeRegressor())], cv=KFold(2, shuffle=True))
+    first, second = (small(f"{n}.log", space={}, estimator=model).fit(X, X[:, 0]) for n in (1, 2))
+    assert first.best_score_ == second.best_score_
+    assert model.cv.random_state is None
 
 
 def test_a_study_that_stored_no_seed_goes_on_unseeded():
