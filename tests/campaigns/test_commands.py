@@ -8,7 +8,6 @@ import pytest
 from click.testing import CliRunner
 from optuna.distributions import CategoricalDistribution, FloatDistribution, IntDistribution
 
-from optuna_de.campaigns.spelling import parse_algorithms
 from optuna_de.cli import main, specs
 
 
@@ -83,21 +82,23 @@ def test_meta_tune(store, options, settings):
 def test_the_small_languages():
     assert specs.parse_values("1,3:5,rand/1,1e-3,true") == [1, 3, 4, 5, "rand/1", 0.001, True]
     assert specs.parse_values("0:0.3:0.1") == [0, 0.1, 0.2, 0.3]
-    assert parse_algorithms("imde:k=4:n=60,de-edm de:strategy=best/1") == [
-        ("imde", {"k": 4, "population_size": 60}),
-        ("de-edm", {}),
-        ("de", {"strategy": "best/1"}),
-    ]
-    with pytest.raises(ValueError, match="imde:n=60"):
-        parse_algorithms("imde,n=60")
     assert specs.parse_distribution("1:9", is_float=False) == IntDistribution(1, 9)
     assert specs.parse_distribution("0:1", is_float=True) == FloatDistribution(0, 1)
     assert specs.parse_distribution("bin,exp", is_float=False) == CategoricalDistribution(
         ["bin", "exp"]
     )
-    with pytest.raises(ValueError, match="under 10000 steps"):
-        specs.parse_values("1:99999999999")
-    with pytest.raises(ValueError, match="under 10000 steps"):
-        specs.parse_values("0:1e9999999:1")
-    with pytest.raises(ValueError, match="over the limit of 10000 values"):
-        specs.parse_values("1:9000," * 5_000)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ("--algorithms imde,n=60", "imde:n=60"),
+        ("--algorithms 'jade imde:k=4:n=6'", "population_size"),
+        ("--functions 1:99999999999", "under 10000 steps"),
+        ("--functions 0:1e9999999:1", "under 10000 steps"),
+        (f"--functions {'1:9000,' * 5_000}", "over the limit of 10000 values"),
+    ],
+    ids=["a comma", "settings", "a long range", "an endless range", "a long list"],
+)
+def test_bad_lists_are_refused(options, message):
+    assert message in invoke(f"bench {options}", exit_code=1).output

@@ -19,7 +19,6 @@ from hypothesis import strategies as st
 from optuna_de import DE, meta_tune, plots
 from optuna_de.benchmarks import Campaign, Problem, RunResult, TuningTask, bench, suite
 from optuna_de.campaigns.job import packed
-from optuna_de.campaigns.report.latex import latex_text
 from tests.helpers import sphere
 
 QUICK = {"max_evals": 400, "runs": 2, "progress_bar": False, "directory": None}
@@ -191,8 +190,10 @@ def test_the_latex_table_by_hand():
 
 
 def test_names_stay_text_in_latex():
-    assert latex_text(r"\x_{1}%") == r"\textbackslash{}x\_\{1\}\%"
-    assert latex_text("é λ\n中") == r"\'{e} $\lambda$ {[U+4E2D]}"
+    run = RunResult(r"\x_{1}%", "é λ\n中", 0, 1.0, 1, 0.0, [{"nfev": 1, "best_value": 1.0}], 2)
+    table = Campaign([run]).to_latex()
+    assert r"Problem & \textbackslash{}x\_\{1\}\% \\" in table
+    assert r"\'{e} $\lambda$ {[U+4E2D]} & " in table
 
 
 @pytest.mark.skipif(not shutil.which("pdflatex"), reason="needs TeX Live")

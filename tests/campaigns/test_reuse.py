@@ -136,6 +136,14 @@ def test_the_pruner_and_the_unit_of_the_budget_tell_runs_apart():
     assert [done(**case) for case in cases * 2] == [1] * 4 + [0] * 4
 
 
+def test_a_request_that_finds_no_stored_run_says_so(capsys):
+    said = []
+    for optimum in (0, None):
+        values(Problem("p", sphere, BOX, optimum), SMALL, reuse=True)
+        said.append(len(capsys.readouterr().err.splitlines()))
+    assert said == [0, 1]
+
+
 def test_an_edit_that_spares_the_stored_best_is_not_missed_by_default():
     def task(gain):
         return TuningTask("t", lambda trial: bowl(trial) - gain * (bowl(trial) > 9))

@@ -143,6 +143,8 @@ class Runner:
                 "Runs of your own code are done again. If it is unchanged, reuse=True or --reuse "
                 f"saves {'at least ' * has_more}{redone}."
             )
+        elif self._reuse and not reused and self._store.has_runs():
+            sentences.append("No stored run has this task, method, pruner, budget and seed.")
         if sentences:
             announce(" ".join(sentences))
 

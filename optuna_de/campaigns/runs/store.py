@@ -65,12 +65,15 @@ class Store:
     def has(self, job: Job, batch: int) -> bool:
         return f"{run_name(job, batch)}.json" in self._files
 
+    def has_runs(self) -> bool:
+        return bool(self._files)
+
     def newest_batch(self) -> int:
         return max(map(max, self._batches.values()), default=0)
 
     def find(self, jobs: Sequence[Job]) -> list[StoredRun | None]:
         """The newest run of each job. The jobs have one key."""
-        old = self._old.find(_wanted(jobs[0])) if self._files else {}
+        old = self._old.find(_wanted(jobs[0])) if self.has_runs() else {}
         return [next(self._runs_of(job, old.get(job.seed)), None) for job in jobs]
 
     def _runs_of(self, job: Job, old: dict[str, Any] | None) -> Iterator[StoredRun]:
