@@ -20,13 +20,14 @@ from scipy import stats
 from tqdm.auto import tqdm
 
 from optuna_de._support.executors import Workers
+from optuna_de._support.identity import digest
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.contract import stored_settings
 from optuna_de.algorithms.registry import check_setting_names, make_algorithm
 from optuna_de.campaigns.comparison import Comparison
 from optuna_de.campaigns.job import Job, RunResult
 from optuna_de.campaigns.measures import log_ratios, rank_gaps, within_rounding
-from optuna_de.campaigns.methods import NamedSampler
+from optuna_de.campaigns.methods import NamedSampler, shows_address
 from optuna_de.campaigns.protocol import Problems, Protocol
 from optuna_de.campaigns.report.words import NO_RESULT
 from optuna_de.campaigns.runs.runner import Runner
@@ -139,7 +140,8 @@ def _label(settings: Mapping[str, Any]) -> str:
 
 def _settings_text(method: Tunable) -> str:
     """Every setting, alike in any process."""
-    return repr(stored_settings(method) if isinstance(method, Algorithm) else method.settings())
+    settings = stored_settings(method) if isinstance(method, Algorithm) else method.settings()
+    return repr({name: digest(v) if shows_address(v) else v for name, v in settings.items()})
 
 
 def _changed(default: Tunable, settings: Mapping[str, Any]) -> Tunable:
@@ -290,13 +292,11 @@ def _grid(default: Tunable, sweep: Mapping[str, Iterable[Any]]) -> list[dict[str
         axes[name] = [v.item() if isinstance(v, np.generic) else v for v in listed]
         if len(axes[name]) > _MAX_SETTINGS:
             raise ValueError(f"sweep[{name!r}] is over the limit of {_MAX_SETTINGS} values.")
-        functions = {id(value): value for value in axes[name] if callable(value)}.values()
-        if len({_settings_text(_changed(default, {name: each})) for each in functions}) < len(
-            functions
-        ):
+        named = {id(v): v for v in axes[name] if callable(v) or shows_address(v)}.values()
+        if len({_settings_text(_changed(default, {name: each})) for each in named}) < len(named):
             raise ValueError(
-                f"Runs are known by their functions' names, and two in sweep[{name!r}] share one: "
-                "define each with a def of its own."
+                f"Runs know functions and studies by their names, and two in sweep[{name!r}] share "
+                "one: give each a def of its own, or a study_name."
             )
     if not 0 < (count := math.prod(map(len, axes.values()))) <= _MAX_SETTINGS:
         raise ValueError(f"The sweep has {count} settings, and must have 1 to {_MAX_SETTINGS}.")

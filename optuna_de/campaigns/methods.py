@@ -186,5 +186,9 @@ def label_of(method: object) -> str:
 
 
 def _shown(setting: object) -> object:
-    """Stored runs are found by their label, so it must hold no address in memory."""
-    return getattr(setting, "__name__", "...") if " at 0x" in str(setting) else setting
+    return getattr(setting, "__name__", "...") if shows_address(setting) else setting
+
+
+def shows_address(setting: object) -> bool:
+    """Such a setting's text must stay out of a label, by which a later process finds its runs."""
+    return " at 0x" in repr(setting)

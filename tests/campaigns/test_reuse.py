@@ -106,13 +106,17 @@ def test_runs_of_the_users_code_are_reused_on_request(make, capsys):
 
 @pytest.mark.filterwarnings("ignore:constrained_layout")
 def test_a_function_as_a_samplers_setting_is_the_users_code():
+    functions = [lambda trial: [0] for _ in range(3)]  # each at an address of its own
+    sweeps = ({"constraints_func": [function]} for function in functions)
+
     def tuned(**options):
-        before = len(stored())
-        task, sweep = suite("hpo", "cifar10"), {"constraints_func": [lambda trial: [0]]}
+        before, task, sweep = len(stored()), suite("hpo", "cifar10"), next(sweeps)
         meta_tune("imde", task, sweep=sweep, max_evals=2, runs=10, progress_bar=False, **options)
         return len(stored()) - before
 
     assert [tuned(), tuned(), tuned(reuse=True)] == [40, 20, 0]
+    with pytest.raises(ValueError, match="share one"):
+        meta_tune("imde", TuningTask("t", bowl), sweep={"constraints_func": functions})
 
 
 def test_a_new_release_of_a_sampler_does_its_runs_again(monkeypatch):
