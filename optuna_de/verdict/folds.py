@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from optuna_de.core.arrays import Floats
+from optuna_de.core.arrays import Floats, Mask
 from optuna_de.verdict.estimates import Estimate
 
 _UNBOUNDED = ("mutual_info_score", "positive_likelihood_ratio")
@@ -51,8 +51,10 @@ class PairedFolds:
         own = self.scores[self.winner]
         if not (np.ptp(own) and self.test_ratio > 0):
             return Estimate.unmeasured(self.winner, float(own.mean()))
-        noise, bias = self._selection_bias()
-        value, low, high = self._interval(own, bias)
+        noise, maximum = self._contest()
+        deficit = np.nanmax([row.mean() for row in self.scores.values()]) - own.mean()
+        # A winner that `refit` chose over the best mean has had less luck.
+        value, low, high = self._interval(own, max(noise * maximum - deficit, 0.0))
         return Estimate(self.winner, value, (low, min(high, self.ceiling)), noise)
 
     def gain(self) -> tuple[float, float, float] | None:
@@ -60,8 +62,9 @@ class PairedFolds:
         if self.untuned is None or not self.test_ratio > 0:
             return None
         gains = self.scores[self.winner] - self.untuned.scores
+        bias = self._noise(gains.var(ddof=1)) * self._contest()[1]
         # Selection can explain a lead away, but cannot turn it into a loss.
-        return self._interval(gains, min(self._selection_bias()[1], max(gains.mean(), 0.0)))
+        return self._interval(gains, min(bias, max(gains.mean(), 0.0)))
 
     def _interval(self, scores: Floats, bias: float) -> tuple[float, float, float]:
         """Student's, with Nadeau and Bengio's variance for splits that share training rows."""
@@ -71,32 +74,35 @@ class PairedFolds:
         reach = math.hypot(float(stdtrit(count - 1, 0.95)) * error, bias)
         return value, value - reach, value + reach
 
-    def _selection_bias(self) -> tuple[float, float]:
-        """The noise of a mean score, less what all candidates share, and the winner's part of it.
+    def _contest(self) -> tuple[float, float]:
+        """The noise of a contender's mean score, and how many such deviations the winner had.
 
-        That part is the expected maximum of one normal variable for each candidate in contention.
+        That is the expected maximum of one normal variable for each candidate in contention.
         Holding a split out of the choice would not do: the sampler has seen it, and with repeated
         or shuffled splits its rows are in the others.
         """
         own = self.scores[self.winner]
-        rows = np.array(list(self.scores.values()))
-        leads = np.ma.masked_invalid(own - rows)
-        leads = leads[leads.filled(0).any(axis=1)]  # the same model is no rival
-        if not len(leads):
-            return 0.0, 0.0
-        counts, means = leads.count(axis=1), leads.mean(axis=1).filled()
-        # Poor candidates vary more than good ones, whose scores are at worst independent.
+        leads = own - np.array(list(self.scores.values()))
+        leads = leads[np.nan_to_num(leads).any(axis=1)]  # the same model is no rival
+        counts = np.count_nonzero(~np.isnan(leads), axis=1)
+        means = np.nansum(leads, axis=1) / counts
+
+        def contenders(variance: float) -> Mask:
+            return means < _IN_CONTENTION * np.sqrt(variance * (1 / counts + self.test_ratio))
+
+        # At worst the scores of two good candidates are independent. If those in contention are
+        # equally good, the winner's leads are all noise, even on the one split that most have had.
         variance = 2 * float(own.var(ddof=1))
-        rivals = np.ones(len(leads), dtype=bool)
-        for _ in range(2):  # of all candidates, and then of those in contention
-            if len(measured := leads[rivals & (counts > 1)]):
-                variance = min(variance, float(np.median(measured.var(axis=1, ddof=1).filled())))
-            rivals = means < _IN_CONTENTION * np.sqrt(variance * (1 / counts + self.test_ratio))
-        noise = math.sqrt(variance / 2 * max(self.test_ratio, 1 / len(own)))
-        size = np.count_nonzero(rivals) + 1
+        if not (near := contenders(variance)).any():
+            return 0.0, 0.0
+        variance = min(variance, float(np.nanmean(leads[near] ** 2)))
+        size = np.count_nonzero(contenders(variance)) + 1
         maximum = float(ndtri((size - 0.375) / (size + 0.25)))  # Blom's approximation
-        deficit = float(means[counts == len(own)].min(initial=0.0))  # if `refit` chose the winner
-        return noise, max(noise * maximum + deficit, 0.0)
+        return self._noise(variance), maximum
+
+    def _noise(self, variance: float) -> float:
+        """Of one mean score, if two candidates' scores on a split differ with this `variance`."""
+        return math.sqrt(variance / 2 * max(self.test_ratio, 1 / len(self.scores[self.winner])))
 
 
 def ceiling_of(scoring: object) -> float:

@@ -21,14 +21,14 @@ def test_a_clear_winner_has_nadeau_and_bengios_interval(test_ratio):
 
 def test_the_better_of_two_close_candidates_loses_the_expected_maximum():
     folds = folds_of([0.7, 0.8, 0.9], [0.79, 0.79, 0.79])
-    noise = math.sqrt(0.01 / 2 * 0.5)
+    noise = math.sqrt((0.09**2 + 0.01**2 + 0.11**2) / 3 / 2 * 0.5)
     assert folds.estimate().noise == pytest.approx(noise)
     assert folds.estimate().value == pytest.approx(0.8 - noise / math.sqrt(math.pi), abs=2e-3)
     assert folds.gain()[0] == pytest.approx(0)
 
 
 def test_candidates_that_the_race_stopped_were_rivals_too():
-    rows, stopped = [[0.7, 0.8, 0.9], [0.79, 0.79, 0.79]], [[0.69, math.nan, math.nan]] * 5
+    rows, stopped = [[0.7, 0.8, 0.9], [0.79, 0.79, 0.79]], [[0.62, math.nan, math.nan]] * 5
     assert folds_of(rows[0], *stopped, rows[1]).estimate().value < folds_of(*rows).estimate().value
 
 

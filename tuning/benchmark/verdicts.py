@@ -175,7 +175,7 @@ def _show_intervals(runs: pd.DataFrame, kinds: pd.Index) -> None:
 
 def _show_regrets(title: str, runs: pd.DataFrame, units: dict[str, Scale]) -> None:
     at = _BUDGETS[-1]
-    if f"best@{at}" in runs:
+    if f"recommended@{at}" in runs and "tpe" in runs.index:
         picks = runs[f"recommended@{at}"].rename(lambda name: f"{name} verdict", level="method")
         table = ratios(pd.concat([runs[f"best@{at}"], picks]), units, "tpe")
         columns = ["ratio", "ratio_low", "ratio_high", "runs"]
