@@ -88,7 +88,9 @@ class PairedFolds:
         means = np.nansum(leads, axis=1) / counts
 
         def contenders(variance: float) -> Mask:
-            return means < _IN_CONTENTION * np.sqrt(variance * (1 / counts + self.test_ratio))
+            errors = np.sqrt(variance * (1 / counts + self.test_ratio))
+            is_close: Mask = means < _IN_CONTENTION * errors
+            return is_close
 
         # At worst the scores of two good candidates are independent. If those in contention are
         # equally good, the winner's leads are all noise, even on the one split that most have had.

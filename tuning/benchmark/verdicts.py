@@ -9,7 +9,7 @@ import warnings
 from collections.abc import Callable
 from functools import cache, partial
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 import click
 import numpy as np
@@ -64,7 +64,7 @@ def _judged(
     return figures
 
 
-def _study(run: Run, seed: int, direction: str = "minimize") -> optuna.Study:
+def _study(run: Run, seed: int, direction: Any = "minimize") -> optuna.Study:
     optuna.logging.set_verbosity(optuna.logging.ERROR)
     sampler = sampler_named(run.method.removesuffix("+confirm"), seed)
     name = f"{run.task} {run.seed}"
@@ -145,7 +145,8 @@ def stopping_run(run: Run, yahpo: Path) -> Figures:
 
     study = _study(run, run.seed)
     study.optimize(tasks.load(run.task, yahpo), _LONG_TRIALS, callbacks=[ask_the_rules])
-    bests, figures = np.minimum.accumulate([trial.value for trial in study.trials]), {}
+    bests = np.minimum.accumulate([trial.values[0] for trial in study.trials])
+    figures: dict[str, float] = {}
     for rule in _RULES:
         count = ends.get(rule, _LONG_TRIALS)
         figures |= {f"{rule} trials": count, f"{rule} best": bests[count - 1]}
