@@ -46,10 +46,12 @@ def test_tune_resumes_each_kind_of_split(folder, name, stored):
 
 
 def assert_same_outcome(printed, released):
-    """The verdict and the warnings are free to improve."""
+    """The verdict, the warnings and the page that the link opens are free to improve."""
     assert printed.keys() >= released.keys()
     assert printed["verdict"].keys() >= released.get("verdict", {}).keys()
-    assert_holds(printed, {k: v for k, v in released.items() if k not in ("verdict", "warnings")})
+    assert printed["run_id"] in printed["link"]
+    free = ("verdict", "warnings", "link")
+    assert_holds(printed, {key: value for key, value in released.items() if key not in free})
 
 
 @stored_by_releases("tune-kind")

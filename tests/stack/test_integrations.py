@@ -231,7 +231,7 @@ def test_tune_and_predict(store, model, suffix):
     write = {"parquet": rows.to_parquet, "xlsx": rows.to_excel}.get(suffix, rows.to_csv)
     write(file, index=False, **{"encoding": "cp1252", "sep": ";"} if "latin" in suffix else {})
     tuned = json.loads(
-        invoke(f"tune {file} --target y --model {model} --trials 2 --folds 2 --json")
+        invoke(f"tune {file} --target y --keep town --model {model} --trials 2 --folds 2 --json")
     )
     predicted = pd.read_csv(io.StringIO(invoke(f"predict {tuned['model_uri']} {file}")))
     assert predicted["prediction"].tolist() == rows["y"].tolist()
