@@ -7,7 +7,7 @@ import os
 import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from optuna_de._support.platforms import replace_file
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.contract import is_built_in
 from optuna_de.algorithms.registry import STANDALONE
-from optuna_de.core.arrays import Rng
+from optuna_de.core.arrays import Floats, Rng
 from optuna_de.legacy.checkpoints import upgraded_run, upgraded_snapshot
 from optuna_de.optimize.progress import Progress
 from optuna_de.optimize.result import History, Result
@@ -33,13 +33,13 @@ _PAUSE_FACTOR = 20
 class Checkpoint:
     """The file at `path`, which is refused if it belongs to another run.
 
-    `minimize` also knows the objective. It gives a digest of its `args`, and a function that says
-    whether the objective `still_gives` a stored result.
+    `minimize` also knows the `problem`. It gives digests of its parts by name, and a function that
+    says whether it `still_gives` a stored result, with its best point's inequalities.
     """
 
     path: Path
-    args: str | None = None
-    still_gives: Callable[[Result], bool] | None = None
+    problem: dict[str, str] = field(default_factory=dict)
+    still_gives: Callable[[Result, Floats | None], bool] | None = None
     _next_write: float = 0.0
 
     def __fspath__(self) -> str:
@@ -58,7 +58,7 @@ class Checkpoint:
                 "dataclass with that class, and define the class at the top of a module."
             )
         run = settings.identity() | {"revision": settings.algorithm.revision}
-        header = {"format": _FORMAT, "run": run, "args": self.args, **header}
+        header = {"format": _FORMAT, "run": run, **self.problem, **header}
         self.path.parent.mkdir(parents=True, exist_ok=True)
         draft = self.path.with_name(f"{self.path.name}.tmp")
         with draft.open("wb") as file:
@@ -74,7 +74,7 @@ class Checkpoint:
         with self._refusing_damage():
             run = header["run"]
             if variant := STANDALONE.get(run["algorithm"]):
-                return variant(**{field.name: run[field.name] for field in fields(variant)})
+                return variant(**{each.name: run[each.name] for each in fields(variant)})
         raise ValueError(
             f"The checkpoint {self.path} belongs to your variant {run['algorithm']}: pass that as "
             "the algorithm."
@@ -87,11 +87,12 @@ class Checkpoint:
                 return restore(Snapshot(*upgraded_snapshot(*stored)), settings)
         raise self._refusal(mismatch)
 
-    def check_objective(self, stored: Result) -> None:
-        if self.still_gives and not self.still_gives(stored):
+    def check_objective(self, stored: Result, inequalities: Floats | None) -> None:
+        if self.still_gives and not self.still_gives(stored, inequalities):
             raise self._refusal(
-                "belongs to another objective or other constraints: its best point no longer has "
-                f"the value {stored.fun:.9g} and the violation {stored.violation:.3g}"
+                "belongs to another objective or other constraints: they no longer give the same "
+                f"at its best point, whose value was {stored.fun:.9g} (if they are unchanged but "
+                "noisy, call again)"
             )
 
     def _read(self) -> Snapshot:
@@ -111,8 +112,9 @@ class Checkpoint:
                 if name in ("bounds", "x0"):  # these are digests
                     return f"belongs to a run with other {name}"
                 return f"belongs to a run with {name}={run.get(name)!r}, not {value!r}"
-        if self.args and stored.header.get("args") not in (None, self.args):
-            return "belongs to a run with other args"
+        for name, value in self.problem.items():
+            if stored.header.get(name) not in (None, value):
+                return f"belongs to a run with other {name}"
         if not is_built_in(algorithm) and (part := unreadable_part(stored, settings)):
             return f"was written before {algorithm.name} had {part}"
         return None

@@ -109,7 +109,9 @@ def minimize(
     with open_executor(workers) as executor:
         if checkpoint is not None:
             guard = partial(_still_gives, objective, executor)
-            checkpoint = Checkpoint(Path(checkpoint), digest(arguments), guard)
+            limits = [(each.low, each.high) for each in objective.constraints]
+            problem = {"args": digest(arguments), "constraints": digest(limits)}
+            checkpoint = Checkpoint(Path(checkpoint), problem, guard)
         optimizer = Optimizer(
             bounds,
             algorithm,
@@ -157,25 +159,39 @@ def spend_budget(
                 bar.update(optimizer._progress.nfev - bar.n)
 
 
-def _still_gives(objective: Objective, executor: Executor | None, stored: Result) -> bool:
-    """Whether a checkpoint's best point keeps its value and its violation, but for noise."""
-    if np.isnan(stored.x).any():  # nothing has been scored
+def _still_gives(
+    objective: Objective, executor: Executor | None, stored: Result, inequalities: Floats | None
+) -> bool:
+    """Whether a checkpoint's best point keeps its value and its constraints', but for noise.
+
+    A constraint that was relaxed leaves the violation at 0, but moves the point's `inequalities`.
+    """
+    # A run in which every evaluation failed has no best point, so any of its points stands in.
+    points = stored.population[:1] if np.isnan(stored.x).any() else np.array([stored.x])
+    if not len(points):
         return True
+    margins = np.empty(0) if inequalities is None else inequalities
+    is_known = np.isfinite(margins)
 
-    def scores(value: float, violation: float) -> tuple[float, float]:
+    def scores(value: float, violation: float, rows: Floats | None) -> list[float]:
+        if math.isnan(value) or violation == math.inf:
+            value = violation = math.inf
+        if rows is None or rows.size != margins.size:
+            rows = np.full_like(margins, np.nan)
         # A point on an edge may fall on either side of it by rounding.
-        return value, max(violation, EQUALITY_TOLERANCE)
+        return [value, max(violation, EQUALITY_TOLERANCE), *rows.ravel()[is_known]]
 
-    def evaluate_again() -> tuple[float, float]:
-        values, violations, _ = evaluate_at_once(objective, executor, np.array([stored.x]))
-        return scores(values.item(), 0.0 if violations is None else violations.item())
+    def evaluate_again() -> list[float]:
+        values, violations, rows = evaluate_at_once(objective, executor, points.copy())
+        return scores(values.item(), 0.0 if violations is None else violations.item(), rows)
 
     # A converged value can be mostly rounding, so the first best value gives the scale.
     sizes = (abs(record["best_value"]) for record in stored.history)
     scale = min(next((size for size in sizes if size < math.inf), 0.0), _LARGEST_SCALE)
+    scales = [scale, scale, *[_LARGEST_SCALE] * int(is_known.sum())]  # on an edge, all is rounding
+    before = scores(stored.fun, stored.violation, margins)
     with _result_on_error(lambda: stored):
-        finding = check_stored(scores(stored.fun, stored.violation), evaluate_again, scale=scale)
-    return finding != "changed"
+        return check_stored(before, evaluate_again, scale=scales) != "changed"
 
 
 @contextmanager

@@ -119,7 +119,7 @@ class Optimizer:
         self._asked = self._closed = False
         self._message = self._reason_to_stop()
         if resumed:
-            resumed.check_objective(self.result)
+            resumed.check_objective(self.result, self._progress.so_far()[0].inequalities)
         else:
             self._save()  # a path that cannot be written fails before any evaluation
         self._callbacks = Callbacks.open(callbacks, settings.setup(), self._history.records)
@@ -297,9 +297,9 @@ class Optimizer:
 
     def _needs_search(self) -> bool:
         """Whether the polish has integers to try or inequalities to follow. Only "auto" does."""
-        inequalities = self._progress.best.inequalities
+        inequalities, algorithm = self._progress.best.inequalities, self._settings.algorithm
         has_inequalities = inequalities is not None and len(inequalities) > 0
-        return has_inequalities or self._settings.algorithm.avoids_repeats
+        return (has_inequalities and algorithm.polishes) or algorithm.avoids_repeats
 
     def _new_polish(self) -> BFGS | LocalSearch:
         best, box = self._progress.best, self._settings.box
@@ -316,7 +316,7 @@ class Optimizer:
     ) -> None:
         """Takes scores for some rows of the pending generation, and ends it once all are in."""
         pending = self._pending()
-        if inequalities is not None and self._settings.algorithm.polishes:
+        if inequalities is not None and (self._settings.algorithm.polishes or self._checkpoint):
             pending.set_inequalities(rows, inequalities)
         pending.set_scores(rows, values, violations)
         if violations is not None and self._keeps_feasible:

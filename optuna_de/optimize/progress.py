@@ -37,7 +37,7 @@ class Pending:
         self.values[rows], self.penalties[rows] = values, penalties
 
     def set_inequalities(self, rows: Indices, inequalities: Floats) -> None:
-        """Keeps the `rows`' inequalities for the polish."""
+        """Keeps the `rows`' inequalities for the polish, and for the guard of a checkpoint."""
         if self.inequalities is None:
             self.inequalities = np.full((len(self.points), inequalities.shape[1]), np.nan)
         if self.inequalities.shape[1] == inequalities.shape[1]:
@@ -98,4 +98,5 @@ class Progress:
         known = ~np.isnan(pending.penalties)
         points = pending.points[known]
         scored = Population(points, pending.values[known], pending.penalties[known])
-        return self.best.or_best_of(points, scored), calls + len(points)
+        inequalities = None if pending.inequalities is None else pending.inequalities[known]
+        return self.best.or_best_of(points, scored, inequalities), calls + len(points)

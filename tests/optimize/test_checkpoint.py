@@ -156,6 +156,32 @@ def test_args_are_known_by_their_content_even_where_they_leave_the_best_value_al
         minimize(lambda x, _: sphere(x), BOX, args=(data([1.0, 2.5]),), **options)
 
 
+@pytest.mark.parametrize("name", ["auto", "de"])
+@pytest.mark.parametrize(
+    "constraint",
+    [
+        lambda low: LinearConstraint([1, 1], low),
+        lambda low: LinearConstraint([1, 1], 2, 2) if low == 2 else None,
+        lambda low: lambda x: low - x[0],
+    ],
+)
+def test_a_relaxed_constraint_is_another_problem(name, constraint):
+    def run(low, **options):
+        return small_run(name, sphere, constraints=constraint(low), polish=True, **options)
+
+    for _ in range(2):
+        assert_equal(dict(run(2, checkpoint=PATH)), dict(run(2)))
+    with pytest.raises(ValueError, match="other constraints"):
+        run(1, checkpoint=PATH)
+
+
+def test_a_run_that_only_failed_is_refused_once_its_objective_is_mended():
+    for _ in range(2):
+        assert not small_run("de", lambda x: np.nan, checkpoint=PATH).success
+    with pytest.raises(ValueError, match="another objective"):
+        small_run("de", sphere, checkpoint=PATH)
+
+
 def test_a_refusal_names_the_budget_and_not_the_sizes_that_follow_from_it():
     minimize(sphere, BOX, "auto", max_evals=20, checkpoint=PATH)
     with pytest.raises(ValueError, match="max_evals=20, not 40"):
