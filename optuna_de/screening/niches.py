@@ -132,7 +132,9 @@ class Niching:
         # The best few agree when a search has converged; more parameters need more of them.
         kth_best, age = gaps[in_branch][3 + active // 4 :][:1], len(past) - incumbent
         has_stalled = age > min(_PATIENCE + 5 * active, RECENT_ROWS)
-        if self.k == 1 or not (has_stalled or (kth_best <= little).any()):
+        # Points that the user dictated, such as one setting with several seeds, agree anyway.
+        has_searched = step >= min(len(past), _FIRST_LOCAL_STEP)
+        if self.k == 1 or not (has_searched and (has_stalled or (kth_best <= little).any())):
             has_enough = step >= _FIRST_LOCAL_STEP and np.count_nonzero(in_branch) >= active + 3
             is_local = has_enough and _REFINING[step % len(_REFINING)] == "incumbent"
             return Niche(incumbent) if is_local else WholeSpace()

@@ -133,9 +133,10 @@ class StudyHistory:
         return members
 
     def typical_value(self) -> float:
-        """That of the first complete trials; minus infinity if there is none."""
-        values = self.values[self.is_finished & ~self.pruned & (self.values < np.inf)]
-        first = values[:ORDINARY_RESULTS].clip(-_LARGEST, _LARGEST)
+        """That of the first complete trials that were not enqueued; minus infinity without any."""
+        is_ordinary = self.is_finished & ~self.pruned & (self.values < np.inf)
+        is_ordinary[self._enqueued] = False
+        first = self.values[is_ordinary][:ORDINARY_RESULTS].clip(-_LARGEST, _LARGEST)
         return float(typical_of(first)) if len(first) else -math.inf
 
     def step(self, number: int) -> int:

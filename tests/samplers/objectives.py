@@ -41,6 +41,13 @@ def configurations(study):
     return [tuple(sorted(trial.params.items())) for trial in study.get_trials(deepcopy=False)]
 
 
+def unplanned_repeats(study):
+    """The trials that have an earlier one's setting, less those that measure the noise."""
+    trials = zip(study.get_trials(deepcopy=False), configurations(study), strict=True)
+    settings = [own for t, own in trials if "repeats" not in t.system_attrs.get("optuna_de", {})]
+    return len(settings) - len(set(settings))
+
+
 def history_of(study):
     history = StudyHistory(study)
     history.update(study)

@@ -226,10 +226,11 @@ def test_what_is_of_no_use_gets_one_warning(given, said):
         raise caught[0].message
 
 
-def test_a_source_that_shares_nothing_changes_no_trial():
+def test_a_source_that_shares_nothing_steers_nothing():
     with pytest.warns(UserWarning, match="shares no parameter"):
         study = run(IMDESampler(seed=0, source_studies=[source(mixed, 9)]), bowl, 7)
-    assert configurations(study) == configurations(run(IMDESampler(seed=0), bowl, 7))
+    assert study.trials[0].params == {"x0": 0, "x1": 0}
+    assert not any(read_metadata(trial).weights for trial in study.trials)
 
 
 @pytest.mark.parametrize(

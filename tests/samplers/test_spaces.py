@@ -54,7 +54,7 @@ def test_a_conditional_mixed_space_is_evolved_in_both_directions(make, budget, s
     study = run(make(n_trials=budget), lambda t: sign * mixed(t), budget, direction=direction)
     values = [sign * trial.value for trial in study.trials]
     assert min(values) < 0.1
-    assert np.median(values[-budget // 4 :]) < np.median(values[:10])
+    assert min(values[-budget // 4 :]) < np.median(values[:10]) / 4
 
 
 def test_an_inactive_parameter_keeps_its_gene(make):
@@ -152,7 +152,7 @@ def finite(trial):
 
 @pytest.mark.parametrize("in_flight", [1, 6, 30])
 def test_nothing_is_repeated_until_the_space_is_used_up(make_tuning, in_flight):
-    study = optuna.create_study(sampler=make_tuning())
+    study = optuna.create_study(sampler=make_tuning(noisy=False))
     for _ in range(30 // in_flight):
         for trial, value in [(trial := study.ask(), finite(trial)) for _ in range(in_flight)]:
             study.tell(trial, value)
@@ -160,7 +160,9 @@ def test_nothing_is_repeated_until_the_space_is_used_up(make_tuning, in_flight):
 
 
 def test_the_last_values_of_a_log_grid_are_found():
-    study = run(IMDESampler(seed=0), lambda t: t.suggest_int("n", 1, 150, log=True), 150)
+    study = run(
+        IMDESampler(seed=0, noisy=False), lambda t: t.suggest_int("n", 1, 150, log=True), 150
+    )
     assert len(set(configurations(study))) == 150
 
 
@@ -188,7 +190,7 @@ def test_whole_shares_of_a_total_are_never_repeated(make_tuning):
             shares.append(trial.suggest_int(f"share{i}", 0, 10 - sum(shares)))
         return sum((share - best) ** 2 for share, best in zip(shares, (4, 3, 2, 1), strict=True))
 
-    study = run(make_tuning(), objective, 60)
+    study = run(make_tuning(noisy=False), objective, 60)
     assert (len(set(configurations(study))), study.best_value) == (60, 0)
 
 

@@ -16,7 +16,7 @@ from optuna_de import IMDESampler
 from optuna_de.samplers.variants import SAMPLERS
 from optuna_de.study import history
 from tests.helpers import start_python, wait_until
-from tests.samplers.objectives import bowl, configurations, members, mixed, run
+from tests.samplers.objectives import bowl, configurations, members, mixed, run, unplanned_repeats
 
 
 def wide(trial):
@@ -33,7 +33,7 @@ def test_threads_get_distinct_points_and_none_waits(make):
 
     study = optuna.create_study(sampler=make())
     study.optimize(objective, 40, n_jobs=8)
-    assert len(set(configurations(study))) == 40
+    assert unplanned_repeats(study) == 0
 
 
 def test_threads_repeat_nothing_in_a_small_space(make_tuning):
@@ -44,7 +44,7 @@ def test_threads_repeat_nothing_in_a_small_space(make_tuning):
 
     study = run(make_tuning(), objective, 1)  # threads that meet a parameter together may collide
     study.optimize(objective, 39, n_jobs=8)
-    assert len(set(configurations(study))) == 40
+    assert unplanned_repeats(study) == 0
 
 
 def test_large_batches_told_in_any_order(make_each):
@@ -54,7 +54,7 @@ def test_large_batches_told_in_any_order(make_each):
         values = [wide(trial) for trial in trials]
         for index in rng.permutation(26):
             study.tell(trials[index], values[index])
-    assert len(set(configurations(study))) == 78
+    assert unplanned_repeats(study) == 0
     assert members(study).values.min() == study.best_value
 
 
