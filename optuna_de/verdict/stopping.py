@@ -82,18 +82,20 @@ def _stalled(history: StudyHistory, startup: int) -> int:
     results = np.flatnonzero(history.is_finished & (history.values < np.inf))
     first = int(np.searchsorted(results, max(last_gain + 1, history.ranges.last_change())))
     return sum(
-        _was_chosen(history.trials[row], is_early=place < startup)
+        _was_chosen(history, row, is_early=place < startup)
         for place, row in enumerate(results[first:].tolist(), first)
     )
 
 
-def _was_chosen(trial: FrozenTrial, is_early: bool) -> bool:
-    """Whether the sampler chose its setting after the random start. Ours record that."""
+def _was_chosen(history: StudyHistory, row: int, is_early: bool) -> bool:
+    """Whether the sampler chose the trial's setting after the random start. Ours record that."""
+    trial = history.trials[row]
     if (fixed := fixed_params(trial)) and trial.params.keys() <= fixed.keys():
         return False
-    if metadata := read_metadata(trial):
-        return metadata.f is not None or metadata.repeats is not None
-    return not is_early
+    if not history.is_drawn[row]:
+        return True
+    metadata = read_metadata(trial)
+    return metadata.repeats is not None if metadata else not is_early
 
 
 class StopOnConvergence:

@@ -239,12 +239,11 @@ def searches(runs: int, jobs: int) -> None:
 
 @main.command()
 @yahpo_option
-@split_option
 @click.option("--runs", default=5, help="Seeds of each task.")
 @jobs_option
-def stopping(yahpo: Path, split: str, runs: int, jobs: int) -> None:
-    """The trials that each rule saves, and the regret that it adds, on the tuning tasks."""
-    names, measure = tasks.GROUPS[f"{split}-tuning"], partial(stopping_run, yahpo=yahpo)
+def stopping(yahpo: Path, runs: int, jobs: int) -> None:
+    """The trials that each rule saves, and the regret that it adds, on the report tasks."""
+    names, measure = tasks.GROUPS["report-tuning"], partial(stopping_run, yahpo=yahpo)
     table = _completed("stopping", runs_of({"imde": runs}, names), measure, jobs)
     spans = {name: scale.typical - scale.best for name, scale in scales("tuning", names).items()}
     units, rows = table.index.get_level_values("task").map(spans).to_numpy(), {}
