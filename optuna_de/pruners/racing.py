@@ -90,7 +90,8 @@ def mean_gaps(scores: Floats, leader: Floats, counts: Sequence[int]) -> Floats:
     """
     trials = np.repeat(np.arange(len(counts)), counts)
     with np.errstate(invalid="ignore"):
-        return np.bincount(trials, scores - leader) / np.asarray(counts)
+        gaps: Floats = np.bincount(trials, scores - leader) / np.asarray(counts)
+    return gaps
 
 
 def estimated_scores(scores: Scores, leader: Scores) -> Floats:
