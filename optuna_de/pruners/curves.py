@@ -16,6 +16,7 @@ from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.arrays import Floats
 from optuna_de.pruners.racing import mean_gaps
+from optuna_de.study.metadata import is_repeat
 from optuna_de.study.outcomes import outcome, signs_of
 
 _LEADERS = 5  # the best complete trials, whose gains bound those of a new one
@@ -223,7 +224,8 @@ class CurvePruner(BasePruner):
             self._cache = key, extrapolation
         if extrapolation is None:
             return False
-        return extrapolation.is_hopeless(Curve.of(trial.intermediate_values, sign), step)
+        curve = Curve.of(trial.intermediate_values, sign)
+        return extrapolation.is_hopeless(curve, step) and not is_repeat(trial)
 
 
 def _extrapolation(complete: Sequence[FrozenTrial], sign: float) -> Extrapolation | None:

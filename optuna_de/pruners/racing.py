@@ -18,6 +18,7 @@ from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.arrays import Floats, Mask
+from optuna_de.study.metadata import is_repeat
 from optuna_de.study.optuna_api import constraints_of
 
 Scores: TypeAlias = Mapping[int, float]
@@ -134,7 +135,7 @@ class RacingPruner(BasePruner):
     def prune(self, study: Study, trial: FrozenTrial) -> bool:
         race = _race_of(study.get_trials(deepcopy=False), study.direction)
         stops = race.is_hopeless(_scores_of(trial, study.direction))
-        return bool(len(stops) and stops[-1])
+        return bool(len(stops) and stops[-1]) and not is_repeat(trial)
 
 
 def _race_of(trials: Iterable[FrozenTrial], direction: StudyDirection) -> Race:

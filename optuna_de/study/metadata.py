@@ -84,3 +84,9 @@ def read_metadata(trial: FrozenTrial) -> TrialMetadata | None:
     except (AttributeError, KeyError, TypeError, ValueError):
         return None
     return metadata if is_sound else None
+
+
+def is_repeat(trial: FrozenTrial) -> bool:
+    """Whether the trial measures the noise. If it were pruned, only lucky repeats would count."""
+    metadata = read_metadata(trial)
+    return metadata is not None and metadata.repeats is not None
