@@ -87,7 +87,6 @@ class Auto(Algorithm[AutoState]):
 
     @property
     def revision(self) -> int:
-        """1 changed the runs with integers or inequalities."""
         return 1
 
     def resolved(self, dim: int) -> Self:

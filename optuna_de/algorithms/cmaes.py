@@ -1,7 +1,7 @@
 """One run of CMA-ES in the unit cube, for `Auto`. Unlike crossover, it ignores rotation.
 
 It follows Hansen, "The CMA Evolution Strategy: A Tutorial", with negative weights. Points come in
-mirrored pairs, and the covariance is kept as its Cholesky factor.
+mirrored pairs and are reflected at the bounds, and the covariance is kept as its Cholesky factor.
 """
 
 from __future__ import annotations

@@ -1,5 +1,16 @@
 """DE-EDM (Chacón Castillo and Segura, "Differential Evolution with Enhanced Diversity
-Maintenance"). Equation numbers are that paper's."""
+Maintenance"). Equation numbers are that paper's.
+
+Where the paper and its authors' program differ, or leave a choice:
+
+- D_t reaches 0 at 0.95 of the budget, as in the paper; the program gets there at 0.909.
+- CR is normal around 0.2 or 0.9, as in the paper; the program has 0.1 for the first.
+- F's scale is half the progress, as in section 4 and the program; the paper's list of settings
+  does not halve it.
+- As in the program, a child meets only the elite of its slot, and elites keep their order.
+- The pool keeps duplicates, such as a child that has just become an elite. While D_t is above 0 a
+  copy is too close to survive on merit; after that, copies can fill several places.
+"""
 
 from __future__ import annotations
 

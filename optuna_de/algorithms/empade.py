@@ -1,5 +1,25 @@
 """EMPADE (Bao, Chen, Pang and Wang, "An Adaptive Differential Evolution Based on
-Multi-subpopulation for Global Optimization"). Equation numbers are that paper's."""
+Multi-subpopulation for Global Optimization"). Equation numbers are that paper's.
+
+The equations are garbled in our copy, so this is a reconstruction:
+
+- Eqs. 2 and 3 are read as exp(QF / DS) / 2 and exp(QF DS) / 2. They are learning rates, capped at
+  1, towards the Lehmer mean of successful F and the mean of successful CR. As plain factors they
+  drive CR to 0 more often, which is far worse on CEC 2014 F1 and F4, and better on F10.
+- DS is a third's share of the mean distances to the centroids, and QF its share of the best values.
+  Both are 1/3 where an amount is not positive.
+- The overall best replaces each third's best for one generation only, as in MPEDE's migration. On
+  six functions that lies on average 0.7 of the paper's deviations from its means. Replacing the
+  worst lies at 0.9, which five runs cannot tell from it, and no migration at 1.8 (the experiment
+  `empade_readings`).
+- Donors, pbest and pbad come from the whole population.
+- The middle third has no crossover, and does not use the archive.
+- F is Cauchy and CR normal, both with scale 0.1.
+- Replaced parents enter one archive, trimmed at random to N.
+- N falls with the square of the progress, and the worst members go, where the text has poor ones
+  "randomly selected and removed".
+- For the paper's EMPADE 1 and 2 we assume JADE's adaptation.
+"""
 
 from __future__ import annotations
 
@@ -113,7 +133,7 @@ class EMPADE(Algorithm[EMPADEState]):
 
     @property
     def revision(self) -> int:
-        return 1  # before it there was no elite migration
+        return 1
 
     def sharing(self, state: EMPADEState) -> Population:
         """Algorithm I, step 5a: the overall best stands in for each group's own."""

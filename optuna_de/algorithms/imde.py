@@ -1,5 +1,18 @@
 """IMDE (Ramos-Michel and others, "Improving metaheuristic algorithm design through inequality and
-diversity analysis"). Equation numbers are that paper's."""
+diversity analysis"). Equation numbers are that paper's.
+
+Our readings of the paper:
+
+- The start is uniform, where it says "normally distributed over the search space".
+- A settlement with fewer than 4 members takes the nearest spare ones.
+- The relative diversity is the settlement's over the sum of all first diversities, capped at 1.
+- CR is random where the Gini index "cannot be calculated". Eq. 9 gives a number for negative values
+  too, so we take that to mean an index above 1, or values that sum to 0. The paper's tables agree:
+  Schwefel 2.26 ends at -12,500 ± 68 there, at -12,560 here, and at -11,430 if any negative value
+  makes CR random; Styblinski-Tang at -1,170 and -1,175 (the experiment `imde_negative`).
+- Crossover always takes one gene from the mutant, so a CR of 0 changes one gene at a time.
+- Genes that leave the box are clipped.
+"""
 
 from __future__ import annotations
 
@@ -101,7 +114,7 @@ class IMDE(Algorithm[IMDEState]):
 
     @property
     def revision(self) -> int:
-        return int(self.gini == "raw")  # before it a negative value made CR random
+        return int(self.gini == "raw")  # the correction concerns negative values alone
 
     def niching(self) -> dict[str, float]:
         return {"k": self.k}

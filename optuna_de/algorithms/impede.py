@@ -1,5 +1,13 @@
 """IMPEDE (Bashir and others, "Improving Performance of Differential Evolution Using
-Multi-Population Ensemble Concept"). Equation numbers are that paper's."""
+Multi-Population Ensemble Concept"). Equation numbers are that paper's.
+
+Our readings of the paper:
+
+- Selection follows eq. 11; its Algorithm 3 has the inequality backwards.
+- pn stays between 2 and N // 4.
+- K, which it calls a constant between 0 and 1, is drawn uniformly for each child.
+- Donors come from the group, and the best from the whole population.
+"""
 
 from __future__ import annotations
 

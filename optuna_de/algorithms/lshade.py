@@ -1,5 +1,5 @@
 """L-SHADE (Tanabe and Fukunaga, "Improving the Search Performance of SHADE Using Linear
-Population Size Reduction")."""
+Population Size Reduction"). The archive takes replaced parents."""
 
 from __future__ import annotations
 

@@ -1,5 +1,12 @@
 """L-SRTDE (Stanovov and Semenkin, "Success Rate-based Adaptive Differential Evolution L-SRTDE
-for CEC 2024 Competition"), with the two operators that its successors added as settings."""
+for CEC 2024 Competition"), with the two operators that its successors added as settings.
+
+Targets are drawn with replacement from a ring of the latest successes, and a child that is no worse
+than its target overwrites the ring's next place. Our choices:
+
+- A whole generation is bred before any child enters the ring, and donors need not differ.
+- A generation without a gain leaves the memories alone.
+"""
 
 from __future__ import annotations
 

@@ -1,5 +1,15 @@
 """MIDE (Gupta and others, "Multiple Elite Individual Guided Piecewise Search-Based Differential
-Evolution"). Equation numbers are that paper's, and line numbers its Algorithm 1's."""
+Evolution"). Equation numbers are that paper's, and line numbers its Algorithm 1's.
+
+Our readings of the paper:
+
+- It never gives g_L. Successful F and CR accumulate over a piece.
+- Eq. 8 has a typo; `weighted_centre` has our weights.
+- Eq. 9 uses the current N, and ties in success go to the fitter member.
+- Success counts are also cleared with each piece, as in eq. 10; Algorithm 1 omits that.
+- The archive is read as it stood at the generation's start, and the population stands in while it
+  is empty.
+"""
 
 from __future__ import annotations
 

@@ -1,5 +1,13 @@
 """MPEDE (Wu, Mallipeddi, Suganthan, Wang and Chen, "Differential evolution with
-multi-population based ensemble of mutation strategies")."""
+multi-population based ensemble of mutation strategies").
+
+We draw donors from the group, and leave each strategy at least 4 members. The rest is as in the
+authors' program:
+
+- Each generation the overall best stands in for every group's worst member, as target, donor and
+  pbest. That slot's child must beat the migrant, and its gain counts against the migrant's value.
+- p is 0.04, the first reward goes to the pbest group, and the archive drops duplicates.
+"""
 
 from __future__ import annotations
 
@@ -83,7 +91,7 @@ class MPEDE(Algorithm[MPEDEState]):
 
     @property
     def revision(self) -> int:
-        return 1  # before it there was no elite migration, and p was 0.05
+        return 1
 
     def _split(self, size: int, rewarded: int, rng: Rng) -> Groups:
         indicator = max(4, int(self.indicator_share * size))

@@ -37,7 +37,8 @@ class Campaign(Comparison):
     def to_latex(self, algorithm: str | None = None, *, columns: int | None = None) -> str:
         """The table that a paper prints: the mean and deviation of the `results`, with tests.
 
-        The best mean is bold, and below stand the totals of +, = and -, and the mean ranks.
+        The best mean is bold, and below stand the totals of +, = and -, and the mean ranks. A
+        character that plain LaTeX lacks is printed as its code point.
 
         Args:
             algorithm: The one from whose side the marks are; the first by default.
@@ -52,6 +53,8 @@ class Campaign(Comparison):
 
     def to_iohanalyzer(self, path: str | os.PathLike[str]) -> Path:
         """Writes every improvement of every run in IOHprofiler's format, which IOHanalyzer reads.
+
+        If the tasks differ in direction, maximised values are negated.
 
         Args:
             path: A folder, or a file that ends in .zip, which IOHanalyzer's web page takes.

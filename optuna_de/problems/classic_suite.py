@@ -1,4 +1,8 @@
-"""The IMDE paper's functions, with their usual bounds. docs/campaigns.md lists them."""
+"""The IMDE paper's functions. It only names them, so they have their usual forms and bounds.
+
+`quartic` has no noise. The paper's two penalty functions must differ from these usual ones, as no
+algorithm there gets under 70.
+"""
 
 from __future__ import annotations
 
