@@ -37,15 +37,15 @@ class IMDESampler(EvolutionSampler):
 
     It takes float, integer, categorical and conditional parameters, constraints, any pruner and
     several objectives. A NaN, an infinity or a diverged loss is read as a failure. All its state
-    is in the study, so workers can share it and a resumed study goes on as if never stopped.
+    is in the study, so workers can share it and one stopped between trials resumes exactly.
 
     A setting left at `None` takes the preset's value, or else the default of `IMDE`.
 
     Args:
         seed: Makes the study reproducible. Workers may share it.
         n_trials: The planned number of trials, if known; variants with a schedule fit it to that.
-        preset: "tuning", the default, suits tens to hundreds of costly trials: 10 members, no
-            repeated configurations, and children screened by a model. "paper" is the algorithm
+        preset: "tuning", the default, suits tens to hundreds of costly trials: 10 members,
+            whose children are screened by a model. "paper" is the algorithm
             as published.
         cost_aware: Weighs each child's promise against its predicted cost, which is learnt from
             `trial.user_attrs["cost"]`, or else from durations. False by default.

@@ -25,6 +25,7 @@ class Conditions:
     def __init__(self, points: Floats, discrete: Mask) -> None:
         active = ~np.isnan(points)
         unexplained = active.any(axis=0) & ~active.all(axis=0)
+        # A switch's column, its known values, and the parameters that each value switches off.
         self._rules: list[tuple[int, Floats, Mask]] = []
         if not unexplained.any():
             return

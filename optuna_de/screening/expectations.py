@@ -13,8 +13,8 @@ from optuna_de.screening.models.gp import PriorMean, Trend, flat
 
 _LINEAR_WEIGHT = 0.3  # against 1 for a log range; a size or a share is often best at one end
 _FADED = 28  # observations, by which the study's own values decide alone
-_WORSE_AT_EDGES = 1.4  # deviations of the process
-_LESS_TO_LEARN = 0.7
+_EDGE_MEAN = 1.4  # deviations of the process
+_DEVIATION_DECAY = 0.7  # of the predicted deviation, per unit of nearness
 _BOWL = 0.5  # the weight of the quadratic trend
 _ROWS_FOR_BOWL = 20  # with fewer, a good first step to a bound is mistaken for the trend
 
@@ -48,7 +48,7 @@ class Edges:
 
     def discounts(self, points: Floats) -> Floats:
         """The factor by which each point's predicted deviation counts."""
-        return np.exp(-_LESS_TO_LEARN * self.nearness(points))
+        return np.exp(-_DEVIATION_DECAY * self.nearness(points))
 
 
 def prior_mean(
@@ -63,7 +63,7 @@ def prior_mean(
     def trend(points: Floats) -> Trend:
         mean, basis = belief(points)
         if edges:
-            mean = mean + _WORSE_AT_EDGES * edges.nearness(points)
+            mean = mean + _EDGE_MEAN * edges.nearness(points)
         if count >= _ROWS_FOR_BOWL:
             squares = 12.0 * (points[:, ~categorical] - 0.5) ** 2 - 1.0  # 0 on average
             squares[np.isnan(squares)] = 0.0

@@ -62,6 +62,7 @@ class Niche(NamedTuple):
 
     @property
     def scope(self) -> str:
+        """The name under which its model's fit is stored."""
         return "home" if self.radius is None else "rival"
 
 
@@ -75,7 +76,7 @@ class Distances:
             np.exp(-fit.scales[:-1]) if fit and not fit.rotated else np.ones(past.shape[1])
         )
         # Two choices are as far apart as 0.7 of a number's range.
-        shares = (self._weights / (1 + categorical))[self._inputs.owners]
+        shares = (self._weights / (1 + categorical))[self._inputs.parameter_of]
         self._stretch = self._inputs.widths * np.sqrt(shares)
         self._points = self._inputs(past) * self._stretch
 
@@ -123,34 +124,20 @@ class Niching:
         if not gaps[len(gaps) // 2]:  # the best lies on a plateau, and marks no place
             return WholeSpace(min_distance=radius)
         apart = distances.between(order)
-        among = apart[:, order]
-        in_branch = np.isfinite(among[0])  # the incumbent's
+        in_branch = np.isfinite(apart[0, order])  # the incumbent's
         active = int(np.count_nonzero(~np.isnan(past.points[incumbent])))
-        typical = _typical_gap(gaps, among <= radius)
-        little = _CONVERGED * typical
+        typical, age = _typical_gap(gaps, apart[:, order] <= radius), len(past) - incumbent
 
-        # The best few agree when a search has converged; more parameters need more of them.
-        kth_best, age = gaps[in_branch][3 + active // 4 :][:1], len(past) - incumbent
-        has_stalled = age > min(_PATIENCE + 5 * active, RECENT_ROWS)
         # Points that the user dictated, such as one setting with several seeds, agree anyway.
-        has_searched = step >= min(len(past), _FIRST_LOCAL_STEP)
-        if self.k == 1 or not (has_searched and (has_stalled or (kth_best <= little).any())):
+        may_leave = self.k > 1 and step >= min(len(past), _FIRST_LOCAL_STEP)
+        if not (may_leave and _has_converged(gaps[in_branch], typical, active, age)):
             has_enough = step >= _FIRST_LOCAL_STEP and np.count_nonzero(in_branch) >= active + 3
             is_local = has_enough and _REFINING[step % len(_REFINING)] == "incumbent"
             return Niche(incumbent) if is_local else WholeSpace()
 
-        # Another branch is one settlement, whatever its size.
+        # Another branch is one niche, whatever its size.
         radii = np.where(in_branch, radius, np.finfo(float).max)
-        leaders, bounds = _promising_leaders(
-            gaps, among <= radii[:, None], apart <= radii[:, None], little
-        )
-        # A poor branch may be untuned. A poor place in this one is likelier a slope or a plateau.
-        is_close = ~in_branch[leaders] | (gaps[leaders] < _LARGEST_GAP * typical)
-        leaders, bounds = leaders[is_close], bounds[is_close]
-        # Branches come first, as they are few and sure to differ; the most hopeful of them leads.
-        by_hope = np.where(in_branch[leaders], np.inf, bounds).argsort(kind="stable")
-        rivals = leaders[by_hope][: self.k - 1]
-
+        rivals = _rivals(gaps, apart <= radii[:, None], order, in_branch, typical)[: self.k - 1]
         cycle: tuple[str, ...] = _EXPLORING
         if len(rivals):
             cycle = _WITH_BASINS if in_branch[rivals].all() else _WITH_BRANCHES
@@ -177,21 +164,31 @@ def _typical_gap(gaps: Floats, near: Mask) -> float:
     return float(statistics.median(spread[~failed_values(spread)].tolist()))
 
 
-def _promising_leaders(
-    gaps: Floats, near: Mask, tried: Mask, little: float
-) -> tuple[Indices, Floats]:
-    """The leaders that might overtake the incumbent, best first, and the gap each might reach.
+def _has_converged(gaps: Floats, typical: float, dim: int, age: int) -> bool:
+    """Whether the best few `gaps` agree, or the incumbent is old. More parameters take longer."""
+    kth_best = gaps[3 + dim // 4 :][:1]
+    has_stalled = age > min(_PATIENCE + 5 * dim, RECENT_ROWS)
+    return has_stalled or bool((kth_best <= _CONVERGED * typical).any())
 
-    `near` marks the sound points around each point, and `tried` the failed ones too.
+
+def _rivals(gaps: Floats, around: Mask, order: Indices, in_branch: Mask, typical: float) -> Indices:
+    """The ranks of the leaders whose niches might overtake the incumbent, the likeliest first.
+
+    `around` has a row for each rank, and marks the observations in its niche, failed ones too.
     """
+    near = around[:, order]
     leaders = np.flatnonzero(~np.tril(near, -1).any(axis=1))[1:]
     is_kth_best = near[leaders].cumsum(axis=1) == _NICHE_MEMBERS
-    is_young = tried[leaders].sum(axis=1) < 2 * _NICHE_MEMBERS
+    is_young = around[leaders].sum(axis=1) < 2 * _NICHE_MEMBERS
     spreads = np.where(
         is_kth_best.any(axis=1),
         gaps[is_kth_best.argmax(axis=1)] - gaps[leaders],
         np.where(is_young, np.inf, 0.0),
     )
     bounds = gaps[leaders] - _OPTIMISM * spreads
-    is_hopeful = (bounds < 0) & (spreads > little)
-    return leaders[is_hopeful], bounds[is_hopeful]
+    is_hopeful = (bounds < 0) & (spreads > _CONVERGED * typical)
+    # A poor branch may be untuned. A poor place in this one is likelier a slope or a plateau.
+    is_hopeful &= ~in_branch[leaders] | (gaps[leaders] < _LARGEST_GAP * typical)
+    leaders, bounds = leaders[is_hopeful], bounds[is_hopeful]
+    # Branches come first, as they are few and sure to differ.
+    return leaders[np.where(in_branch[leaders], np.inf, bounds).argsort(kind="stable")]

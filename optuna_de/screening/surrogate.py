@@ -29,13 +29,15 @@ ValueModel: TypeAlias = GaussianProcess[LogGap]
 WIDE = "wide"  # the scope of the model of the whole space
 LONG_SEARCH = 200  # evaluations, past which they are taken to be cheap, and our own time counts
 _OFFSETS = (0.1, 0.3, 1.0, 4.0, 30.0)
-_FOCUS = 0.12  # nats per value and per e-fold of the offset, since the best values matter most
+_OFFSET_PENALTY = (
+    0.12  # nats per value and per e-fold of the offset, since the best values matter most
+)
 _MOST_PENDING = 32
 _ROWS_TO_FIT = 16  # with fewer, the priors' length scales pick better trials than fitted ones
-_SURE = math.log(0.9)
+_LIKELY_SUCCESS = math.log(0.9)
 _SUCCESS_POWER = 3.0  # of the chance to succeed; at 1, most trials near an edge fail
 _FEASIBILITY_POWER = 2.0  # of the chance to be feasible, which is better known
-_LEAST_CHANCE, _VETO = 0.3, 1000.0
+_LEAST_CHANCE, _UNSAFE_PENALTY = 0.3, 1000.0
 _COST_EXPONENT = 0.7  # at 1, settings that are worth their cost come too late
 
 
@@ -63,7 +65,7 @@ def value_model(
     values = past.values[rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS)
     if (transform := LogGap.of(values, _OFFSETS)) is None:
         return None
-    preference = _FOCUS * len(rows) * np.log(_OFFSETS)
+    preference = _OFFSET_PENALTY * len(rows) * np.log(_OFFSETS)
     transform = replace(transform, log_jacobians=transform.log_jacobians - preference)
     points = past.points[rows]
     if pending is not None:
@@ -113,14 +115,14 @@ class Surrogate:
         if values and is_feasible.any():
             # A pending point may count as the best only if it is expected to succeed.
             pending = pending[-_MOST_PENDING:]
-            is_sure = self._log_success(pending) + self._log_feasibility(pending) >= _SURE
+            is_sure = self._log_success(pending) + self._log_feasibility(pending) >= _LIKELY_SUCCESS
             self.incumbent = float(values.means[np.append(is_feasible, is_sure)].min())
 
     def log_weight(self, points: Floats) -> Floats:
         """The log of an acquisition's weight by the chances to succeed and to be feasible."""
         success = self._log_success(points)
         # Once the safe region has nothing left to gain, a weight alone would not keep trials in it.
-        veto: Floats = _VETO * np.maximum(1 - np.exp(success) / _LEAST_CHANCE, 0)
+        veto: Floats = _UNSAFE_PENALTY * np.maximum(1 - np.exp(success) / _LEAST_CHANCE, 0)
         return _SUCCESS_POWER * success - veto + _FEASIBILITY_POWER * self._log_feasibility(points)
 
     def _log_success(self, points: Floats) -> Floats:
@@ -164,6 +166,7 @@ class Modeller:
         return self.is_stale(scope) and self.count >= _ROWS_TO_FIT
 
     def dated(self, scope: Scope, fit: Fit) -> Fits:
+        """A new `fit`, marked with this evaluation's number."""
         return {scope: replace(fit, number=self.number)}
 
     def values(
@@ -182,7 +185,7 @@ class Modeller:
         )
         return model, self.dated(scope, model.fit) if model and refit else {}
 
-    def around(
+    def with_constraints(
         self, values: ValueModel | None, scope: Scope, past: Observations
     ) -> tuple[Surrogate, Fits]:
         """The surrogate that has this model of the `values`, and any new fits of its margins."""
@@ -201,7 +204,7 @@ class Modeller:
         """The surrogate of `past`, and the fits that are new."""
         past = past.without_divergence()
         values, value_fits = self.values(scope, past) if reads_values else (None, {})
-        surrogate, margin_fits = self.around(values, scope, past)
+        surrogate, margin_fits = self.with_constraints(values, scope, past)
         return surrogate, value_fits | margin_fits
 
     def per_cost(self, log_gains: Floats, points: Floats) -> Floats:

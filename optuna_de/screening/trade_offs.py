@@ -118,7 +118,7 @@ class TradeOff:
         at_floor = self.at_floor(objectives[past.has_value])
         floors = np.where(at_floor, self.front.min(axis=0), -np.inf)[axes]
         gain = HypervolumeImprovement(models, front, self.reference[axes], floors, rng)
-        risks, margin_fits = modeller.around(models[0], WIDE, past)
+        risks, margin_fits = modeller.with_constraints(models[0], WIDE, past)
         children = screening.ranked(lambda points: gain(points) + risks.log_weight(points))
         return Picked(children, fits | margin_fits)
 

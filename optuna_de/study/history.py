@@ -90,8 +90,8 @@ class StudyHistory:
     def update(self, study: Study) -> None:
         """Catches up with the study."""
         fresh, running = self._unread(study.get_trials(deepcopy=False))
-        self.running = [(trial, self._note(trial)) for trial in running]
-        all_metadata = [self._note(trial) for trial in fresh]
+        self.running = [(trial, self._read_metadata(trial)) for trial in running]
+        all_metadata = [self._read_metadata(trial) for trial in fresh]
         for trial, metadata in zip(fresh, all_metadata, strict=True):
             self.ranges.see(trial, (metadata and metadata.held) or ())
         known = len(self.finished)
@@ -112,7 +112,7 @@ class StudyHistory:
             self._add(fresh, all_metadata)
 
     def rows_after(self, read: int) -> Indices:
-        """Those of the finished trials, less the first so many that were `read`."""
+        """The rows of the finished trials, less the first so many that were `read`."""
         return np.array([trial.number for trial in self.finished[read:]], dtype=np.intp)
 
     def finished_between(self, first: int, stop: int) -> Indices:
@@ -133,7 +133,7 @@ class StudyHistory:
         return members
 
     def typical_value(self) -> float:
-        """That of the first complete trials that were not enqueued; minus infinity without any."""
+        """The median of the first complete trials not enqueued; minus infinity without any."""
         is_ordinary = self.is_finished & ~self.pruned & (self.values < np.inf)
         is_ordinary[self._enqueued] = False
         first = self.values[is_ordinary][:ORDINARY_RESULTS].clip(-_LARGEST, _LARGEST)
@@ -161,7 +161,7 @@ class StudyHistory:
         self.count = count
         return fresh, [trial for trial in present if trial.state == TrialState.RUNNING]
 
-    def _note(self, trial: FrozenTrial) -> TrialMetadata | None:
+    def _read_metadata(self, trial: FrozenTrial) -> TrialMetadata | None:
         metadata, number = read_metadata(trial), trial.number
         if fixed_params(trial) or (metadata and metadata.start is not None):
             _include(self._enqueued, number)

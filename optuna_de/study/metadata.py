@@ -78,6 +78,7 @@ def read_metadata(trial: FrozenTrial) -> TrialMetadata | None:
             and isinstance(metadata.weights, list | None)
             and all(0 <= weight <= 1 for weight in metadata.weights or ())
             and isinstance(metadata.start, int | None)
+            and isinstance(metadata.repeats, int | None)
             and isinstance(metadata.held, list | None)
             and isinstance(metadata.plan, dict | None)
         )

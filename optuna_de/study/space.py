@@ -106,7 +106,7 @@ class Space:
         return len(self.names)
 
     def choices(self, column: int) -> list[Any]:
-        """Those of a categorical, in the order of their cells."""
+        """The choices of a categorical, in the order of their cells."""
         return self._choices[column].values
 
     def _warped(self, numbers: Floats) -> Floats:

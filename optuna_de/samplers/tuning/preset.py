@@ -66,12 +66,13 @@ class TuningPreset:
         self._catch_up()
         history, space, number = self.history, self.history.space, trial.number
         stage, rng = self.evolution.stage_of(number), self._design.rng(number)
-        start = self.warm_start.start_for(trial)
-        guess = self.warm_start.start(start, space.distributions)
+        start = self.warm_start.start_key(trial)
+        guess = self.warm_start.values_of(start, space.distributions)
         pinned = pinned_genes(
             history, {**guess, **fixed}, self._design, number, self.evolution.size
         )
         conditions = self._conditions()
+        # `pending` has the likeliest point of each running trial, and `running` all that it may be.
         pending, running = self._tried.running(number, conditions)
         if start is None:
             pinned = self._tried.retries.with_choice(pinned, pending, conditions.switches)
@@ -97,18 +98,19 @@ class TuningPreset:
     def draw(self, study: Study, trial: FrozenTrial, name: str, kind: BaseDistribution) -> Any:
         """A value for a new parameter, or for one whose range here excludes the bred value."""
         self._catch_up()
-        if believed := self.warm_start.believed(trial, name, kind):
-            return believed[name]
+        if guessed := self.warm_start.first_value(trial, name, kind):
+            return guessed[name]
         space, alone, metadata = self.history.space, Space({name: kind}), read_metadata(trial)
         preferred = lone_genes(space, alone, trial, self._design, self.history.step(trial.number))
         rng = self._design.rng(trial.number, len(trial.params), 2)
         genes = np.append(preferred, alone.alternatives(0, _SPARE_DRAWS, rng))[:, None]
         if metadata and name in metadata.genes and name in space.distributions:
+            # The trial's own range excludes the bred value: take the nearest that repeats no trial.
             bred = space.params(np.nan_to_num(space.read_genes([metadata.genes])[0]))
             numbers = space.read([bred | trial.params | alone.params(gene) for gene in genes])
             row = self._tried.first_untried(space.encode(numbers), numbers[:0])
             return alone.params(genes[len(preferred) - 1 if row is None else row])[name]
-        if alone.discrete[0]:
+        if alone.discrete[0]:  # trials that meet a new parameter together should part ways
             return alone.params(_least_taken(study, trial, alone, alone.snap(genes)))[name]
         return alone.params(genes[0])[name]
 
@@ -206,7 +208,7 @@ class TuningPreset:
     def _belief(
         self, past: Observations, rows: Indices, warping: Warping, step: int
     ) -> tuple[Belief | None, list[float] | None]:
-        """That of the sources, on warped genes, and their weights if they are new."""
+        """What the sources expect of warped genes, and their weights if they are new."""
         if not self._transfer.has_belief(step):
             return None, None
         values = self.history.objectives[rows] if self.history.has_front else past.values[:, None]

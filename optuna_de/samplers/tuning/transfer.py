@@ -45,7 +45,7 @@ class Transfer:
     def belief(
         self, step: int, points: Floats, values: Floats
     ) -> tuple[Belief, list[float] | None]:
-        """That of the best sources, and the weights of all if they are new.
+        """What the best sources expect, and the weights of all if they are new.
 
         They are weighed as often as the models are refitted, by the column of the study's
         `values` that they order best.

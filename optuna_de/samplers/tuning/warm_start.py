@@ -57,24 +57,26 @@ class WarmStart:
             return all([params[name]] == [start[name]] for name in names)
         return False
 
-    def start_for(self, trial: FrozenTrial) -> int | None:
+    def start_key(self, trial: FrozenTrial) -> int | None:
         """The key of what the `trial` is to try. A retried one has the metadata of its original."""
         if metadata := read_metadata(trial):
             return metadata.start
         return None if fixed_params(trial) else self._untried()
 
-    def start(self, key: int | None, distributions: dict[str, BaseDistribution]) -> dict[str, Any]:
+    def values_of(
+        self, key: int | None, distributions: dict[str, BaseDistribution]
+    ) -> dict[str, Any]:
         """The valid values of that setting, if it is ours."""
         return {} if key is None else nearest_values(self._starts.get(key, {}), distributions)
 
-    def believed(self, trial: FrozenTrial, name: str, kind: BaseDistribution) -> dict[str, Any]:
+    def first_value(self, trial: FrozenTrial, name: str, kind: BaseDistribution) -> dict[str, Any]:
         """The value of the `trial`'s own start, or of any start for a parameter that is new."""
         metadata, history = read_metadata(trial), self._history
         keys = [metadata.start if metadata else None]
         # Trials that begin the study together must part ways.
         if name not in history.space.distributions and (history.finished or trial.number == 0):
             keys += self._starts
-        return next(filter(None, (self.start(key, {name: kind}) for key in keys)), {})
+        return next(filter(None, (self.values_of(key, {name: kind}) for key in keys)), {})
 
     def new_faults(self, trial: FrozenTrial) -> list[str]:
         """New warnings of guesses and sources that do not match what the study has asked for."""

@@ -18,7 +18,7 @@ _NEWTON_STEPS = 12
 _RANDOM_FAILURE_PENALTY = 12.0  # nats if all were to fail; chance seldom strikes most trials
 _FAILURE_RADIUS = 0.7  # of the distance to the nearest success, within which a failure counts
 RECENT_FAILURE = 12  # evaluations, for which a failure rules its place out
-_LASTING_DOUBT = math.log(0.5)
+_OLD_FAILURE_LOG_WEIGHT = math.log(0.5)
 _LARGEST_DEFICIT = 3.0  # nats behind the best evidence, past which no sharper edge is tried
 
 
@@ -58,7 +58,7 @@ class Classifier:
         squares = squared_distances(points - self._origin, self._points - self._origin)
         to_success = squares[:, ~self._failed].min(axis=1, keepdims=True) + 1e-100
         doubts = np.log((squares[:, self._failed] + 1e-100) / to_success / _FAILURE_RADIUS**2)
-        lasting = doubts[:, ~self._is_recent].clip(_LASTING_DOUBT, 0.0).sum(axis=1)
+        lasting = doubts[:, ~self._is_recent].clip(_OLD_FAILURE_LOG_WEIGHT, 0.0).sum(axis=1)
         logs: Floats = np.minimum(doubts[:, self._is_recent].min(axis=1, initial=0.0), lasting)
         if self._weights is not None:
             logits = matern(points * self._stretch, self._points * self._stretch) @ self._weights

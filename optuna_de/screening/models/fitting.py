@@ -93,13 +93,13 @@ def unfitted_vector(genes: Floats, categorical: Mask) -> Floats:
 def negative_log_likelihood(
     vector: Floats,
     points: Floats,
-    owners: Indices,
+    parameter_of: Indices,
     targets: Floats,
     outliers: Floats,
     basis: Floats,
 ) -> tuple[float, Floats]:
     """Its value and its gradient, at the best mean and variance."""
-    z = points * (ROOT_5 * np.exp(-vector[owners]))
+    z = points * (ROOT_5 * np.exp(-vector[parameter_of]))
     r = np.sqrt(squared_distances(z, z))
     decay, noise, extra = np.exp(-r), math.exp(vector[-2]), math.exp(vector[-1]) * outliers
     slope = (1.0 + r) * decay
@@ -114,7 +114,7 @@ def negative_log_likelihood(
     inverse -= np.outer(weights, weights / variance)
     slope *= inverse
     by_coordinate = ((z * z).T @ slope.sum(axis=1) - (z * (slope @ z)).sum(axis=0)) / 3.0
-    gradient = np.bincount(owners, by_coordinate, len(vector)).astype(float, copy=False)
+    gradient = np.bincount(parameter_of, by_coordinate, len(vector)).astype(float, copy=False)
     gradient[-2:] = noise * inverse.trace() / 2, extra @ inverse.diagonal() / 2
     return float(value), gradient
 
@@ -154,7 +154,7 @@ def refitted(
 
     def fitted(start: Floats, rotated: bool) -> tuple[float, Floats, bool]:
         features = InputTransform(genes, categorical, rotated)
-        data = features(genes), features.owners, targets, outliers, basis
+        data = features(genes), features.parameter_of, targets, outliers, basis
 
         def loss(vector: Floats) -> tuple[float, Floats]:
             value, gradient = negative_log_likelihood(vector, *data)

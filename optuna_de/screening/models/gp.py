@@ -88,7 +88,7 @@ class GaussianProcess(Generic[Transform]):
 
         def condition(vector: Floats, rotated: bool) -> None:
             self._inputs = InputTransform(known, labels, rotated)
-            self._stretch = np.exp(-vector[self._inputs.owners])
+            self._stretch = np.exp(-vector[self._inputs.parameter_of])
             noise = np.full(len(points), math.exp(vector[-2]))
             noise[:count] += math.exp(vector[-1]) * outliers
             self._condition(self.scaled(points), trend, noise)

@@ -24,7 +24,7 @@ class InputTransform:
     the axes.
 
     Attributes:
-        owners: The parameter that each coordinate belongs to.
+        parameter_of: The parameter that each coordinate belongs to.
         widths: The spread that each coordinate was divided by.
     """
 
@@ -52,7 +52,7 @@ class InputTransform:
         self._choices = np.concatenate([np.empty(0), *choices])
         self._unseen = np.flatnonzero(self._choices == _UNSEEN)
         self.widths: Floats = np.append(self._width, np.ones(len(self._choices)))
-        self.owners: Indices = np.concatenate([self._numeric, self._choice_columns])
+        self.parameter_of: Indices = np.concatenate([self._numeric, self._choice_columns])
 
     def __call__(self, genes: Floats) -> Floats:
         numbers: Floats = (genes[:, self._numeric] - self._centre) / self._width
