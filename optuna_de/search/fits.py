@@ -17,10 +17,11 @@ from numpy.random import RandomState
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.model_selection._validation import _fit_and_score
-from sklearn.utils.parallel import Parallel, delayed
+from sklearn.utils.parallel import delayed
 
 from optuna_de.search.candidates import Fit
 from optuna_de.search.interrupts import interruptible
+from optuna_de.search.sklearn_versions import Parallel
 
 Key = TypeVar("Key")
 Call: TypeAlias = dict[str, Any]

@@ -1,14 +1,16 @@
-"""What differs between the versions of scikit-learn from 1.6 on."""
+"""What differs between the versions of scikit-learn from 1.6 on, and a mend of its `Parallel`."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
+from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext
 from typing import Any, Self
 
 import sklearn
 from sklearn import linear_model
 from sklearn.model_selection._search import BaseSearchCV
+from sklearn.utils import parallel
 
 from optuna_de._support.missing import MissingMethod
 
@@ -69,6 +71,22 @@ class BaseSearch(BaseSearchCV):  # type: ignore[misc]
         set_callbacks = MissingMethod(
             f"A search's callbacks need scikit-learn 1.9, and this is {sklearn.__version__}."
         )
+
+
+class Parallel(parallel.Parallel):  # type: ignore[misc]
+    """Raises Dask's `KilledWorker`, where joblib would wait for ever.
+
+    Its Dask backend puts that error on the call's future, and never makes the callback.
+    """
+
+    def _wait_retrieval(self) -> bool:
+        with self._lock:
+            # Results that have arrived are handed over first.
+            futures = [] if self._jobs else [batch.job for batch in self._jobs_set]
+        for future in futures:
+            if isinstance(future, Future) and future.done():
+                future.result()
+        return bool(super()._wait_retrieval())
 
 
 class NoCallbacks:
