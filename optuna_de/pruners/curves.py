@@ -15,7 +15,7 @@ from optuna.pruners import BasePruner
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.arrays import Floats
-from optuna_de.pruners.racing import mean_gaps
+from optuna_de.pruners.racing import FEWEST_TO_RELATE, concordance, mean_gaps
 from optuna_de.study.metadata import is_repeat
 from optuna_de.study.outcomes import outcome, signs_of
 
@@ -26,7 +26,6 @@ _PACE_KEPT = 0.4  # of a trial's own recent pace, up to the end; curves flatten
 _LONGER = 3  # times the longest training so far, where their lengths differ
 _RECENT = 0.1  # the share of a trial's reports that give its present level
 _WARM_UP = 0.02  # of the steps; earlier reports show the initial weights, and little else
-_FEWEST_TO_RELATE = 3  # complete trials, to see how reports bear on a value in another unit
 _LARGEST_REPORT = 1e100  # so that no product of a report and a step overflows
 
 
@@ -73,12 +72,12 @@ def _link(curves: Sequence[Curve], values: Floats) -> _Link:
     for link in links:
         if np.allclose(link.summarize(curves), values, rtol=1e-6, atol=0):
             return link
-    has_enough = len(np.unique(values)) >= _FEWEST_TO_RELATE
+    has_enough = len(np.unique(values)) >= FEWEST_TO_RELATE
     # Training improves the reports, so their trend checks a direction that few values may mistake.
     is_rising = np.median([np.median(c.values) - c.values[0] for c in curves[:_LEADERS]]) > 0
     if has_enough and is_rising:
         links += [link._replace(sign=-1.0) for link in links]
-    agreements = [_concordance(link.summarize(curves), values) for link in links]
+    agreements = [concordance(link.summarize(curves), values) for link in links]
     link = links[int(np.argmax(agreements))]
     is_known = has_enough and max(agreements) > 0 and is_rising == (link.sign < 0)
     return link._replace(slope=_slope(link.summarize(curves), values), is_known=bool(is_known))
@@ -91,11 +90,6 @@ def _slope(summaries: Floats, values: Floats) -> float:
     # Where no two summaries differ, this takes the two units to share their zero.
     run, rise = float(np.median(np.abs(summaries))), float(np.median(np.abs(values)))
     return rise / run if rise and run else 1.0
-
-
-def _concordance(a: Floats, b: Floats) -> float:
-    """Kendall's tau, unscaled: the pairs that both order alike, less those that they do not."""
-    return float(np.sum(np.sign(a[:, None] - a) * np.sign(b[:, None] - b)))
 
 
 class Extrapolation:

@@ -6,6 +6,7 @@
 from __future__ import annotations
 
 import math
+import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -27,6 +28,8 @@ Scores: TypeAlias = Mapping[int, float]
 _MARGIN = 0.5  # standard errors; a wider one rarely saves a winner, and costs many fits
 _EARLY_SHARE = 0.2  # of the folds
 _RIVALS = 8
+FEWEST_TO_RELATE = 3  # complete trials, to see how reports bear on a value in another unit
+_MOST_TO_RELATE = 30  # the first ones, which differ the most
 
 
 @dataclass(frozen=True)
@@ -101,6 +104,11 @@ def estimated_scores(scores: Scores, leader: Scores) -> Floats:
     return np.array([scores.get(fold, leader[fold] + float(gap)) for fold in sorted(leader)])
 
 
+def concordance(a: Floats, b: Floats) -> float:
+    """Kendall's tau, unscaled: the pairs that both order alike, less those that they do not."""
+    return float(np.sum(np.sign(a[:, None] - a) * np.sign(b[:, None] - b)))
+
+
 def _by_fold(scores: Scores) -> Floats:
     return np.array([scores[fold] for fold in sorted(scores)])
 
@@ -110,7 +118,8 @@ class RacingPruner(BasePruner):
 
     Report each fold's own score, with the fold's index as the step, and return their mean. The
     steps can also be seeds or problem instances, and can come in any order. It is best to start
-    each trial on another fold. Nothing is pruned until a feasible trial is complete.
+    each trial on another fold. Nothing is pruned until one feasible trial is complete, or three if
+    the value is not the mean.
 
     Example:
         >>> import optuna, statistics
@@ -133,29 +142,46 @@ class RacingPruner(BasePruner):
         return f"{type(self).__name__}()"
 
     def prune(self, study: Study, trial: FrozenTrial) -> bool:
-        race = _race_of(study.get_trials(deepcopy=False), study.direction)
-        stops = race.is_hopeless(_scores_of(trial, study.direction))
+        sign = 1.0 if study.direction == StudyDirection.MAXIMIZE else -1.0
+        race = _race_of(study.get_trials(deepcopy=False), sign)
+        stops = race.is_hopeless(_scores_of(trial, sign))
         return bool(len(stops) and stops[-1]) and not is_repeat(trial)
 
 
-def _race_of(trials: Iterable[FrozenTrial], direction: StudyDirection) -> Race:
+def _race_of(trials: Iterable[FrozenTrial], sign: float) -> Race:
     """Only trials with the most steps count, since an objective may return early when told to."""
-    complete = {
-        trial.number: _finite(_scores_of(trial, direction))
+    complete = [
+        (trial, _finite(_scores_of(trial, sign)))
         for trial in trials
         if trial.state == TrialState.COMPLETE
         and math.isfinite(trial.values[0])
         and all(margin <= 0 for margin in constraints_of(trial).values())
-    }
-    race, folds = Race(), max(map(len, complete.values()), default=0)
-    for number, scores in complete.items():
-        if scores and len(scores) == folds:
-            race = race.after(number, scores)
+    ]
+    race, folds = Race(), max((len(scores) for _, scores in complete), default=0)
+    complete = [(trial, scores) for trial, scores in complete if scores and len(scores) == folds]
+    first = complete[:_MOST_TO_RELATE]
+    means = np.array([_by_fold(scores).mean() for _, scores in first])
+    if _values_follow(means, np.array([sign * trial.values[0] for trial, _ in first])):
+        for trial, scores in complete:
+            race = race.after(trial.number, scores)
     return race
 
 
-def _scores_of(trial: FrozenTrial, direction: StudyDirection) -> Scores:
-    sign = 1 if direction == StudyDirection.MAXIMIZE else -1
+def _values_follow(means: Floats, values: Floats) -> bool:
+    """Whether better reports are known to give a better value. If not, a race stops the winners."""
+    if np.allclose(means, values, rtol=1e-6, atol=0):
+        return True
+    agreement = concordance(means, values) if len(np.unique(values)) >= FEWEST_TO_RELATE else 0
+    if agreement < 0:
+        warnings.warn(
+            "RacingPruner stops nothing while the reported scores run against the returned values, "
+            "as an accuracy does against an error. Report the metric whose mean you return.",
+            stacklevel=1,
+        )
+    return agreement > 0
+
+
+def _scores_of(trial: FrozenTrial, sign: float) -> Scores:
     return {step: sign * value for step, value in trial.intermediate_values.items()}
 
 

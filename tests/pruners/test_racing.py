@@ -83,6 +83,23 @@ def test_only_a_feasible_trial_with_every_fold_leads():
     assert stops(study, {0: 10})
 
 
+def test_a_value_that_is_not_the_mean_must_follow_it_in_three_trials():
+    study = study_of()
+    for gap in range(3):
+        assert not stops(study, {0: -99})
+        add(study, {k: v - gap for k, v in BEST.items()}, value=100 - 4 * gap)
+    assert (stops(study, {0: -99}), stops(study, {0: 11})) == (True, False)
+
+
+def test_accuracies_beside_a_returned_error_stop_nothing():
+    study = study_of(direction="minimize")
+    for accuracy in (0.7, 0.9, 0.8):
+        assert not stops(study, {0: 0.99})
+        add(study, dict.fromkeys(range(3), accuracy), value=1 - accuracy)
+    with pytest.warns(UserWarning, match="run against"):
+        assert not stops(study, {0: 0.99})
+
+
 def test_stopped_trials_are_estimated_by_their_mean_gaps():
     scores, leader = np.array([39, 27, 11, math.nan]), np.array([40.0, 30, 10, 20])
     np.testing.assert_array_equal(mean_gaps(scores, leader, [2, 1, 1]), [-2, 1, math.nan])
