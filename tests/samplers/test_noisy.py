@@ -110,3 +110,9 @@ def test_of_many_trials_in_flight_one_is_a_repeat(name):
         for trial, value in [(trial := study.ask(), noisy(trial)) for _ in range(13)]:
             study.tell(trial, value)
     assert repeats_in(study) == [20]
+
+
+def test_a_repeat_whose_worker_was_killed_is_made_again():
+    study = run(IMDESampler(seed=0), trials=20)
+    noisy(study.ask())
+    assert summarize(run(IMDESampler(seed=0), trials=24, study=study)).noise > 0

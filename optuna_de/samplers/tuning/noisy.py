@@ -143,8 +143,13 @@ def _may_repeat(history: StudyHistory, screening: Screening, rows: Indices) -> M
 
 
 def _running_repeats(history: StudyHistory) -> list[int]:
-    """The trials whose settings are being trained again."""
-    return [made.repeats for _, made in history.running if made and made.repeats is not None]
+    """The trials whose settings are being trained again.
+
+    A killed worker's trial stays running for ever, so only the latest trials count.
+    """
+    since = history.count - _REPEAT_PERIOD
+    latest = (made for trial, made in history.running if trial.number >= since)
+    return [made.repeats for made in latest if made and made.repeats is not None]
 
 
 def _is_used_up(history: StudyHistory, tried: Tried) -> bool:
