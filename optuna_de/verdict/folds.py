@@ -51,10 +51,12 @@ class PairedFolds:
         own = self.scores[self.winner]
         if not (np.ptp(own) and self.test_ratio > 0):
             return Estimate.unmeasured(self.winner, float(own.mean()))
-        noise, maximum = self._contest()
+        variance, maximum = self._contest()
+        noise = self._noise(variance)
         deficit = np.nanmax([row.mean() for row in self.scores.values()]) - own.mean()
         # A winner that `refit` chose over the best mean has had less luck.
-        value, low, high = self._interval(own, max(noise * maximum - deficit, 0.0))
+        bias = max(noise * maximum - deficit, 0.0)
+        value, low, high = self._interval(own.mean() - bias, own.var(ddof=1), bias)
         return Estimate(self.winner, value, (low, min(high, self.ceiling)), noise)
 
     def gain(self) -> tuple[float, float, float] | None:
@@ -62,22 +64,25 @@ class PairedFolds:
         if self.untuned is None or not self.test_ratio > 0:
             return None
         gains = self.scores[self.winner] - self.untuned.scores
-        bias = self._noise(gains.var(ddof=1)) * self._contest()[1]
+        variance, maximum = self._contest()
+        # A few gains can agree by chance, and the many contenders show how much they vary.
+        variance = max(variance, gains.var(ddof=1))
+        bias = self._noise(variance) * maximum
         # Selection can explain a lead away, but cannot turn it into a loss.
-        return self._interval(gains, min(bias, max(gains.mean(), 0.0)))
+        return self._interval(gains.mean() - np.clip(gains.mean(), 0, bias), variance, bias)
 
-    def _interval(self, scores: Floats, bias: float) -> tuple[float, float, float]:
+    def _interval(self, mean: float, variance: float, bias: float) -> tuple[float, float, float]:
         """Student's, with Nadeau and Bengio's variance for splits that share training rows."""
-        count, value = len(scores), float(scores.mean() - bias)
-        error = math.sqrt(scores.var(ddof=1) * (1 / count + self.test_ratio))
+        count, value = len(self.scores[self.winner]), float(mean)
+        error = math.sqrt(variance * (1 / count + self.test_ratio))
         # The bias is right if the contenders are all equally good, and 0 if the winner is best.
         reach = math.hypot(float(stdtrit(count - 1, 0.95)) * error, bias)
         return value, value - reach, value + reach
 
     def _contest(self) -> tuple[float, float]:
-        """The noise of a contender's mean score, and how many such deviations the winner had.
+        """The variance of two contenders' difference on a split, and the winner's selection bias.
 
-        That is the expected maximum of one normal variable for each candidate in contention.
+        That bias, in deviations, is the expected maximum of one normal variable for each contender.
         Holding a split out of the choice would not do: the sampler has seen it, and with repeated
         or shuffled splits its rows are in the others.
         """
@@ -92,15 +97,19 @@ class PairedFolds:
             is_close: Mask = means < _IN_CONTENTION * errors
             return is_close
 
-        # At worst the scores of two good candidates are independent. If those in contention are
-        # equally good, the winner's leads are all noise, even on the one split that most have had.
-        variance = 2 * float(own.var(ddof=1))
+        # At worst two good candidates' scores are independent. Splits that are hard or easy for
+        # all overstate that. The scatter of the leads does not, but a race cuts off its tail.
+        most = variance = 2 * float(own.var(ddof=1))
+        if degrees := int((counts - 1).sum()):
+            variance = min(most, 2 * float(np.nansum((leads - means[:, None]) ** 2)) / degrees)
         if not (near := contenders(variance)).any():
             return 0.0, 0.0
-        variance = min(variance, float(np.nanmean(leads[near] ** 2)))
+        # If those in contention are equally good, the winner's leads are all noise, even on the
+        # one split that most have had.
+        variance = min(most, float(np.nanmean(leads[near] ** 2)))
         size = np.count_nonzero(contenders(variance)) + 1
         maximum = float(ndtri((size - 0.375) / (size + 0.25)))  # Blom's approximation
-        return self._noise(variance), maximum
+        return variance, maximum
 
     def _noise(self, variance: float) -> float:
         """Of one mean score, if two candidates' scores on a split differ with this `variance`."""

@@ -36,3 +36,14 @@ def test_candidates_that_the_race_stopped_were_rivals_too():
 def test_equal_scores_or_unknown_sizes_give_no_interval(row, test_ratio):
     found = folds_of(row, [0, 0.1, 0], test_ratio=test_ratio).estimate()
     assert (found.value, np.isnan(found.interval).all()) == (pytest.approx(np.mean(row)), True)
+
+
+def test_gains_that_agree_by_chance_do_not_beat_the_untuned_model():
+    winner, untuned = [0.7, 0.8, 0.9], [0.6, 0.701, 0.799]
+    gain, low, _ = folds_of(winner, [0.85, 0.7, 0.8], [0.8, 0.85, 0.7], untuned).gain()
+    assert low < 0 <= gain < 0.1
+
+
+def test_splits_that_are_hard_for_all_do_not_make_a_poor_candidate_a_rival():
+    folds = folds_of([0.1, 0.5, 0.9], [0.0, 0.401, 0.799])
+    assert folds.estimate().value == pytest.approx(0.5)
