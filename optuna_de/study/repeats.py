@@ -32,6 +32,11 @@ def repeated_settings(history: StudyHistory) -> list[Indices]:
     return found
 
 
+def later_repeats(repeated: list[Indices]) -> list[int]:
+    """All rows of the `repeated` settings but the first of each."""
+    return [row for rows in repeated for row in rows[1:].tolist()]
+
+
 def shows_noise(history: StudyHistory, repeated: list[Indices]) -> bool:
     """Whether one of the `repeated` settings has given different values."""
     values = (history.values[rows].tolist() for rows in repeated)

@@ -33,7 +33,7 @@ def confirm(
         objective: The study's own. It should train with a new seed each time.
         n_trials: The most trials to add.
         catch: As for `study.optimize`. A setting that fails is not trained again.
-        callbacks: As for `study.optimize`.
+        callbacks: As for `study.optimize`, except that `study.stop()` does not end the repeats.
 
     Raises:
         ValueError: If the study has several objectives, no complete and feasible trial, or
@@ -97,9 +97,13 @@ class _Repeater:
             self._left -= 1
 
     def __call__(self, study: Study, trial: FrozenTrial) -> None:
-        self._fitted = StudyModel(study)
-        if self.number is not None and trial.number not in self._fitted.trials_of(self.number):
+        self._fitted = fitted = StudyModel(study)
+        if self.number is not None and trial.number not in fitted.trials_of(self.number):
             self._failed.add(self.number)
+            asked = fitted.history.trials[self.number].params.keys()
+            if trial.state == TrialState.COMPLETE and trial.params.keys() != asked:
+                # The objective has gained or lost a parameter since that trial and its like.
+                self._failed.update(fitted.branch_of(self.number))
         self.enqueue(study)
         if self.number is None:
             study.stop()
@@ -111,12 +115,13 @@ def _next_repeat(fitted: StudyModel, failed: set[int]) -> int | None:
     Under noise this is LUCB (Kalyanakrishnan and others): of the leader and the rival whose
     interval reaches furthest past it, the one that has had fewer trials.
     """
+    history = fitted.history
+    others = [n for n in fitted.usable.tolist() if not (n in failed or history.retired[n])]
+    best = min(others, key=history.feasible_values.__getitem__, default=None)
+    if best is None or fitted.is_exact(best):
+        return None
     if not fitted.is_noisy:
-        values, history = fitted.history.feasible_values, fitted.history
-        if fitted.estimate().noise == 0:
-            return None
-        others = [n for n in fitted.usable.tolist() if not (n in failed or history.retired[n])]
-        return min(others, key=values.__getitem__, default=None)
+        return best
     contenders = [found for found in fitted.ranking if found.number not in failed][:_CONTENDERS]
     if not contenders:
         return None

@@ -16,7 +16,7 @@ from optuna_de.samplers.tuning.noisy import results_of
 from optuna_de.samplers.tuning.scales import Scales, candidate_warps
 from optuna_de.screening.noise import NoiseModel, Results, Smoother
 from optuna_de.study.history import StudyHistory
-from optuna_de.study.repeats import repeated_settings, shows_exactness, shows_noise
+from optuna_de.study.repeats import later_repeats, repeated_settings, shows_exactness, shows_noise
 
 _MOST_ROWS = 300
 _LEADERS = 10
@@ -69,16 +69,28 @@ class StudyModel:
         """The complete trials that have the setting of this one."""
         return next((rows for rows in self.repeated if number in rows), np.array([number]))
 
+    def branch_of(self, number: int) -> list[int]:
+        """The usable trials that have the same parameters' names as this one, the best first."""
+        trials, values = self.history.trials, self.history.feasible_values
+        names = trials[number].params.keys()
+        alike = [row for row in self.usable.tolist() if trials[row].params.keys() == names]
+        return sorted(alike, key=values.__getitem__)
+
+    def is_exact(self, number: int) -> bool:
+        """By the repeats in this trial's branch: one model can be exact and another noisy."""
+        history, names = self.history, self.history.trials[number].params.keys()
+        alike = [rows for rows in self.repeated if history.trials[rows[0]].params.keys() == names]
+        return not shows_noise(history, alike) and shows_exactness(history, alike)
+
     def estimate(self) -> Estimate:
         """That of the setting to use. Unless repeats have differed, it is the best trial's."""
-        if self.is_noisy and self.ranking:
-            return self.ranking[0]
-        number, trials = self.best_observed, self.history.trials
+        number = self.best_observed
+        if self.is_noisy and self.ranking and not self.is_exact(number):
+            if not self.is_exact(self.ranking[0].number):
+                return self.ranking[0]
+            number = self.branch_of(self.ranking[0].number)[0]
         value = float(self.history.feasible_values[number])
-        # One kind of model can be exact and another noisy.
-        names = trials[number].params.keys()
-        alike = [rows for rows in self.repeated if trials[rows[0]].params.keys() == names]
-        if not self.is_noisy and shows_exactness(self.history, alike):
+        if self.is_exact(number):
             return Estimate(number, value, (value, value), 0.0)
         return Estimate.unmeasured(number, value)
 
@@ -134,8 +146,8 @@ class StudyModel:
         degrees = sum(len(rows) - 1 for rows in self.repeated)
         noise = math.sqrt(sum(len(rows) * values[rows].var() for rows in self.repeated) / degrees)
         current = self.usable[~self.history.retired[self.usable]]
-        later = [row for rows in self.repeated for row in rows[1:]]
-        own = {n: values[self.trials_of(n)] for n in np.setdiff1d(current, later).tolist()}
+        firsts = np.setdiff1d(current, later_repeats(self.repeated)).tolist()
+        own = {number: values[self.trials_of(number)] for number in firsts}
         means = {number: float(each.mean()) for number, each in own.items()}
         errors = {number: noise / math.sqrt(len(each)) for number, each in own.items()}
         # By the mean plus one standard error, so that a single lucky trial seldom wins.

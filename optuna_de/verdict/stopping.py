@@ -18,6 +18,7 @@ from optuna_de.screening.divergence import ORDINARY_RESULTS, diverged, typical_o
 from optuna_de.study.history import StudyHistory
 from optuna_de.study.metadata import read_metadata
 from optuna_de.study.optuna_api import fixed_params, startup_trials
+from optuna_de.study.repeats import later_repeats, repeated_settings
 
 _PATIENCE, _PATIENCE_PER_PARAMETER, _MOST_PATIENCE = 20, 5, 150
 _NEGLIGIBLE = 0.002  # of the distance from a typical early trial to the best
@@ -72,6 +73,8 @@ def progress(study: Study, patience: int | None = None) -> Progress:
 def _stalled(history: StudyHistory, startup: int) -> int:
     """The results that the sampler chose since the last gain, and the last change of the space."""
     usable = np.flatnonzero(history.is_finished & np.isfinite(history.feasible_values))
+    # A repeat that scores better has found noise, and no better setting.
+    usable = usable[~np.isin(usable, later_repeats(repeated_settings(history)))]
     if not len(usable):
         return 0
     losses = history.feasible_values[usable].clip(-LARGEST_FITNESS, LARGEST_FITNESS)

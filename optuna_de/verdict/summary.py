@@ -75,12 +75,13 @@ class Summary:
         # Under noise, more trials of a grid would still tell its settings apart.
         is_used_up = (is_search or not fitted.is_noisy) and is_exhausted(history)
         self.converged = is_used_up or outlook.converged
-        unusable = wording.unusable_trials(history)
+        unusable = wording.unusable_trials(history, history.finished)
         lines = {
             "choice": wording.on_choice(found.number, (folds or self.best_trial).params),
             "value": wording.on_search_value(self.best_trial.values[0], found)
             if is_search
             else wording.on_study_value(fitted, found),
+            "mishaps": wording.on_mishaps(history, found.number),
             "untuned": wording.on_untuned(folds) if folds else "",
             "others": unusable and f"Passed over: {unusable}.",
             "importances": wording.on_importances(self.importances, history),
@@ -126,7 +127,7 @@ def fitted_study(study: Study, user: str) -> StudyModel:
     check_one_objective(study, user)
     if len((fitted := StudyModel(study)).usable):
         return fitted
-    unusable = wording.unusable_trials(fitted.history)
+    unusable = wording.unusable_trials(fitted.history, fitted.history.finished)
     raise NoUsableTrial(
         "The study has no trial to use: none is complete, feasible and finite. "
         f"{unusable and f'It has {unusable}. '}Run more trials first."

@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-from optuna.trial import TrialState
+from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.study.history import StudyHistory
 from optuna_de.verdict.diagnostics import Side
@@ -23,14 +23,13 @@ def on_choice(number: int, params: Mapping[str, Any]) -> str:
 
 def on_study_value(fitted: StudyModel, found: Estimate) -> str:
     history, (low, high) = fitted.history, found.interval
-    if math.isnan(found.noise):
+    if not found.noise > 0:
+        value = _distinct(found.value, [history.trials[n].values[0] for n in fitted.usable])
+        if found.noise == 0:
+            return f"Its value is {value}. Repeats gave the same values, so it has no noise."
         return (
-            f"It scored {found.value:.6g}. How much of that is luck is unknown: "
+            f"It scored {value}. How much of that is luck is unknown: "
             "confirm(study, objective) trains it again to find out."
-        )
-    if not found.noise:
-        return (
-            f"Its value is {found.value:.6g}. Repeats gave the same values, so there is no noise."
         )
     own = [history.trials[row].values[0] for row in fitted.trials_of(found.number)]
     best, mean = history.trials[fitted.best_observed], math.fsum(own) / len(own)
@@ -44,9 +43,16 @@ def on_study_value(fitted: StudyModel, found: Estimate) -> str:
     )
     if history.retired[best.number]:
         return f"{line}\nTrial {best.number} scored {record}, but lies outside the present ranges."
-    if best.number not in fitted.trials_of(found.number) and record != scored:
-        return f"{line}\nTrial {best.number} scored {record}, but was probably lucky."
-    return line
+    if best.number in fitted.trials_of(found.number) or record == scored:
+        return line
+    mishaps = _mishaps(history, best.number)
+    reason = f"its setting has {mishaps}" if mishaps else "was probably lucky"
+    return f"{line}\nTrial {best.number} scored {record}, but {reason}."
+
+
+def on_mishaps(history: StudyHistory, number: int) -> str:
+    mishaps = _mishaps(history, number)
+    return mishaps and f"It may be unreliable: this setting has {mishaps}."
 
 
 def on_search_value(score: float, found: Estimate) -> str:
@@ -90,16 +96,30 @@ def on_bounds(sides: Mapping[str, Side]) -> str:
     return ends and f"A wider range is likely to gain: {ends}."
 
 
-def unusable_trials(history: StudyHistory) -> str:
+def unusable_trials(history: StudyHistory, trials: Sequence[FrozenTrial]) -> str:
     """Such as "2 failed, 5 pruned of 30 trials"; empty if there are none."""
     kinds = {TrialState.PRUNED: "pruned", TrialState.FAIL: "failed"}
     counts = Counter(
         kinds.get(trial.state) or ("infeasible" if math.isfinite(trial.values[0]) else "infinite")
-        for trial in history.finished
+        for trial in trials
         if history.feasible_values[trial.number] == math.inf
     )
     listing = ", ".join(f"{count} {kind}" for kind, count in sorted(counts.items()))
-    return listing and f"{listing} of {len(history.finished)} trials"
+    return listing and f"{listing} of {len(trials)} trials"
+
+
+def _mishaps(history: StudyHistory, number: int) -> str:
+    """The unusable trials that have the setting of this one, and that no pruner stopped."""
+    params = history.trials[number].params
+    own = [t for t in history.finished if t.params == params and t.state != TrialState.PRUNED]
+    return unusable_trials(history, own)
+
+
+def _distinct(value: float, others: Sequence[float]) -> str:
+    """With six digits, or three more than it shares with the nearest of the `others`."""
+    gap = min((abs(other - value) for other in others if other != value), default=math.inf)
+    digits = math.log10(max(abs(value) / gap, 1)) + 3
+    return f"{value:.{int(min(max(digits, 6), 15))}g}"
 
 
 def _rounded(width: float, *numbers: float) -> list[str]:

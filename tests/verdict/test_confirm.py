@@ -1,3 +1,4 @@
+import math
 from collections import Counter
 
 import optuna
@@ -5,6 +6,7 @@ import pytest
 from optuna.samplers import GridSampler, RandomSampler, TPESampler
 
 from optuna_de import IMDESampler, confirm, summarize
+from optuna_de.study.optuna_api import set_constraint
 from tests.verdict.test_summary import bowl, floats, luck, rugged, run
 
 
@@ -93,3 +95,47 @@ def test_refusals_leave_the_study_alone():
     with pytest.raises(ValueError, match="enqueued"):
         confirm(study, noisy)
     assert len(study.trials) == 4
+
+
+@pytest.mark.parametrize("mishap", ["failed", "infeasible"])
+@pytest.mark.parametrize("noise", [0, 0.001])
+def test_the_verdict_tells_of_a_repeat_of_the_best_that_went_wrong(mishap, noise):
+    def objective(trial):
+        value = bowl(*floats(trial)) + noise * luck(trial)
+        set_constraint(trial, "time", mishap == "infeasible" and trial.number == 20)
+        return value / (mishap != "failed" or trial.number != 20)
+
+    found = confirm(run(objective, 20), objective, 3, catch=ZeroDivisionError)
+    assert f"1 {mishap} of 2 trials" in str(found)
+    assert "lucky" not in str(found)
+
+
+def test_an_exact_model_stays_exact_beside_a_noisy_one():
+    def objective(trial):
+        if trial.suggest_categorical("model", ["exact", "noisy"]) == "exact":
+            return math.sin(999 * trial.suggest_float("c", 0, 1))
+        return 1 + noisy(trial)
+
+    study = run(objective, 30)
+    study.enqueue_trial(next(trial.params for trial in study.trials if "a" in trial.params))
+    study.optimize(objective, n_trials=1)
+    found = confirm(study, objective)
+    assert (found.best_trial, found.noise) == (study.best_trial, 0)
+    assert (found.expected_value, len(study.trials)) == (study.best_value, 32)
+
+
+def test_trials_from_before_the_objective_gained_a_parameter_cost_one_repeat():
+    def objective(trial):
+        return noisy(trial) + 9 + trial.suggest_float("new", 0, 1)
+
+    study = run(noisy, 15)
+    assert confirm(study, objective, 3).noise > 0
+
+
+def test_a_lucky_repeat_is_no_gain():
+    def objective(trial):
+        return 0 * sum(floats(trial)) - (trial.number >= 45)
+
+    study = run(objective, 45)
+    assert summarize(study).converged
+    assert confirm(study, objective, 1).converged

@@ -65,7 +65,11 @@ def test_trials_without_a_result_do_not_count(error):
 
 
 def test_diverged_early_trials_do_not_make_every_gain_look_small():
-    assert length(lambda t: 1e9 if t.number < 20 and t.number % 3 else -min(t.number, 40), 15) == 56
+    def objective(trial):
+        floats(trial)
+        return 1e9 if trial.number < 20 and trial.number % 3 else -min(trial.number, 40)
+
+    assert length(objective, 15) == 56
 
 
 @pytest.mark.parametrize("edit", [("c", 0, 1), ("z", 0, 10), ("z", 0, 0.5)])

@@ -257,3 +257,11 @@ def test_a_notebook_shows_the_page_with_names_as_text():
     page = found._repr_html_()
     assert ("&lt;b&gt;x" in page, "<b>x" in page) == (True, False)
     assert pickle.loads(pickle.dumps(found))._repr_html_() is None
+
+
+@pytest.mark.parametrize(("base", "unit"), [(1e6, 1e-2), (-1, 1e-7)])
+def test_the_best_value_has_enough_digits_to_differ_from_the_others(base, unit):
+    study = run(lambda trial: base + unit * bowl(*floats(trial)), 5)
+    shown = float(str(summarize(study)).splitlines()[1].split()[2].rstrip("."))
+    assert shown != base
+    assert shown == pytest.approx(study.best_value, abs=unit, rel=0)
