@@ -39,6 +39,13 @@ def _in_a_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
+@pytest.fixture(autouse=True)
+def _patient(request, monkeypatch):
+    """No test that expects an MLflow store to answer depends on the machine's speed."""
+    if "store" in request.fixturenames or request.path.parent.name == "tracking":
+        monkeypatch.setattr("optuna_de.tracking.delivery.store.Store.timeout", 60.0)
+
+
 _engines = set()
 sqlalchemy.event.listen(sqlalchemy.Engine, "engine_connect", lambda link: _engines.add(link.engine))
 

@@ -19,18 +19,29 @@ _LOGIN_ALONE = re.compile(r"([\w-]+):(?!\d*(?:[/?#]|$))(.*)")  # the host was fo
 _WEB_ADDRESS = re.compile(r"https?://(?:[^/?#]*@)?([^/?#@:]+(?::\d+)?(?:[/?#].*)?)", re.IGNORECASE)
 _HOST = re.compile(r"(?:localhost|\[[\w:.%]+\]|[\w-]+(?:\.[\w-]+)+)(?::\d+)?(?:[/?#]|$)")
 
-_SECRET_WORD = re.compile(
-    r".*(?:secret|password|passwd|passphrase|credential)s?|pwd|authorization|.*token"
-    r"|(?:api|access|secret|private|license)?keys?"
+# These match a name in lower case, with one space between its words.
+_SECRET_NAME = re.compile(
+    r"(?:secret|password|passwd|passphrase|credential)s?\b|\bpwd\b|\bauth(?:orization)?$|^token$"
+    r"|(?:api|access|auth|private|license|bearer|refresh|hf) ?(?:key|token)s?\b"
 )
-_NO_SECRET = re.compile(r"(?:key|token)_(?:pattern|type|column|col|name|mode)s?")
+_ABOUT_A_SECRET = re.compile(r" (?:env|var|variable|name|file|path|col|column|length|pattern)s?$")
+_KEY_OR_TOKEN = re.compile(r"(?:key|token)s?\b")
+_ENDS_IN_KEY_OR_TOKEN = re.compile(
+    r"(?!.*\b(?:[be]os|pad|cls|class|mask|sep|unk|oov|special|start|end|stop|pooling"
+    r"|sort|group|join|query|label|target|input|output|text|metric) \w+$).*(?:\bkey|token)$"
+)
+_SHORTEST_KEY = 6  # characters
+# A generated key is long, and has digits or capitals among its letters.
+_LONG_RUN = re.compile(r"[a-zA-Z\d+/-]{12,}")
+_MIXED = re.compile(r"[a-zA-Z]{2}-?\d|\d[a-zA-Z]\d|\d[a-zA-Z]{2}|[A-Z]{2}")
 _NAME_AND_SIGN = re.compile(r"""(?<![\w.-])([\w.-]{1,100})(\\?['"]|)(?: ?= ?|: ?(?!//))""")
 _VALUE = re.compile(
     r"""b?(?P<quote>['"])(?:\\.|(?!(?P=quote)).)*(?P=quote)?"""
     r"|[\w.]*(?:\([^)]*\)|\[[^]]*\]|\{[^}]*\})"  # such as a list, or SecretStr(...)
     r"|[^,)}<\n]+"
 )
-_PLAIN_VALUE = re.compile(r"(?:None|True|False|null|true|false|-?\d+(?:\.\d+)?(?:e[+-]?\d+)?)\.?")
+_NO_VALUE = re.compile(r"(?:None|True|False|null|true|false)\.?")
+_NUMBER = re.compile(r"-?\d+(?:\.\d+)?(?:e[+-]?\d+)?(?=\.?$)")
 
 
 def _parts(uri: str) -> tuple[str, str, str, str]:
@@ -97,37 +108,50 @@ def _without(secrets: list[str], text: str) -> str:
 
 
 @lru_cache(maxsize=4096)
-def _secret_words(name: str) -> list[str]:
-    """The words of `name` that say it holds a secret. A pipeline step's name does not count."""
-    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name.strip("_").rpartition("__")[2]).lower()
-    words = re.findall("[a-z]+", _NO_SECRET.sub("", spaced))
-    return [word for word in words if _SECRET_WORD.fullmatch(word)]
+def _words(name: str) -> str:
+    """A pipeline step's name does not count."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])", "_", name.strip("_").rpartition("__")[2])
+    return " ".join(re.findall("[a-z]+", spaced.lower()))
 
 
-def _is_secret(name: str, *, is_number: bool) -> bool:
-    """A number beside "key" or "token" is a size, as in `key_dim=64`."""
-    words = _secret_words(name)
-    return any(not (is_number and word.endswith(("key", "keys", "token"))) for word in words)
+def _may_name_a_secret(name: str) -> bool:
+    return bool(_SECRET_NAME.search(words := _words(name)) or _KEY_OR_TOKEN.search(words))
+
+
+def is_credential(name: str, value: object) -> bool:
+    """Whether it is surely one: by its name, or by its looks if the name has "key" or "token"."""
+    if _ABOUT_A_SECRET.search(words := _words(name)):
+        return False
+    if _SECRET_NAME.search(words):
+        return True
+    if not _KEY_OR_TOKEN.search(words):
+        return False
+    return any(_MIXED.search(run) for run in _LONG_RUN.findall(str(value)))
 
 
 def unless_secret(name: object, value: Any) -> Any:
-    """`value`, or `***` if its `name` says that it is a key, token, secret or password."""
-    if value is None or isinstance(value, bool):
+    """`value`, or `***` if its `name` says that it is a key, token, secret or password.
+
+    Settings such as `key_dim=64`, `token_mixer="mlp"` and `pad_token="[PAD]"` are none.
+    """
+    if value is None or isinstance(value, bool) or not _may_name_a_secret(str(name)):
         return value
-    return MASK if _is_secret(str(name), is_number=isinstance(value, Number)) else value
+    is_short = isinstance(value, Number) or len(str(value).strip("'\"")) < _SHORTEST_KEY
+    may_be_one = not is_short and _ENDS_IN_KEY_OR_TOKEN.match(_words(str(name)))
+    return MASK if may_be_one or is_credential(str(name), value) else value
 
 
 def conceal(text: str) -> str:
     """`text` redacted, and masked after each such name, as in `Model(api_key='***')`."""
     text, pieces, start = redact(text), [], 0
     for named in _NAME_AND_SIGN.finditer(text):
-        if named.start() < start or not _secret_words(named[1]):
+        if named.start() < start or not _may_name_a_secret(named[1]):
             continue
         value = _VALUE.match(text, named.end())
-        if not value or value[0].startswith(MASK):
+        if not value or value[0].startswith(MASK) or _NO_VALUE.fullmatch(value[0].strip()):
             continue
-        is_plain = bool(_PLAIN_VALUE.fullmatch(value[0].strip()))
-        if (is_plain and value[0][0].isalpha()) or not _is_secret(named[1], is_number=is_plain):
+        number = _NUMBER.match(value[0].strip())
+        if unless_secret(named[1], float(number[0]) if number else value[0]) is not MASK:
             continue
         quote = value["quote"] or named[2]  # so that JSON stays JSON
         pieces += [text[start : named.end()], f"{quote}{MASK}{quote}"]

@@ -87,7 +87,7 @@ def _latest_experiment(uri: str, *, must_open: bool) -> str | None:
 
     store, found = store_at(uri), []
     try:
-        store.check(lambda: store.client.search_experiments(max_results=1))
+        store.check()
         sender_to(store).finish()
         store.check(lambda: found.append(latest_experiment(store.client)))
     except ValueError:

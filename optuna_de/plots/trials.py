@@ -84,7 +84,7 @@ class Objective:
             axes.scatter(x[rows], self.values[rows], **looks)
 
     def mark(self, axes: Axes, x: Floats, span: tuple[float, float]) -> None:
-        """Draws the recommended trial, and the outliers at the edge of the `span`."""
+        """Draws the recommended trial, and at the bad edge those beyond the `span` or unscored."""
         shown = self.values.clip(*span)
         is_outlier = self.is_complete & (shown != self.values) & np.isfinite(x)
         if is_outlier.any():
@@ -95,6 +95,14 @@ class Objective:
         if len(rows := self.marked):
             looks: dict[str, Any] = {"marker": "*", "edgecolors": "black", "label": "recommended"}
             axes.scatter(x[rows], shown[rows], 130, _ORANGE, linewidths=0.6, zorder=5, **looks)
+        strip: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "ms": 4, "clip_on": False}
+        for standing, marker, shade in (
+            (Standing.PRUNED, "|", _GREY),
+            (Standing.FAILED, "x", _RED),
+        ):
+            if len(own := x[self.standings == standing]):
+                height = np.full(len(own), 1.02 if self.sign > 0 else 0.02)
+                axes.plot(own, height, marker, color=shade, label=standing.name.lower(), **strip)
 
 
 def _setting(trial: FrozenTrial) -> Mapping[str, Any]:
@@ -138,23 +146,12 @@ def values(objective: Objective) -> Figure:
         best = sign * np.fmin.accumulate(np.where(is_feasible, sign * objective.values, np.nan))
         axes.step(x, best.clip(*span), where="post", color="black", lw=1, label="best so far")
     objective.mark(axes, x, span)
-    # These have no value, so they stand in a strip on the bad side.
-    edge: dict[str, Any] = {
-        "transform": axes.get_xaxis_transform(),
-        "ms": 4,
-        "ls": "",
-        "clip_on": False,
-    }
-    for standing, marker, shade in ((Standing.PRUNED, "|", _GREY), (Standing.FAILED, "x", _RED)):
-        if len(own := x[standings == standing]):
-            height = np.full(len(own), 1.02 if sign > 0 else 0.02)
-            axes.plot(own, height, marker=marker, color=shade, label=standing.name.lower(), **edge)
     _finish(axes, "trial", f"{objective.label} ({'lower' if sign > 0 else 'higher'} is better)")
     return figure
 
 
 def parameter(objective: Objective, name: str) -> Figure:
-    """The complete trials' values against one of their parameters."""
+    """The trials' values against one of their parameters."""
     figure, axes = _chart(_THIRD, 1.75)
     settings = (_setting(trial) for trial in objective.trials)
     tried = {row: own[name] for row, own in enumerate(settings) if name in own}

@@ -45,8 +45,7 @@ def _download(uri: str, tracking_uri: str | None, folder: str) -> Path:
     store = resolve_uri(tracking_uri)
     if uri.startswith(("runs:", "models:", "mlflow-artifacts:")):
         if not (path := sqlite_path(store)):
-            remote = store_at(store)  # MLflow would retry one that is gone for minutes
-            remote.check(lambda: remote.client.search_experiments(max_results=1))
+            store_at(store).check()  # MLflow would retry one that is gone for minutes
         elif not path.is_file():
             raise ValueError(f"There is no store at {path}: pass the training's --tracking-uri.")
     # For a registered model MLflow looks in its default store, whatever it is passed.

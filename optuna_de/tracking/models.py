@@ -5,8 +5,9 @@ from __future__ import annotations
 import tempfile
 import types
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import suppress
+from copy import deepcopy
 from importlib.metadata import packages_distributions, version
 from pathlib import Path
 from typing import Any
@@ -22,7 +23,7 @@ from sklearn.base import is_regressor
 from sklearn.utils import _safe_indexing
 
 from optuna_de import __version__
-from optuna_de._support.credentials import MASK, unless_secret
+from optuna_de._support.credentials import MASK, is_credential, redact
 from optuna_de.tracking.content.run import MODEL
 from optuna_de.tracking.delivery._mlflow import can_save_with_skops
 from optuna_de.tracking.files import read_files
@@ -30,10 +31,19 @@ from optuna_de.tracking.loading import SKOPS_FILE
 
 _ALWAYS_NEEDED = ("scikit-learn", "numpy", "scipy", "pandas")
 _SAMPLE_ROWS = 5
+_SHORTEST_TRACED = 8  # characters of a secret that is masked under other names too
 
 
 def model_files(model: Any, rows: Any = None) -> dict[str, bytes]:
     """The folder `model`. `rows` are inputs that it takes; none of their values is stored."""
+    signature, survey = _signature(model, rows), _Survey(model)
+    if survey.secrets:
+        model = _without_secrets(model, survey.secrets)
+        warnings.warn(
+            f"The logged model has {MASK} for the secret in its {', '.join(survey.secrets)}. "
+            "Set it after loading the model, or have the estimator read it from the environment.",
+            stacklevel=2,
+        )
     try:
         # The types are the user's own, from this process; MLflow lists them beside the model.
         data = skops.io.dumps(model)
@@ -47,9 +57,9 @@ def model_files(model: Any, rows: Any = None) -> dict[str, bytes]:
             model,
             folder,
             serialization_format=serializer,
-            signature=_signature(model, rows),
+            signature=signature,
             # Naming them spares MLflow a subprocess that takes seconds to infer them.
-            pip_requirements=_requirements(model, serializer),
+            pip_requirements=_requirements(survey.modules, serializer),
             **({"skops_trusted_types": trusted} if serializer == "skops" else {}),
         )
         if data and serializer != "skops":  # `predict` never unpickles
@@ -57,37 +67,70 @@ def model_files(model: Any, rows: Any = None) -> dict[str, bytes]:
         return read_files(Path(folder), MODEL)
 
 
-def secret_settings(model: Any) -> list[str]:
-    """The names of those that hold a secret, which the model needs and so cannot be masked."""
-    settings = model.get_params() if hasattr(model, "get_params") else {}
-    return [k for k, v in settings.items() if isinstance(v, str) and unless_secret(k, v) == MASK]
+class _Survey(cloudpickle.Pickler):  # type: ignore[misc]
+    """Walks a model as pickling does.
 
+    Attributes:
+        modules: Where its classes and functions come from.
+        secrets: By their names, the attributes of its parts that hold a credential.
+    """
 
-class _ModuleFinder(cloudpickle.Pickler):  # type: ignore[misc]
-    """Walks an object as pickling does, and notes where its classes and functions come from."""
-
-    def __init__(self) -> None:
+    def __init__(self, model: Any) -> None:
         super().__init__(types.SimpleNamespace(write=lambda data: None))
         self.modules: set[str] = set()
+        self.secrets: dict[str, list[Any]] = {}
+        with suppress(Exception):  # skops saves some things that cannot be pickled
+            self.dump(model)
 
     def reducer_override(self, found: Any) -> Any:
         if isinstance(found, types.ModuleType):
             module = found.__name__
         else:
             module = getattr(found, "__module__", None) or type(found).__module__
+            self._see(getattr(found, "__dict__", None))
         self.modules.add(str(module).partition(".")[0])
         return super().reducer_override(found)
 
+    def _see(self, settings: Any, depth: int = 0) -> None:
+        for name, value in settings.items() if isinstance(settings, dict) and depth < 4 else ():
+            if _masked(name, value) is not value:
+                self.secrets.setdefault(str(name), []).append(value)
+            elif not str(name).endswith("_"):  # a fitted mapping's keys are data, and no names
+                self._see(value, depth + 1)
 
-def _requirements(model: Any, serializer: str) -> list[str]:
-    finder = _ModuleFinder()
-    with suppress(Exception):  # skops saves some things that cannot be pickled
-        finder.dump(model)
+
+def _masked(name: Any, value: Any) -> Any:
+    """`value` itself, unless it is a credential or a list of them, or a URI with one."""
+    texts = value if isinstance(value, list | tuple) else [value]
+    if not (texts and all(isinstance(text, str) and text for text in texts)):
+        return value
+    if is_credential(str(name), value):
+        return MASK
+    return shown if isinstance(value, str) and (shown := redact(value)) != value else value
+
+
+def _without_secrets(model: Any, secrets: Mapping[str, list[Any]]) -> Any:
+    """A copy. A long secret is also masked wherever fitting has put it, as in a client's header."""
+    texts = [text for found in secrets.values() for value in found for text in np.ravel(value)]
+    traced = [text for text in texts if len(text) >= _SHORTEST_TRACED]
+    copies: dict[int, Any] = {}
+    model = deepcopy(model, copies)
+    for part in copies.values():
+        held = part if isinstance(part, dict) else getattr(part, "__dict__", {})
+        for name, value in list(held.items()):
+            if name in secrets:
+                held[name] = _masked(name, value)
+            elif isinstance(value, str) and any(text in value for text in traced):
+                held[name] = MASK
+    return model
+
+
+def _requirements(modules: set[str], serializer: str) -> list[str]:
     providers = packages_distributions()
-    packages = {name for module in finder.modules for name in providers.get(module, ())}
+    packages = {name for module in modules for name in providers.get(module, ())}
     # A local version, as in 2.5+cpu, is on no index.
     versions = {p: version(p).partition("+")[0] for p in {*packages, *_ALWAYS_NEEDED, serializer}}
-    if "optuna_de" in finder.modules:  # an editable install is not among the providers
+    if "optuna_de" in modules:  # an editable install is not among the providers
         versions["optuna-de"] = __version__
     return [f"{name}=={number}" for name, number in sorted(versions.items())]
 

@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 
@@ -12,7 +11,7 @@ from optuna.trial import FrozenTrial
 from optuna_de.core.records import Record, Status
 from optuna_de.tracking.content.ending import with_report, with_tables
 from optuna_de.tracking.content.pictures import leaving_out
-from optuna_de.tracking.content.run import RunContent, metric_rows
+from optuna_de.tracking.content.run import metric_rows
 from optuna_de.tracking.content.search import SearchOutcome
 from optuna_de.tracking.content.standalone import StandaloneContent
 from optuna_de.tracking.content.study import StudyContent
@@ -44,6 +43,7 @@ class StudyRun:
 
     def __init__(self, delivery: Delivery, content: StudyContent) -> None:
         self.delivery, self._content = delivery, content
+        self.will_be_ended = False  # by `study.optimize`, as it returns
         delivery.offer(content.so_far)
 
     def update(self, told: FrozenTrial | None) -> None:
@@ -56,12 +56,16 @@ class StudyRun:
         return self.delivery.child_id(label)
 
     def write_through(self) -> None:
-        """Stores the run as if it ended here, but for the report, which takes seconds to make."""
-        self.delivery.end(with_tables(self._content.so_far("finished"), self._content))
+        """Stores all but the report, which takes seconds. If no end will come, this is the end."""
+        status: Status | None = None if self.will_be_ended else "finished"
+        self.delivery.end(with_tables(self._content.so_far(status), self._content))
 
-    def end(self, status: Status, *, patient: bool) -> None:
+    def end(self, status: Status, *, patient: bool = False) -> None:
         content = with_tables(self._content.ended(status), self._content)
-        self._conclude(content, None, patient)
+        try:
+            content = with_report(content, self._content, partial(Summary, self._content.study))
+        finally:  # a Ctrl-C during the slow parts costs only those
+            self.delivery.end(content, patient=patient)
 
     def end_search(self, outcome: SearchOutcome, log_model: bool, as_autolog: bool) -> None:
         """`as_autolog` adds the names that MLflow gives to scikit-learn's own searches."""
@@ -79,35 +83,13 @@ class StudyRun:
             files={name: json_file(data) for name, data in outcome.files.items()},
         )
         content = with_tables(content, self._content, outcome.best_params)
-        self._conclude(content, outcome.summarize, False, outcome if log_model else None)
-
-    def _conclude(
-        self,
-        content: RunContent,
-        summarize: Callable[[], Summary] | None,
-        patient: bool,
-        with_model: SearchOutcome | None = None,
-    ) -> None:
-        """A Ctrl-C during the slow parts costs only those."""
         try:
-            if with_model and with_model.model is not None:
-                content = replace(content, files={**content.files, **_model_files(with_model)})
-            summarize = summarize or partial(Summary, self._content.study)
+            if log_model and outcome.model is not None:
+                from optuna_de.tracking.models import model_files  # slow to import
+
+                with leaving_out("the model, which cannot be saved"):
+                    content = content.with_files(model_files(outcome.model, outcome.rows))
+            summarize = outcome.summarize or partial(Summary, outcome.study)
             content = with_report(content, self._content, summarize)
         finally:
-            self.delivery.end(content, patient=patient)
-
-
-def _model_files(outcome: SearchOutcome) -> dict[str, bytes]:
-    from optuna_de.tracking.models import model_files, secret_settings  # slow to import
-
-    files: dict[str, bytes] = {}
-    with leaving_out("the model, which cannot be saved"):
-        files = model_files(outcome.model, outcome.rows)
-    if files and (names := secret_settings(outcome.model)):
-        warnings.warn(
-            f"The logged model holds its {', '.join(names)} unmasked. If that is a secret, have "
-            "the estimator read it from the environment.",
-            stacklevel=2,
-        )
-    return files
+            self.delivery.end(content)

@@ -2,14 +2,9 @@
 
 from __future__ import annotations
 
-import os
-import tempfile
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from difflib import get_close_matches
 from functools import partial
-from pathlib import Path
 
 from mlflow.entities import Run
 from optuna import Study
@@ -25,8 +20,6 @@ from optuna_de.tracking.delivery.sender import sender_to
 from optuna_de.tracking.delivery.store import Store, store_at
 from optuna_de.tracking.delivery.sync import KEY_TAG, TABLES_TAG
 from optuna_de.tracking.uris import resolve_uri
-
-_BAR_VARIABLE = "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR"
 
 
 def tracked_studies(
@@ -69,8 +62,10 @@ def tracked_studies(
         name = f"{name} {run_id[:8]}".strip() if name in studies or not name else name
         try:
             studies[name] = _study(store, run, name)
+        except TrackingError:
+            raise
         except Exception as error:  # each store of files has its own kinds, as has a damaged file
-            _check(store)  # an outage must not pass for a study that is missing
+            store.check()  # an outage must not pass for a study that is missing
             unread.append(f"{name!r:.80} ({reason(error, store.uri)})")
     if unread:
         warnings.warn(
@@ -85,19 +80,15 @@ class _NoStudies(TrackingError):
     """Says why."""
 
 
-def _check(store: Store) -> None:
-    store.check(lambda: store.client.search_experiments(max_results=1))
-
-
 def _study_runs(store: Store, name: str | None, include_unfinished: bool) -> list[Run]:
     if store.path and not store.path.is_file():  # reading must not create it
         raise _NoStudies(f"there is no MLflow store at {store.path}")
-    _check(store)
+    store.check()
     sender_to(store).finish()
     name, experiment_id = (name, None) if name else current_experiment(store)
     try:
         runs = store.read(lambda: _with_tables(store, experiment_id or _id_of(store, str(name))))
-    except _NoStudies:
+    except TrackingError:
         raise
     except Exception as error:  # each back end has its own kinds
         raise store.unusable(error) from None
@@ -136,22 +127,8 @@ def _study(store: Store, run: Run, name: str) -> Study:
     return study
 
 
-@contextmanager
-def _without_bars() -> Iterator[None]:
-    """MLflow would draw one for each small file, and has no argument against it."""
-    is_unset = _BAR_VARIABLE not in os.environ
-    os.environ.setdefault(_BAR_VARIABLE, "false")
-    try:
-        yield
-    finally:
-        if is_unset:
-            os.environ.pop(_BAR_VARIABLE, None)
-
-
 def _read_table(store: Store, run: Run, file: str) -> list[TableRow]:
-    with tempfile.TemporaryDirectory() as folder, _without_bars():
-        path = store.read(lambda: store.client.download_artifacts(run.info.run_id, file, folder))
-        return rows_of(Path(path).read_bytes())
+    return rows_of(store.read(lambda: store.download(run.info.run_id, file)))
 
 
 def _best_feasible(store: Store, run: Run) -> tuple[list[TableRow], float]:

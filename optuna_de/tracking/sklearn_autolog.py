@@ -5,7 +5,6 @@ MLflow knows only scikit-learn's own searches, and would log each fold of any ot
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -21,16 +20,7 @@ from optuna_de.tracking.tracker import MLflowTracker
 def as_one_run(search: Any, tracker: MLflowTracker | None) -> Iterator[MLflowTracker | None]:
     """Silences the inner fits as MLflow does for its own searches, and supplies a tracker."""
     with ExitStack() as stack:
-        try:
-            config = _take_over(search, stack)
-        except (AttributeError, TypeError) as error:  # MLflow has no public way to do this
-            config = None
-            warnings.warn(
-                f"With MLflow {mlflow.__version__}, `mlflow.sklearn.autolog()` may log each fold "
-                f"of a search ({error}). Turn it off, and give the search an MLflowTracker.",
-                RuntimeWarning,
-                stacklevel=2,
-            )
+        config = _take_over(search, stack)
         if tracker is None and config is not None:
             tracker = MLflowTracker.for_sklearn_autolog(type(search).__name__, *config)
         yield tracker

@@ -11,7 +11,7 @@ import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, suppress
 from contextvars import ContextVar
-from functools import cache
+from functools import cache, partial
 from importlib import import_module
 from types import TracebackType
 from typing import Any, Self, overload
@@ -38,6 +38,7 @@ from optuna_de.tracking.delivery.store import Store, store_at, with_known_creden
 from optuna_de.tracking.open_runs import StandaloneRun, StudyRun
 from optuna_de.tracking.parent_run import ParentRun
 from optuna_de.tracking.uris import is_databricks, resolve_uri
+from optuna_de.tracking.workers import after_optimize
 
 _PICKLE_VERSION = 1
 # Each is kept in the attribute of that name with an underscore.
@@ -194,9 +195,12 @@ class MLflowTracker:
         is_searched = trial is not None and CANDIDATE_ATTR in trial.user_attrs
         run = self._study_run(study, is_searched)
         run.update(trial)
-        # A pool terminates its workers without notice. A search and a block end their own runs.
-        if multiprocessing.current_process().daemon and not (self._blocks or is_searched):
+        if self._needs_an_end(is_searched):
             run.write_through()
+
+    def _needs_an_end(self, is_searched: bool) -> bool:
+        """Whether a pool may terminate us before the run ends. A search or a block ends its own."""
+        return multiprocessing.current_process().daemon and not (self._blocks or is_searched)
 
     def close(self) -> None:
         """Writes what is left and ends the open runs. The tracker can be used again."""
@@ -261,7 +265,9 @@ class MLflowTracker:
                 # Autologging has the winner in params, which a resumed search could not change.
                 settings = self._max_points, self._trial_runs, not self._is_sklearn_autolog
                 content = StudyContent(study, self._run_name, *settings)
-                self._studies[study] = StudyRun(self._new_delivery(), content)
+                run = self._studies[study] = StudyRun(self._new_delivery(), content)
+                if self._needs_an_end(is_searched):
+                    run.will_be_ended = after_optimize(partial(self._end_study, study))
                 _open_trackers[self] = threading.current_thread()
                 if self._log_model and not is_searched:
                     warnings.warn(
@@ -270,6 +276,12 @@ class MLflowTracker:
                         stacklevel=3,
                     )
             return self._studies[study]
+
+    def _end_study(self, study: Study, status: Status) -> None:
+        with self._lock:
+            run = self._studies.pop(study, None)
+        if run:
+            run.end(status)
 
     def open_run_logger(self, setup: Setup) -> StandaloneRun:
         """For `Optimizer`; not part of the public interface."""

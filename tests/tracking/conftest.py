@@ -33,7 +33,7 @@ def drawing():
 
 
 @pytest.fixture
-def impatient(monkeypatch):
+def impatient(_patient, monkeypatch):
     """Shortens the wait for a store that will not come back."""
     monkeypatch.setattr(Store, "timeout", 0.4)
     monkeypatch.setattr(sender, "_SHORTEST_PAUSE", 0.02)
@@ -50,7 +50,6 @@ def server(empty_store, tmp_path_factory):
 
 
 @pytest.fixture
-def gateway(server, monkeypatch):
-    monkeypatch.setattr(Store, "timeout", 60.0)  # whatever else the machine is doing
+def gateway(server):
     with Gateway(server.uri) as proxy:
         yield proxy

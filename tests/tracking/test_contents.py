@@ -11,7 +11,6 @@ import pandas as pd
 import pytest
 from click.testing import CliRunner
 from mlflow.models import Model
-from mlflow.utils import autologging_utils
 from scipy import sparse, stats
 from sklearn.datasets import load_iris
 from sklearn.feature_extraction.text import CountVectorizer
@@ -115,16 +114,6 @@ def test_a_search_is_one_run_under_sklearn_autolog(store):
         assert run.data.metrics["best_cv_score"] == search.best_score_
 
 
-def test_a_search_survives_an_mlflow_whose_autologging_has_changed(store, monkeypatch):
-    monkeypatch.delattr(mlflow.sklearn, "_SklearnTrainingSession")
-    search = DESearchCV(Ridge(), {"alpha": [1]}, cv=2, tracker=MLflowTracker())
-    search.fit(X, Y)  # merely imported, so nothing is said
-    monkeypatch.setitem(autologging_utils.AUTOLOGGING_INTEGRATIONS, "sklearn", {"disable": False})
-    with pytest.warns(RuntimeWarning, match="may log each fold"):
-        search.fit(X, Y)
-    assert [run.data.tags["best.alpha"] for run in store.runs()] == ["1", "1"]
-
-
 def test_tune_records_its_protocol_and_a_model_that_takes_raw_rows(store):
     rows = pd.DataFrame({"id": range(150), "Petal": X[:, 2], "one": 1, "y": Y})
     rows.to_csv("t.csv", index=False)
@@ -138,18 +127,6 @@ def test_tune_records_its_protocol_and_a_model_that_takes_raw_rows(store):
     model = mlflow.pyfunc.load_model(str(folder))
     assert model.metadata.get_output_schema().numpy_types() == [np.int64]
     assert (model.predict(rows.astype(str).rename(columns=str.upper)) == Y).mean() > 0.8
-
-
-def test_a_model_that_holds_a_secret_is_logged_with_a_warning(store):
-    class Hosted(Ridge):
-        def __init__(self, alpha=1, api_key=None):
-            super().__init__(alpha)
-            self.api_key = api_key
-
-    tracker = MLflowTracker(log_model=True)
-    with pytest.warns(UserWarning, match="api_key unmasked"):
-        DESearchCV(Hosted(api_key="x"), {"alpha": [1]}, cv=2, tracker=tracker).fit(X, Y)
-    assert tracker.model_uri == f"runs:/{tracker.run_id}/model"
 
 
 def test_a_model_lists_the_packages_that_it_needs():

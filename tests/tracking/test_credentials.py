@@ -4,12 +4,14 @@ import socket
 import traceback
 from contextlib import ExitStack
 
+import mlflow.sklearn
 import optuna
 import pytest
 from click.testing import CliRunner
+from sklearn.base import BaseEstimator, TransformerMixin
 from sklearn.datasets import load_iris
 from sklearn.dummy import DummyClassifier
-from sklearn.pipeline import Pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from optuna_de import DESearchCV, MLflowTracker, log_study, minimize, tracked_studies
@@ -106,11 +108,21 @@ def test_a_restored_tracker_logs_in_from_the_environment(gateway, means, monkeyp
 
 
 @pytest.mark.parametrize(
-    "name", ["api_key", "apiKey", "HF_TOKEN", "llm__client_secret", "aws_access_key_id", "db.pwd"]
+    ("name", "value"),
+    [
+        *((name, "abc") for name in ["apiKey", "HF_TOKEN", "llm__client_secret", "db.pwd"]),
+        *((name, "abc") for name in ["aws_access_key_id", "api_tokens", "token", "auth"]),
+        ("key", "letmein"),
+        ("wandb_key", "letmein"),
+        ("api_key", 12345678),
+        ("token_of_the_hub", "hf_aB3dE5gH7jK9mN"),
+        ("openaikey", "sk-proj-4f9a77c2"),
+        ("query_key", "0b8f6d1e-93a4"),
+    ],
 )
-def test_a_name_that_says_secret(name):
-    assert unless_secret(name, "abc") == "***"
-    assert unless_secret(name, None) is None
+def test_a_name_that_says_secret(name, value):
+    assert (unless_secret(name, value), unless_secret(name, None)) == ("***", None)
+    assert str(value) not in conceal(f"M({name}={value!r})")
 
 
 @pytest.mark.parametrize(
@@ -118,7 +130,16 @@ def test_a_name_that_says_secret(name):
     [
         ("max_tokens", "auto"),
         ("key_dim", 64),
-        ("tokenizer", "bpe"),
+        ("key_dims", (16, 32)),
+        ("key_init", "xavier_uniform"),
+        ("key_dtype", "bfloat16"),
+        ("token_mixer", "MultiHeadAttention"),
+        ("token_dropout", 1.2345678901234e-05),
+        ("pad_token", "<|endoftext|>"),
+        ("readout_token", "cls"),
+        ("sort_key", "length"),
+        ("api_key_env", "OPENAI_API_KEY"),
+        ("tokenizer", "Qwen2.5-7B-Instruct"),
         ("token_pattern", r"\w+"),
         ("monkey", "a"),
         ("token__norm", "l2"),
@@ -173,6 +194,34 @@ def test_an_estimator_leaves_no_secret_however_long_its_text(store):
     search.fit(*load_iris(return_X_y=True))
     assert "'api_key': '***'" in store.only_run().data.params["estimator"]
     assert b"SECRET" not in stored_bytes(store)
+
+
+class Hosted(TransformerMixin, BaseEstimator):
+    def __init__(self, api_key=None, options=None, key="column_2"):
+        self.api_key, self.options, self.key = api_key, options, key
+
+    def fit(self, X, y):
+        self.header_ = {"login": f"Bearer {self.api_key}"}
+        self.password_ = "SECRET"  # as if from the environment
+        return self
+
+    def transform(self, X):
+        return X[:, [int(self.key[-1])]]
+
+
+def test_a_logged_model_loses_its_secrets_and_nothing_else(store):
+    options = {"api_tokens": ["SECRET"], "cache": "redis://me:SECRET@db.example/0"}
+    model = make_pipeline(Hosted("LONG-SECRET", options), DummyClassifier())
+    tracker = MLflowTracker(log_model=True)
+    search = DESearchCV(model, {"dummyclassifier__strategy": ["prior"]}, cv=2, tracker=tracker)
+    with pytest.warns(UserWarning, match="secret in its api_key"):
+        search.fit(*load_iris(return_X_y=True))
+    mlflow.set_tracking_uri(store.uri)
+    loaded = mlflow.sklearn.load_model(tracker.model_uri)[0]
+    assert b"SECRET" not in pickle.dumps(loaded) + stored_bytes(store)
+    assert (loaded.key, loaded.options["cache"]) == ("column_2", "redis://me:***@db.example/0")
+    own = search.best_estimator_[0]
+    assert (own.options, own.header_) == (options, {"login": "Bearer LONG-SECRET"})
 
 
 def test_a_storage_that_cannot_be_opened_shows_no_password():

@@ -18,6 +18,7 @@ from optuna_de import DESearchCV, MLflowTracker, autolog, minimize, tracked_stud
 from optuna_de.cli import main
 from optuna_de.tracking.delivery.sender import sender_to
 from optuna_de.tracking.delivery.store import store_at
+from optuna_de.tracking.tracker import unchecked
 from tests.helpers import sphere, wait_until
 from tests.samplers.objectives import bowl
 from tests.tracking.servers import end_program
@@ -35,14 +36,18 @@ def short_search(tracker, estimator=RidgeClassifier):
     return DESearchCV(estimator(), {"alpha": [0.1, 1]}, cv=2, tracker=tracker).fit(X, Y)
 
 
+def tracker_behind(gateway, experiment, **options):
+    with unchecked():  # an impatient check would depend on the machine's speed
+        return MLflowTracker(experiment, tracking_uri=gateway.uri, **options)
+
+
 def catch_up(tracker):
     sender = sender_to(store_at(tracker.tracking_uri))
     wait_until(lambda: sender.finish() or not (sender.records.waiting() or sender.files.waiting()))
 
 
 def test_a_store_that_hangs_does_not_hold_the_caller(server, gateway, impatient):
-    tracker, released = MLflowTracker("hung", tracking_uri=server.uri), threading.Event()
-    tracker.tracking_uri = gateway.uri
+    tracker, released = tracker_behind(gateway, "hung"), threading.Event()
     gateway.before = lambda request: released.wait() and None
     try:
         with pytest.raises(ValueError, match="does not answer"):
@@ -79,8 +84,7 @@ def test_a_locked_database_does_not_hold_the_caller(store, impatient):
 
 
 def test_a_write_that_keeps_failing_blocks_no_other(server, gateway, impatient):
-    tracker = MLflowTracker("no files", tracking_uri=server.uri, log_model=True)
-    tracker.tracking_uri = gateway.uri
+    tracker = tracker_behind(gateway, "no files", log_model=True)
     gateway.before = lambda request: 500 if request.command == "PUT" else None
     with pytest.warns(RuntimeWarning, match="kept in"):
         search = short_search(tracker)
@@ -92,8 +96,7 @@ def test_a_write_that_keeps_failing_blocks_no_other(server, gateway, impatient):
 
 
 def test_an_upload_that_hangs_blocks_no_later_run(server, gateway, impatient):
-    tracker, released = MLflowTracker("hung files", tracking_uri=server.uri), threading.Event()
-    tracker.tracking_uri = gateway.uri
+    tracker, released = tracker_behind(gateway, "hung files"), threading.Event()
     gateway.before = lambda request: released.wait() and None if request.command == "PUT" else None
     try:
         for _ in range(2):
@@ -108,8 +111,7 @@ def test_an_upload_that_hangs_blocks_no_later_run(server, gateway, impatient):
 
 
 def test_a_slow_store_does_not_hold_the_optimization(server, gateway, impatient):
-    tracker, is_fast = MLflowTracker("slow", tracking_uri=server.uri), threading.Event()
-    tracker.tracking_uri = gateway.uri
+    tracker, is_fast = tracker_behind(gateway, "slow"), threading.Event()
     gateway.before = lambda request: is_fast.wait(0.6) and None
     with pytest.warns(RuntimeWarning, match="slow"):
         short_run(tracker)

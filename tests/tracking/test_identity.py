@@ -66,7 +66,7 @@ def test_a_campaign_keeps_its_run_and_brings_its_figures_up_to_date(store):
                 parent.log_child(name, {"api_key": "SECRET"}, {"error": score})
             parent.log_summary({"score": score})
             parent.conclude("<p>Model(token='SECRET')</p>", [f"Score {score}"], view)
-    run, first, second = store.runs()
+    run, (first, second) = store.client.get_run(parent.run_id), store.children(parent.run_id)
     assert (run.data.metrics["score"], run.data.tags["latest.runs"]) == (2.0, "2.0")
     assert run.data.tags["mlflow.note.content"].startswith("Score 2.0")
     assert [child.data.metrics["error"] for child in (first, second)] == [1.0, 2.0]

@@ -53,7 +53,7 @@ def test_a_study_and_a_run_end_with_a_picture(store, drawing, monkeypatch):
         study_of([1, 3, 2, *[0] * 9], tracker=tracker)
     assert [list(curves) for curves in drawn] == [["Best value", "Diversity", "Gini index"]] * 2
     assert drawn[0]["Diversity"] == [(r["nfev"], r["diversity"]) for r in result.history]
-    assert drawn[1]["Best value"] == [(1, 1), (2, 3), (12, 3)]
+    assert drawn[1]["Best value"] == [(1, 1), *((step, 3) for step in range(2, 13))]
     for run in store.runs():
         assert store.artifact(run, "overview.png").read_bytes().startswith(b"\x89PNG")
 

@@ -15,7 +15,6 @@ from mlflow.utils import databricks_utils
 
 from optuna_de import MLflowTracker, minimize
 from optuna_de.cli import main
-from optuna_de.tracking.delivery.store import Store
 from tests.helpers import ROOT, run_python, sphere
 
 RUN_ID = "a" * 32
@@ -54,7 +53,6 @@ def mock(monkeypatch, tmp_path):
     """No client finds a real account, or asks a cloud's metadata service for one."""
     for name in [name for name in os.environ if name.startswith(("AWS_", "DATABRICKS_"))]:
         monkeypatch.delenv(name)
-    monkeypatch.setattr(Store, "timeout", 60.0)  # whatever else the machine is doing
     with Mock() as server:
         variables = {
             **dict.fromkeys(["MLFLOW_S3_ENDPOINT_URL", "AWS_ENDPOINT_URL"], server.uri),

@@ -2,6 +2,7 @@
 
 import ast
 import math
+import threading
 from contextlib import suppress
 from pathlib import Path
 
@@ -89,6 +90,11 @@ def test_studies_come_back_through_a_server(gateway):
     log_study(study, "read back", tracking_uri=gateway.uri)
     (read,) = tracked_studies("read back", tracking_uri=gateway.uri)
     assert read.best_params == study.best_params
+    refused = []
+    gateway.before = lambda r: (refused.append(r) or 503) if r.path.endswith(".json") else None
+    with pytest.warns(UserWarning, match="Left out 1 run"):
+        assert tracked_studies("read back", tracking_uri=gateway.uri) == []
+    assert len(refused) == 3  # MLflow's own retries would sleep for minutes
 
 
 def test_a_search_has_the_estimators_values(store):
@@ -170,8 +176,20 @@ def test_a_run_records_fifty_sources_with_long_names_and_their_weights(store, is
 
 def test_a_server_whose_database_is_away_is_refused_without_mlflows_retries(gateway, impatient):
     gateway.before = lambda request: None if request.path == "/health" else 503
-    with pytest.raises(ValueError, match="503"):
+    with pytest.raises(ValueError, match="Cannot use"):
         tracked_studies(tracking_uri=gateway.uri)
+
+
+def test_a_server_that_falls_silent_is_given_up(gateway, impatient, monkeypatch):
+    monkeypatch.setattr("optuna_de.tracking.delivery.store._READ_PATIENCE", 1)
+    monkeypatch.setattr("optuna_de.tracking.delivery._mlflow.is_healthy", lambda *given: True)
+    released = threading.Event()
+    gateway.before = lambda request: released.wait() and 503
+    try:
+        with pytest.raises(ValueError, match="does not answer"):
+            tracked_studies(tracking_uri=gateway.uri)
+    finally:
+        released.set()
 
 
 def upgraded(directions, best, count=math.inf, **columns):

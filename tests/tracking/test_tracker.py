@@ -1,6 +1,7 @@
 import json
 import multiprocessing
 import subprocess
+from contextlib import suppress
 from pathlib import Path
 
 import mlflow
@@ -24,7 +25,6 @@ from optuna_de.algorithms.registry import ALGORITHMS, make_algorithm
 from optuna_de.samplers.variants import SAMPLERS
 from optuna_de.tracking.content.study import is_kept
 from optuna_de.tracking.content.text import safe_key
-from optuna_de.tracking.delivery.store import Store
 from tests.helpers import StoreReader, run_python, sphere, start_python, wait_until
 from tests.samplers.objectives import bowl, eventful, run
 
@@ -147,29 +147,37 @@ def test_a_plain_study_has_no_model_to_log(store):
         log_study(run(IMDESampler(), bowl, 1), log_model=True)
 
 
-def in_a_pool(count):
-    optuna.create_study().optimize(bowl, count, callbacks=[MLflowTracker()])
+def in_a_pool(way):
+    study, tracker = optuna.create_study(), MLflowTracker()
+    if way == "ask and tell":
+        for _ in range(3):
+            tracker(study, study.tell(trial := study.ask(), bowl(trial)))
+    elif way == "threads":
+        study.optimize(bowl, 3, n_jobs=2, callbacks=[tracker])
+    else:
+        with suppress(ZeroDivisionError):
+            study.optimize(lambda t: bowl(t) / (3 - t.number), callbacks=[tracker])
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_worker_that_its_pool_terminates_has_stored_its_study(store, monkeypatch):
-    monkeypatch.setattr(Store, "timeout", 60.0)  # whatever else the machine is doing
+def test_a_worker_that_its_pool_terminates_has_stored_its_studies(store):
     with multiprocessing.get_context("fork").Pool(1) as pool:
-        pool.apply(in_a_pool, [3])
-    logged = store.only_run()
-    assert (logged.info.status, store.steps(logged, "value")) == ("FINISHED", [1, 2, 3])
-    assert len(tracked_studies()[0].trials) == 3
+        pool.map(in_a_pool, ["ask and tell", "threads", "an error"])
+    runs = store.runs()
+    assert [run.info.status for run in runs] == ["FINISHED", "FINISHED", "FAILED"]
+    assert [store.steps(run, "value") for run in runs] == [[1, 2, 3]] * 3
+    assert ["recommended.x0" in run.data.tags for run in runs] == [False, True, True]
+    assert [len(study.trials) for study in tracked_studies()] == [3, 3]
 
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 @pytest.mark.filterwarnings("error:The MLflow")
-def test_workers_that_start_on_a_new_store_share_one_run(monkeypatch):
+def test_workers_that_start_on_a_new_store_share_one_run():
     def work():
         study = optuna.load_study(study_name="s", storage="sqlite:///s.db", sampler=IMDESampler())
         with MLflowTracker() as tracker:
             study.optimize(bowl, 15, callbacks=[tracker])
 
-    monkeypatch.setattr(Store, "timeout", 60.0)  # whatever else the machine is doing
     optuna.create_study(storage="sqlite:///s.db", study_name="s")
     workers = [multiprocessing.get_context("fork").Process(target=work) for _ in range(3)]
     for worker in workers:

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 from optuna.trial import FrozenTrial
 
-from optuna_de.core.records import Record
+from optuna_de._support.wording import counted
 from optuna_de.study.outcomes import signs_of
 from optuna_de.tracking.content.fronts import pareto_front
 from optuna_de.tracking.content.pictures import can_draw, leaving_out, overview, picture
@@ -32,7 +31,7 @@ def with_tables(
     elif best is None and study.improvements:
         best = shown_params(study.improvements[-1])
     files = {name: table_file(rows) for name, rows in tables.items()}
-    content = replace(content, files={**content.files, **files}, tables=list(tables))
+    content = replace(content.with_files(files), tables=list(tables))
     return content if best is None else _with_setting(content, "best", best, trials)
 
 
@@ -40,10 +39,13 @@ def with_report(
     content: RunContent, study: StudyContent, summarize: Callable[[], Summary]
 ) -> RunContent:
     """Adds the verdict, the pictures and the page."""
-    files = overview(content.name, _curves(study), "trials")
+    files = overview(content.name, list(study.records.values()), "trials")
     verdict, recommended, shares = "", None, dict[str, float]()
+    trials = study.finished()
     if len(study.study.directions) > 1:
         files |= picture("front.png", lambda plots: plots.front(study.study, content.name))
+        size = len(pareto_front(trials, signs_of(study.study)))
+        verdict = f"The Pareto front holds {size} of {counted(len(trials), 'trial')}: see {FRONT}."
     else:
         with leaving_out("its description, as the study cannot be summarized"):
             try:
@@ -53,7 +55,7 @@ def with_report(
             else:
                 verdict, shares = str(summary), summary.importances
                 recommended, setting = summary.best_trial.number, shown_params(summary.best_trial)
-                content = _with_setting(content, "recommended", setting, study.finished())
+                content = _with_setting(content, "recommended", setting, trials)
     if len(shares) > 1:
         named = {storable(name): share for name, share in shares.items()}
         files |= picture("importances.png", lambda plots: plots.importances(content.name, named))
@@ -65,7 +67,7 @@ def with_report(
             files[PAGE] = page.encode(errors="backslashreplace")
     # In a block of code, a parameter's name or value is no Markdown.
     description = f"```text\n{storable(verdict, LONGEST_TAG - 20)}\n```" if verdict else None
-    return replace(content, files={**content.files, **files}, description=description)
+    return replace(content.with_files(files), description=description)
 
 
 def _with_setting(
@@ -75,17 +77,5 @@ def _with_setting(
     # An earlier setting may have had other parameters. No other tag is ours to delete.
     names = dict.fromkeys(name for trial in trials for name in shown_params(trial))
     stale = dict.fromkeys(as_tags(names, f"{kind}."))
-    return replace(
-        content,
-        tags={**content.tags, **stale, **as_tags(setting, f"{kind}.")},
-        files={**content.files, f"{kind}_params.json": json_file(setting)},
-    )
-
-
-def _curves(study: StudyContent) -> list[Record]:
-    """The records, with the best value at each trial that improves it and at the last."""
-    records = [record | {"best_value": math.nan} for record in study.records.values()]
-    best = [{"nfev": t.number + 1, "best_value": t.values[0]} for t in study.improvements]
-    if best and best[-1]["nfev"] <= max(study.trials):
-        best.append(best[-1] | {"nfev": max(study.trials) + 1})
-    return records + best
+    tags = {**content.tags, **stale, **as_tags(setting, f"{kind}.")}
+    return replace(content.with_files({f"{kind}_params.json": json_file(setting)}), tags=tags)

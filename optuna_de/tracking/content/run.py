@@ -5,7 +5,7 @@ from __future__ import annotations
 import sys
 import time
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 from optuna_de.core.records import Record, Status
@@ -79,6 +79,9 @@ class RunContent:
     revision: int = 0
     status: Status | None = None
     end_ms: int = 0
+
+    def with_files(self, files: Mapping[str, bytes]) -> RunContent:
+        return replace(self, files={**self.files, **files})
 
 
 @dataclass(frozen=True)

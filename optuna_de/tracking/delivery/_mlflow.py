@@ -19,12 +19,14 @@ from mlflow import MlflowClient
 from mlflow.entities import RunStatus
 from mlflow.environment_variables import MLFLOW_HTTP_REQUEST_MAX_RETRIES as _RETRIES
 from mlflow.exceptions import MlflowException
+from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 from mlflow.store.artifact.http_artifact_repo import HttpArtifactRepository
 from mlflow.store.artifact.mlflow_artifacts_repo import MlflowArtifactsRepository
 from mlflow.tracking.context.registry import resolve_tags
 from mlflow.tracking.default_experiment.registry import get_experiment_id
 from mlflow.utils.credentials import get_default_host_creds
 from mlflow.utils.rest_utils import http_request
+from mlflow.utils.uri import add_databricks_profile_info_to_artifact_uri
 
 _VERSION = tuple(map(int, mlflow.__version__.split(".")[:2]))
 _is_ours = ContextVar("is_ours", default=False)
@@ -85,15 +87,20 @@ def end_run(client: Any, run_id: str, status: str, end_ms: int) -> None:
     store.update_run_info(run_id, RunStatus.from_string(status), end_ms, None)
 
 
-def upload_folder(client: MlflowClient, run_id: str, folder: str) -> None:
-    """MLflow 2 would send a server's files to the global tracking URI, whatever the client's."""
-    if "tracking_uri" not in inspect.signature(MlflowArtifactsRepository).parameters:
-        location = client.get_run(run_id).info.artifact_uri
-        if location.startswith("mlflow-artifacts:"):
-            address = MlflowArtifactsRepository.resolve_uri(location, client.tracking_uri)
-            HttpArtifactRepository(address).log_artifacts(folder)
-            return
-    client.log_artifacts(run_id, folder)
+def files_of(client: MlflowClient, run_id: str) -> Any:
+    """The run's artifact repository. MLflow 2 would take a server's from the global URI."""
+    uri, location = client.tracking_uri, client.get_run(run_id).info.artifact_uri
+    location = add_databricks_profile_info_to_artifact_uri(location, uri)
+    if "tracking_uri" in inspect.signature(get_artifact_repository).parameters:
+        return get_artifact_repository(location, tracking_uri=uri)
+    if location.startswith("mlflow-artifacts:"):
+        return HttpArtifactRepository(MlflowArtifactsRepository.resolve_uri(location, uri))
+    return get_artifact_repository(location)
+
+
+def download_file(client: MlflowClient, run_id: str, name: str, target: Path) -> None:
+    """`download_artifacts` would use other threads, where MLflow's own retries are on."""
+    files_of(client, run_id)._download_file(name, str(target))
 
 
 def is_healthy(uri: str, seconds: float) -> bool:

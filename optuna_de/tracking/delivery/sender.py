@@ -56,21 +56,20 @@ class Delivery:
         self._sender.records.put(self)
 
     def end(self, content: RunContent, *, patient: bool = False) -> None:
-        """Waits for the run's last content, and names in a warning whatever it then lacks."""
-        self.offer(partial(_same, content))
+        """Waits for the run's last content, and names in a warning whatever it then lacks.
+
+        A `patient` caller, who holds up no optimization, also waits for a slow store.
+        """
+        self.offer(lambda: content)
         try:
-            self.wait(patient=patient)
+            if self._sender.records.wait(self, patient=patient):
+                seconds = sum(map(len, content.files.values())) / _SLOW_UPLOAD
+                self._sender.files.wait(self, patient=patient, seconds=seconds)
         finally:
             with self._lock:
                 if self._is_waiting() or self.sync.refusals:
                     self._keep(content)
                     warnings.warn(self._shortfall(content), RuntimeWarning, stacklevel=2)
-
-    def wait(self, *, patient: bool = False) -> None:
-        """A `patient` caller, who holds up no optimization, also waits for a slow store."""
-        if self._sender.records.wait(self, patient=patient) and self._synced:
-            size = sum(map(len, self._synced.files.values()))
-            self._sender.files.wait(self, patient=patient, seconds=size / _SLOW_UPLOAD)
 
     @property
     def run_id(self) -> str | None:
@@ -161,10 +160,6 @@ class Delivery:
         else:
             fate = f"It is kept in {self.entry}, and goes out when this store is next used"
         return f"The MLflow run {content.name!r} in {masked(uri)} {', and '.join(faults)}. {fate}."
-
-
-def _same(content: RunContent) -> RunContent:
-    return content
 
 
 def _listed(names: Sequence[str]) -> str:
@@ -282,7 +277,7 @@ class Sender:
                 except (OSError, ValueError, TypeError, KeyError) as error:
                     logger.warning("Cannot read the unsent MLflow run in %s (%s).", entry, error)
                     continue
-                Delivery(self, destination, entry).offer(partial(_same, content))
+                Delivery(self, destination, entry).offer(partial(replace, content))
 
     def finish(self) -> None:
         """Waits for all runs, as long as the store makes progress."""

@@ -30,6 +30,7 @@ from optuna_de.tracking.uris import DEFAULT_URI, address, is_server, resolve_uri
 _LOCK_SECONDS = 5.0
 _CREATION_SECONDS = 120.0
 _READ_PAUSES = (0.25, 0.5)  # between the tries of a read
+_READ_PATIENCE = 8  # times `Store.timeout`, after which a silent read is given up
 
 T = TypeVar("T")
 
@@ -47,7 +48,8 @@ class Store:
         self.client = cast(MlflowClient, _Client(self.request))
         self._connection: MlflowClient | None = None
         self._is_database = uri.partition(":")[0].partition("+")[0] in DATABASE_ENGINES
-        self._is_new = self._is_prepared = self._has_answered = False
+        self._is_new = self._is_prepared = False
+        self._answered_at = 0.0  # in any thread
         # A SQLite store's time is this process's own work, unless the file is locked.
         self._prompt_seconds = 2.0 if self.path else 0.5
         self._answers: dict[int | None, tuple[float, float]] = {}  # by thread
@@ -62,7 +64,7 @@ class Store:
         now, thread = time.monotonic(), threading.current_thread()
         is_prompt = now - start < self._prompt_seconds
         self._answers[thread.ident] = now, now if is_prompt else self.last_answers(thread)[1]
-        self._has_answered = True
+        self._answered_at = now
         return answer
 
     def last_answers(self, thread: threading.Thread) -> tuple[float, float]:
@@ -70,15 +72,20 @@ class Store:
         return self._answers.get(thread.ident, (0.0, 0.0))
 
     def read(self, work: Callable[[], T]) -> T:
-        """For a caller who needs the answer now, and so gets only a few quick tries."""
-        for pause in _READ_PAUSES:
-            try:
-                return work()
-            except Exception as error:
-                if is_refusal(error):
-                    raise
+        """For a caller who needs the answer now, and so gets only a few quick tries.
+
+        Raises:
+            TrackingError: If the store falls silent.
+        """
+        for pause in (*_READ_PAUSES, None):
+            start, attempt = time.monotonic(), _in_background(work)
+            while not wait([attempt], _READ_PAUSES[0]).done:
+                if time.monotonic() > max(start, self._answered_at) + _READ_PATIENCE * self.timeout:
+                    raise self.unusable(TimeoutError("it does not answer"))
+            if (error := attempt.exception()) is None or is_refusal(error) or pause is None:
+                break
             time.sleep(pause)
-        return work()
+        return attempt.result()
 
     def search(self, experiment_id: str, condition: str) -> Iterator[Run]:
         """Oldest first. Our conditions hold only digests and numbers, which need no escaping."""
@@ -98,14 +105,20 @@ class Store:
     def upload(self, run_id: str, files: Mapping[str, bytes]) -> None:
         with tempfile.TemporaryDirectory() as folder:
             write_files(files, Path(folder))
-            self.request(lambda client: _mlflow.upload_folder(client, run_id, folder))
+            self.request(lambda client: _mlflow.files_of(client, run_id).log_artifacts(folder))
+
+    def download(self, run_id: str, name: str) -> bytes:
+        with tempfile.TemporaryDirectory() as folder:
+            target = Path(folder, name)
+            self.request(lambda client: _mlflow.download_file(client, run_id, name, target))
+            return target.read_bytes()
 
     def _connect(self) -> MlflowClient:
         if not self._is_database:
             return MlflowClient(self.uri)
         # MLflow would retry for over a minute, under a lock that stops all its other stores.
         with sqlalchemy.create_engine(self.uri, poolclass=sqlalchemy.NullPool).connect() as link:
-            self._has_answered = True
+            self._answered_at = time.monotonic()
             self._is_new = not sqlalchemy.inspect(link).has_table("experiments")
         with self.lock("", _CREATION_SECONDS):  # processes that create a store at once crash
             if self.path and not self.path.stat().st_size:
@@ -134,15 +147,15 @@ class Store:
             _in_background(lambda: self.request(bool)).result()
         self._is_prepared = True
 
-    def check(self, work: Callable[[], object]) -> None:
-        """Tries `work` for a few seconds. If the store is merely busy, it is left running.
+    def check(self, work: Callable[[], object] | None = None) -> None:
+        """Tries `work`, or any request, for a few seconds. On a busy store it is left running.
 
         Raises:
             TrackingError: If the store refuses, or gives no sign of life.
         """
         try:
             self.prepare()
-            self._try(work)
+            self._try(work or (lambda: self.client.search_experiments(max_results=1)))
         except TrackingError:
             raise
         except Exception as error:
@@ -165,7 +178,7 @@ class Store:
             time.sleep(self.timeout / 16)
         if self._is_new and self._connection is None:  # its tables are being created
             attempt.result(_CREATION_SECONDS)
-        elif not self._has_answered and self._is_gone():
+        elif not self._answered_at and self._is_gone():
             raise TimeoutError("it does not answer")
 
     def _is_gone(self) -> bool:
@@ -194,8 +207,8 @@ class _Client:
         return lambda *args, **kwargs: self._request(methodcaller(name, *args, **kwargs))
 
 
-def _in_background(work: Callable[[], Any]) -> Future[Any]:
-    future: Future[Any] = Future()
+def _in_background(work: Callable[[], T]) -> Future[T]:
+    future: Future[T] = Future()
 
     def run() -> None:
         try:
