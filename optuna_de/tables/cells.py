@@ -1,10 +1,10 @@
-"""Reads a column's cells as labels. Arrow does the work; Python sees only distinct values."""
+"""Reads a column's cells as text and as labels. Python sees each distinct value only once."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable, Collection, Sequence
 from typing import Any, TypeAlias
 
@@ -34,7 +34,6 @@ _PLAIN_TYPES = {
 }
 MOSTLY = 0.9
 SAMPLE = 500  # cells that show what a column holds
-_SAMPLE_ROWS = 4_000  # rows that show whether a column repeats itself
 
 
 def name_key(name: object) -> str:
@@ -55,7 +54,7 @@ def text_of(cell: Any, decimal: str = ".") -> str:
 
 def _normal(text: str) -> str:
     """One spelling for accents, wide digits and odd spaces."""
-    return unicodedata.normalize("NFKC", text).strip()
+    return unicodedata.normalize("NFKC", text.strip(_PADDING)).strip()
 
 
 def from_pandas(cells: pd.Series, decimal: str = ".") -> Column:
@@ -73,8 +72,7 @@ def whole(column: Column) -> Column:
         column = column.cast(column.type.value_type)
     if pa.types.is_decimal(column.type):
         column = column.cast(pa.string()).cast(pa.float64())
-    if column.type in _PLAIN_TYPES:
-        column = column.cast(_PLAIN_TYPES[column.type])
+    column = column.cast(_PLAIN_TYPES.get(column.type, column.type))
     return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
 
 
@@ -126,48 +124,25 @@ def as_texts(column: Column) -> Column:
         return pa.array([None if c is None else str(c) for c in column.to_pylist()], pa.string())
 
 
-def _map_distinct(column: Column, change: Callable[[Any], str]) -> Column:
+def _map_distinct(column: Column, change: Callable[[Any], str | None]) -> Column:
     encoded = column.dictionary_encode()
     changed = pa.array(map(change, encoded.dictionary.to_pylist()), pa.string())
     return changed.take(encoded.indices)
 
 
-def _map_beyond_ascii(texts: Column, change: Callable[[str], str]) -> Column:
-    """Arrow's Unicode rules differ from Python's, on which saved models' labels depend."""
-    is_other = as_mask(pc.invert(pc.string_is_ascii(texts)))
-    if not is_other.any():
-        return texts
-    return pc.replace_with_mask(texts, is_other, _map_distinct(pc.filter(texts, is_other), change))
-
-
-def tidied(texts: Column) -> Column:
-    return _map_beyond_ascii(trimmed(texts), _normal)
-
-
-def casefolded(texts: Column) -> Column:
-    return _map_beyond_ascii(pc.ascii_lower(texts), str.casefold)
-
-
-def without(texts: Column, spellings: Collection[str]) -> Column:
-    """Null where a text, in any letter case, is one of `spellings`."""
-    is_listed = pc.is_in(casefolded(texts), pa.array(spellings, pa.string()))
-    return pc.if_else(is_listed, None, texts)
-
-
-def distinct_texts(column: Column) -> tuple[Column, Any]:
-    """The texts to work on, and the index that spreads a result for each over the rows."""
-    texts = as_texts(column)
-    if len(texts) <= _SAMPLE_ROWS or len(texts[:_SAMPLE_ROWS].unique()) > _SAMPLE_ROWS / 2:
-        return texts, slice(None)
-    encoded = texts.dictionary_encode(null_encoding="encode")
-    return encoded.dictionary, encoded.indices.to_numpy()
-
-
 def read_labels(column: Column, missing: Collection[str]) -> Column:
-    """Tidied text, and null for the spellings in `missing`."""
-    texts, rows = distinct_texts(column)
-    labels = without(tidied(texts), missing)
-    return labels if isinstance(rows, slice) else labels.take(rows)
+    """Tidied text, and null for the spellings in `missing`, in any letter case."""
+    absent = {text.strip().casefold() for text in missing}
+
+    def label(cell: str) -> str | None:
+        return None if (text := _normal(cell)).casefold() in absent else text
+
+    return _map_distinct(as_texts(column), label)
+
+
+def label_counts(labels: Column) -> Counter[str]:
+    texts, counts = labels.drop_null().value_counts().flatten()
+    return Counter(dict(zip(texts.to_pylist(), counts.to_pylist(), strict=True)))
 
 
 def distinct_spellings(labels: Column) -> list[str]:
@@ -175,35 +150,35 @@ def distinct_spellings(labels: Column) -> list[str]:
 
     A second spelling in under a tenth of a label's rows, or in one or two, is taken for a slip.
     """
-    texts, counts = labels.drop_null().value_counts().flatten()
-    keys = casefolded(texts)
-    if len(keys.unique()) == len(keys):
-        return []
-    spellings = defaultdict(list)
-    for index in np.argsort(-counts.to_numpy(), kind="stable"):
-        if (count := counts[index].as_py()) > 2:
-            spellings[keys[index].as_py()].append((texts[index].as_py(), count))
+    counts, spellings = label_counts(labels), defaultdict(list)
+    for text, count in counts.most_common():
+        if count > 2:
+            spellings[text.casefold()].append(text)
     return [
         text
         for found in spellings.values()
-        if found[1:] and found[1][1] >= (1 - MOSTLY) * sum(count for _, count in found)
-        for text, _ in found
+        if found[1:] and counts[found[1]] >= sum(counts[text] for text in found) / 10
+        for text in found
     ]
 
 
+def respelled(labels: Column, spell: Callable[[str], str]) -> pd.Series:
+    """Each label as `spell` writes it, and a missing one as it writes the empty text."""
+    encoded = labels.fill_null("").dictionary_encode()
+    texts = np.array([spell(text) for text in encoded.dictionary.to_pylist()], dtype=object)
+    return pd.Series(texts[encoded.indices.to_numpy()], dtype=object, copy=False)
+
+
 def as_features(labels: Column, code_width: int | None, apart: Sequence[str]) -> pd.Series:
-    """Labels as a model takes them: "" if missing, and caseless but for the spellings `apart`.
+    """Labels as a model takes them: caseless, but for the spellings `apart`.
 
     pandas and spreadsheets also turn the code 02139 into 2139 or 2139.0; `code_width` undoes that.
     """
-    encoded = labels.fill_null("").dictionary_encode()
-    texts = casefolded(encoded.dictionary)
-    if code_width is not None:
-        texts = pc.replace_substring_regex(texts, r"^(-?[0-9]+)\.0+$", r"\1")
-        texts = pc.if_else(matches(texts, "[0-9]+"), pc.utf8_lpad(texts, code_width, "0"), texts)
-    values = np.array(texts.to_pylist(), dtype=object)
-    if apart:
-        usual, own = {text.casefold(): text for text in reversed(apart)}, set(apart)
-        pairs = zip(encoded.dictionary.to_pylist(), values, strict=True)
-        values[:] = [text if text in own else usual.get(key, key) for text, key in pairs]
-    return pd.Series(values[encoded.indices.to_numpy()], dtype=object, copy=False)
+    own, commonest = set(apart), {text.casefold(): text for text in reversed(apart)}
+
+    def spell(text: str) -> str:
+        if code_width is not None and (code := re.fullmatch(r"(-?[0-9]+)(\.0+)?", text)):
+            return code[1] if text.startswith("-") else code[1].zfill(code_width)
+        return text if text in own else commonest.get(text.casefold(), text.casefold())
+
+    return respelled(labels, spell)

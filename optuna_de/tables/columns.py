@@ -87,27 +87,19 @@ def read_column(
     column = raw.columns[name]
     if asked == "label":
         return _as_codes(column, missing, "--categorical asks for it")
-    if asked is None and _is_plainly_text(column, decimal, missing, unit):
-        return _as_labels(cells.read_labels(column, missing), "it holds text")
     numbers, is_invalid = read_numbers(column, decimal, missing, unit)
     count = int(np.count_nonzero(~np.isnan(numbers)))
-    if not (count or asked or is_invalid.any()):
-        return _as_labels(cells.read_labels(column, missing), "it holds no numbers")
+    if not (count or asked):
+        return _as_labels(cells.read_labels(column, missing), "it holds text")
     if is_invalid.any():
-        row = int(is_invalid.argmax())
-        cell = shown(str(cells.as_texts(column[row : row + 1])[0]).strip())
-        labels = cells.read_labels(column, missing)
-        if asked or (count and not unit and _has_few_words(labels, is_invalid, numbers)):
+        labels, stray = cells.read_labels(column, missing), raw.first(name, is_invalid)
+        if asked or (not unit and _has_few_words(labels, is_invalid, numbers)):
             raise ValueError(
-                f"Column {name!r} holds numbers, but {raw.where(row)} has {cell}: correct "
-                f"it, pass --na {cell} if it means missing or --categorical if these are "
-                "codes, or --drop the column."
+                f"Column {name!r} holds numbers, but {stray}: correct it, pass it as --na if it "
+                "means missing, pass --categorical if these are codes, or --drop the column."
             )
-        if count <= is_invalid.sum():
-            return _as_labels(labels, "it holds text")
-        reason = f"it mixes numbers and text, such as {cell} in {raw.where(row)}"
-        reason += "; --na makes that a missing number"
-        return replace(_as_labels(labels, reason), is_guess=True)
+        reason = f"it mixes numbers and text, as {stray}; --na makes that a missing number"
+        return replace(_as_labels(labels, reason), is_guess=bool(count > is_invalid.sum()))
     if asked is None and (code := _first_code(column, numbers)):
         reason = f"codes such as {shown(code)} have leading zeros; --numeric changes that"
         return replace(_as_codes(column, missing, reason), is_guess=True)
@@ -121,14 +113,6 @@ def read_column(
     return Reading("number", f"every cell is a number{gaps}", numbers, style=style)
 
 
-def _is_plainly_text(column: Column, decimal: str, missing: Collection[str], unit: str) -> bool:
-    """Spares a long column of names or sentences the search for numbers."""
-    if len(column) <= 50 * SAMPLE or cells.is_typed_number(column):
-        return False
-    sample = cells.as_texts(cells.sample(column))
-    return bool(read_numbers(sample.unique(), decimal, missing, unit)[1].sum() > SAMPLE / 2)
-
-
 def _has_few_words(labels: Column, is_invalid: Any, numbers: Floats) -> bool:
     """Many different numbers beside a few words are no labels, however often the words occur."""
     words = len(pc.filter(labels, is_invalid).unique())
@@ -136,15 +120,10 @@ def _has_few_words(labels: Column, is_invalid: Any, numbers: Floats) -> bool:
     return amounts > FEW and words <= (1 - MOSTLY) * (words + amounts)
 
 
-def _is_whole(numbers: Floats) -> bool:
-    return not any((np.floor(part) < part).any() for part in (numbers[:SAMPLE], numbers))
-
-
 def _first_code(column: Column, numbers: Floats) -> str | None:
-    if not pa.types.is_string(column.type) or (numbers < 0).any() or not _is_whole(numbers):
+    if not pa.types.is_string(column.type) or ((numbers < 0) | (numbers % 1 > 0)).any():
         return None
-    texts = cells.trimmed(column)
-    texts = pc.filter(texts, pc.starts_with(texts, "0")).unique()
+    texts = cells.trimmed(column.unique())
     codes = pc.filter(texts, cells.matches(texts, "0[0-9]+"))
     return str(codes[0]) if len(codes) else None
 
@@ -181,69 +160,44 @@ def if_usable(name: str, reading: Reading, rows: Indices, is_first: bool) -> Rea
 
     `rows` are the values' positions in the file, which has rows without a target too.
     """
-    if reading.kind == "number":
-        is_present = ~np.isnan(reading.values)
-        values = reading.values[is_present]
-        distinct = 0 if not len(values) else 1 + (values.min() < values.max())
-    else:
-        values = (
-            pa.array(reading.values) if reading.kind == "date" else reading.values
-        ).drop_null()
-        distinct = len(values.unique())
-    if distinct == 0:
+    column = reading.values if reading.kind == "label" else cells.from_pandas(reading.values)
+    values = column.drop_null()
+    if not (distinct := len(values.unique())):
         return Reading("left out", "it is empty")
     if distinct == 1 and len(values) == len(rows):
         return Reading("left out", "it has the same value in every row")
     if reading.kind == "date":
-        is_few = distinct < FEWEST_TIMES
-        return (
-            Reading("left out", f"it has only {counted(distinct, 'date')}") if is_few else reading
-        )
+        reason = f"it has only {counted(distinct, 'date')}"
+        return Reading("left out", reason) if distinct < FEWEST_TIMES else reading
     if reading.kind == "number":
-        has_unit = reading.style["unit"]
-        is_id = not has_unit and _is_identifier(name, values, rows[is_present], is_first)
-        if is_id is None and not reading.is_guess:
-            reason = "its whole numbers hardly repeat; --drop it if it is an identifier"
-            return replace(reading, reason=reason, is_guess=True)
-        return Reading("left out", "it is an identifier") if is_id else reading
+        may_be_id = distinct >= MOSTLY * len(values) and not reading.style["unit"]
+        if may_be_id and _is_identifier(name, reading.values, rows, is_first):
+            return Reading("left out", "it is an identifier")
+        return reading
     if distinct <= max(FEW, len(values) / 2):
         return reading
     if reading.is_guess and reading.style["code_width"] is None:
         return Reading("left out", reading.reason)
-    spaces = pc.mean(pc.count_substring(cells.sample(values), " ")).as_py()
-    what = "free text" if spaces >= 2 else "an identifier"
     counts = f"{counted(distinct, 'value')} in {counted(len(values), 'row')}"
-    return Reading("left out", f"it is {what}, with {counts}")
+    return Reading("left out", f"it is an identifier or free text, with {counts}")
 
 
-def _is_identifier(name: str, values: Floats, rows: Indices, is_first: bool) -> bool | None:
-    """Whole numbers that hardly repeat, and either are named like an identifier or count rows.
-
-    None where they could as well be amounts.
-    """
-    low, high = values.min(), values.max()
-    is_named = bool(_ID_NAME.search(name))
-    if len(values) < (FEW / 2 if is_named else FEW):
+def _is_identifier(name: str, numbers: Floats, rows: Indices, is_first: bool) -> bool:
+    """Whether numbers that hardly repeat are named like an identifier, or count rows."""
+    values, is_named = numbers[~np.isnan(numbers)], bool(_ID_NAME.search(name))
+    if len(values) < (FEW / 2 if is_named else FEW) or (values % 1).any():
         return False
-    if high - low + 1 < MOSTLY * len(values) or not _is_whole(values):
-        return False
-    steps = np.diff(values) / np.diff(rows)
-    is_ordered = max((steps > 0).mean(), (steps < 0).mean()) >= MOSTLY
-    if not (is_named or is_ordered or is_first):
-        return False
-    distinct = np.unique(values)
-    if len(distinct) < MOSTLY * len(values) or is_named:
-        return len(distinct) >= MOSTLY * len(values)
-    if (low >= 1700 and high <= 2200) or "year" in name.casefold():
-        return False
-    if not is_ordered:  # shuffled rows
-        return bool(len(distinct) == len(values) and high - low < 1.5 * len(values)) or None
-    return bool(np.median(np.abs(steps)) <= 3 or (is_first and _is_drawn_evenly(distinct))) or None
+    distinct, steps = np.unique(values), np.diff(values) / np.diff(rows[~np.isnan(numbers)])
+    is_year = (distinct[0] >= 1700 and distinct[-1] <= 2200) or "year" in name.casefold()
+    if is_named or is_year:
+        return is_named
+    if max((steps > 0).mean(), (steps < 0).mean()) < MOSTLY:  # shuffled rows
+        return is_first and len(distinct) == len(values) > np.ptp(values) / 1.5
+    return bool(np.median(np.abs(steps)) <= 3 or (is_first and _is_drawn_evenly(distinct)))
 
 
 def _is_drawn_evenly(ordered: Floats) -> bool:
     """As the numbers of a sample of rows are. Amounts crowd, and a grid's steps are all alike."""
-    line = np.linspace(ordered[0], ordered[-1], len(ordered))
-    gaps = np.diff(ordered)
-    is_even = np.abs(ordered - line).max() <= (ordered[-1] - ordered[0]) / 8
+    line, gaps = np.linspace(ordered[0], ordered[-1], len(ordered)), np.diff(ordered)
+    is_even = np.abs(ordered - line).max() <= np.ptp(ordered) / 8
     return bool(is_even and (gaps == np.median(gaps)).mean() < 0.5)

@@ -20,6 +20,8 @@ from optuna_de.tables.raw import RawTable, shown
 from optuna_de.tables.target import MOST_CLASSES, as_classes, check_missing_class
 from optuna_de.tables.times import holds_dates, read_dates
 
+_SPLITS_ROWS = Reading("left out", "the rows are split by it")
+
 
 @dataclass(frozen=True)
 class Choices:
@@ -73,38 +75,25 @@ class Dataset:
             return read_dates(self.raw, name, self.missing)[0]
         numbers, is_invalid = read_numbers(self.raw.columns[name], self.decimal, self.missing)
         if is_invalid.any():
-            row = int(is_invalid.argmax())
             raise ValueError(
-                f"A split by time needs numbers, or dates such as 2024-01-31, but {name!r} has "
-                f"{shown(self.raw.columns[name][row])} in {self.raw.where(row)}: rewrite it, or "
-                "pass --shuffle if the rows are independent."
+                f"A split by {name!r} needs numbers, or dates such as 2024-01-31, but "
+                f"{self.raw.first(name, is_invalid)}: rewrite it, or pass --shuffle."
             )
         return pd.Series(numbers, name=name)
 
     def set_aside(self, name: str) -> None:
         """The number or label that splits the rows is no feature: held-out rows have other ones."""
         if self.columns[name].kind in ("number", "label") and not _is_wanted(name, self.choices):
-            self.columns[name] = Reading("left out", "the rows are split by it")
+            self.columns[name] = _SPLITS_ROWS
             del self.features[name]
-
-
-def spellings_of_missing(given: Collection[str]) -> list[str]:
-    return [token.strip().casefold() for token in given]
 
 
 def _resolve(names: Collection[str], given: str, flag: str) -> str:
     key = name_key(given)
     matches = [given] if given in names else [name for name in names if name_key(name) == key]
-    if len(matches) > 1:
-        raise ValueError(
-            f"--{flag} {given} fits {' and '.join(map(repr, matches))}: spell it exactly."
-        )
-    if not matches:
+    if len(matches) != 1:
         listing = ", ".join(map(shown, list(names)[:100])) + (", ..." if len(names) > 100 else "")
-        is_numbered = all(name == str(index + 1) for index, name in enumerate(names))
-        hint = " If the first row is data, pass --no-header." * (
-            flag == "target" and not is_numbered
-        )
+        hint = " If the first row is data, pass --no-header." * (flag == "target")
         raise ValueError(f"There is no column {given!r}. Give --{flag} one of: {listing}.{hint}")
     return matches[0]
 
@@ -116,21 +105,16 @@ def _resolved(choices: Choices, names: Collection[str]) -> Choices:
         {_resolve(names, name, flag) for name in getattr(choices, flag)}
         for flag in ("drop", "keep", "categorical", "numeric")
     )
-    if target in drop:
-        raise ValueError(f"--drop {target} names the target: drop only features.")
     if both := (drop & (keep | categorical | numeric)) | (categorical & numeric):
         raise ValueError(f"Two flags disagree about column {both.pop()!r}: give one of them.")
     time, group = (
         None if name is None else _resolve(names, name, flag)
         for flag, name in (("time", choices.time), ("group", choices.group))
     )
-    if target in (time, group):
-        raise ValueError(
-            f"The rows cannot be split by the target, {target!r}: name another column."
-        )
+    if target in (time, group, *drop):
+        raise ValueError(f"--drop, --time or --group names the target, {target!r}: name a feature.")
     choices = replace(choices, drop=drop, keep=keep, categorical=categorical, numeric=numeric)
-    na = spellings_of_missing(choices.na)
-    return replace(choices, target=target, time=time, group=group, na=na)
+    return replace(choices, target=target, time=time, group=group)
 
 
 def _asked(name: str, choices: Choices) -> Kind | None:
@@ -152,9 +136,7 @@ def interpret(raw: RawTable, choices: Choices) -> Dataset:
     labels = cells.read_labels(written, no_target)
     rows = np.flatnonzero(cells.as_mask(labels.is_valid()))
     if not len(rows):
-        raise ValueError(
-            f"No row has a value for {target!r}: the table needs rows below its header."
-        )
+        raise ValueError(f"No row has a {target!r}: the table needs rows below its header.")
     raw = raw.take(rows)
     sample = raw.sample().columns
     dated = [name for name in sample if name != target and holds_dates(name, sample[name], missing)]
@@ -180,6 +162,7 @@ def interpret(raw: RawTable, choices: Choices) -> Dataset:
     for name in raw.columns:
         reading = _read_feature(data, name, units.get(name, ""), rows)
         data.columns[name] = replace(reading, values=None)
+        raw.notes += [] if name in choices.drop else _notes_on(name, reading)
         if reading.values is not None:
             own = columns.features_of(name, reading.kind, reading.values, reading.style)
             features |= own
@@ -197,11 +180,12 @@ def _read_target(
     is_code = reading.style.get("code_width") is not None and name not in choices.categorical
     if is_code and choices.task == "regression":
         reading = read_column(raw, name, decimal, missing, unit, "number")
-    if reading.is_guess:
-        raw.notes.append(f"Column {name!r} is read as {reading.kind}s: {reading.reason}.")
+    if name in choices.keep and reading.kind == "label":  # every spelling is a class
+        reading.style["spellings"] = list(cells.label_counts(reading.values))
+    raw.notes += _notes_on(name, reading)
     if reading.kind == "number":
         return pd.Series(reading.values, name=name)
-    return as_classes(reading.values, name, name in choices.keep, raw.notes)
+    return as_classes(reading.values, set(reading.style["spellings"])).rename(name)
 
 
 def _read_feature(data: Dataset, name: str, unit: str, rows: Indices) -> Reading:
@@ -213,21 +197,24 @@ def _read_feature(data: Dataset, name: str, unit: str, rows: Indices) -> Reading
     if name in choices.drop:
         return Reading("left out", "--drop asks for it")
     if name in (choices.time, choices.group) and not (is_wanted or is_date):
-        reading = Reading("left out", "the rows are split by it")
-    elif name in raw.row_names and not (is_wanted or is_date):
-        reading = Reading("left out", "it holds the rows' names")
+        return _SPLITS_ROWS
+    if is_date:
+        reading = columns.read_date_column(raw, name, data.missing)
+    elif name in raw.row_names and not is_wanted:
+        return Reading("left out", "it holds the rows' names")
     else:
-        if is_date:
-            reading = columns.read_date_column(raw, name, data.missing)
-        else:
-            reading = read_column(raw, name, data.decimal, data.missing, unit, asked)
-        if not is_wanted:
-            reading = columns.if_usable(name, reading, rows, name == next(iter(raw.columns)))
+        reading = read_column(raw, name, data.decimal, data.missing, unit, asked)
+    is_first = name == next(iter(raw.columns))
+    return reading if is_wanted else columns.if_usable(name, reading, rows, is_first)
+
+
+def _notes_on(name: str, reading: Reading) -> list[str]:
+    notes = []
     if reading.kind == "left out":
         advice = f"--keep {shlex.quote(name)} brings it back."
-        raw.notes.append(f"Left out column {name!r}: {reading.reason}. {advice}")
+        notes.append(f"Left out column {name!r}: {reading.reason}. {advice}")
     elif reading.is_guess:
-        raw.notes.append(f"Column {name!r} is read as {reading.kind}s: {reading.reason}.")
+        notes.append(f"Column {name!r} is read as {reading.kind}s: {reading.reason}.")
     if reading.kind == "label":
-        raw.notes += columns.similar_labels(name, reading.values, reading.style["spellings"])
-    return reading
+        notes += columns.similar_labels(name, reading.values, reading.style["spellings"])
+    return notes

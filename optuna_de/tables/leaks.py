@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.stats import rankdata
 
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.tables.columns import FEW
@@ -22,7 +23,7 @@ def leaking_features(features: pd.DataFrame, y: Any, classify: bool, split: Spli
     # An equal number of each class where it has them, so that a leak of a rare one shows.
     is_used = classes.groupby(classes).cumcount() < _SAMPLE_ROWS / classes.nunique()
     rows = rows[is_used]
-    target = (classes[is_used] if classify else pd.Series(y[rows]).rank()).to_numpy()
+    target = classes[is_used].to_numpy() if classify else rankdata(y[rows])
     folds = [(split.train[seen], split.train[held]) for seen, held in split.folds]
     masks = [[np.isin(rows, side) for side in pair] for pair in [(split.train, split.test), *folds]]
     pairs = [(seen, held) for seen, held in masks if seen.any() and held.any()]
@@ -62,15 +63,11 @@ def _gives_classes(x: Floats, classes: Indices, pairs: list[Any]) -> bool:
 
 
 def _gives_ranks(x: Floats, ranks: Floats, pairs: list[Any]) -> bool:
-    """By looking values up, or by a line through the ranks, which also follows a trend."""
-    own = pd.Series(x).rank().to_numpy()
+    """By looking values up, or by having the target's order, which also follows a trend."""
+    own, errors = rankdata(x), np.zeros(3)
     allowed = _LEFT_OF_RANKS * sum(held.sum() * ranks[held].var() for _, held in pairs)
-    errors = np.zeros(2)
     for seen, held in pairs:
-        centred = own - own[seen].mean()
-        slope = centred[seen] @ ranks[seen] / (centred[seen] @ centred[seen] or 1)
-        line = ranks[seen].mean() + slope * centred[held]
-        guesses = np.stack([_look_up(x[seen], ranks[seen], x[held]), line])
+        guesses = [_look_up(x[seen], ranks[seen], x[held]), own[held], len(own) + 1 - own[held]]
         errors += ((guesses - ranks[held]) ** 2).sum(axis=1)
         if errors.min() >= allowed:
             return False

@@ -6,7 +6,6 @@ import re
 from collections import Counter
 from collections.abc import Collection
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,7 +14,7 @@ import pyarrow.compute as pc
 from optuna_de.core.arrays import Floats, Mask
 from optuna_de.tables import cells
 from optuna_de.tables.cells import MOSTLY, Column
-from optuna_de.tables.raw import RawTable, shown
+from optuna_de.tables.raw import RawTable
 
 SIGNS = "%$€£¥₹₩₽₺₪"
 # In a column of numbers these mean "missing" too; elsewhere they can be labels.
@@ -54,7 +53,7 @@ def _parse(texts: Column, decimal: str) -> Floats:
 
 def _bare(texts: Column, missing: Collection[str], unit: str) -> Column:
     """The texts without units and typographic signs, and null where missing."""
-    texts = cells.without(cells.tidied(texts), [*missing, *_NO_NUMBER])
+    texts = cells.read_labels(texts, [*missing, *_NO_NUMBER])
     if unit:
         shorter = cells.trimmed(pc.utf8_slice_codeunits(texts, 0, -len(unit)))
         texts = pc.if_else(pc.ends_with(texts, unit), shorter, texts)
@@ -68,12 +67,11 @@ def read_numbers(
     column: Column, decimal: str, missing: Collection[str], unit: str = ""
 ) -> tuple[Floats, Mask]:
     """The floats, with NaN where there is none, and which cells are neither that nor missing."""
-    rows: Any = slice(None)
     if cells.is_typed_number(column):
         numbers = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False).copy()
         is_invalid = np.zeros(len(numbers), dtype=bool)
     else:
-        texts, rows = cells.distinct_texts(column)
+        texts = cells.as_texts(column)
         numbers = _parse(cells.trimmed(texts), decimal)
         is_invalid = np.isnan(numbers)
         if len(rest := np.flatnonzero(is_invalid)):
@@ -83,7 +81,7 @@ def read_numbers(
     numbers[np.isinf(numbers)] = np.nan
     if codes := [text for text in missing if text not in cells.MISSING]:  # such as -999
         numbers[np.isin(numbers, _parse(pa.array(codes), decimal))] = np.nan
-    return numbers[rows], is_invalid[rows]
+    return numbers, is_invalid
 
 
 def shared_unit(sample: Column, missing: Collection[str]) -> str:
@@ -119,11 +117,10 @@ def check_scale(raw: RawTable, name: str, numbers: Floats, scale: float | None) 
     sizes = np.abs(numbers)
     is_other = (_is_percentage(raw.columns[name]) != bool(scale)) & (sizes > 0)
     if is_other.any() and (not scale or np.median(sizes[is_other]) <= max(1, scale / 10)):
-        row = int(is_other.argmax())
         trained = "percentages, such as 18%" if scale else "fractions, such as 0.18"
         raise ValueError(
-            f"Column {name!r} was trained on {trained}, but {raw.where(row)} has "
-            f"{shown(raw.columns[name][row])}: write it as in training."
+            f"Column {name!r} was trained on {trained}, but {raw.first(name, is_other)}: write it "
+            "as in training."
         )
 
 
@@ -141,12 +138,9 @@ def _marked_cells(
     for name, column in raw.columns.items():
         if not (pa.types.is_string(column.type) and cells.may_hold(column, ".,")):
             continue
-        texts, rows = cells.distinct_texts(column)
+        texts = _bare(column, missing, units.get(name, ""))
         point, comma = _fits(texts, "."), _fits(texts, ",")
-        if not (point | comma).all():
-            texts = _bare(texts, missing, units.get(name, ""))
-            point, comma = _fits(texts, "."), _fits(texts, ",")
-        if (point | comma)[rows].sum() < MOSTLY * cells.as_mask(texts.is_valid())[rows].sum():
+        if (point | comma).sum() < MOSTLY * (len(texts) - texts.null_count):
             continue
         found, record = {".": point & ~comma, ",": comma & ~point}, needed
         if not (point ^ comma).any():
@@ -154,8 +148,7 @@ def _marked_cells(
             found = {m: point & cells.as_mask(pc.match_substring(texts, m)) for m in ".,"}
         for mark, is_found in found.items():
             if mark not in record and is_found.any():
-                row = int(is_found[rows].argmax())
-                record[mark] = f"{shown(column[row])} (column {name!r}, {raw.where(row)})"
+                record[mark] = f"{raw.first(name, is_found)} in column {name!r}"
     return needed, unclear
 
 
@@ -168,19 +161,15 @@ def decimal_mark(
         needed, unclear = _marked_cells(raw, missing, units)
     if len(needed) == 2 and not trained:
         raise ValueError(
-            f"The file has both {' and '.join(needed.values())}: use one decimal mark, or pass "
+            f"In the file, {' and '.join(needed.values())}: use one decimal mark, or pass "
             "--categorical for a column that holds no amounts."
         )
     # Only where semicolons separate may a point group thousands unannounced.
     doubtful = unclear.get(",") or (raw.delimiter == ";" and unclear.get("."))
     if doubtful and not (needed or trained):
-        raise ValueError(f"{doubtful} can be read two ways: pass --decimal . or --decimal ,")
+        raise ValueError(f"The decimal mark is open where {doubtful}: name it with --decimal.")
     mark = next(iter(needed)) if len(needed) == 1 else trained or "."
-    reason = f"as in {needed[mark]}" if len(needed) == 1 else "as in the training file"
-    guessed = unclear.get("," if mark == "." else ".") or (not needed and doubtful)
-    if guessed or mark != (trained or mark):
-        cell = f" of {guessed}" if guessed else ""
-        raw.notes.append(
-            f"The decimal mark{cell} is taken to be {mark!r}, {reason}; --decimal changes that."
-        )
+    if doubtful or (mark == "," and unclear) or mark != (trained or mark):
+        reason = needed[mark] if len(needed) == 1 else "in the training file"
+        raw.notes.append(f"The decimal mark is {mark!r}, as {reason}; --decimal changes that.")
     return mark

@@ -2,9 +2,6 @@
 
 from __future__ import annotations
 
-import os
-import shutil
-from contextlib import suppress
 from pathlib import Path
 from typing import IO
 
@@ -12,7 +9,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from optuna_de._support.platforms import replace_file
 from optuna_de.tables import cells
 from optuna_de.tables.cells import Column
 from optuna_de.tables.numbers import SIGNS
@@ -51,33 +47,10 @@ def write_text(columns: dict[str, Column], stream: IO[bytes], delimiter: str = "
     stream.flush()
 
 
-def _copy_permissions(source: Path, target: Path) -> None:
-    """The owner and the group too, as far as we may set them."""
-    known = source.stat()
-    for owner, group in ((-1, known.st_gid), (known.st_uid, -1)):
-        with suppress(AttributeError, OSError):  # Windows has no owners of this kind
-            os.chown(target, owner, group)
-    with suppress(OSError):  # nor has every file system modes
-        shutil.copymode(source, target)
-
-
 def write_file(columns: dict[str, Column], path: Path) -> None:
-    """An earlier file stays whole until the new one is."""
-    if path.exists() and not path.is_file():  # a pipe or a device
-        with path.open("wb") as stream:
-            return write_text(columns, stream)
-    suffix, path = path.suffix.lower(), path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.{os.getpid()}")
-    try:
-        with partial.open("wb") as stream:
-            if path.exists():  # before any row is written, since the rows may be private
-                _copy_permissions(path, partial)
-            if suffix == ".parquet":
-                pq.write_table(pa.table(columns), stream)
-            else:
-                write_text(columns, stream, "\t" if suffix == ".tsv" else ",")
-        replace_file(partial, path)
-    finally:
-        partial.unlink(missing_ok=True)
-    return None
+    with path.open("wb") as stream:
+        if path.suffix.lower() == ".parquet":
+            pq.write_table(pa.table(columns), stream)
+        else:
+            write_text(columns, stream, "\t" if path.suffix.lower() == ".tsv" else ",")

@@ -117,14 +117,12 @@ class ColumnReader(TransformerMixin, BaseEstimator):  # type: ignore[misc]
         return pd.DataFrame(features, copy=False)
 
     def _numbers(self, raw: RawTable, name: str, decimal: str, missing: list[str]) -> Any:
-        column, unit = raw.columns[name], self.styles[name]["unit"]
-        numbers, is_invalid = read_numbers(column, decimal, missing, unit)
+        unit = self.styles[name]["unit"]
+        numbers, is_invalid = read_numbers(raw.columns[name], decimal, missing, unit)
         if is_invalid.any():
-            row = int(is_invalid.argmax())
             raise ValueError(
-                f"Column {name!r} must hold numbers such as 1{decimal}5{f' {unit}'.rstrip()}, "
-                f"but {raw.where(row)} has {shown(column[row])}: correct it, or leave it "
-                "empty if it is missing."
+                f"Column {name!r} must hold numbers such as 1{decimal}5{f' {unit}'.rstrip()}, but "
+                f"{raw.first(name, is_invalid)}: correct it, or leave it empty if it is missing."
             )
         check_scale(raw, name, numbers, self.styles[name].get("scale"))
         return numbers

@@ -12,11 +12,10 @@ import pyarrow as pa
 from sklearn.pipeline import Pipeline
 
 from optuna_de._support.wording import counted
-from optuna_de.tables.cells import MISSING, Column
-from optuna_de.tables.dataset import spellings_of_missing
+from optuna_de.tables.cells import MISSING
 from optuna_de.tables.numbers import decimal_mark
 from optuna_de.tables.pipeline import ColumnReader
-from optuna_de.tables.raw import Format, RawTable, distinct_names, shown
+from optuna_de.tables.raw import Format, RawTable, distinct_names
 from optuna_de.tables.readers import read_source
 
 # Beyond what skops trusts by itself, the models of `tune` hold these types and no others.
@@ -47,7 +46,7 @@ def predict_file(
             "This model gives no probabilities: leave out --probabilities, or tune a classifier "
             "other than svm."
         )
-    reader, missing = model[0], spellings_of_missing(na)
+    reader = model[0]
     raw = _read_rows(reader, source, given)
     columns = list(raw.columns.values())
     own = replace(raw, columns={n: columns[i] for n, i in reader.find(list(raw.columns)).items()})
@@ -55,17 +54,19 @@ def predict_file(
         raise ValueError("The table has no rows below its header, so there is nothing to predict.")
     units = {n: reader.styles[n]["unit"] for n, kind in reader.kinds.items() if kind == "number"}
     decimal = given.decimal or decimal_mark(
-        own.select(units), [*MISSING, *reader.missing, *missing], units, reader.decimal
+        own.select(units), [*MISSING, *reader.missing, *na], units, reader.decimal
     )
-    features = reader.read(own, decimal, missing)
-    raw.notes += _what_the_model_fills_in(model, features, own)
+    features = reader.read(own, decimal, na)
+    raw.notes += _unknown_cells(model, features, own)
 
     answers = {"prediction": pa.array(_in_batches(model[1:].predict, features))}
     if probabilities:
         shares = _in_batches(model[1:].predict_proba, features)
         for label, share in zip(model.classes_, shares.T, strict=True):
             answers[f"probability_{label}"] = pa.array(share)
-    return replace(raw, columns=_beside(raw, answers))
+    # The answers keep their names; a column of the file that has one of them gives way.
+    names = distinct_names([*answers, *raw.columns], raw.notes)[len(answers) :]
+    return replace(raw, columns=dict(zip(names, columns, strict=True)) | answers)
 
 
 def _read_rows(reader: ColumnReader, source: str, given: Format) -> RawTable:
@@ -78,13 +79,11 @@ def _read_rows(reader: ColumnReader, source: str, given: Format) -> RawTable:
         return raw
     names = reader.names_by_position(len(raw.columns))
     if training["target"] not in names:
-        raw.notes.append(
-            "The rows have one cell fewer than in training: the target, it is assumed."
-        )
+        raw.notes.append("The rows are one cell short, so the target is taken to be absent.")
     return replace(raw, columns=dict(zip(names, raw.columns.values(), strict=True)))
 
 
-def _what_the_model_fills_in(model: Pipeline, features: pd.DataFrame, raw: RawTable) -> list[str]:
+def _unknown_cells(model: Pipeline, features: pd.DataFrame, raw: RawTable) -> list[str]:
     encoder, notes = model["prepare"].named_transformers_["labels"], []
     names = getattr(encoder, "feature_names_in_", [])  # it is not fitted if there are no labels
     known = {name: encoder.categories_[index] for index, name in enumerate(names)}
@@ -92,26 +91,12 @@ def _what_the_model_fills_in(model: Pipeline, features: pd.DataFrame, raw: RawTa
         values = features[f"{name} (time)" if kind == "date" else name]
         is_unknown = (~values.isin(known[name]) if name in known else values.isna()).to_numpy()
         if is_unknown.any():
-            row = int(is_unknown.argmax())
-            rows = f"{counted(int(is_unknown.sum()), 'row')} (first: {raw.where(row)}"
-            cell = shown(raw.columns[name][row])
-            notes.append(
-                f"Column {name!r} has a label unseen in training in {rows}, {cell})."
-                if name in known
-                else f"Column {name!r} has no {kind} in {rows}, {cell}); the median stands in."
-            )
+            what = "a label unseen in training" if name in known else f"no {kind}"
+            rows = f"{counted(int(is_unknown.sum()), 'row')} ({raw.first(name, is_unknown)})"
+            notes.append(f"Column {name!r} has {what} in {rows}.")
     return notes
 
 
 def _in_batches(method: Any, features: pd.DataFrame) -> Any:
     starts = range(0, len(features), _BATCH_ROWS)
     return np.concatenate([method(features.iloc[start : start + _BATCH_ROWS]) for start in starts])
-
-
-def _beside(raw: RawTable, answers: dict[str, Column]) -> dict[str, Column]:
-    """The answers keep their names; a column of the file that has one of them gives way."""
-    names = distinct_names([*answers, *raw.columns], [])[len(answers) :]
-    for old, new in zip(raw.columns, names, strict=True):
-        if old != new:
-            raw.notes.append(f"The file's own column {old!r} is written as {new!r}.")
-    return dict(zip(names, raw.columns.values(), strict=True)) | answers

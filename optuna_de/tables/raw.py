@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import csv
+import io
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
 from typing import Any, Self
@@ -10,8 +12,8 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from optuna_de.core.arrays import Indices
-from optuna_de.tables.cells import Column, from_pandas
+from optuna_de.core.arrays import Indices, Mask
+from optuna_de.tables.cells import Column
 
 
 @dataclass(frozen=True)
@@ -42,15 +44,13 @@ class RawTable:
     row_names: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
 
-    @classmethod
-    def of_frame(cls, frame: pd.DataFrame) -> Self:
-        return cls({name: from_pandas(frame[name]) for name in frame}, np.arange(len(frame)) + 1)
-
     def __len__(self) -> int:
         return len(self.lines)
 
-    def where(self, row: int) -> str:
-        return f"{self.place} {self.lines[row]}"
+    def first(self, name: str, is_meant: Mask) -> str:
+        """Points a message to the first of a column's cells that are meant."""
+        row = int(is_meant.argmax())
+        return f"{self.place} {self.lines[row]} has {shown(self.columns[name][row])}"
 
     def take(self, rows: Indices) -> Self:
         """The table of these rows, which are in order and distinct."""
@@ -69,18 +69,11 @@ class RawTable:
 
 
 def distinct_names(header: list[str], notes: list[str]) -> list[str]:
-    """Names blank and repeated columns as pandas does, so that its frames suit a saved model."""
-    names = [name or f"Unnamed: {index}" for index, name in enumerate(header)]
-    taken, copies = set(names), dict[str, int]()
-    for index, name in enumerate(names):
-        if name not in copies:
-            copies[name] = 0
-            continue
-        while names[index] in taken:
-            copies[name] += 1
-            names[index] = f"{name}.{copies[name]}"
-        taken.add(names[index])
-        notes.append(f"Column {index + 1} repeats the name {name!r}, so it is {names[index]!r}.")
+    """pandas names blank and repeated columns, so that its frames suit a saved model."""
+    csv.writer(line := io.StringIO(), quoting=csv.QUOTE_ALL).writerow(header)
+    names = list(pd.read_csv(io.StringIO(line.getvalue()), skip_blank_lines=False))
+    renamed = [(old, new) for old, new in zip(header, names, strict=True) if old and old != new]
+    notes += [f"A further column called {old!r} becomes {new!r}." for old, new in renamed]
     return names
 
 

@@ -17,7 +17,7 @@ import pandas as pd
 
 from optuna_de.core.arrays import Indices
 from optuna_de.tables import cells, times
-from optuna_de.tables.cells import MOSTLY, name_words
+from optuna_de.tables.cells import MOSTLY, Column, name_words
 from optuna_de.tables.columns import FEW, FEWEST_TIMES
 from optuna_de.tables.dataset import Dataset
 from optuna_de.tables.numbers import read_numbers
@@ -33,7 +33,7 @@ _IDENTIFIER = re.compile(
 # Such an identifier is the key of a short list, which new rows share.
 _CATEGORY = re.compile(r"\b(type|category|class|status|kind|genre|region|country|state|channel)\b")
 _STEPS = ("year", "quarter", "month", "week", "day", "period", "time", "t", "step")
-_PAIRS = 2_000
+_PAIRS, _PAIRED_ROWS = 2_000, 50_000
 
 
 @dataclass(frozen=True)
@@ -68,7 +68,8 @@ def find_structure(data: Dataset) -> Structure:
         return Structure("time", data.times(choices.time), identifiers=subjects)
     advice = "If the rows are independent, pass --shuffle."
     timed = _candidates(data, _is_time)
-    if timelines := [name for name in timed if _labels(data, name).nunique() >= FEWEST_TIMES]:
+    counts = {name: _labels(data, _month_of(data, name) or name).nunique() for name in timed}
+    if timelines := [name for name in timed if counts[name] >= FEWEST_TIMES]:
         if subjects:
             advice += f" To test on new subjects, pass {_flags('--group', subjects)}."
         return Structure("time", _choose_time(data, timelines), advice, subjects)
@@ -92,6 +93,11 @@ def _flags(flag: str, names: Collection[str]) -> str:
 def _labels(data: Dataset, name: str) -> pd.Series:
     labels = cells.read_labels(data.raw.columns[name], data.missing)
     return cells.as_features(labels, None, cells.distinct_spellings(labels)).rename(name)
+
+
+def _codes(column: Column) -> Indices:
+    codes: Indices = cells.as_texts(column).fill_null("").dictionary_encode().indices.to_numpy()
+    return codes.astype(int)
 
 
 def _candidates(data: Dataset, is_fit: Callable[[Dataset, str], bool]) -> list[str]:
@@ -130,20 +136,22 @@ def _counts_steps(data: Dataset, name: str) -> bool:
     if steps.is_unique or "month" in map(name_words, data.columns):
         return True
     years, distinct = pd.factorize(steps)
-    for column in data.raw.columns.values():
-        subjects = cells.as_texts(column).dictionary_encode(null_encoding="encode")
-        if len(subjects.dictionary) * len(distinct) <= 2 * len(years):
-            places = subjects.indices.to_numpy() * np.int64(len(distinct)) + years
-            if len(np.unique(places)) == len(years):
-                return True
-    return False
+    places = (codes * len(distinct) + years for codes in map(_codes, data.raw.columns.values()))
+    return any(own.max() < 2 * len(own) and len(np.unique(own)) == len(own) for own in places)
+
+
+def _month_of(data: Dataset, name: str) -> str | None:
+    """The column that numbers the months of a column of years."""
+    months = (other for other in data.named("number") if name_words(other) == "month")
+    return next(months, None) if name_words(name) == "year" else None
 
 
 def _choose_time(data: Dataset, names: list[str]) -> pd.Series:
     names = [name for name in names if name in data.dated] or names  # over their own year
     complete = [name for name in names if (_labels(data, name) != "").mean() >= MOSTLY]
     if len(complete) == 1:
-        return data.times(complete[0])
+        keys, month = data.times(complete[0]), _month_of(data, complete[0])
+        return (keys * 100 + data.features[month].fillna(0)).rename(keys.name) if month else keys
     problem = "Several columns may say" if complete else f"Only for some rows does {names[0]!r} say"
     raise ValueError(
         f"{problem} when a row was recorded: pass {_flags('--time', complete or names)} to test "
@@ -153,12 +161,13 @@ def _choose_time(data: Dataset, names: list[str]) -> pd.Series:
 
 def _groups(data: Dataset, name: str, fewest: int) -> Indices | None:
     """A code for each row, if the column's values recur and could be identifiers."""
-    if name in data.dated:
+    texts = cells.as_texts(data.raw.columns[name])
+    is_fraction = cells.matches(cells.sample(texts), r"-?\d*[.,]\d*[1-9]\d*")
+    if name in data.dated or is_fraction.mean() > 0.5:
         return None
-    if not fewest <= len(cells.as_texts(data.raw.columns[name]).unique()) <= 0.98 * len(data.raw):
-        return None
-    codes: Indices = pd.factorize(_labels(data, name))[0]
-    return codes if np.bincount(codes).max() <= len(codes) * 2 / 3 else None
+    sizes = np.bincount(codes := _codes(texts))
+    is_fit = fewest <= len(sizes) <= 0.98 * len(codes) and sizes.max() <= len(codes) * 2 / 3
+    return codes if is_fit else None
 
 
 def _is_identifier(data: Dataset, name: str) -> bool:
@@ -167,30 +176,27 @@ def _is_identifier(data: Dataset, name: str) -> bool:
     is_subject = bool(_SUBJECT_ID.search(words))
     if not (is_subject or _IDENTIFIER.search(words)) or (codes := _groups(data, name, 3)) is None:
         return False
-    is_numbered = cells.mostly_match(cells.as_texts(data.raw.columns[name]), r".*\d.*|")
-    is_many = codes.max() >= (FEW / 2 if is_numbered else FEW) and not _CATEGORY.search(words)
+    is_many = codes.max() >= FEW and not _CATEGORY.search(words)
     return is_subject or is_many or _are_alike(data, name, codes)
 
 
 def _has_alike_rows(data: Dataset, name: str) -> bool:
     """Tells an identifier of any name from a category that merely recurs."""
-    column = data.raw.columns[name]
-    if data.columns[name].kind == "number" and name != next(iter(data.columns)):
-        return False
     if (codes := _groups(data, name, FEW + 1)) is None or not _are_alike(data, name, codes):
         return False
-    numbers, is_text = read_numbers(column, data.decimal, data.missing)
+    numbers, is_text = read_numbers(data.raw.columns[name], data.decimal, data.missing)
     if is_text.any():
         return True
     # Rows with neighbouring amounts are alike too, but not those with neighbouring identifiers.
     ranks = np.unique(numbers, return_inverse=True)[1]
     near, same = (_similarity(data.target, _pairs(ranks // width)) for width in (5, 1))
-    return near < 0.6 * same and not (numbers % 1 > 0).any()
+    return near < 0.6 * same and bool(codes.max() < len(codes) / 2)
 
 
 def _are_alike(data: Dataset, name: str, codes: Indices) -> bool:
     """Whether a model could recognise a group by its features, and recall its target."""
-    pairs = _pairs(codes)
+    if _similarity(data.target, pairs := _pairs(codes)) < 0.5:
+        return False
     one, other = (_row_hashes(data.features.iloc[rows]) for rows in pairs)
     pairs = pairs[:, one != other]  # the copies of a row agree in any column
     if _similarity(data.target, pairs) < 0.5:
@@ -204,7 +210,8 @@ def _are_alike(data: Dataset, name: str, codes: Indices) -> bool:
 def _pairs(codes: Indices) -> Indices:
     """Two rows of one group in each column, in random order."""
     rng = np.random.default_rng(0)
-    rows = np.lexsort((rng.random(len(codes)), codes))
+    rows = rng.choice(len(codes), min(len(codes), _PAIRED_ROWS), replace=False)
+    rows = rows[np.argsort(codes[rows], kind="stable")]
     places = rng.permutation(np.flatnonzero(np.diff(codes[rows]) == 0))[:_PAIRS]
     return np.stack([rows[places], rows[places + 1]])
 
@@ -232,10 +239,7 @@ def _choose_group(data: Dataset, names: list[str]) -> pd.Series:
 
 
 def _row_hashes(features: pd.DataFrame) -> Any:
-    hashes = np.zeros(len(features), dtype=np.uint64)
-    for _, column in features.items():
-        hashes = hashes * np.uint64(1_000_003) + pd.util.hash_array(column.to_numpy())
-    return hashes
+    return pd.util.hash_pandas_object(features, index=False).to_numpy()
 
 
 def _copies(features: pd.DataFrame) -> Indices | None:

@@ -6,13 +6,11 @@ import shlex
 from collections.abc import Collection
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from optuna_de._support.wording import counted
 from optuna_de.tables import cells
 from optuna_de.tables.cells import Column
-from optuna_de.tables.columns import similar_labels
 from optuna_de.tables.raw import shown
 
 MOST_CLASSES = 20  # whole numbers with more values than this are an amount
@@ -21,10 +19,9 @@ _WORDS = ("na", "n/a", "null")  # the spellings of a missing value that can be c
 
 def check_missing_class(column: Column, name: str, own: Collection[str]) -> None:
     """A common NA may be a class, such as North America, or many rows without a target."""
-    labels = cells.read_labels(column, ["", *own]).drop_null()
-    texts, counts = (part.to_pylist() for part in labels.value_counts().flatten())
-    common = max(2, min(len(labels) / 10, max(counts) / 4))
-    for label, count in zip(texts, counts, strict=True):
+    counts = cells.label_counts(cells.read_labels(column, ["", *own]))
+    common = max(2, min(counts.total() / 20, max(counts.values()) / 4))
+    for label, count in counts.items():
         if label.casefold() in _WORDS and count > common:
             raise ValueError(
                 f"{name!r} is {shown(label)} in {counted(count, 'row')}: pass --keep "
@@ -32,17 +29,10 @@ def check_missing_class(column: Column, name: str, own: Collection[str]) -> None
             )
 
 
-def as_classes(labels: Column, name: str, verbatim: bool, notes: list[str]) -> pd.Series:
-    """The labels, with rare differences in letter case spelled the commonest way."""
-    encoded = labels.dictionary_encode()
-    codes, spellings = encoded.indices.to_numpy(), encoded.dictionary.to_pylist()
-    apart = set(spellings if verbatim else cells.distinct_spellings(labels))
-    usual: dict[str, str] = {}
-    for index in np.argsort(-np.bincount(codes), kind="stable"):
-        usual.setdefault(spellings[index].casefold(), spellings[index])
-    classes = [text if text in apart else usual[text.casefold()] for text in spellings]
-    notes += similar_labels(name, labels, apart)
-    return pd.Series(np.array(classes, dtype=object)[codes], dtype=object, name=name)
+def as_classes(labels: Column, apart: Collection[str]) -> pd.Series:
+    """The labels in their commonest letter case, but for the spellings `apart`."""
+    usual = {text.casefold(): text for text, _ in cells.label_counts(labels).most_common()[::-1]}
+    return cells.respelled(labels, lambda text: text if text in apart else usual[text.casefold()])
 
 
 def infer_task(target: pd.Series) -> tuple[str, str]:
@@ -63,16 +53,12 @@ def checked_target(target: pd.Series, task: str, folds: int) -> Any:
     """The target as a model takes it."""
     is_numeric = pd.api.types.is_float_dtype(target)
     if target.nunique() < 2:
-        raise ValueError(
-            f"{target.name!r} has the same value in every row: choose another --target."
-        )
+        raise ValueError(f"{target.name!r} is the same in every row: choose another --target.")
     if task == "regression":
         if not is_numeric:
             raise ValueError(f"{target.name!r} holds text: use --task classification.")
         return target.to_numpy()
-    classes = target
-    if is_numeric:
-        classes = target.astype(int if _is_whole(target) else str)
+    classes = target.astype(int if _is_whole(target) else str) if is_numeric else target
     counts = classes.value_counts()
     if (fewest := int(counts.iloc[-1])) < folds:
         fixes = ["remove or merge that class"]

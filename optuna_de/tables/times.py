@@ -21,7 +21,7 @@ _DATE = (
     r"(?:\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}"
     rf"|{_YEAR}(?:0[1-9]|1[0-2])[0-3]\d(?:[0-2]\d[0-5]\d(?:[0-5]\d)?)?"
     rf"|{_DAY}[- ]?{_MONTH}[- ]?\d{{2,4}}|{_MONTH} {_DAY},? \d{{4}})(?:,?[ T].*)?"
-    rf"|{_YEAR}(?:[-/]\d\d?|[- ]?q[1-4])|\d\d?[-/.]{_YEAR}|{_MONTH}[- ]{_YEAR})"
+    rf"|{_YEAR}(?:[-/]\d\d?|[- ]?q[1-4])|(?:\d\d?[-/.]|q[1-4][-/ ]){_YEAR}|{_MONTH}[- ]{_YEAR})"
 )
 # What is surely a date, though perhaps in a form or a language that we do not read.
 _DATE_LIKE = (
@@ -78,10 +78,10 @@ def read_dates(
     most = max(dates.count() for dates in readings.values())
     fitting = {order: dates for order, dates in readings.items() if dates.count() == most}
     if most < len(texts):
-        row = int((codes == next(iter(fitting.values())).isna().argmax()).argmax())
+        is_stray = codes == next(iter(fitting.values())).isna().argmax()
         raise ValueError(
-            f"Column {name!r} holds dates, but {raw.where(row)} has {shown(texts[codes[row]])}: "
-            "write it as 2024-01-31, or pass it as --na if it means missing."
+            f"Column {name!r} holds dates, but {raw.first(name, is_stray)}: write it as "
+            "2024-01-31, or pass it as --na if it means missing."
         )
     if not (order := _choose_order(fitting, trained)):
         raise ValueError(
@@ -93,7 +93,7 @@ def read_dates(
 
 def _readings(texts: Column) -> dict[str, pd.Series]:
     """The dates under each order of day, month and year that the texts could have."""
-    texts = pc.replace_substring_regex(texts, rf"^(\d\d?)[-/.]({_YEAR})$", r"\2-\1")
+    texts = pc.replace_substring_regex(texts, rf"^(\d\d?|[Qq][1-4])[-/. ]({_YEAR})$", r"\2-\1")
     numbered = pc.filter(texts, cells.matches(texts, f"{_THREE_NUMBERS}.*"))
     if not len(numbered):
         return {"year first": _parsed(texts)}
@@ -132,6 +132,8 @@ def _parsed(texts: Column) -> pd.Series:
     """NaT for what is no date. The year comes first, unless the month is a word."""
     texts = pc.replace_substring_regex(texts, r"^([0-6]\d-\d\d?-)", r"20\1")
     texts = pc.replace_substring_regex(texts, r"^([7-9]\d-\d\d?-)", r"19\1")
+    for quarter, month in enumerate(("01", "04", "07", "10"), 1):
+        texts = pc.replace_substring_regex(texts, rf"^(\d+)[- ]?[Qq]{quarter}$", rf"\1-{month}")
     is_date = cells.matches(texts, _DATE)
     written = pd.Series(texts.to_numpy(zero_copy_only=False), dtype=object)
     options: dict[str, Any] = {"errors": "coerce", "utc": True}

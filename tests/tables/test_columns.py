@@ -106,18 +106,9 @@ def test_a_dropped_sign_is_named_and_a_mix_of_them_is_noted():
     assert [note.split("'")[1] for note in data.raw.notes] == ["price"]
 
 
-def test_numbers_that_may_be_an_identifier_are_kept_with_a_note():
-    data = read(csv_of(account=SHUFFLED * 9_973, price=SHUFFLED * 97))
-    assert data.named("number") == ["account", "price"]
-    assert data.raw.notes == [
-        "Column 'account' is read as numbers: its whole numbers hardly repeat; --drop it if it is "
-        "an identifier."
-    ]
-
-
 def test_a_word_among_amounts_with_a_unit_names_the_flag_that_saves_the_column():
     text = csv_of(a=[f"{i} kg" for i in range(30)] + ["unknown"])
-    assert "'unknown' in line 32; --na" in said(read(text))
+    assert "line 32 has 'unknown'; --na" in said(read(text))
     assert read(text, na=["unknown"]).named("number") == ["a"]
 
 
@@ -141,6 +132,7 @@ def test_a_common_na_in_the_target_may_be_a_class():
     regions = csv_of(a=np.arange(60) / 2, y=["EU", "APAC", "NA"] * 20)
     assert "--keep y if that is a class, or --na NA" in refusal(regions)
     assert (plan(regions, "--keep y")["rows"], plan(regions, "--na NA")["rows"]) == (60, 40)
+    assert "--keep y" in refusal(csv_of(a=np.arange(100) / 2, y=["EU"] * 92 + ["NA"] * 8))
     assert plan(csv_of(a=np.arange(63) / 2, y=["f", "m"] * 30 + ["NA"] * 3))["rows"] == 60
     assert plan(csv_of(a=np.arange(60) / 2, y=[1, 2, "NA"] * 20))["rows"] == 40
 

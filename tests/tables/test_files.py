@@ -60,7 +60,7 @@ AS_SAVED = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
-    "UTF-16 without a mark": CLEAN.encode("utf-16-be"),
+    "UTF-32": CLEAN.encode("utf-32"),
     "Windows-1252": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
     "decimal commas": CLEAN.replace(",", ";").replace(".", ","),
@@ -86,6 +86,7 @@ AS_SAVED = {
     "xz": lzma.compress(CLEAN.encode()),
     "zip": zipped(readme_txt="About", t_csv=CLEAN, **{"x/_t_csv": "macOS"}),
     "aligned": 'town size  count sold\n "Zürich"  1.5 1200\tyes\nGenève NA 35 no \nNA -.25 7 yes',
+    "savetxt": "# town size count sold\nZürich 1.5 1200 yes\nGenève nan 35 no\nnan -.25 7 yes",
     "R's row names": "town,size,count,sold\n1,Zürich,1.5,1200,yes\nb,Genève,,35,no\nc,,-.25,7,yes",
     "Parquet": parquet(pd.read_csv(io.StringIO(CLEAN)).set_axis(pd.Index([4, 9, 5], name="key"))),
     "Excel": workbook(data=TYPED),
@@ -130,7 +131,7 @@ def test_a_name_may_run_over_several_lines():
 
 def test_lines_are_counted_past_blank_ones_and_cells_of_several():
     text = 'a,"b\nc",sold\n\n1,"x\ny",p\n2,x,q\nlost,z,p\n'
-    assert "several lines in 1 row (first: line 4)" in said(read(text))
+    assert "several lines in 2 rows (first: line 1)" in said(read(text))
     with pytest.raises(ValueError, match="line 7 has 'lost'"):
         read(text, numeric=["a"])
 
@@ -258,6 +259,12 @@ def test_utf8_is_never_taken_for_a_code_page(word):
     assert (data.target[0], said(data)) == (word, "")
 
 
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=30)
+@given(st.text(st.characters(min_codepoint=0xA1, categories=["L", "S"]), min_size=1))
+def test_nor_is_any_other_valid_utf8(text):
+    assert "--encoding" not in said(read(f"{text}a,sold\n1,x\n2,y\n"))
+
+
 def test_any_other_encoding_is_named_and_can_be_given():
     content = csv_of(town=["Gdańsk", "Kraków"]).encode("cp1250")
     assert "cp1252, as in 'Gdañsk'; --encoding" in said(read(content))
@@ -276,13 +283,15 @@ def test_any_other_encoding_is_named_and_can_be_given():
         ("1,20,700\n2,30,800\n", "Give --target one of.*--no-header"),
         ("sold\n1\n2\n", "--delimiter"),
         ('a,sold\n1,x\n2,"cut sho', "Line 3 opens a quote"),
-        (workbook(data=[*TYPED * 51, [1, 2, 3, 4, 5]]), "Row 205 has a cell right of"),
+        (workbook(data=[*TYPED * 51, [1, 2, 3, 4, 5]]), "Line 205 has more cells"),
+        (CLEAN.encode("utf-16-be"), "UTF-16 without.*--encoding"),
         ("a,sold\n1,2\n3,4\n1,2,3\n", "Line 4 has more cells"),
         ("a,sold\n4,61,x\n4,75,y\n", "Line 2 has more cells"),
         ("a,sold\n" + "1,2\n" * 300 + "1,2,3,4,5\n", "Line 302 has more cells"),
         ("a b sold\n1 2 x\n3 4 y\n5   y\n", "Line 4 has too few cells"),
         ('a,sold\n1,x\n"5 inch,y\n2,x\n', "Line 3 opens a quote"),
         ('a,sold\n1,x\n"5 inch,y\n2,x\n"7 inch,y\n', "Line 3 opens a quote"),
+        (workbook(data=[]), "is empty"),
         (b"PK\x03\x04 cut short", "cannot be unpacked"),
         (gzip.compress(CLEAN.encode(), mtime=0)[:-9], "cannot be unpacked"),
         (zipped(a_csv=CLEAN, b_csv=CLEAN), "one table, and has 'a.csv', 'b.csv'"),

@@ -51,7 +51,7 @@ def test_a_new_file_may_be_saved_another_way():
     ):
         assert answers(model, content) == ["low", "high"]
     assert "as in the training file; --decimal" in said(predict(model, "rent;mark\n1.100;1\n"))
-    assert "'mark' has no number in 1 row (first: line 5" in said(predict(model, content))
+    assert "'mark' has no number in 1 row (line 5" in said(predict(model, content))
 
 
 def test_a_model_of_one_column_needs_no_separator():
@@ -121,7 +121,7 @@ def test_codes_that_have_lost_their_zeros_are_known_and_new_labels_are_reported(
     assert model.predict(pd.DataFrame({"zip": [2139.0, 10001.0]})).tolist() == ["a", "b"]
     table = predict(model, "zip,x\n2139,1\n99999,1\n")
     assert table.notes == [
-        "Column 'zip' has a label unseen in training in 1 row (first: line 3, '99999')."
+        "Column 'zip' has a label unseen in training in 1 row (line 3 has '99999')."
     ]
 
 

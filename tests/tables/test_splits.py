@@ -73,6 +73,10 @@ SPLITS = {
     ),
     "months as numbers": (BASE.assign(month=DAYS[MIXED].strftime("%Y%m")), "time", "month"),
     "numbered ones": (first(ALIKE, who=VISITS), "group", "who"),
+    "numbered ones in a later column": (ALIKE.assign(horse=MIXED[VISITS]), "group", "horse"),
+    "keys of short lists": (BASE.assign(job_id=MIXED % 15, grade_id=VISITS % 12), "shuffle", None),
+    "the months of one year": (BASE.assign(year=DAYS.year, month=DAYS.month), "time", "year"),
+    "quarters": (BASE.assign(p=[f"Q{i % 4 + 1} {2001 + i % 7}" for i in MIXED]), "time", "p"),
     "an identifier of rows": (BASE.assign(user_id=MIXED), "shuffle", None),
     "towns that matter": (BASE.assign(town=NAMES, y=BASE.y + VISITS / 4), "shuffle", None),
     "a telling amount": (
@@ -168,6 +172,11 @@ def test_dates_are_put_in_order_however_they_are_written(spelling):
     assert sorted(MIXED[task.split.test]) == list(range(192, ROWS))
 
 
+def test_a_year_and_its_month_order_the_rows_together():
+    split = task_of(BASE.assign(year=2020 + MIXED // 120, month=MIXED // 10 % 12 + 1)).split
+    assert sorted(MIXED[split.test]) == list(range(190, ROWS))
+
+
 def test_the_files_order_tells_day_from_month_or_else_the_user_must():
     months = pd.date_range("2004", periods=ROWS, freq="MS")
     for spelling in ("%d/%m/%Y", "%m/%d/%Y"):
@@ -184,7 +193,7 @@ def test_the_files_order_tells_day_from_month_or_else_the_user_must():
         (["early", "late"] * 120, "--time when", "dates such as"),
         ("", "--time when", "too few"),
         (MIXED, "--time day", "Give --time one of"),
-        (MIXED, "--group y", "cannot be split by the target"),
+        (MIXED, "--group y", "names the target"),
         (MIXED % 2, "--group when", "too few"),
     ],
 )

@@ -10,10 +10,11 @@ import re
 import zipfile
 import zlib
 from collections.abc import Callable, Collection
-from pathlib import Path, PurePosixPath
+from pathlib import Path
 from typing import IO
 
 from optuna_de.tables import limits
+from optuna_de.tables.cells import from_pandas
 from optuna_de.tables.raw import Format, RawTable
 from optuna_de.tables.readers.parquet import read_parquet
 from optuna_de.tables.readers.text import read_text
@@ -28,7 +29,7 @@ _STREAMS: dict[bytes, Callable[..., IO[bytes] | io.BufferedIOBase]] = {
 }
 _TABLES = (".csv", ".tsv", ".parquet", ".xlsx")
 _UNPACKED = "The file, unpacked,"
-_DAMAGE = (EOFError, RuntimeError, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
+_DAMAGE = (EOFError, RuntimeError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
 
 def read_source(
@@ -44,14 +45,10 @@ def read_source(
     if not path.is_file():
         return _read_bundled(source)
     limits.check_bytes(path.stat().st_size, source)
-    notes: list[str] = []
     try:
-        data = _unpacked(path.read_bytes(), notes)
-        table = _read(data, path.suffix.lower(), names, given, trained or Format())
-    except (*_DAMAGE, gzip.BadGzipFile) as error:
+        return _read(_unpacked(path.read_bytes()), names, given, trained or Format())
+    except _DAMAGE as error:
         raise ValueError(f"{source} cannot be unpacked ({error}): save it as CSV.") from None
-    table.notes[:0] = notes
-    return table
 
 
 def _read_bundled(source: str) -> RawTable:
@@ -60,12 +57,11 @@ def _read_bundled(source: str) -> RawTable:
         raise ValueError(f"{source} is not a file, nor one of {', '.join(BUNDLED)}.")
     from sklearn import datasets
 
-    return RawTable.of_frame(getattr(datasets, f"load_{name}")(as_frame=True).frame)
+    frame = getattr(datasets, f"load_{name}")(as_frame=True).frame
+    return RawTable({name: from_pandas(frame[name]) for name in frame}, frame.index + 1)
 
 
-def _read(
-    data: bytes, suffix: str, names: Collection[str], given: Format, trained: Format
-) -> RawTable:
+def _read(data: bytes, names: Collection[str], given: Format, trained: Format) -> RawTable:
     if data.startswith(_ZIP):
         archive = zipfile.ZipFile(io.BytesIO(data))
         if "xl/workbook.xml" in archive.namelist():
@@ -80,20 +76,18 @@ def _read(
         )
     if given.sheet:
         raise ValueError("--sheet is for Excel workbooks, and this file is not one: leave it out.")
-    if re.match(rb"PAR1[\x15 ]", data) or suffix == ".parquet":
+    if re.match(rb"PAR1[\x15 ]", data):
         return read_parquet(data)
     return without_totals(read_text(data, names, given, trained))
 
 
-def _unpacked(data: bytes, notes: list[str]) -> bytes:
+def _unpacked(data: bytes) -> bytes:
     """What a compressed file or an archive holds. The stated size is not relied on."""
     stream = next((o(io.BytesIO(data)) for m, o in _STREAMS.items() if re.match(m, data)), None)
     if data.startswith(_ZIP):
         archive = zipfile.ZipFile(io.BytesIO(data))
         if not {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):  # not a workbook
-            member = _only_table(archive, notes)
-            limits.check_bytes(member.file_size, _UNPACKED)
-            stream = archive.open(member)
+            stream = archive.open(_only_table(archive.namelist()))
     if stream is None:
         return data
     with stream:
@@ -102,16 +96,10 @@ def _unpacked(data: bytes, notes: list[str]) -> bytes:
     return data
 
 
-def _only_table(archive: zipfile.ZipFile, notes: list[str]) -> zipfile.ZipInfo:
-    members = [
-        member
-        for member in archive.infolist()
-        if not (member.is_dir() or PurePosixPath(member.filename).name.startswith("."))
-    ]
-    tables = [m for m in members if m.filename.lower().endswith(_TABLES)] or members
+def _only_table(members: list[str]) -> str:
+    files = [name for name in members if not re.search(r"(^|/)(\.[^/]*)?$", name)]  # not hidden
+    tables = [name for name in files if name.lower().endswith(_TABLES)] or files
     if len(tables) != 1:
-        listing = ", ".join(repr(member.filename) for member in tables[:5]) or "nothing"
+        listing = ", ".join(map(repr, tables[:5])) or "nothing"
         raise ValueError(f"The archive must hold one table, and has {listing}: unpack it.")
-    if len(members) > 1:
-        notes.append(f"Read {tables[0].filename!r}, the only table in the archive.")
     return tables[0]

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
 
 import numpy as np
 import pyarrow.compute as pc
@@ -24,7 +23,8 @@ def head_of(rows: Iterable[Row]) -> list[Row]:
     head: list[Row] = []
     size = 0
     for line, row in rows:
-        if any(cells := [cell.strip() for cell in row[: limits.MAX_COLUMNS + 1]]):
+        if any(cells := [cell.strip() for cell in row]):
+            limits.check_columns(len(cells))
             head.append((line, cells))
             size += len(cells)
             if len(head) == _HEAD_ROWS or (size > _HEAD_CELLS and len(head) > 5):
@@ -74,46 +74,37 @@ def _looks_like_data(head: list[Row], position: int, names: Collection[str]) -> 
     return all(named) and sum(alike.values()) > len(alike) / 2
 
 
-@dataclass(frozen=True)
-class Layout:
-    """The column names as written, the cells in a row, and the lines before the first row."""
+def _numbered_columns(head: list[Row], notes: list[str]) -> Row:
+    """Names for a table that has none, as if they stood on the line above its first row."""
+    width = usual_width(head)[0]
+    full = [(line, row) for line, row in head if len(row) >= width]
+    line = next((n for n, row in full if row[0].partition(" ")[0] != "#"), full[0][0])
+    if line != head[0][0]:
+        notes.append(f"The rows start on line {line}; what is above it was skipped.")
+    return line - 1, [str(index + 1) for index in range(width)]
 
-    header: list[str]
-    width: int
-    skipped: int
 
-
-def find_layout(
-    head: list[Row], names: Collection[str], has_header: bool | None, notes: list[str]
-) -> Layout:
-    """The header is the fullest row with any of `names`, or else the first well-filled one."""
-    limits.check_columns(max(len(row) for _, row in head))
-    if has_header is False:
-        width = usual_width(head)[0]
-        full = [(line, row) for line, row in head if len(row) >= width]
-        line = next((n for n, row in full if row[0].partition(" ")[0] != "#"), full[0][0])
-        if line != head[0][0]:
-            notes.append(f"The rows start on line {line}; what is above it was skipped.")
-        return Layout([str(index + 1) for index in range(width)], width, line - 1)
+def _header(head: list[Row], names: Collection[str], is_sure: bool, notes: list[str]) -> Row:
+    """The fullest row with any of `names`, or else the first well-filled one."""
     first = first_full_row(head)
     position = next(iter(rows_naming(head, names)), first)
     if position > first and _looks_like_data(head, position, names):
         position = first
     line, header = head[position]
-    if not has_header and _looks_like_data(head, position, names):
+    if not is_sure and _looks_like_data(head, position, names):
         raise ValueError(
             f"Line {line} looks like data, not like column names: pass --no-header, which names "
             f"the columns 1 to {len(header)}, or --header if these are their names."
         )
     if position:
         notes.append(f"The header is on line {line}; what is above it was skipped.")
-    return Layout(header, max(len(header), usual_width(head[position + 1 :])[0]), line)
+    return line, header
 
 
-def too_long(line: int, layout: Layout) -> ValueError:
+def too_long(line: int) -> ValueError:
     return ValueError(
-        f"Line {line} has more cells than the table's {len(layout.header)} columns: name every "
-        "column, quote cells that hold the separator, or name it with --delimiter."
+        f"Line {line} has more cells than the table has columns: name every column, quote cells "
+        "that hold the separator, or name it with --delimiter."
     )
 
 
@@ -133,21 +124,31 @@ def _longer_rows(columns: list[Column], width: int, rows: Indices) -> Indices:
     return rows[~_rows_equal_to(extra, [""] * len(extra))[rows]] if extra else rows[:0]
 
 
-def assemble(
-    columns: list[Column], lines: Indices, layout: Layout, has_header: bool | None, notes: list[str]
+def find_table(
+    columns: list[Column],
+    lines: Indices,
+    head: list[Row],
+    names: Collection[str],
+    has_header: bool | None,
+    notes: list[str],
 ) -> RawTable:
-    """The table without empty rows and repeated headers."""
-    header, row_names = layout.header, []
-    is_row = ~_rows_equal_to(columns, [""] * len(columns))
-    if has_header is not False:
+    """The rows below the header, without empty ones and repeated headers."""
+    if not head:
+        raise ValueError("The table is empty: it needs a header and rows.")
+    is_row, row_names = ~_rows_equal_to(columns, [""] * len(columns)), []
+    if has_header is False:
+        line, header = _numbered_columns(head, notes)
+    else:
+        line, header = _header(head, names, bool(has_header), notes)
         is_row &= ~_rows_equal_to(columns, header)
-    rows = np.flatnonzero(is_row)
+    rows = np.flatnonzero(is_row & (lines > line))
     # R writes no name above its row names, which are distinct.
-    is_wider = layout.width == len(header) + 1 and len(_longer_rows(columns, len(header), rows))
+    width = usual_width([row for row in head if row[0] > line])[0]
+    is_wider = width == len(header) + 1 and len(_longer_rows(columns, len(header), rows))
     if is_wider and len(columns[0].take(rows).unique()) == len(rows):
         notes.append("The rows have one cell more than the header: the first is their name.")
         header, row_names = ["", *header], ["Unnamed: 0"]
     if len(overlong := _longer_rows(columns, len(header), rows)):
-        raise too_long(lines[overlong[0]], layout)
+        raise too_long(lines[overlong[0]])
     named = dict(zip(distinct_names(header, notes), columns, strict=False))
     return RawTable(named, lines, "line", row_names=row_names, notes=notes).take(rows)

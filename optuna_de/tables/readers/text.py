@@ -6,7 +6,7 @@ import codecs
 import csv
 import io
 import re
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterable
 from dataclasses import replace
 
 import charset_normalizer
@@ -18,16 +18,15 @@ import pyarrow.compute as pc
 from optuna_de._support.wording import counted
 from optuna_de.core.arrays import Indices
 from optuna_de.tables import limits
-from optuna_de.tables.cells import Column, as_mask, may_hold, name_key
+from optuna_de.tables.cells import Column, as_mask, from_pandas, may_hold, name_key
 from optuna_de.tables.raw import Format, RawTable, shown
 from optuna_de.tables.readers import header
-from optuna_de.tables.readers.header import Layout, Row
+from optuna_de.tables.readers.header import Row
 
 _SPACES = " "
 _ONE_COLUMN = "\x1f"  # a separator that text does not hold
 _DELIMITERS = ";\t|,"  # of two that do equally well the comma loses, since numbers can hold it
 _HEAD_BYTES = 2**22
-_CHUNK_CELLS = 4_000_000
 
 
 def read_text(data: bytes, names: Collection[str], given: Format, trained: Format) -> RawTable:
@@ -37,25 +36,24 @@ def read_text(data: bytes, names: Collection[str], given: Format, trained: Forma
     data = data.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
     if b"\r" in data:
         data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    if not re.search(rb"[^\s,;|\"]", data):
-        raise ValueError("The file is empty: it needs a header and rows.")
     start = data[:_HEAD_BYTES].decode(errors="ignore")
+    if not re.search(r'[^\s,;|"]', start):
+        raise ValueError("The file is empty: it needs a header and rows.")
+    if start.count("\0") > len(start) / 5:
+        raise ValueError(
+            "The file is full of NUL bytes, as UTF-16 without a byte-order mark is: name its "
+            "encoding with --encoding, such as utf-16-le."
+        )
     csv.field_size_limit(max(csv.field_size_limit(), _HEAD_BYTES))
     delimiter = given.delimiter or _choose_delimiter(start, names, given, trained, notes)
-    if not (head := _head(start, delimiter)):
-        raise ValueError("The file starts with no rows: remove the empty lines at its top.")
-    layout = header.find_layout(head, names, given.header, notes)
-    if delimiter == _SPACES and layout.header[0] == "#" and len(head[-1][1]) < layout.width:
-        layout = Layout(layout.header[1:], layout.width - 1, layout.skipped)  # numpy.savetxt's
-    lines = io.BytesIO(data)
-    for _ in range(layout.skipped - (given.header is not False)):
-        lines.readline()
-    if given.header is not False:  # its names may hold line breaks
-        next(_rows(map(bytes.decode, lines), delimiter))
-    skipped = data.count(b"\n", 0, lines.tell())
-    columns = _parse(lines, delimiter, layout, max(len(row) for _, row in head), skipped)
-    numbers = _line_numbers(columns, skipped + 1, delimiter, layout.width, notes)
-    table = header.assemble(columns, numbers, layout, given.header, notes)
+    head = _head(start, delimiter)
+    width = header.usual_width(head)[0]
+    limits.check_cells(data.count(b"\n") * width)
+    columns = _parse(data, delimiter, max((len(row) for _, row in head), default=0))
+    lines = _line_numbers(columns, delimiter, width, notes)
+    if delimiter == _SPACES and given.header is not False:  # numpy.savetxt marks its header
+        head = [(n, row[1:] if row[0] == "#" and row[width:] else row) for n, row in head]
+    table = header.find_table(columns, lines, head, names, given.header, notes)
     if delimiter == _SPACES:
         is_short = as_mask(pc.equal(list(table.columns.values())[-1], ""))
         if is_short.any():
@@ -69,17 +67,20 @@ def read_text(data: bytes, names: Collection[str], given: Format, trained: Forma
 def _as_utf8(data: bytes, encoding: str | None, code_page: str, notes: list[str]) -> bytes:
     """Code pages cannot be told apart, so one is assumed where the text is not Unicode."""
     if encoding is None:
-        # In order of precedence, since most bytes are valid in a code page or in unmarked UTF-16.
-        known = ["utf-8", "utf-16", "utf-32", codecs.lookup(code_page).name]
-        known += ["utf-16-le", "utf-16-be"] * (b"\0" in data)
-        fitting = charset_normalizer.from_bytes(data, cp_isolation=known, threshold=0.7)
-        if not fitting:
+        # With no chunks to rate for their looks, the library goes by the byte-order mark and by
+        # validity alone. Its rating would take UTF-8 with many symbols for the code page.
+        match = charset_normalizer.from_bytes(
+            data,
+            chunk_size=0,
+            cp_isolation=["utf-8", "utf-16", "utf-32", code_page],
+            preemptive_behaviour=False,
+        ).best()
+        if match is None:
             raise ValueError("The file is not UTF-8 text: name its encoding with --encoding.")
-        encoding = min((codecs.lookup(each.encoding).name for each in fitting), key=known.index)
+        encoding = codecs.lookup(match.encoding).name
         if encoding == "utf-8":
             return data
-        start = data[:_HEAD_BYTES].decode(encoding, "ignore")
-        words = re.search(r"\w{0,20}[^\x00-\x7f\ufeff]\w{0,20}", start)
+        words = re.search(r"\w{0,20}[^\x00-\x7f\ufeff]\w{0,20}", str(match)[:_HEAD_BYTES])
         example = f", as in {shown(words[0])}" if words else ""
         notes.append(f"The file was read as {encoding}{example}; --encoding changes that.")
     try:
@@ -91,19 +92,13 @@ def _as_utf8(data: bytes, encoding: str | None, code_page: str, notes: list[str]
         ) from None
 
 
-def _rows(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
+def _head(start: str, delimiter: str) -> list[Row]:
     """The csv module takes rows of any length, as titles above a table are."""
+    lines: Iterable[str] = io.StringIO(start)
     if delimiter == _SPACES:
         lines = (line.replace("\t", " ").strip() + "\n" for line in lines)
     reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
-    line = 1
-    for row in reader:
-        yield line, row
-        line = reader.line_num + 1
-
-
-def _head(start: str, delimiter: str) -> list[Row]:
-    return header.head_of(_rows(io.StringIO(start), delimiter))
+    return header.head_of((reader.line_num - "".join(row).count("\n"), row) for row in reader)
 
 
 def _choose_delimiter(
@@ -138,37 +133,28 @@ def _choose_delimiter(
     return best
 
 
-def _parse(
-    lines: io.BytesIO, delimiter: str, layout: Layout, widest: int, skipped: int
-) -> list[Column]:
+def _parse(data: bytes, delimiter: str, width: int) -> list[Column]:
     """The cells as text, with a spare column in which a row that is too long shows."""
-    width = max(widest, layout.width) + 1
-    blocks = [pa.table({str(index): pa.array([], pa.string()) for index in range(width)})]
     try:
-        for chunk in pd.read_csv(
-            lines,
+        frame = pd.read_csv(
+            io.BytesIO(data),
             sep=r"\s+" if delimiter == _SPACES else delimiter,
             engine="c" if delimiter.isascii() else "python",
-            names=blocks[0].column_names,
+            names=range(width + 1),
             dtype=pd.ArrowDtype(pa.string()),
             na_filter=False,
             skip_blank_lines=False,
             skipinitialspace=True,
-            chunksize=_CHUNK_CELLS // width,
-        ):
-            blocks.append(pa.Table.from_pandas(chunk, blocks[0].schema, False, nthreads=1))
-            limits.check_cells(sum(map(len, blocks)) * layout.width)
-    except pd.errors.ParserError as error:  # which counts rows from the first that it was given
-        if found := re.search(r"in line (\d+), saw (\d+)", str(error)):
-            raise header.too_long(skipped + int(found[1]), layout) from None
+        )
+    except pd.errors.ParserError as error:
+        if found := re.search(r"in line (\d+), saw", str(error)):
+            raise header.too_long(int(found[1])) from None
         found = re.search(r"starting at row (\d+)", str(error))
-        raise _unclosed(skipped + 1 + int(found[1])) if found else error from None
-    return [column.combine_chunks().fill_null("") for column in pa.concat_tables(blocks).columns]
+        raise _unclosed(int(found[1]) + 1) if found else error from None
+    return [from_pandas(column).fill_null("") for _, column in frame.items()]
 
 
-def _line_numbers(
-    columns: list[Column], first: int, delimiter: str, width: int, notes: list[str]
-) -> Indices:
+def _line_numbers(columns: list[Column], delimiter: str, width: int, notes: list[str]) -> Indices:
     """The line on which each row starts. Quoted cells can run over several."""
     breaks, marks = np.zeros((2, len(columns[0])), dtype=int)
     for column in columns:
@@ -176,7 +162,7 @@ def _line_numbers(
             own = pc.count_substring(column, "\n").to_numpy()
             breaks += own
             marks += pc.count_substring(column, delimiter).to_numpy() * (own > 0)
-    numbers: Indices = first + np.arange(len(breaks)) + np.cumsum(breaks) - breaks
+    numbers: Indices = 1 + np.arange(len(breaks)) + np.cumsum(breaks) - breaks
     if len(spanning := numbers[breaks > 0]):
         # Two stray quotes make one cell of the rows between them, with all their separators.
         if (marks == breaks * (width - 1)).all() and marks.max() > 1:

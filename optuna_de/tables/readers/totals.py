@@ -18,7 +18,7 @@ def without_totals(table: RawTable) -> RawTable:
     """The table without its last row of numbers, if they sum the rows above in any language."""
     for decimal in ".," if len(table) > 3 else "":
         if (row := _row_of_totals(list(table.columns.values()), decimal)) is not None:
-            table.notes.append(f"Left out {table.where(row)}: it holds the sums of the rows above.")
+            table.notes.append(f"Left out line {table.lines[row]}: it sums the rows above.")
             return table.take(np.delete(np.arange(len(table)), row))
     return table
 

@@ -5,19 +5,19 @@ from __future__ import annotations
 import io
 import re
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Collection, Iterator
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
 import openpyxl
 import pyarrow as pa
 
-from optuna_de.core.arrays import Indices
 from optuna_de.tables import limits
-from optuna_de.tables.cells import MISSING, Column, name_key, text_of
+from optuna_de.tables.cells import MISSING, name_key, text_of
 from optuna_de.tables.raw import Format, RawTable
 from optuna_de.tables.readers import header
-from optuna_de.tables.readers.header import Layout, Row
+from optuna_de.tables.readers.header import Row
 
 _LAST_ROW = 2**20  # Excel's
 # In a number format: text, an escaped character, a blank as wide as one, a filling, and a colour.
@@ -43,30 +43,14 @@ def _read_sheet(
     sheet = _named(sheets, given.sheet) if given.sheet else _likeliest(sheets, names, trained.sheet)
     if len(sheets) > 1 and not given.sheet:
         notes.append(f"Read {sheet.title!r}, of {len(sheets)} sheets; --sheet changes that.")
-    if not (head := header.head_of(_rows(sheet))):
-        raise ValueError(f"The sheet {sheet.title!r} is empty: it needs a header and rows.")
+    rows = {line: row for line, row in _rows(sheet, given.decimal or ".") if row}
+    limits.check_cells(len(rows) * max(map(len, rows.values()), default=0))
+    columns = [pa.array(texts) for texts in zip_longest(*rows.values(), fillvalue="")]
     # A sheet stores no empty cells at the end of a row, nor need its table start in column A.
-    width = max(len(row) for _, row in head)
+    head = header.head_of(rows.items())
+    width = max((len(row) for _, row in head), default=0)
     head = [(line, row + [""] * (width - len(row))) for line, row in head]
-    layout = header.find_layout(head, names, given.header, notes)
-    columns, lines = _as_columns(_rows(sheet, given.decimal or "."), layout)
-    return header.assemble(columns, lines, layout, given.header, notes)
-
-
-def _as_columns(rows: Iterable[Row], layout: Layout) -> tuple[list[Column], Indices]:
-    width, lines, texts = layout.width, [], []
-    for line, row in rows:
-        if line <= layout.skipped or not row:
-            continue
-        if "".join(row[width:]).strip():
-            raise ValueError(
-                f"Row {line} has a cell right of the table: name its column, or clear it."
-            )
-        lines.append(line)
-        limits.check_cells(len(lines) * width)
-        texts += row[:width] + [""] * (width - len(row))
-    columns = [pa.array(texts[index::width], pa.string()) for index in range(width)]
-    return columns, np.array(lines, dtype=int)
+    return header.find_table(columns, np.array(list(rows)), head, names, given.header, notes)
 
 
 def _named(sheets: list[Any], name: str) -> Any:
@@ -89,9 +73,7 @@ def _likeliest(sheets: list[Any], names: Collection[str], trained: str | None) -
         is_header = header.first_full_row(head) in named
         return is_header, bool(named), is_trained, sheet.sheet_state == "visible"
 
-    if not sheets:
-        raise ValueError("The workbook has no sheet of cells.")
-    return max(sheets, key=merit)
+    return sorted(sheets, key=merit, reverse=True)[0]
 
 
 def _rows(sheet: Any, decimal: str = ".") -> Iterator[Row]:
