@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypedDict
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
@@ -121,9 +122,11 @@ def _has_few_words(labels: Column, is_invalid: Any, numbers: Floats) -> bool:
 
 
 def _first_code(column: Column, numbers: Floats) -> str | None:
-    if not pa.types.is_string(column.type) or ((numbers < 0) | (numbers % 1 > 0)).any():
+    is_amount = (numbers < 0) | (np.floor(numbers) < numbers)
+    if not pa.types.is_string(column.type) or is_amount.any():
         return None
-    texts = cells.trimmed(column.unique())
+    texts = cells.trimmed(column)
+    texts = pc.filter(texts, pc.starts_with(texts, "0")).unique()
     codes = pc.filter(texts, cells.matches(texts, "0[0-9]+"))
     return str(codes[0]) if len(codes) else None
 
@@ -161,19 +164,17 @@ def if_usable(name: str, reading: Reading, rows: Indices, is_first: bool) -> Rea
     `rows` are the values' positions in the file, which has rows without a target too.
     """
     column = reading.values if reading.kind == "label" else cells.from_pandas(reading.values)
-    values = column.drop_null()
-    if not (distinct := len(values.unique())):
+    if not len(values := column.drop_null()):
         return Reading("left out", "it is empty")
-    if distinct == 1 and len(values) == len(rows):
+    if len(values) == len(rows) and pc.min(values) == pc.max(values):
         return Reading("left out", "it has the same value in every row")
+    if reading.kind == "number":
+        is_id = not reading.style["unit"] and _is_identifier(name, reading.values, rows, is_first)
+        return Reading("left out", "it is an identifier") if is_id else reading
+    distinct = len(values.unique())
     if reading.kind == "date":
         reason = f"it has only {counted(distinct, 'date')}"
         return Reading("left out", reason) if distinct < FEWEST_TIMES else reading
-    if reading.kind == "number":
-        may_be_id = distinct >= MOSTLY * len(values) and not reading.style["unit"]
-        if may_be_id and _is_identifier(name, reading.values, rows, is_first):
-            return Reading("left out", "it is an identifier")
-        return reading
     if distinct <= max(FEW, len(values) / 2):
         return reading
     if reading.is_guess and reading.style["code_width"] is None:
@@ -183,11 +184,13 @@ def if_usable(name: str, reading: Reading, rows: Indices, is_first: bool) -> Rea
 
 
 def _is_identifier(name: str, numbers: Floats, rows: Indices, is_first: bool) -> bool:
-    """Whether numbers that hardly repeat are named like an identifier, or count rows."""
+    """Whole numbers that hardly repeat, and either are named like an identifier or count rows."""
     values, is_named = numbers[~np.isnan(numbers)], bool(_ID_NAME.search(name))
-    if len(values) < (FEW / 2 if is_named else FEW) or (values % 1).any():
+    if len(values) < (FEW / 2 if is_named else FEW) or (values != values.round()).any():
         return False
-    distinct, steps = np.unique(values), np.diff(values) / np.diff(rows[~np.isnan(numbers)])
+    if len(distinct := np.sort(pd.unique(values))) < MOSTLY * len(values):
+        return False
+    steps = np.diff(values) / np.diff(rows[~np.isnan(numbers)])
     is_year = (distinct[0] >= 1700 and distinct[-1] <= 2200) or "year" in name.casefold()
     if is_named or is_year:
         return is_named

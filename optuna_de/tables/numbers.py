@@ -27,6 +27,7 @@ _REWRITES = (
     (SIGNS, rf"^([+-]?)[{SIGNS[1:]}]\s*|\s*[{SIGNS}]$", r"\1"),
     ("-", r"^([0-9][^-]*)-$", r"-\1"),
 )
+_PROBE = 4_000  # rows that show whether reading each distinct text only once would pay
 _WITH_UNIT = re.compile(r"[-+\N{MINUS SIGN}]?[\d.,' ]*\d ?((?:[^\W\d_]|°)[^\d]{0,15}[23]?)")
 
 
@@ -70,6 +71,11 @@ def read_numbers(
     if cells.is_typed_number(column):
         numbers = column.cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False).copy()
         is_invalid = np.zeros(len(numbers), dtype=bool)
+    elif len(column) > _PROBE and len(cells.as_texts(column[:_PROBE]).unique()) < _PROBE / 2:
+        encoded = cells.as_texts(column).dictionary_encode(null_encoding="encode")
+        numbers, is_invalid = read_numbers(encoded.dictionary, decimal, missing, unit)
+        rows = encoded.indices.to_numpy()
+        return numbers[rows], is_invalid[rows]
     else:
         texts = cells.as_texts(column)
         numbers = _parse(cells.trimmed(texts), decimal)
@@ -138,8 +144,11 @@ def _marked_cells(
     for name, column in raw.columns.items():
         if not (pa.types.is_string(column.type) and cells.may_hold(column, ".,")):
             continue
-        texts = _bare(column, missing, units.get(name, ""))
+        texts = column
         point, comma = _fits(texts, "."), _fits(texts, ",")
+        if not (point | comma).all():  # which spares plain numbers the slower tidying
+            texts = _bare(column, missing, units.get(name, ""))
+            point, comma = _fits(texts, "."), _fits(texts, ",")
         if (point | comma).sum() < MOSTLY * (len(texts) - texts.null_count):
             continue
         found, record = {".": point & ~comma, ",": comma & ~point}, needed

@@ -63,13 +63,12 @@ def find_structure(data: Dataset) -> Structure:
         return Structure("shuffle", reason="The rows are split at random, as independent ones.")
     if choices.group:
         return Structure("group", _labels(data, choices.group))
-    subjects = _candidates(data, _is_identifier) or _candidates(data, _has_alike_rows)
+    subjects = _candidates(data, _is_identifier) or _unnamed_identifiers(data)
     if choices.time:
         return Structure("time", data.times(choices.time), identifiers=subjects)
     advice = "If the rows are independent, pass --shuffle."
     timed = _candidates(data, _is_time)
-    counts = {name: _labels(data, _month_of(data, name) or name).nunique() for name in timed}
-    if timelines := [name for name in timed if counts[name] >= FEWEST_TIMES]:
+    if timelines := [name for name in timed if _has_enough_times(data, name)]:
         if subjects:
             advice += f" To test on new subjects, pass {_flags('--group', subjects)}."
         return Structure("time", _choose_time(data, timelines), advice, subjects)
@@ -146,6 +145,10 @@ def _month_of(data: Dataset, name: str) -> str | None:
     return next(months, None) if name_words(name) == "year" else None
 
 
+def _has_enough_times(data: Dataset, name: str) -> bool:
+    return bool(_month_of(data, name) or _labels(data, name).nunique() >= FEWEST_TIMES)
+
+
 def _choose_time(data: Dataset, names: list[str]) -> pd.Series:
     names = [name for name in names if name in data.dated] or names  # over their own year
     complete = [name for name in names if (_labels(data, name) != "").mean() >= MOSTLY]
@@ -178,6 +181,14 @@ def _is_identifier(data: Dataset, name: str) -> bool:
         return False
     is_many = codes.max() >= FEW and not _CATEGORY.search(words)
     return is_subject or is_many or _are_alike(data, name, codes)
+
+
+def _unnamed_identifiers(data: Dataset) -> list[str]:
+    """A subject's age recurs with it, so a number counts only as the last and finest choice."""
+    numbers = set(data.named("number"))
+    labels = _candidates(data, lambda _, name: name not in numbers and _has_alike_rows(data, name))
+    numbered = (name for name in data.named("number") if _has_alike_rows(data, name))
+    return labels or sorted(numbered, key=lambda name: -data.features[name].nunique())[:1]
 
 
 def _has_alike_rows(data: Dataset, name: str) -> bool:

@@ -74,6 +74,8 @@ SPLITS = {
     "months as numbers": (BASE.assign(month=DAYS[MIXED].strftime("%Y%m")), "time", "month"),
     "numbered ones": (first(ALIKE, who=VISITS), "group", "who"),
     "numbered ones in a later column": (ALIKE.assign(horse=MIXED[VISITS]), "group", "horse"),
+    "their age is no group": (ALIKE.assign(age=VISITS * 7 % 36, who=NAMES), "group", "who"),
+    "nor beside numbers": (ALIKE.assign(age=VISITS * 7 % 36, who=MIXED[VISITS]), "group", "who"),
     "keys of short lists": (BASE.assign(job_id=MIXED % 15, grade_id=VISITS % 12), "shuffle", None),
     "the months of one year": (BASE.assign(year=DAYS.year, month=DAYS.month), "time", "year"),
     "quarters": (BASE.assign(p=[f"Q{i % 4 + 1} {2001 + i % 7}" for i in MIXED]), "time", "p"),
