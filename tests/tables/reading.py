@@ -1,5 +1,6 @@
 """Runs `optuna-de tune` on a table, or looks at what it would train on."""
 
+import inspect
 import json
 from dataclasses import fields
 from pathlib import Path
@@ -14,10 +15,13 @@ from optuna_de.tables.readers import read_source
 from optuna_de.tables.target import infer_task
 from optuna_de.tables.tune import TableTask
 
+# Before Click 8.2, the runner mixes standard error into standard output unless it is told not to.
+_APART = {"mix_stderr": False} if "mix_stderr" in inspect.signature(CliRunner).parameters else {}
+
 
 def invoke(command, exit_code=0):
-    result = CliRunner().invoke(main, command, catch_exceptions=False)
-    assert result.exit_code == exit_code, result.output
+    result = CliRunner(**_APART).invoke(main, command, catch_exceptions=False)
+    assert result.exit_code == exit_code, result.stderr
     return result
 
 

@@ -253,6 +253,7 @@ def test_parquet_columns_of_every_type():
     assert data.features.iloc[0].tolist() == [1, "true", "['a']", "x", "u"]
 
 
+@pytest.mark.quick
 @pytest.mark.parametrize("word", ["Казань", "上海", "5 €", "★★"])
 def test_utf8_is_never_taken_for_a_code_page(word):
     data = read(f"a;sold\n1;{word}\n2;{word} {word}\n")

@@ -209,7 +209,7 @@ def test_a_built_in_data_set_is_shuffled_unless_asked():
 
 
 def test_only_one_split_can_be_asked_for():
-    assert "only one of" in invoke("tune iris --shuffle --time day", exit_code=2).output
+    assert "only one of" in invoke("tune iris --shuffle --time day", exit_code=2).stderr
 
 
 def test_the_stretches_of_time_by_hand():
