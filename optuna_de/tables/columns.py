@@ -195,7 +195,7 @@ def _is_identifier(name: str, numbers: Floats, rows: Indices, is_first: bool) ->
     if is_named or is_year:
         return is_named
     if max((steps > 0).mean(), (steps < 0).mean()) < MOSTLY:  # shuffled rows
-        return is_first and len(distinct) == len(values) > np.ptp(values) / 1.5
+        return bool(is_first and len(distinct) == len(values) > np.ptp(values) / 1.5)
     return bool(np.median(np.abs(steps)) <= 3 or (is_first and _is_drawn_evenly(distinct)))
 
 
