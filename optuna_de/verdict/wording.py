@@ -24,7 +24,9 @@ def on_choice(number: int, params: Mapping[str, Any]) -> str:
 def on_study_value(fitted: StudyModel, found: Estimate) -> str:
     history, (low, high) = fitted.history, found.interval
     if not found.noise > 0:
-        value = _distinct(found.value, [history.trials[n].values[0] for n in fitted.usable])
+        value = _distinct(
+            found.value, [history.trials[n].values[0] for n in fitted.usable.tolist()]
+        )
         if found.noise == 0:
             return f"Its value is {value}. Repeats gave the same values, so it has no noise."
         return (
