@@ -221,9 +221,9 @@ def real(methods: tuple[str, ...], wheels: Path, split: str, runs: int, jobs: in
     table = _completed("verdicts-real", planned, partial(real_run, wheels=wheels), jobs)
     is_exact = table.index.get_level_values("task").str.startswith("svm")
     _show_intervals(table, pd.Index(np.where(is_exact, "exact", "real"), name="kind"))
-    if "tpe" in table.index:
+    if "tpe" in table.index.unique("method"):
         losses = table[~is_exact].filter(regex="^(best|recommended)@").min(axis=1)
-        typical = table.loc["tpe", "median"].groupby("task").median()
+        typical = table.xs("tpe")["median"].groupby("task").median()
         bests = losses.groupby("task").min().items()
         _show_regrets("real", table, {task: Scale(best, typical[task]) for task, best in bests})
 
