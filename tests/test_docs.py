@@ -45,7 +45,7 @@ def run_script(store, monkeypatch):
 @pytest.mark.parametrize("command", [*EXAMPLES, ["sklearn_search.py", "--dask"]], ids=" ".join)
 def test_example(run_script, command, capsys):
     run_script(ROOT / "examples" / command[0], *command[1:], name="__main__")
-    assert "Best" in capsys.readouterr().out
+    assert re.search(r"\d\.\d", capsys.readouterr().out)  # each prints what it has found
 
 
 @pytest.mark.parametrize(

@@ -227,7 +227,9 @@ def _nearest_choice(value: Any, kind: CategoricalDistribution) -> int | None:
     spellings = [_spelling(choice) for choice in kind.choices]
     if (spelling := _spelling(value)) in spellings:
         return spellings.index(spelling)
-    sizes = {place: choice for place, choice in enumerate(kind.choices) if is_number(choice)}
+    sizes: dict[int, Any] = {
+        place: choice for place, choice in enumerate(kind.choices) if is_number(choice)
+    }
     if not (sizes and is_number(value)):
         return None
     # Lists of positive numbers mostly grow by factors.
@@ -241,4 +243,5 @@ def _spelling(choice: Any) -> str:
 
 
 def is_number(choice: Any) -> bool:
-    return isinstance(choice, Real) and not isinstance(choice, bool) and abs(choice) < 1e300
+    size: Any = choice
+    return isinstance(choice, Real) and not isinstance(choice, bool) and bool(abs(size) < 1e300)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import threading
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
@@ -44,6 +45,7 @@ class StudyRun:
     def __init__(self, delivery: Delivery, content: StudyContent) -> None:
         self.delivery, self._content = delivery, content
         self.will_be_ended = False  # by `study.optimize`, as it returns
+        self._writing = threading.Lock()
         delivery.offer(content.so_far)
 
     def update(self, told: FrozenTrial | None) -> None:
@@ -55,10 +57,12 @@ class StudyRun:
         self.delivery.offer(self._content.so_far)
         return self.delivery.child_id(label)
 
-    def write_through(self) -> None:
+    def write_through(self, told: FrozenTrial | None) -> None:
         """Stores all but the report, which takes seconds. If no end will come, this is the end."""
         status: Status | None = None if self.will_be_ended else "finished"
-        self.delivery.end(with_tables(self._content.so_far(status), self._content))
+        with self._writing:  # another thread's newer content would look like ours, still unsent
+            self.update(told)
+            self.delivery.end(with_tables(self._content.so_far(status), self._content))
 
     def end(self, status: Status, *, patient: bool = False) -> None:
         content = with_tables(self._content.ended(status), self._content)

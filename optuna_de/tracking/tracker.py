@@ -194,9 +194,10 @@ class MLflowTracker:
             raise TypeError("Pass the tracker itself in `callbacks`, not a function that calls it.")
         is_searched = trial is not None and CANDIDATE_ATTR in trial.user_attrs
         run = self._study_run(study, is_searched)
-        run.update(trial)
         if self._needs_an_end(is_searched):
-            run.write_through()
+            run.write_through(trial)
+        else:
+            run.update(trial)
 
     def _needs_an_end(self, is_searched: bool) -> bool:
         """Whether a pool may terminate us before the run ends. A search or a block ends its own."""

@@ -35,6 +35,9 @@ def confirm(
         catch: As for `study.optimize`. A setting that fails is not trained again.
         callbacks: As for `study.optimize`, except that `study.stop()` does not end the repeats.
 
+    Returns:
+        The verdict, with the noise and the interval that the repeats have measured.
+
     Raises:
         ValueError: If the study has several objectives, no complete and feasible trial, or
             enqueued trials that are still waiting.

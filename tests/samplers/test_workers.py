@@ -147,7 +147,7 @@ def test_four_processes_of_which_one_is_killed(backend):
             TrialState.COMPLETE: 24,
             TrialState.RUNNING: 1,
         }
-        assert len(set(configurations(study))) == 25
+        assert unplanned_repeats(study) == 0
         assert study.trials[-1].system_attrs["optuna_de"]["generation"] >= 1
 
 

@@ -111,7 +111,8 @@ def _ranked_settings(history: StudyHistory, rows: Indices, model: NoiseModel) ->
     """The first place among the `rows` of each complete and feasible setting, the best first."""
     places = np.unique(model.smoother.results.settings)
     places = places[history.penalties[rows[places]] == 0]
-    return places[model.means[places].argsort(kind="stable")]
+    ranked: Indices = places[model.means[places].argsort(kind="stable")]
+    return ranked
 
 
 def _check(history: StudyHistory, screening: Screening) -> NoisyPick:
