@@ -32,7 +32,7 @@ _OFFSETS = (0.1, 0.3, 1.0, 4.0, 30.0)
 _OFFSET_PENALTY = (
     0.12  # nats per value and per e-fold of the offset, since the best values matter most
 )
-_MOST_PENDING = 32
+MOST_PENDING = 32  # of the points under evaluation, the latest that a model reads
 _ROWS_TO_FIT = 16  # with fewer, the priors' length scales pick better trials than fitted ones
 _LIKELY_SUCCESS = math.log(0.9)
 _SUCCESS_POWER = 3.0  # of the chance to succeed; at 1, most trials near an edge fail
@@ -69,7 +69,7 @@ def value_model(
     transform = replace(transform, log_jacobians=transform.log_jacobians - preference)
     points = past.points[rows]
     if pending is not None:
-        points = np.concatenate([points, pending[-_MOST_PENDING:]])
+        points = np.concatenate([points, pending[-MOST_PENDING:]])
     believed = WeightedBelief(belief, points, values) if belief else flat
     return GaussianProcess(
         points,
@@ -114,7 +114,7 @@ class Surrogate:
         is_feasible = past.penalties[training_rows(past, past.has_value)] == 0
         if values and is_feasible.any():
             # A pending point may count as the best only if it is expected to succeed.
-            pending = pending[-_MOST_PENDING:]
+            pending = pending[-MOST_PENDING:]
             is_sure = self._log_success(pending) + self._log_feasibility(pending) >= _LIKELY_SUCCESS
             self.incumbent = float(values.means[np.append(is_feasible, is_sure)].min())
 

@@ -12,7 +12,7 @@ import numpy as np
 from optuna import Study
 from optuna.trial import FrozenTrial, TrialState
 
-from optuna_de.core.arrays import Indices, fill_nan
+from optuna_de.core.arrays import Indices, Mask, fill_nan
 from optuna_de.core.fronts import front_ranks, joined_front
 from optuna_de.core.population import Population
 from optuna_de.screening.divergence import ORDINARY_RESULTS, typical_of
@@ -132,9 +132,13 @@ class StudyHistory:
             members.values[is_feasible] = front_ranks(self.objectives[rows[is_feasible]], needed)
         return members
 
+    def is_complete(self) -> Mask:
+        """Which rows ran to their end, within the present ranges, and gave a finite value."""
+        return self.is_finished & ~self.pruned & (self.values < np.inf)
+
     def typical_value(self) -> float:
         """The median of the first complete trials not enqueued; minus infinity without any."""
-        is_ordinary = self.is_finished & ~self.pruned & (self.values < np.inf)
+        is_ordinary = self.is_complete()
         is_ordinary[self._enqueued] = False
         first = self.values[is_ordinary][:ORDINARY_RESULTS].clip(-_LARGEST, _LARGEST)
         return float(typical_of(first)) if len(first) else -math.inf

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from optuna_de.core.arrays import Indices, Mask
+from optuna_de.core.arrays import Indices
 from optuna_de.screening.divergence import typical_of
 from optuna_de.study.history import StudyHistory
 
@@ -14,14 +14,9 @@ _ROUNDING = 1e-12  # a sum that is taken in another order differs by a smaller s
 _REPEATS_OF_COUNTS = 3  # that must agree where values can tie by chance
 
 
-def is_complete(history: StudyHistory) -> Mask:
-    """Which rows ran to their end, within the present ranges, and gave a finite value."""
-    return history.is_finished & ~history.pruned & (history.values < np.inf)
-
-
 def repeated_settings(history: StudyHistory) -> list[Indices]:
     """The rows of each setting that has several complete trials."""
-    complete, trials, found = is_complete(history), history.trials, []
+    complete, trials, found = history.is_complete(), history.trials, []
     for shared in [rows for rows in history.replicates.values() if len(rows) > 1]:
         rows = [row for row in shared if complete[row]]
         # A point stands for several settings if one was enqueued out of range.
@@ -47,7 +42,7 @@ def shows_exactness(history: StudyHistory, repeated: list[Indices]) -> bool:
     """Whether these `repeated` settings, whose values all agree, are enough to rule out noise."""
     if not repeated:
         return False
-    complete = is_complete(history)
+    complete = history.is_complete()
     values, keys = history.values[complete], history.keys[complete]
     # A model that learns nothing scores the same each time, however noisy the good ones are.
     typical, best = typical_of(values), values.min()

@@ -12,7 +12,6 @@ from optuna_de.core.arrays import Floats
 from optuna_de.screening.divergence import typical_of
 from optuna_de.screening.noise import Smoother
 from optuna_de.study.history import StudyHistory
-from optuna_de.study.repeats import is_complete
 from optuna_de.verdict.estimates import StudyModel
 
 Side: TypeAlias = Literal["low", "high"]
@@ -31,7 +30,7 @@ class Diagnostics(NamedTuple):
 
 def diagnose(fitted: StudyModel, number: int) -> Diagnostics:
     """About trial `number`. A pruned trial is left out: it may only have been slow to start."""
-    rows, results = fitted.results(np.flatnonzero(is_complete(fitted.history)))
+    rows, results = fitted.results(np.flatnonzero(fitted.history.is_complete()))
     if not len(rows):
         return Diagnostics({}, {})
     # The last digits of a converged search would otherwise take up all of the model's attention.

@@ -79,7 +79,7 @@ def _stalled(history: StudyHistory, startup: int) -> int:
         return 0
     losses = history.feasible_values[usable].clip(-LARGEST_FITNESS, LARGEST_FITNESS)
     early, best = losses[:ORDINARY_RESULTS], losses.min()
-    typical = typical_of(early[~diverged(early[:, None])])
+    typical = typical_of(early[~diverged(early)])
     last_gain = usable[(losses <= best + _NEGLIGIBLE * (typical - best)).argmax()]
     # A trial that failed, or was pruned before any report, says nothing of what is left to gain.
     results = np.flatnonzero(history.is_finished & (history.values < np.inf))

@@ -16,10 +16,10 @@ from optuna_de.screening.children import Screening
 from optuna_de.screening.divergence import diverged, typical_of
 from optuna_de.screening.knowledge_gradient import KnowledgeGradient
 from optuna_de.screening.noise import NoiseModel, Results, Smoother, leaders_of
-from optuna_de.screening.surrogate import WIDE, Fits
+from optuna_de.screening.surrogate import MOST_PENDING, WIDE, Fits
 from optuna_de.screening.warping import Warping
 from optuna_de.study.history import StudyHistory
-from optuna_de.study.repeats import is_complete, repeated_settings, shows_exactness, shows_noise
+from optuna_de.study.repeats import repeated_settings, shows_exactness, shows_noise
 
 _SCOPE = "noise"
 _FIRST_REPEAT = 20
@@ -27,7 +27,6 @@ _FIRST_REPEAT = 20
 _CHECK_PERIOD, _REPEAT_PERIOD = 3, 20
 _MOST_LOST = 3  # repeats that were pruned or failed, before the sampler stops checking
 _FIRST_ROWS, _LATEST_ROWS = 50, 150  # not the best rows, which would be the lucky ones
-_MOST_PENDING = 32
 _CANDIDATES, _REPEATED_LEADERS = 12, 3
 _SPACING = 0.1  # of the parents, as a share of the cube's diagonal
 _IN_CONTENTION = 3.0  # deviations of the noise, within which the two leaders lie
@@ -97,7 +96,7 @@ def results_of(
         values = Observer(history).observations(rows, averaged=False).values
     rows, values = rows[values < np.inf], values[values < np.inf]
     if len(rows):
-        is_ordinary = ~diverged(values[:, None], typical_of(values))
+        is_ordinary = ~diverged(values, typical_of(values))
         rows, values = rows[is_ordinary], values[is_ordinary]
     labels = np.arange(len(history.values))
     for same in repeated:
@@ -117,7 +116,7 @@ def _ranked_settings(history: StudyHistory, rows: Indices, model: NoiseModel) ->
 
 def _check(history: StudyHistory, screening: Screening) -> NoisyPick:
     """A repeat of the best trial, unless one is running or several have come to nothing."""
-    complete = is_complete(history)
+    complete = history.is_complete()
     lost = sum(not complete[row] for rows in history.replicates.values() for row in rows[1:])
     rows = np.flatnonzero(complete & (history.penalties == 0))
     rows = rows[history.values[rows].argsort(kind="stable")[:_CANDIDATES]]
@@ -168,7 +167,7 @@ def _noise_model(
     rows = np.flatnonzero(history.is_finished & ~history.retired)
     rows = tried.current(np.union1d(rows[:_FIRST_ROWS], rows[-_LATEST_ROWS:]))
     rows, results = results_of(history, rows, screening.domain.warping, repeated)
-    refit, pending = modeller.is_stale(_SCOPE), modeller.pending[-_MOST_PENDING:]
+    refit, pending = modeller.is_stale(_SCOPE), modeller.pending[-MOST_PENDING:]
     smoother = Smoother.of(
         results, modeller.categorical, modeller.fits.get(_SCOPE), refit=refit, pending=pending
     )

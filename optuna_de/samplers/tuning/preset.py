@@ -1,4 +1,4 @@
-"""The tuning preset: a small opening, screened children, and no setting twice."""
+"""The tuning preset: a small opening, screened children, and few repeats."""
 
 from __future__ import annotations
 
@@ -260,7 +260,7 @@ class TuningPreset:
         # A failed trial may have stopped before it asked for all its parameters.
         rows = self._observer.rows
         sound = rows[history.penalties[rows] < np.inf]
-        return Conditions(history.points[self._tried.current(sound)], self.history.space.discrete)
+        return Conditions(history.points[self._tried.current(sound)], history.space.discrete)
 
 
 def _least_taken(study: Study, trial: FrozenTrial, alone: Space, genes: Floats) -> Floats:
