@@ -127,7 +127,7 @@ def _scored_trials(outcome: Outcome) -> list[tuple[dict[str, Any], float]]:
 def _summary(search: DESearchCV, outcome: Outcome, task: TableTask, untuned: Floats) -> Summary:
     """Beside these scores of the untuned model, which no candidate may match exactly."""
     candidates, study = outcome.store.in_order(), outcome.store.finished_study()
-    rows = np.array([each.by_fold("test", "score", leader=None) for each in candidates])
+    rows = np.array([each.by_fold("test", "score") for each in candidates])
     winner = study.best_trial.number
     if not np.isfinite(rows[winner]).all():
         return Summary(study, None, is_search=True)

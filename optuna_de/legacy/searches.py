@@ -51,19 +51,22 @@ def unpickled_search(
     return _LATER_ARGUMENTS | attributes, data
 
 
-def upgraded_descriptions(
-    stored: Mapping[str, Any], parts: Mapping[str, Any], digests: Mapping[str, str]
-) -> dict[str, Any]:
-    """The descriptions of a storage's studies, in format 2. Format 1 has the digests of 0.3.
+def stored_digests(
+    descriptions: Mapping[str, Any], parts: Mapping[str, Any], digests: Mapping[str, str]
+) -> dict[str, dict[str, str]]:
+    """The digests in each study's description, as format 2 has them. Format 1 has those of 0.3.
 
     A digest cannot be converted, only recognised as that of one of the present search's `parts`.
     It then becomes that part's entry in `digests`.
     """
-    old = {name: each["parts"] for name, each in stored.items() if each["format"] == 1}
-    known = {(key, digest_0_3(part)): digests[key] for key, part in parts.items() if old}
-    return dict(stored) | {
-        name: {"format": 2, "parts": {k: known.get((k, each), each) for k, each in own.items()}}
-        for name, own in old.items()
+    has_old = any(each["format"] == 1 for each in descriptions.values())
+    known = {(key, digest_0_3(part)): digests[key] for key, part in parts.items() if has_old}
+    return {
+        name: {
+            key: known.get((key, stored), stored) if each["format"] == 1 else stored
+            for key, stored in each["parts"].items()
+        }
+        for name, each in descriptions.items()
     }
 
 

@@ -6,8 +6,7 @@ import copy
 import math
 import time
 import traceback
-from collections.abc import Callable, Generator, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Generator, Mapping
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any, Self, TypeAlias, TypeVar
@@ -17,7 +16,9 @@ from numpy.random import RandomState
 from sklearn.base import clone, is_classifier
 from sklearn.model_selection import check_cv
 from sklearn.model_selection._validation import _fit_and_score
+from sklearn.utils import indexable
 from sklearn.utils.parallel import delayed
+from sklearn.utils.validation import _check_method_params
 
 from optuna_de.search.candidates import Fit
 from optuna_de.search.interrupts import interruptible
@@ -33,20 +34,24 @@ class Folds:
     """All that a score depends on, besides the candidate's parameters.
 
     Attributes:
-        options: The arguments that all calls share.
+        routed: The parameters of `fit`, as scikit-learn routes them.
         seed: For the estimator's parts that have none; `None` leaves them unseeded.
     """
 
-    estimator: Any
+    search: Any
     X: Any
     y: Any
     splits: list[tuple[Any, Any]]
-    options: Mapping[str, Any]
+    scorer: Any
+    routed: Any
     seed: int | None = None
 
     @classmethod
-    def of(cls, search: Any, X: Any, y: Any, routed: Any, scorer: Any) -> Self:
+    def of(cls, search: Any, X: Any, y: Any, params: Mapping[str, Any]) -> Self:
         """Splits once, so that even an unseeded splitter gives every candidate the same folds."""
+        scorer, _ = search._get_scorers()
+        X, y = indexable(X, y)
+        routed = search._get_routed_params_for_fit(_check_method_params(X, params=params))
         splitter = check_cv(search.cv, y, classifier=is_classifier(search.estimator))
         if search.storage is not None:
             splitter = _seeded_splitter(splitter, lasting_seed(search.random_state))
@@ -57,16 +62,7 @@ class Folds:
                 f"cv gave {len(splits)} splits and its get_n_splits says {expected}: the two "
                 "must agree, and be at least 1. A generator of splits can be used only once."
             )
-        options = {
-            "scorer": scorer,
-            "fit_params": routed.estimator.fit,
-            "score_params": routed.scorer.score,
-            "return_train_score": search.return_train_score,
-            "return_times": True,
-            "error_score": search.error_score,
-            "verbose": 0,
-        }
-        return cls(clone(search.estimator), X, y, splits, options)
+        return cls(search, X, y, splits, scorer, routed)
 
     def __len__(self) -> int:
         return len(self.splits)
@@ -78,7 +74,7 @@ class Folds:
 
     def model(self, params: Mapping[str, Any]) -> Any:
         """An unfitted estimator with these parameters."""
-        return clone(self.estimator).set_params(**clone(params, safe=False))
+        return clone(self.search.estimator).set_params(**clone(params, safe=False))
 
     def seeded(self, params: dict[str, Any]) -> dict[str, Any]:
         """These parameters, and a seed for each part of the model that would have none.
@@ -98,9 +94,21 @@ class Folds:
 
     def call(self, params: dict[str, Any], fold: int) -> Call:
         train, test = self.splits[fold]
-        data = {"X": self.X, "y": self.y, "train": train, "test": test}
-        model = {"estimator": clone(self.estimator), "parameters": self.seeded(params)}
-        return {**self.options, **data, **model}
+        return {
+            "estimator": clone(self.search.estimator),
+            "parameters": self.seeded(params),
+            "X": self.X,
+            "y": self.y,
+            "train": train,
+            "test": test,
+            "scorer": self.scorer,
+            "fit_params": self.routed.estimator.fit,
+            "score_params": self.routed.scorer.score,
+            "error_score": self.search.error_score,
+            "return_train_score": self.search.return_train_score,
+            "return_times": True,
+            "verbose": 0,
+        }
 
 
 def lasting_seed(random_state: Any) -> int:
@@ -123,10 +131,15 @@ def _seeded_splitter(splitter: Any, seed: int) -> Any:
 
 
 class Workers:
-    """Runs calls a wave at a time, on `count` workers."""
+    """Runs calls a wave at a time, on `count` workers. They last while `parallel` is entered."""
 
-    def __init__(self, parallel: Parallel, count: int) -> None:
-        self._parallel, self.count = parallel, count
+    def __init__(self, n_jobs: int | None, pre_dispatch: int | str) -> None:
+        self.count: int = max(effective_n_jobs(n_jobs), 1)
+        options = {"n_jobs": n_jobs, "pre_dispatch": pre_dispatch, "batch_size": 1}
+        try:
+            self.parallel = Parallel(return_as="generator_unordered", **options)
+        except ValueError:  # backends such as "multiprocessing" return only whole lists
+            self.parallel = Parallel(**options)
 
     def run(
         self,
@@ -142,7 +155,7 @@ class Workers:
         """
         latest, is_remote = time.time() + seconds, self.count > 1
         keys = list(wave)
-        outcomes = self._parallel(
+        outcomes = self.parallel(
             delayed(_fit)(place, math.inf if place < needed else latest, is_remote, **call)
             for place, call in enumerate(wave.values())
         )
@@ -154,17 +167,6 @@ class Workers:
             if isinstance(outcomes, Generator):  # ends the running calls, and without a warning
                 outcomes.throw(error)
             raise
-
-
-@contextmanager
-def open_workers(n_jobs: int | None, pre_dispatch: int | str) -> Iterator[Workers]:
-    options = {"n_jobs": n_jobs, "pre_dispatch": pre_dispatch, "batch_size": 1}
-    try:
-        parallel = Parallel(return_as="generator_unordered", **options)
-    except ValueError:  # backends such as "multiprocessing" return only whole lists
-        parallel = Parallel(**options)
-    with parallel:
-        yield Workers(parallel, max(effective_n_jobs(n_jobs), 1))
 
 
 def _fit(place: int, latest: float, is_remote: bool, **call: Any) -> tuple[int, Any]:

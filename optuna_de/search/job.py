@@ -11,8 +11,8 @@ from optuna.trial import FrozenTrial
 
 from optuna_de.search.candidates import Store
 from optuna_de.search.fits import Folds
-from optuna_de.search.sklearn_versions import NoCallbacks
-from optuna_de.search.start import Source, Start
+from optuna_de.search.sklearn_versions import Callbacks
+from optuna_de.search.start import Source
 from optuna_de.search.warm_start import Kind
 
 
@@ -23,8 +23,6 @@ class Job:
     Attributes:
         deadline: By `time.monotonic`.
         on_trial: Is called with each trial that this process finishes.
-        context: The root of scikit-learn's callbacks.
-        callback_options: For each fit, if those callbacks are to hear of it.
         remembered: The earlier fits from which a warm start learns, the newest first.
         is_clone: A clone must not learn from the stored searches, which have seen its test rows.
         starts: The settings to try first, in place of the estimator's own.
@@ -35,8 +33,7 @@ class Job:
 
     deadline: float
     on_trial: Callable[[Study, FrozenTrial], None] | None = None
-    context: Any = field(default_factory=NoCallbacks)
-    callback_options: Mapping[str, Any] | None = None
+    callbacks: Callbacks = field(default_factory=Callbacks)
     remembered: Sequence[Source] = ()
     is_clone: bool = False
     starts: Sequence[Mapping[str, Any]] = ()
@@ -51,11 +48,10 @@ class Outcome:
 
     Attributes:
         folds: As they were used, with the seed that a stored search has.
-        sources: The earlier searches from which it has learnt, the newest first.
+        untuned: The estimator's own settings, encoded, and the parameters that had to move.
     """
 
     store: Store
     folds: Folds
-    start: Start
-    sources: list[Source]
+    untuned: tuple[dict[str, Any], list[str]]
     error: BaseException | None

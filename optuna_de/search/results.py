@@ -1,83 +1,78 @@
-"""`cv_results_`, in which a stopped candidate has a row like any other."""
+"""Writes `cv_results_`, where a stopped candidate has a row like any other, and reads it back."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
+from scipy.stats import rankdata
+from sklearn.base import is_classifier, is_regressor
 from sklearn.model_selection._validation import _warn_or_raise_about_fit_failures
 
 from optuna_de.core.arrays import Floats, Indices, Mask
 from optuna_de.search.candidates import Candidate, Fit
+from optuna_de.search.space import SearchSpace
 from optuna_de.study.metadata import read_metadata
+from optuna_de.verdict.folds import PairedFolds, Untuned, ceiling_of
 
-_TIMES = ("fit_time", "score_time")
+
+def named_metrics(candidates: Sequence[Candidate]) -> list[str] | None:
+    """`None` if there is a single score. What a callable scorer returns shows only in the fits."""
+    scores = (fit["test_scores"] for candidate in candidates for fit in candidate.fits.values())
+    return next((list(each) for each in scores if isinstance(each, dict)), None)
 
 
-class Results:
-    """The scores of finished candidates, by side ("test" or "train") and metric.
+def results_table(search: Any, candidates: Sequence[Candidate]) -> dict[str, Any]:
+    """Has scikit-learn lay out every fold, estimates included, and then takes those out."""
+    ran = [fit for candidate in candidates for fit in candidate.fits.values()]
+    _warn_or_raise_about_fit_failures(ran, search.error_score)
+    error_score = math.nan if search.error_score == "raise" else search.error_score
+    folds = range(search.n_splits_)
+    scores = {
+        (side, name): np.array([each.estimates(side, name, error_score) for each in candidates])
+        for side in (("test", "train") if search.return_train_score else ("test",))
+        for name in named_metrics(candidates) or ["score"]
+    }
+    fits = [_times(candidate, fold) for candidate in candidates for fold in folds]
+    for (side, name), values in scores.items():
+        for fit, score in zip(fits, values.flat, strict=True):
+            fit.setdefault(f"{side}_scores", {})[name] = score
+    more = {"generation": [_generation(candidate) for candidate in candidates]}
+    if search.race:
+        more["n_folds"] = [len(candidate.fits) for candidate in candidates]
+    params = [candidate.params for candidate in candidates]
+    table: dict[str, Any] = search._format_results(params, len(folds), fits, more)
 
-    Attributes:
-        metrics: The names of several metrics, or `None` if there is a single score.
-        is_complete: Which candidates were not stopped.
-    """
+    was_run = np.array([[fold in candidate.fits for fold in folds] for candidate in candidates])
+    is_stopped = np.array([candidate.leader is not None for candidate in candidates])
+    for (side, name), values in scores.items():
+        for fold in folds:
+            table[f"split{fold}_{side}_{name}"][~was_run[:, fold]] = np.nan
+        for row in np.flatnonzero(is_stopped):
+            with np.errstate(invalid="ignore"):
+                table[f"std_{side}_{name}"][row] = values[row, was_run[row]].std()
+        if side == "test" and is_stopped.any():
+            table[f"rank_test_{name}"] = _ranks(table[f"mean_test_{name}"], is_stopped)
+    return table
 
-    def __init__(self, candidates: Sequence[Candidate], folds: int, error_score: Any) -> None:
-        self._candidates, self._folds = candidates, folds
-        fits = [fit for candidate in candidates for fit in candidate.fits.values()]
-        _warn_or_raise_about_fit_failures(fits, error_score)
-        self._error_score = math.nan if error_score == "raise" else error_score
-        scores = (fit["test_scores"] for fit in fits)
-        self.metrics = next((list(each) for each in scores if isinstance(each, dict)), None)
-        self.is_complete: Mask = np.array([c.stopped_by is None for c in candidates])
 
-    def table(self, format_results: Callable[..., Any], sides: Sequence[str], race: bool) -> Any:
-        """Has scikit-learn lay out every fold, estimates included, and then takes those out."""
-        candidates, folds, names = self._candidates, range(self._folds), self.metrics or ["score"]
-        scores = {(side, name): self._scores(side, name) for side in sides for name in names}
-        fits = [self._fit(row, fold, scores) for row in range(len(candidates)) for fold in folds]
-        more = {"generation": [_generation(candidate) for candidate in candidates]}
-        if race:
-            more["n_folds"] = [len(candidate.fits) for candidate in candidates]
-        table = format_results([c.params for c in candidates], self._folds, fits, more)
-        was_run = np.array([[fold in c.fits for fold in folds] for c in candidates])
-        for (side, name), values in scores.items():
-            for fold in folds:
-                table[f"split{fold}_{side}_{name}"][~was_run[:, fold]] = np.nan
-            for row in np.flatnonzero(~self.is_complete):
-                with np.errstate(invalid="ignore"):
-                    table[f"std_{side}_{name}"][row] = values[row, was_run[row]].std()
-            if side == "test" and not self.is_complete.all():
-                table[f"rank_test_{name}"] = self._ranks(table[f"mean_test_{name}"])
-        return table
+def _times(candidate: Candidate, fold: int) -> Fit:
+    """A fold that was not run has the mean of the others."""
+    own, kinds = candidate.fits.get(fold), ("fit_time", "score_time")
+    return {kind: own[kind] if own else candidate.seconds(kind) for kind in kinds}
 
-    def _scores(self, side: str, name: str) -> Floats:
-        """By candidate and fold, with estimates for the folds that were not run."""
-        numbered: dict[int | None, Candidate] = {c.number: c for c in self._candidates}
-        return np.array(
-            [
-                candidate.by_fold(side, name, numbered.get(candidate.stopped_by), self._error_score)
-                for candidate in self._candidates
-            ]
-        )
 
-    def _fit(self, row: int, fold: int, scores: Mapping[tuple[str, str], Floats]) -> Fit:
-        candidate = self._candidates[row]
-        own = candidate.fits.get(fold)
-        fit: Fit = {kind: own[kind] if own else candidate.seconds(kind) for kind in _TIMES}
-        for (side, name), values in scores.items():
-            fit.setdefault(f"{side}_scores", {})[name] = values[row, fold]
-        return fit
+def _generation(candidate: Candidate) -> int:
+    metadata = read_metadata(candidate.trial) if candidate.trial else None
+    return metadata.generation if metadata else 0
 
-    def _ranks(self, means: Floats) -> Any:
-        """The complete candidates, then the stopped ones, then those without a score."""
-        has_score = ~np.isnan(means)
-        tiers = np.where(has_score, ~self.is_complete, 2)
-        keys = np.column_stack([tiers, np.where(has_score, -means, 0.0)])
-        _, groups, sizes = np.unique(keys, axis=0, return_inverse=True, return_counts=True)
-        return (np.cumsum(sizes) - sizes + 1)[groups.ravel()].astype(np.int32)
+
+def _ranks(means: Floats, is_stopped: Mask) -> Any:
+    """The complete candidates, then the stopped ones, then those without a score."""
+    places = rankdata(-means, nan_policy="omit") + len(means) * is_stopped
+    return rankdata(np.nan_to_num(places, nan=np.inf), "min").astype(np.int32)
 
 
 def rows_of(table: Mapping[str, Any], rows: Indices) -> dict[str, Any]:
@@ -87,6 +82,42 @@ def rows_of(table: Mapping[str, Any], rows: Indices) -> dict[str, Any]:
     }
 
 
-def _generation(candidate: Candidate) -> int:
-    metadata = read_metadata(candidate.trial) if candidate.trial else None
-    return metadata.generation if metadata else 0
+def folds_of(
+    search: Any, own: Mapping[str, Any], moved: Sequence[str], test_ratio: float
+) -> PairedFolds | None:
+    """From the fitted attributes alone, which are all that a pickle has.
+
+    `own` are the estimator's own settings, encoded, of which some have `moved` into the space.
+    """
+    table, trials = vars(search).get("cv_results_", {}), search.study_.get_trials(deepcopy=False)
+    if len(trials) != len(table.get("params", ())) or search.n_splits_ < 2:
+        return None
+    metrics = [k.removeprefix("mean_test_") for k in table if k.startswith("mean_test_")]
+    metric = search.refit if search.refit in metrics else metrics[0]
+    rows = np.transpose([table[f"split{k}_test_{metric}"] for k in range(search.n_splits_)])
+    scores = {
+        trial.number: row
+        for trial, row in zip(trials, rows, strict=True)
+        if trial.value is not None and np.isfinite(row).any()
+    }
+    complete = [number for number in scores if np.isfinite(scores[number]).all()]
+    best = max(complete, key=lambda number: scores[number].mean(), default=-1)
+    if (winner := int(getattr(search, "best_index_", best))) not in complete:
+        return None
+    params, untuned = table["params"], None
+    if same := [n for n in complete if own and own.items() <= trials[n].params.items()]:
+        untuned = Untuned(scores[same[0]], {name: params[same[0]][name] for name in moved})
+    names = SearchSpace(search.param_distributions).names()
+    ceiling = ceiling_of(_scoring(search, metric))
+    ceiling = ceiling if np.nanmax(rows) <= ceiling else math.inf
+    return PairedFolds(scores, winner, params[winner], names, untuned, ceiling, test_ratio)
+
+
+def _scoring(search: Any, metric: str) -> object:
+    """The scorer behind a metric, or its name."""
+    scoring = search.scoring
+    if isinstance(scoring, dict):
+        return scoring.get(metric)
+    if scoring is None and (is_classifier(search) or is_regressor(search)):
+        return "accuracy"  # or R², unless the estimator has a score of its own
+    return metric if isinstance(scoring, list | tuple | set) else scoring

@@ -6,7 +6,7 @@ import math
 import os
 import sys
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
 from numbers import Integral, Real
@@ -16,11 +16,11 @@ from typing import TYPE_CHECKING, Any, ClassVar, Self
 import numpy as np
 from optuna import Study
 from optuna.samplers import BaseSampler
-from sklearn.base import _fit_context, is_classifier, is_regressor
+from sklearn.base import _fit_context
 from sklearn.metrics._scorer import _MultimetricScorer
-from sklearn.utils import get_tags, indexable
+from sklearn.utils import get_tags
 from sklearn.utils._param_validation import Interval
-from sklearn.utils.validation import _check_method_params, check_is_fitted
+from sklearn.utils.validation import check_is_fitted
 
 from optuna_de._support.pickling import split_state, versioned_state
 from optuna_de.algorithms.base import Algorithm
@@ -30,18 +30,12 @@ from optuna_de.samplers.tuning.priors import Prior
 from optuna_de.search.fits import Folds
 from optuna_de.search.interrupts import interruptible
 from optuna_de.search.job import Job, Outcome
-from optuna_de.search.results import Results, rows_of
+from optuna_de.search.results import folds_of, named_metrics, results_table, rows_of
 from optuna_de.search.run import run_search
-from optuna_de.search.sklearn_versions import (
-    BaseSearch,
-    callback_context,
-    callback_metadata,
-    callback_options,
-)
-from optuna_de.search.space import SearchSpace
+from optuna_de.search.sklearn_versions import BaseSearch, Callbacks, callbacks_of
 from optuna_de.search.start import Source, kind_of
 from optuna_de.search.warm_start import first_few, source_of
-from optuna_de.verdict.folds import PairedFolds, Untuned, ceiling_of
+from optuna_de.verdict.folds import PairedFolds
 from optuna_de.verdict.summary import summarize
 
 if TYPE_CHECKING:
@@ -121,7 +115,7 @@ class DESearchCV(BaseSearch):
     _is_clone = False
     _kind: str | None = None  # of the last fit's estimator
     _earlier: Mapping[str, list[Source]] = MappingProxyType({})  # the fits before it, by kind
-    _untuned: tuple[dict[str, Any], list[str]] = ({}, [])  # a `Start`'s `untuned` and `moved`
+    _untuned: tuple[dict[str, Any], list[str]] = ({}, [])  # as an `Outcome` has it
     _test_ratio = math.nan
     _is_interrupted = False  # so that `cv_results_` may be of an earlier fit than `study_`
 
@@ -216,29 +210,25 @@ class DESearchCV(BaseSearch):
         """
         # `BaseSearchCV.fit` runs every fold of every candidate, so this one takes its place.
         deadline = time.monotonic() + (self.timeout or math.inf)
-        kind = self._put_last_fit_away()
-        folds, routed = _split(self, X, y, params)
+        remembered = self._put_last_fit_away()
+        folds = Folds.of(self, X, y, params)
         self.n_splits_, self._test_ratio = len(folds), folds.test_ratio()
-        task = {"estimator": self, "X": folds.X, "y": folds.y}
-        opening, closing = (task | {"metadata": each} for each in callback_metadata(routed, params))
-
         with self._tracker() as tracker:
-            context = callback_context(self, 1 + (self.refit is not False))
-            context.call_on_fit_task_begin(**opening)
+            callbacks = callbacks_of(self, folds.X, folds.y, params, folds.routed)
+            callbacks.context.call_on_fit_task_begin(**callbacks.begin)
             job = Job(
                 deadline=deadline,
                 on_trial=tracker,
-                context=context,
-                callback_options=callback_options(self, routed),
-                remembered=self._earlier.get(kind, ()),
+                callbacks=callbacks,
+                remembered=remembered,
                 is_clone=self._is_clone,
             )
             outcome = run_search(self, folds, job)
             try:
-                self._publish(outcome, kind)
+                self._publish(outcome)
                 if self.refit:
-                    self._refit(outcome.folds, context, opening, closing)
-                context.call_on_fit_task_end(**closing)
+                    self._refit(outcome.folds, callbacks)
+                callbacks.context.call_on_fit_task_end(**callbacks.end)
             except BaseException as error:
                 self._log(tracker, outcome, error)
                 raise
@@ -248,51 +238,20 @@ class DESearchCV(BaseSearch):
     def paired_folds(self) -> PairedFolds | None:
         """For `summarize`; not part of the public interface. `None` without scores on folds."""
         check_is_fitted(self, "study_")  # an interrupted search has only that
-        table, trials = vars(self).get("cv_results_", {}), self.study_.get_trials(deepcopy=False)
-        metrics = [k.removeprefix("mean_test_") for k in table if k.startswith("mean_test_")]
-        is_stale = self._is_interrupted or len(trials) != len(table.get("params", ()))
-        if is_stale or self.n_splits_ < 2:
-            return None
-        metric = self.refit if self.refit in metrics else metrics[0]
-        rows = np.transpose([table[f"split{k}_test_{metric}"] for k in range(self.n_splits_)])
-        scores = {
-            trial.number: row
-            for trial, row in zip(trials, rows, strict=True)
-            if trial.value is not None and np.isfinite(row).any()
-        }
-        complete = [number for number in scores if np.isfinite(scores[number]).all()]
-        best = max(complete, key=lambda number: scores[number].mean(), default=-1)
-        if (winner := int(getattr(self, "best_index_", best))) not in complete:
-            return None
-        (own, moved), untuned = self._untuned, None
-        same = (n for n in complete if own and own.items() <= trials[n].params.items())
-        if (number := next(same, None)) is not None:
-            untuned = Untuned(scores[number], {k: table["params"][number][k] for k in moved})
-        names = SearchSpace(self.param_distributions).names()
-        scoring = self.scoring.get(metric) if isinstance(self.scoring, dict) else self.scoring
-        if isinstance(scoring, list | tuple | set):
-            scoring = metric
-        elif scoring is None and (is_classifier(self) or is_regressor(self)):
-            scoring = "accuracy"  # or R², unless the estimator has a score of its own
-        ceiling = ceiling_of(scoring)
-        ceiling = ceiling if np.nanmax(rows) <= ceiling else math.inf
-        params = table["params"][winner]
-        return PairedFolds(scores, winner, params, names, untuned, ceiling, self._test_ratio)
+        return None if self._is_interrupted else folds_of(self, *self._untuned, self._test_ratio)
 
-    def _put_last_fit_away(self) -> str:
-        """A warm start keeps its study to learn from. Returns the kind of the present estimator."""
+    def _put_last_fit_away(self) -> Sequence[Source]:
+        """Returns the earlier fits of this kind of estimator, which only a warm start keeps.
+
+        Those of other kinds stay too, so that a fit with a mistaken estimator loses nothing.
+        """
         last, kind = self.__dict__.pop("study_", None), kind_of(self.estimator)
-        if not self.warm_start:
-            self._earlier = {}
-        elif last and (source := source_of(last.study_name, last.get_trials(deepcopy=False))):
-            self._remember(self._kind or kind, [source])
-        self._kind, self._is_interrupted = kind, True
-        return kind
-
-    def _remember(self, kind: str, sources: list[Source]) -> None:
-        """Those of other kinds stay, so that a fit with a mistaken estimator loses nothing."""
-        known = first_few([*sources, *self._earlier.get(kind, ())])
-        self._earlier = {**self._earlier, kind: known}
+        earlier, last = (dict(self._earlier), last) if self.warm_start else ({}, None)
+        if last and (source := source_of(last.study_name, last.get_trials(deepcopy=False))):
+            last_kind = self._kind or kind
+            earlier[last_kind] = first_few([source, *earlier.get(last_kind, ())])
+        self._earlier, self._kind, self._is_interrupted = earlier, kind, True
+        return earlier.get(kind, ())
 
     def _tracker(self) -> AbstractContextManager[MLflowTracker | None]:
         if not (self.tracker or autolog_hook.factory or "mlflow.sklearn" in sys.modules):
@@ -301,46 +260,42 @@ class DESearchCV(BaseSearch):
 
         return search_tracker(self, self.tracker)
 
-    def _publish(self, outcome: Outcome, kind: str) -> None:
+    def _publish(self, outcome: Outcome) -> None:
         """Sets the fitted attributes. Of a search that was cut short, it sets only `study_`."""
         self.study_: Study = outcome.store.finished_study()
-        self._untuned = outcome.start.untuned, outcome.start.moved
-        if outcome.sources:
-            self._remember(kind, outcome.sources)
+        self._untuned = outcome.untuned
         if outcome.error:
             raise outcome.error
-        results = Results(outcome.store.in_order(), self.n_splits_, self.error_score)
-        sides = ("test", "train") if self.return_train_score else ("test",)
-        self.cv_results_ = table = results.table(self._format_results, sides, self.race)
-        scorer = outcome.folds.options["scorer"]
+        candidates, scorer = outcome.store.in_order(), outcome.folds.scorer
+        self.cv_results_ = table = results_table(self, candidates)
         self.scorer_ = scorer._scorers if isinstance(scorer, _MultimetricScorer) else scorer
-        self.multimetric_ = results.metrics is not None
-        if self.multimetric_:  # what a callable scorer returns is known only now
-            self._check_refit_for_multimetric(results.metrics)
+        self.multimetric_ = (metrics := named_metrics(candidates)) is not None
+        if self.multimetric_:
+            self._check_refit_for_multimetric(metrics)
         if self.refit or not self.multimetric_:
             metric = self.refit if self.multimetric_ else "score"
             # A callable `refit` is shown only the complete candidates, and so chooses one of them.
-            rows = np.flatnonzero(results.is_complete)
-            complete = table if results.is_complete.all() else rows_of(table, rows)
+            rows = np.flatnonzero([candidate.leader is None for candidate in candidates])
+            complete = table if len(rows) == len(candidates) else rows_of(table, rows)
             self.best_index_ = rows[self._select_best_index(self.refit, metric, complete)]
             self.best_params_ = table["params"][self.best_index_]
             if not callable(self.refit):
                 self.best_score_ = table[f"mean_test_{metric}"][self.best_index_]
         self._is_interrupted = False
 
-    def _refit(self, folds: Folds, context: Any, opening: Any, closing: Any) -> None:
+    def _refit(self, folds: Folds, callbacks: Callbacks) -> None:
         best = folds.model(folds.seeded(self.best_params_))
-        context = context.subcontext(task_name="refit-with-best-params")
+        context = callbacks.context.subcontext(task_name="refit-with-best-params")
         with context.propagate_callback_context(best):
-            context.call_on_fit_task_begin(**opening)
+            context.call_on_fit_task_begin(**callbacks.begin)
             data = [folds.X] if folds.y is None else [folds.X, folds.y]
             started = time.perf_counter()
             with interruptible():
-                best.fit(*data, **folds.options["fit_params"])
+                best.fit(*data, **folds.routed.estimator.fit)
             self.best_estimator_, self.refit_time_ = best, time.perf_counter() - started
         if hasattr(best, "feature_names_in_"):
             self.feature_names_in_ = best.feature_names_in_
-        context.call_on_fit_task_end(**closing)
+        context.call_on_fit_task_end(**callbacks.end)
 
     def _log(
         self, tracker: MLflowTracker | None, outcome: Outcome, error: BaseException | None
@@ -367,12 +322,4 @@ class DESearchCV(BaseSearch):
 
 def search_without_fit(search: DESearchCV, X: Any, y: Any, job: Job) -> Outcome:
     """For `optuna-de tune`, which picks, refits and logs the winner itself."""
-    return run_search(search, _split(search, X, y, {})[0], job)
-
-
-def _split(search: DESearchCV, X: Any, y: Any, params: Mapping[str, Any]) -> tuple[Folds, Any]:
-    """The folds, and the `params` of `fit` as scikit-learn routes them."""
-    scorer, _ = search._get_scorers()
-    X, y = indexable(X, y)
-    routed = search._get_routed_params_for_fit(_check_method_params(X, params=params))
-    return Folds.of(search, X, y, routed, scorer), routed
+    return run_search(search, Folds.of(search, X, y, {}), job)

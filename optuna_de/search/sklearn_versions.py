@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from concurrent.futures import Future
 from contextlib import AbstractContextManager, nullcontext
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import sklearn
 from sklearn import linear_model
@@ -89,7 +89,7 @@ class Parallel(parallel.Parallel):  # type: ignore[misc]
         return bool(super()._wait_retrieval())
 
 
-class NoCallbacks:
+class _NoContext:
     """Stands in for the callback context, which is new in 1.9."""
 
     def subcontext(self, **task: Any) -> Self:
@@ -105,29 +105,37 @@ class NoCallbacks:
         return nullcontext()
 
 
-def callback_context(search: Any, subtasks: int) -> Any:
-    """The root of the tasks that a search's callbacks hear of."""
-    if _VERSION < (1, 9):
-        return NoCallbacks()
-    return search._init_callback_context(max_subtasks=subtasks)
+class Callbacks(NamedTuple):
+    """How a search tells scikit-learn's callbacks of its tasks. By default it tells nobody.
 
-
-def callback_metadata(routed: Any, params: Mapping[str, Any]) -> tuple[Any, Any]:
-    """What callbacks get of `fit`'s parameters when a task begins, and when it ends."""
-    if _VERSION >= (1, 10):
-        return routed.callback.on_fit_task_begin, routed.callback.on_fit_task_end
-    weights = params.get("sample_weight")
-    metadata = None if weights is None else {"sample_weight": weights}
-    return metadata, metadata
-
-
-def callback_options(search: Any, routed: Any) -> dict[str, Any] | None:
-    """The arguments of `_fit_and_score` that go with a `callback_ctx`; `None` without callbacks.
-
-    A context holds the whole tree of tasks, which each worker would be sent for nothing.
+    Attributes:
+        context: The root of the tasks.
+        begin: The arguments with which the whole `fit` and the refit begin.
+        end: Those with which they end.
+        fit_options: The arguments of `_fit_and_score` that go with a `callback_ctx`. `None` if
+            nobody listens, since a context would bring the whole tree of tasks to each worker.
     """
+
+    context: Any = _NoContext()
+    begin: Mapping[str, Any] = {}
+    end: Mapping[str, Any] = {}
+    fit_options: Mapping[str, Any] | None = None
+
+
+def callbacks_of(search: Any, X: Any, y: Any, params: Mapping[str, Any], routed: Any) -> Callbacks:
+    """For the `fit` with these arguments."""
+    if _VERSION < (1, 9):
+        return Callbacks()
+    task, options = {"estimator": search, "X": X, "y": y}, {"caller": search}
+    weights = params.get("sample_weight")
+    begin = end = None if weights is None else {"sample_weight": weights}
+    if _VERSION >= (1, 10):
+        begin, end = routed.callback.on_fit_task_begin, routed.callback.on_fit_task_end
+        options["callback_params"] = routed.callback
     parts = [search, *search.get_params().values()]
-    if not any(getattr(part, "_skl_callbacks", None) for part in parts):
-        return None
-    params = {"callback_params": routed.callback} if _VERSION >= (1, 10) else {}
-    return {"caller": search, **params}
+    return Callbacks(
+        search._init_callback_context(max_subtasks=1 + (search.refit is not False)),
+        task | {"metadata": begin},
+        task | {"metadata": end},
+        options if any(getattr(part, "_skl_callbacks", None) for part in parts) else None,
+    )

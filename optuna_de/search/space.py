@@ -1,4 +1,4 @@
-"""A search's whole space: one dict of parameters, or a choice among several.
+"""Turns `param_distributions` into Optuna's distributions, and a trial into the estimator's values.
 
 A *setting* holds the estimator's own names and values. A trial holds it *encoded*: a value can be
 an index or a quantile, and with several dicts the parameter "space" chooses the branch.
@@ -7,9 +7,12 @@ an index or a quantile, and with several dicts the parameter "space" chooses the
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
 
+import numpy as np
 from optuna import Trial
 from optuna.distributions import (
     BaseDistribution,
@@ -18,162 +21,225 @@ from optuna.distributions import (
     IntDistribution,
 )
 
-from optuna_de.search.distributions import NO_MATCH, Axis, axis_of
-from optuna_de.search.own_settings import equivalents
+from optuna_de._support.identity import digest
 
 _BRANCH = "space"
+_TAIL = 1e-3  # the share cut from an unbounded end of a SciPy distribution
+_DRAWS = 256  # that stand in for an object that can only be sampled
+PLAIN = bool | int | float | str | None
 
 
-class Encoding(NamedTuple):
-    """A setting, in the terms of one branch.
+@dataclass(frozen=True)
+class Axis:
+    """The estimator's parameter `name`: what Optuna searches, and the value for each code.
 
-    Attributes:
-        nearest: The trial's parameters that come nearest to it.
-        inexact: For those that do not give the setting's number, a value just beside the nearest.
-        lacking: The estimator's parameters for whose value the branch has nothing.
+    A code is what a trial holds: the value itself, an index into `listed`, or a quantile of
+    `shaped`.
     """
 
-    nearest: dict[str, Any]
-    inexact: dict[str, float]
-    lacking: list[str]
+    name: str
+    distribution: Any
+    listed: Sequence[Any] | None = None
+    shaped: Any = None
+
+    @property
+    def key(self) -> str:
+        """Its name in a study, which says what is stored."""
+        return self.name + (" (index)" if self.listed else " (quantile)" if self.shaped else "")
+
+    @property
+    def is_choice(self) -> bool:
+        return isinstance(self.distribution, CategoricalDistribution)
+
+    def suggest(self, trial: Trial, key: str) -> Any:
+        searched = self.distribution
+        if self.is_choice:
+            return trial.suggest_categorical(key, searched.choices)
+        ask = trial.suggest_int if isinstance(searched, IntDistribution) else trial.suggest_float
+        return ask(key, searched.low, searched.high, step=searched.step, log=searched.log)
+
+    def decode(self, code: Any) -> Any:
+        if self.listed:
+            return self.listed[code]
+        if self.shaped:
+            return float(self._quantile(code))
+        if self.is_choice:  # a storage gives back only an equal
+            return self.distribution.choices[int(self.distribution.to_internal_repr(code))]
+        return code
+
+    def signature(self) -> list[Any]:
+        """Equal for two axes that give the same values."""
+        shape = self._quantile(np.linspace(0.01, 0.99, 9)) if self.shaped else ()
+        return [self.distribution, self.listed, [f"{value:.9g}" for value in shape]]
+
+    def size(self) -> float:
+        searched = self.distribution
+        if self.is_choice:
+            return len(searched.choices)
+        if searched.step is None:
+            return 1 if searched.single() else math.inf
+        return float(round((searched.high - searched.low) / searched.step) + 1)
+
+    def _quantile(self, share: Any) -> Any:
+        return self.shaped.ppf(share) if hasattr(self.shaped, "ppf") else self.shaped.icdf(share)
 
 
 class SearchSpace:
-    """Translates between a trial's parameters and the estimator's."""
+    """One dict of parameters, or a choice among several.
+
+    Attributes:
+        branches: The axes of each dict, by the names that a trial has.
+    """
 
     def __init__(self, given: Mapping[str, Any] | Sequence[Mapping[str, Any]]) -> None:
         dicts = [given] if isinstance(given, Mapping) else given
         if not dicts or not all(isinstance(entry, Mapping) for entry in dicts):
             raise TypeError("param_distributions must be a dict, or a list of one or more dicts.")
-        self._has_choice = len(dicts) > 1
-        self._branches: list[dict[str, Axis]] = []  # each by the names that a trial has
-        self._names: dict[str, str] = {}
+        self.branches: list[dict[str, Axis]] = []
         for branch, entry in enumerate(dicts):
-            self._branches.append({})
-            for name in entry:
-                axis = axis_of(name, entry[name])
-                key = f"{branch}/" * self._has_choice + f"{name}{axis.suffix}"
-                self._branches[branch][key], self._names[key] = axis, name
-        self._axes = {key: axis for axes in self._branches for key, axis in axes.items()}
+            prefix = f"{branch}/" if len(dicts) > 1 else ""
+            axes = [_axis(name, values) for name, values in entry.items()]
+            self.branches.append({prefix + axis.key: axis for axis in axes})
+        choice = Axis(_BRANCH, CategoricalDistribution(range(len(dicts))))
+        self._choice = {_BRANCH: choice} if len(dicts) > 1 else {}
 
     def size(self) -> float:
         """The number of different candidates."""
-        return sum(math.prod(axis.size() for axis in axes.values()) for axes in self._branches)
+        return sum(math.prod(axis.size() for axis in axes.values()) for axes in self.branches)
 
     def signature(self) -> list[Any]:
         """Equal for two spaces that decode every trial alike."""
-        return [{self._names[k]: axes[k].signature() for k in axes} for axes in self._branches]
+        return [{axis.name: axis.signature() for axis in axes.values()} for axes in self.branches]
 
     def names(self) -> dict[str, str]:
         """The estimator's name for each of a trial's parameters.
 
         The choice among several dicts is named after a parameter that each of them fixes.
         """
-        fixed = [[self._names[k] for k in axes if axes[k].size() == 1] for axes in self._branches]
+        fixed = [[a.name for a in axes.values() if a.size() == 1] for axes in self.branches]
         shared = (name for name in fixed[0] if all(name in each for each in fixed))
-        return {_BRANCH: next(shared, _BRANCH)} | self._names
+        names = {key: axis.name for axes in self.branches for key, axis in axes.items()}
+        return {_BRANCH: next(shared, _BRANCH)} | names
 
-    def unbounded(self, key: str) -> BaseDistribution:
-        """The distribution of a trial's parameter. A range is widened to hold any number."""
-        own = self._branch_choice() if key not in self._axes else self._axes[key].distribution
-        return own if isinstance(own, CategoricalDistribution) else FloatDistribution(-1e308, 1e308)
-
-    def _branch_choice(self) -> CategoricalDistribution:
-        return CategoricalDistribution(range(len(self._branches)))
+    def choosing(self, branch: int) -> dict[str, Any]:
+        """The parameter, if there is any, that puts a trial on this branch."""
+        return dict.fromkeys(self._choice, branch)
 
     def branch_of(self, encoded: Mapping[str, Any]) -> int | None:
-        return encoded.get(_BRANCH) if self._has_choice else 0
+        return encoded.get(_BRANCH) if self._choice else 0
 
     def _axes_of(self, encoded: Mapping[str, Any]) -> dict[str, Axis]:
         branch: Any = self.branch_of(encoded)
-        return self._branches[branch] if branch in range(len(self._branches)) else {}
-
-    def _choice(self, value: Any) -> dict[str, Any]:
-        return {_BRANCH: value} if self._has_choice else {}
+        return self.branches[branch] if branch in range(len(self.branches)) else {}
 
     def suggest(self, trial: Trial) -> dict[str, Any]:
         """The trial's setting."""
-        branches = list(range(len(self._branches)))
-        encoded = (
-            {_BRANCH: trial.suggest_categorical(_BRANCH, branches)} if self._has_choice else {}
-        )
-        for key, axis in self._axes_of(encoded).items():
-            encoded[key] = suggest(trial, key, axis.distribution)
+        encoded = {key: axis.suggest(trial, key) for key, axis in self._choice.items()}
+        encoded |= {key: axis.suggest(trial, key) for key, axis in self._axes_of(encoded).items()}
         return self.decode(encoded)
 
     def decode(self, encoded: Mapping[str, Any]) -> dict[str, Any]:
         """The setting of a trial that has these parameters."""
         axes = self._axes_of(encoded)
-        return {self._names[key]: axis.decode(encoded[key]) for key, axis in axes.items()}
+        return {axis.name: axis.decode(encoded[key]) for key, axis in axes.items()}
 
     def distributions(self, encoded: Mapping[str, Any]) -> dict[str, BaseDistribution]:
         """Those that `suggest` gives a trial on this branch."""
-        own = {key: axis.distribution for key, axis in self._axes_of(encoded).items()}
-        return self._choice(self._branch_choice()) | own
+        axes = self._choice | self._axes_of(encoded)
+        return {key: axis.distribution for key, axis in axes.items()}
 
     def varying(self, encoded: Mapping[str, Any]) -> dict[str, Any]:
         """Without the parameters that have one value, about which no sampler is asked."""
-        return {k: v for k, v in encoded.items() if k not in self._axes or self._axes[k].size() > 1}
-
-    def encode(self, setting: Mapping[str, Any], X: Any) -> Encoding:
-        """On the branch that suits it best. It may be partial, or encoded already."""
-        found = {
-            branch: self._encode(axes, setting, X) for branch, axes in enumerate(self._branches)
-        }
-        misfits = {
-            branch: (len(lacking), -len(nearest), len(inexact))
-            for branch, (nearest, inexact, lacking) in found.items()
-            if nearest or lacking
-        }
-        branch = min(misfits, key=misfits.__getitem__, default=0)
-        nearest, inexact, lacking = found[branch]
-        nearest |= self._choice(branch) if nearest else {}
-        return Encoding(self.varying(nearest), self.varying(inexact), lacking)
-
-    def _encode(self, axes: dict[str, Axis], setting: Mapping[str, Any], X: Any) -> Encoding:
-        nearest, inexact, lacking = encoding = Encoding({}, {}, [])
-        for key, axis in axes.items():
-            if (name := self._names[key]) in setting:
-                code, is_exact = axis.encode(equivalents(name, setting[name], X))
-                if code is NO_MATCH:
-                    lacking.append(name)
-                    continue
-                nearest[key] = code
-                if not is_exact:
-                    inexact[key] = axis.beside(code)
-            elif key in setting and axis.is_code(setting[key]):
-                nearest[key] = setting[key]
-        return encoding
-
-    def nearest_to(self, own: Mapping[str, Any], X: Any = None) -> dict[str, Any]:
-        """An estimator's `own` settings, encoded; nothing if they all lie outside the space.
-
-        A number outside its range moves to the nearest value. Any other is left to the sampler.
-        """
-        best: dict[str, Any] = {}
-        best_fit = (0.0, 0.0)
-        for branch, axes in enumerate(self._branches):
-            nearest, inexact, _ = self._encode(axes, own, X)
-            # A branch that lacks one of the settings may well be for another kind of model.
-            inside = len(nearest) - len(inexact)
-            fit = (len(nearest) / len(axes), inside / len(axes)) if axes else (1.0, 1.0)
-            if fit[1] and fit > best_fit:
-                best, best_fit = nearest | self._choice(branch), fit
-        return best
-
-    def moved(self, encoded: Mapping[str, Any], own: Mapping[str, Any], X: Any) -> list[str]:
-        """The estimator's parameters that the branch of `encoded` cannot give their `own` value."""
-        axes = self._axes_of(encoded)
-        nearest, inexact, _ = self._encode(axes, own, X)
-        return [self._names[key] for key in axes if key not in nearest or key in inexact]
+        axes = self._choice | self._axes_of(encoded)
+        return {key: code for key, code in encoded.items() if axes[key].size() > 1}
 
 
-def suggest(trial: Trial, name: str, distribution: Any) -> Any:
-    if isinstance(distribution, CategoricalDistribution):
-        return trial.suggest_categorical(name, distribution.choices)
-    suggest: Any = (
-        trial.suggest_int if isinstance(distribution, IntDistribution) else trial.suggest_float
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and value == value
+
+
+def plain(value: Any) -> Any:
+    """A NumPy scalar as Python's own."""
+    is_plain = isinstance(value, np.integer | np.floating | np.bool_ | np.str_)
+    return value.item() if is_plain and not isinstance(value, np.timedelta64) else value
+
+
+def _axis(name: str, given: Any) -> Axis:
+    """From whatever `RandomizedSearchCV` takes, except a text, whose letters are never meant."""
+    if isinstance(given, BaseDistribution):
+        return Axis(name, given)
+    if _has_quantiles(given):
+        return _from_scipy(name, given)
+    if hasattr(given, "rvs"):
+        return _from_draws(name, given)
+    is_indexed = hasattr(given, "__len__") and hasattr(given, "__getitem__")
+    if isinstance(given, Mapping):  # scikit-learn looks up 0, 1, 2...
+        if set(given) == set(range(len(given))):
+            return _listed(name, [given[index] for index in range(len(given))])
+    elif is_indexed and not isinstance(given, str) and getattr(given, "ndim", 1) > 0:
+        return _listed(name, given)
+    raise TypeError(
+        f"The parameter {name!r} needs a list, or a SciPy or Optuna distribution. For one fixed "
+        f"value, write [{given!r}]."
     )
-    return suggest(
-        name, distribution.low, distribution.high, step=distribution.step, log=distribution.log
-    )
+
+
+def _listed(name: str, given: Iterable[Any]) -> Axis:
+    if isinstance(given, range) and len(given) > 2:
+        low, high = sorted((given[0], given[-1]))
+        return Axis(name, IntDistribution(low, high, step=abs(given.step)))
+    values = list(map(plain, given))
+    if not values:
+        raise ValueError(f"The list for {name!r} is empty: give it at least one value.")
+    if len(values) > 2 and all(map(is_number, values)):  # the search can use their order
+        return Axis(name, IntDistribution(0, len(values) - 1), sorted(values))
+    are_plain = all(isinstance(value, PLAIN) for value in values)
+    if are_plain and len(set(values)) == len(values):
+        return Axis(name, CategoricalDistribution(values))
+    return Axis(name, CategoricalDistribution(range(len(values))), values)
+
+
+def _from_scipy(name: str, frozen: Any) -> Axis:
+    family = getattr(frozen, "dist", frozen)
+    low, high = map(float, frozen.support())
+    if math.isnan(low):  # invalid, or a single value as in uniform(3, 0)
+        return _from_draws(name, frozen)
+    if hasattr(family, "xk"):  # rv_discrete(values=...), which may be shifted
+        return _listed(name, family.xk[family.pk > 0] + (frozen.support()[0] - family.xk[0]))
+    first, last = (_TAIL if math.isinf(low) else 0.0), (1 - _TAIL if math.isinf(high) else 1.0)
+    kind = getattr(family, "name", "")
+    if hasattr(family, "pmf") and hasattr(frozen, "ppf"):
+        ends = (low, high) if kind == "randint" else frozen.ppf([_TAIL, 1 - _TAIL])
+        return Axis(name, IntDistribution(int(ends[0]), int(ends[1])))
+    if kind == "uniform":
+        return Axis(name, FloatDistribution(low, high))
+    if kind in ("loguniform", "reciprocal") and low > 0:
+        return Axis(name, FloatDistribution(low, high, log=True))
+    # An end such as expon's 0 is never drawn, and is often no valid value.
+    searched = FloatDistribution(max(first, 1e-6), min(last, 1 - 1e-6))
+    return Axis(name, searched, shaped=frozen)
+
+
+def _has_quantiles(given: Any) -> bool:
+    """Whether it is a distribution of single numbers, whose quantiles describe what it draws."""
+    if not (hasattr(given, "support") and (hasattr(given, "ppf") or hasattr(given, "icdf"))):
+        return False
+    draws = [getattr(given, "rvs", None), getattr(getattr(given, "dist", given), "_rvs", None)]
+    is_scipys = all(draw.__module__.startswith("scipy.") for draw in draws if draw)
+    try:
+        return is_scipys and np.ndim(given.support()[0]) == 0
+    except TypeError:  # a family such as `loguniform`, given without its arguments
+        return False
+
+
+def _from_draws(name: str, given: Any) -> Axis:
+    state = np.random.RandomState(0)
+    try:
+        draws = [plain(given.rvs(random_state=state)) for _ in range(_DRAWS)]
+    except (AttributeError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"The distribution for {name!r} has invalid arguments: check its range. {error}"
+        ) from error
+    different = list({digest(draw): draw for draw in draws}.values())
+    # Repeated numbers weigh their part of the range. Other repeats would only be fitted again.
+    return _listed(name, draws if len(different) > 2 and all(map(is_number, draws)) else different)

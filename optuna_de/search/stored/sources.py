@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import chain
 
@@ -12,6 +12,7 @@ from optuna import Study
 from optuna.storages import BaseStorage
 
 from optuna_de._support.wording import announce
+from optuna_de.search.job import Job
 from optuna_de.search.start import Source
 from optuna_de.search.stored.store import check_format, stored_trials
 from optuna_de.search.warm_start import Kind, first_few, source_of
@@ -23,18 +24,13 @@ _STORED_NAME = re.compile(r"(.+?)-[0-9a-f]{12,20}(?:-\d+)?")
 
 
 def choose_sources(
-    study: Study,
-    storage: BaseStorage,
-    kind: Kind,
-    remembered: Iterable[Source],
-    is_clone: bool,
-    can_use: Callable[[Source], bool],
+    study: Study, storage: BaseStorage, job: Job, kind: Kind, can_use: Callable[[Source], bool]
 ) -> list[Source]:
     """The latest searches that a stored `study` can use, the newest first.
 
     The study keeps a copy of those that it began with, since they may grow or be deleted.
     """
-    if is_clone:
+    if job.is_clone:
         warnings.warn(
             "A clone does not learn from the searches in storage, since in a cross-validation "
             "they have seen its test rows. To learn from them, fit the search itself.",
@@ -45,12 +41,12 @@ def choose_sources(
         check_format(attrs[_SOURCES_ATTR], _FORMAT)
         chosen = [attrs[f"{_SOURCES_ATTR}.{n}"] for n in range(attrs[_SOURCES_ATTR]["count"])[::-1]]
     else:
-        known = chain(remembered, () if is_clone else _stored_searches(storage, kind))
+        known = chain(job.remembered, () if job.is_clone else _stored_searches(storage, kind))
         chosen = first_few(s for s in known if s["name"] != study.study_name and can_use(s))
         for place, source in enumerate(chosen[::-1]):
             study.set_user_attr(f"{_SOURCES_ATTR}.{place}", source)
         study.set_user_attr(_SOURCES_ATTR, {"format": _FORMAT, "count": len(chosen)})
-        if not (chosen or is_clone):
+        if not (chosen or job.is_clone):
             announce("There is no earlier search of this model and its parameters to learn from.")
     if chosen:
         announce(f"Learning from {len(chosen)} earlier search{'es' * (len(chosen) > 1)}.")

@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import copy
 import time
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 from typing import Any
 
 from optuna import Study, Trial
-from optuna.samplers import BaseSampler
 from optuna.storages import BaseStorage, InMemoryStorage
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de._support.credentials import redact
-from optuna_de.search.candidates import Candidate, Fit, Store, has_outcome
+from optuna_de.search.candidates import Candidate, Fit, Opening, Store, has_outcome
 from optuna_de.search.interrupts import uninterrupted
-from optuna_de.search.space import SearchSpace
 from optuna_de.search.stored.database import Database
 from optuna_de.search.stored.locks import LOCK_TIMEOUT
 from optuna_de.study.optuna_api import unless_finished
@@ -40,16 +37,14 @@ class SharedStore(Store):
 
     def __init__(
         self,
+        search: Any,
+        opening: Opening,
+        folds: int,
         database: Database,
         stored: Study,
         entry: str,
-        sampler: BaseSampler,
-        first: Sequence[dict[str, Any]],
-        space: SearchSpace,
-        folds: int,
-        is_racing: bool,
     ) -> None:
-        super().__init__(sampler, first, space, folds, is_racing, stored.study_name)
+        super().__init__(search, opening, folds, stored.study_name)
         self._storage, self._locks = database
         self._stored, self._entry = stored, entry
         self._study_id = self._storage.get_study_id_from_name(stored.study_name)
@@ -57,11 +52,11 @@ class SharedStore(Store):
         self._are_others_stuck = False
         self.catch_up()
         if self.study.get_trials(deepcopy=False):
-            sampler.reseed_rng()  # one of Optuna's would draw its first candidates once more
+            opening.sampler.reseed_rng()  # or one of Optuna's would repeat its first candidates
 
-    def take(self, budget: int) -> bool:
-        """Adds a waiting candidate, unless other processes have all that the `budget` leaves."""
-        if len(self) >= budget:
+    def take(self) -> bool:
+        """Adds a waiting candidate, unless other processes have all that the budget leaves."""
+        if len(self) >= (budget := self.opening.budget):
             return False
         with self._locks.holding(f"{self.study.study_name} trials"), uninterrupted():
             trials, own = self._read(), {candidate.number for candidate in self.waiting}
@@ -87,25 +82,30 @@ class SharedStore(Store):
         own = {candidate.number for candidate in self.waiting}
         for trial in filter(has_outcome, self._read()):
             if trial.number not in self.finished and trial.number not in own:
-                self.finished[trial.number] = self._candidate(trial)
-                self._note_progress()
+                self._enter(self._candidate(trial))
 
-    @uninterrupted()
-    def finish(self, candidate: Candidate, value: float) -> None:
-        super().finish(candidate, value)
+    def _enter(self, candidate: Candidate) -> None:
+        super()._enter(candidate)
+        self._progress_at = time.monotonic()
         self._locks.free(self._lock_of(candidate.number), for_good=True)
-        self._note_progress()
+        self._locks.free(self._entry)
 
     def _candidate(self, trial: FrozenTrial) -> Candidate:
-        fits, stopped_by = stored_fits(trial)
-        candidate = replace(super()._candidate(trial), fits=fits)
-        is_finished = trial.state.is_finished()
-        return replace(candidate, stopped_by=stopped_by, trial=trial) if is_finished else candidate
+        candidate = super()._candidate(trial)
+        candidate.fits, leader = stored_fits(trial)
+        if trial.state.is_finished():
+            candidate.trial = trial
+            if leader is not None:  # which may have a higher number, if another process scored it
+                candidate.leader = self.finished.get(leader) or self._candidate(
+                    self._storage.get_trial(self._trial_id(leader))
+                )
+        return candidate
 
-    def _tell(self, candidate: Candidate, value: float, attrs: Mapping[str, Any]) -> Candidate:
+    def _tell(self, candidate: Candidate) -> Candidate:
         before = self._memory.get_trial(candidate.number)
         with unless_finished():
-            super()._tell(candidate, value, {FITS_ATTR: _to_json(candidate), **attrs})
+            self._memory.set_trial_user_attr(candidate.number, FITS_ATTR, _to_json(candidate))
+            super()._tell(candidate)
             self._write(before)
             return candidate
         self._read_anew()  # another process took us for stuck, and has finished it
@@ -130,16 +130,12 @@ class SharedStore(Store):
         if not before.state.is_finished():
             # One that was enqueued in the database has yet to be drawn.
             self._memory.set_trial_state_values(number, TrialState.RUNNING)
-            self._space.suggest(Trial(self.study, number))
+            self.opening.space.suggest(Trial(self.study, number))
             with unless_finished():
                 self._write(before)
                 return self._memory.get_trial(number)
         self._locks.free(self._lock_of(number), for_good=True)
         return None
-
-    def _note_progress(self) -> None:
-        self._progress_at = time.monotonic()
-        self._locks.free(self._entry)
 
     def _lose_patience(self) -> None:
         """If no candidate has finished for long, the others are stuck, and we score theirs."""
@@ -201,7 +197,7 @@ def stored_trials(storage: BaseStorage, name: str) -> list[FrozenTrial]:
 
 
 def stored_fits(trial: FrozenTrial) -> tuple[dict[int, Fit], int | None]:
-    """A candidate's `fits` and `stopped_by`."""
+    """A candidate's `fits`, and the number of its `leader`."""
     if (kept := trial.user_attrs.get(FITS_ATTR)) is None:
         return {}, None
     check_format(kept, _FORMAT)
@@ -215,7 +211,8 @@ def check_format(stored: Mapping[str, Any], newest: int) -> None:
 
 def _to_json(candidate: Candidate) -> dict[str, Any]:
     fits = {str(fold): _plain(fit) for fold, fit in candidate.fits.items()}
-    return {"format": _FORMAT, "fits": fits, "stopped_by": candidate.stopped_by}
+    leader = candidate.leader and candidate.leader.number
+    return {"format": _FORMAT, "fits": fits, "stopped_by": leader}
 
 
 def _plain(value: Any) -> Any:
