@@ -94,6 +94,10 @@ class Box:
         offsets[..., self.integers] += 0.5
         return offsets / np.where(self._width > 0, self._width, 1.0)
 
+    def snap(self, genes: Floats) -> Floats:
+        """The genes of the points that these give."""
+        return self.encode(self.decode(genes))
+
     def checked_guesses(self, x0: ArrayLike | None) -> Floats:
         """`x0` as an (n, D) array of points inside the box."""
         points = np.empty((0, self.dim)) if x0 is None else np.array(x0, dtype=float, ndmin=2)

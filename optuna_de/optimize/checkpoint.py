@@ -5,9 +5,9 @@ from __future__ import annotations
 import json
 import os
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, fields
 from pathlib import Path
 from typing import Any
 
@@ -17,10 +17,10 @@ from optuna_de._support.platforms import replace_file
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.contract import is_built_in
 from optuna_de.algorithms.registry import STANDALONE
-from optuna_de.core.arrays import Floats, Rng
+from optuna_de.core.arrays import Rng
 from optuna_de.legacy.checkpoints import upgraded_run, upgraded_snapshot
 from optuna_de.optimize.progress import Progress
-from optuna_de.optimize.result import History, Result
+from optuna_de.optimize.result import History
 from optuna_de.optimize.settings import Settings
 from optuna_de.optimize.snapshot import VERSION, Snapshot, restore, snapshot, unreadable_part
 
@@ -33,18 +33,13 @@ _PAUSE_FACTOR = 20
 class Checkpoint:
     """The file at `path`, which is refused if it belongs to another run.
 
-    `minimize` also knows the `problem`. It gives digests of its parts by name, and a function that
-    says whether it `still_gives` a stored result, with its best point's inequalities.
+    Attributes:
+        problem: Digests of its parts by name, as far as they are known.
     """
 
     path: Path
-    problem: dict[str, str] = field(default_factory=dict)
-    still_gives: Callable[[Result, Floats | None], bool] | None = None
+    problem: dict[str, str]
     _next_write: float = 0.0
-
-    def __fspath__(self) -> str:
-        """So that `minimize` can hand it to `Optimizer` as the path."""
-        return str(self.path)
 
     def is_due(self) -> bool:
         return time.monotonic() >= self._next_write
@@ -85,15 +80,7 @@ class Checkpoint:
         with self._refusing_damage():
             if not (mismatch := self._mismatch(stored, settings)):
                 return restore(Snapshot(*upgraded_snapshot(*stored)), settings)
-        raise self._refusal(mismatch)
-
-    def check_objective(self, stored: Result, inequalities: Floats | None) -> None:
-        if self.still_gives and not self.still_gives(stored, inequalities):
-            raise self._refusal(
-                "belongs to another objective or other constraints: they no longer give the same "
-                f"at its best point, whose value was {stored.fun:.9g} (if they are unchanged but "
-                "noisy, call again)"
-            )
+        raise self.refusal(mismatch)
 
     def _read(self) -> Snapshot:
         with self._refusing_damage():
@@ -102,7 +89,7 @@ class Checkpoint:
             header = json.loads(arrays.pop("header").item())
             if header["format"] == _FORMAT and header["version"] <= VERSION:
                 return Snapshot(header, arrays)
-        raise self._refusal(f"has format {header.get('version')!r}, which needs a newer optuna-de")
+        raise self.refusal(f"has format {header.get('version')!r}, which needs a newer optuna-de")
 
     def _mismatch(self, stored: Snapshot, settings: Settings) -> str | None:
         algorithm, wanted = settings.algorithm, settings.identity()
@@ -124,9 +111,9 @@ class Checkpoint:
         try:
             yield
         except Exception as error:  # zipfile, NumPy and JSON each have their own kinds
-            raise self._refusal("is damaged, or is no optuna-de checkpoint") from error
+            raise self.refusal("is damaged, or is no optuna-de checkpoint") from error
 
-    def _refusal(self, reason: str) -> ValueError:
+    def refusal(self, reason: str) -> ValueError:
         return ValueError(
             f"The checkpoint {self.path} {reason}. It was left untouched: choose another path, or "
             "delete it to start again."

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -26,6 +26,11 @@ class Limits:
     """One constraint, as outputs that must lie between `low` and `high`."""
 
     def __init__(self, constraint: Constraint, vectorized: bool) -> None:
+        if not (callable(constraint) or isinstance(constraint, Ranged)):
+            raise TypeError(
+                "constraints must be functions g(x) that are at most 0 where x is feasible, or "
+                "SciPy's LinearConstraint, NonlinearConstraint or Bounds."
+            )
         self._constraint, self._vectorized = constraint, vectorized
         self.low, self.high = _checked_limits(constraint)
         self.keeps_feasible = isinstance(constraint, Ranged) and np.any(constraint.keep_feasible)
@@ -118,22 +123,3 @@ def _checked_limits(constraint: Constraint) -> tuple[Floats, Floats]:
         f"A constraint has lb={given[0]!r:.80} and ub={given[1]!r:.80}: give numbers with "
         "lb <= ub, and -np.inf or np.inf for an open side."
     )
-
-
-def checked_constraints(
-    constraints: Constraint | Sequence[Constraint] | None, vectorized: bool
-) -> list[Limits]:
-    given = () if constraints is None else constraints
-    listed = list(given) if isinstance(given, Sequence) else [given]
-    if not all(callable(c) or isinstance(c, Ranged) for c in listed):
-        raise TypeError(
-            "constraints must be functions g(x) that are at most 0 where x is feasible, or "
-            "SciPy's LinearConstraint, NonlinearConstraint or Bounds."
-        )
-    return [Limits(constraint, vectorized) for constraint in listed]
-
-
-def offsets_of(narrow: Sequence[Limits], points: Floats) -> tuple[Floats, Floats]:
-    """`Limits.offsets` of several constraints, side by side."""
-    offsets, slack = zip(*(limits.offsets(points) for limits in narrow), strict=True)
-    return np.hstack(offsets), np.hstack(slack)

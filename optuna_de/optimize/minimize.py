@@ -1,4 +1,4 @@
-"""`minimize`: the loop around `Optimizer`."""
+"""`minimize`, and the optimizer behind it, which evaluates its own points."""
 
 from __future__ import annotations
 
@@ -6,8 +6,6 @@ import math
 import os
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from functools import partial
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -21,16 +19,12 @@ from optuna_de.algorithms.base import Algorithm
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.core.records import Callback
 from optuna_de.optimize.box import BoundsLike
-from optuna_de.optimize.checkpoint import Checkpoint
-from optuna_de.optimize.constraints import (
-    EQUALITY_TOLERANCE,
-    Constraint,
-    checked_constraints,
-    offsets_of,
-)
-from optuna_de.optimize.objective import Objective, evaluate, evaluate_at_once
+from optuna_de.optimize.constraints import EQUALITY_TOLERANCE, Constraint
+from optuna_de.optimize.objective import Objective
 from optuna_de.optimize.optimizer import Optimizer
+from optuna_de.optimize.projection import projected
 from optuna_de.optimize.result import Result
+from optuna_de.optimize.scores import Scores
 
 _LARGEST_SCALE = 1e6  # a wild first value must not hide an edit from the check of a checkpoint
 
@@ -102,17 +96,11 @@ def minimize(
         >>> minimize(lambda x: x @ x, [(-5, 5)] * 3, max_evals=5_000, seed=0).fun < 1e-6
         True
     """
-    if not callable(fun):
-        raise TypeError(f"fun must be a function, not {fun!r:.80}: call minimize(fun, bounds).")
-    arguments = args if isinstance(args, tuple) else (args,)
-    objective = Objective(fun, arguments, checked_constraints(constraints, vectorized), vectorized)
+    objective = Objective(fun, args, constraints, vectorized)
     with open_executor(workers) as executor:
-        if checkpoint is not None:
-            guard = partial(_still_gives, objective, executor)
-            limits = [(each.low, each.high) for each in objective.constraints]
-            problem = {"args": digest(arguments), "constraints": digest(limits)}
-            checkpoint = Checkpoint(Path(checkpoint), problem, guard)
-        optimizer = Optimizer(
+        minimizer = Minimizer(
+            objective,
+            executor,
             bounds,
             algorithm,
             max_evals=max_evals,
@@ -126,82 +114,98 @@ def minimize(
             tol=tol,
             polish=polish,
         )
-        with _result_on_error(lambda: optimizer.result), optimizer:
-            spend_budget(optimizer, objective, executor, progress_bar)
-    return optimizer.result
+        with minimizer.result_on_error(), minimizer:
+            minimizer.run(progress_bar)
+    return minimizer.result
 
 
-def spend_budget(
-    optimizer: Optimizer,
-    objective: Objective,
-    executor: Executor | None,
-    progress_bar: bool,
-    observe: Callable[[Floats, Floats | None], None] | None = None,
-) -> None:
-    """Runs the `optimizer` to its end. `observe` sees the values and violations as they come."""
+class Minimizer(Optimizer):
+    """An `Optimizer` that knows its `objective`, and evaluates it on the `executor` or here."""
 
-    def take(
-        rows: Indices, values: Floats, violations: Floats | None, inequalities: Floats | None
+    def __init__(
+        self, objective: Objective, executor: Executor | None, *args: Any, **settings: Any
     ) -> None:
-        if observe:
-            observe(values, violations)
-        optimizer._take(rows, values, violations, inequalities)
+        self._objective, self._executor = objective, executor
+        super().__init__(*args, **settings)
 
-    optimizer._keeps_feasible = objective.keeps_feasible
-    if narrow := [limits for limits in objective.constraints if limits.is_narrow.any()]:
-        optimizer._equalities = partial(offsets_of, narrow)
-    budget, spent = optimizer._settings.max_evals, optimizer._progress.nfev
-    with tqdm(total=budget, initial=spent, unit="eval", disable=not progress_bar) as bar:
-        while not optimizer.done:
-            evaluate(objective, executor, *optimizer._waiting(), take)
-            if progress_bar:
-                bar.set_postfix(best=optimizer._progress.best.value, refresh=False)
-                bar.update(optimizer._progress.nfev - bar.n)
+    def run(
+        self,
+        progress_bar: bool = False,
+        observe: Callable[[Floats, Floats | None], None] | None = None,
+    ) -> None:
+        """Goes on to the end. `observe` sees the values and violations as they come."""
 
+        def take(rows: Indices, scores: Scores) -> None:
+            if observe:
+                observe(scores.values, scores.violations)
+            if scores.violations is not None and self._objective.keeps_feasible:
+                self._progress.skipped += int(np.count_nonzero(scores.violations))
+            self._take(rows, scores)
 
-def _still_gives(
-    objective: Objective, executor: Executor | None, stored: Result, inequalities: Floats | None
-) -> bool:
-    """Whether a checkpoint's best point keeps its value and its constraints', but for noise.
+        budget, spent = self._settings.max_evals, self._progress.nfev
+        with tqdm(total=budget, initial=spent, unit="eval", disable=not progress_bar) as bar:
+            while not self.done:
+                self._objective.evaluate(*self._waiting(), self._executor, take)
+                if progress_bar:
+                    bar.set_postfix(best=self._progress.best.value, refresh=False)
+                    bar.update(self._progress.nfev - bar.n)
 
-    A constraint that was relaxed leaves the violation at 0, but moves the point's `inequalities`.
-    """
-    # A run in which every evaluation failed has no best point, so any of its points stands in.
-    points = stored.population[:1] if np.isnan(stored.x).any() else np.array([stored.x])
-    if not len(points):
-        return True
-    margins = np.empty(0) if inequalities is None else inequalities
-    is_known = np.isfinite(margins)
+    @contextmanager
+    def result_on_error(self) -> Iterator[None]:
+        try:
+            yield
+        except BaseException as error:
+            vars(error)["result"] = result = self.result
+            error.add_note(
+                f"The best value in {result.nfev} evaluations was {result.fun}, at {result.x}. "
+                "This exception's `result` attribute holds the run so far."
+            )
+            raise
 
-    def scores(value: float, violation: float, rows: Floats | None) -> list[float]:
-        if math.isnan(value) or violation == math.inf:
-            value = violation = math.inf
-        if rows is None or rows.size != margins.size:
-            rows = np.full_like(margins, np.nan)
-        # A point on an edge may fall on either side of it by rounding.
-        return [value, max(violation, EQUALITY_TOLERANCE), *rows.ravel()[is_known]]
+    def _adjust(self, genes: Floats, points: Floats) -> None:
+        if narrow := self._objective.narrow:
+            box = self._settings.box
+            points[:] = projected(points, narrow, box)
+            genes[:, box.continuous] = box.encode(points)[:, box.continuous]
 
-    def evaluate_again() -> list[float]:
-        values, violations, rows = evaluate_at_once(objective, executor, points.copy())
-        return scores(values.item(), 0.0 if violations is None else violations.item(), rows)
+    def _problem(self) -> dict[str, str]:
+        limits = [(each.low, each.high) for each in self._objective.constraints]
+        return {"args": digest(self._objective.args), "constraints": digest(limits)}
 
-    # A converged value can be mostly rounding, so the first best value gives the scale.
-    sizes = (abs(record["best_value"]) for record in stored.history)
-    scale = min(next((size for size in sizes if size < math.inf), 0.0), _LARGEST_SCALE)
-    scales = [scale, scale, *[_LARGEST_SCALE] * int(is_known.sum())]  # on an edge, all is rounding
-    before = scores(stored.fun, stored.violation, margins)
-    with _result_on_error(lambda: stored):
-        return check_stored(before, evaluate_again, scale=scales) != "changed"
+    def _is_same_problem(self) -> bool:
+        """Whether the best point keeps its value and its constraints', but for noise.
 
+        A constraint that was relaxed leaves the violation at 0, but moves the inequalities.
+        """
+        stored, inequalities = self.result, self._progress.so_far()[0].inequalities
+        # A run in which every evaluation failed has no best point, so any of its points stands in.
+        points = stored.population[:1] if np.isnan(stored.x).any() else np.array([stored.x])
+        if not len(points):
+            return True
+        margins = np.empty(0) if inequalities is None else inequalities
+        is_known = np.isfinite(margins)
 
-@contextmanager
-def _result_on_error(so_far: Callable[[], Result]) -> Iterator[None]:
-    try:
-        yield
-    except BaseException as error:
-        vars(error)["result"] = result = so_far()
-        error.add_note(
-            f"The best value in {result.nfev} evaluations was {result.fun}, at {result.x}. "
-            "This exception's `result` attribute holds the run so far."
-        )
-        raise
+        def compared(value: float, violation: float, rows: Floats | None) -> list[float]:
+            if math.isnan(value) or violation == math.inf:
+                value = violation = math.inf
+            if rows is None or rows.size != margins.size:
+                rows = np.full_like(margins, np.nan)
+            # A point on an edge may fall on either side of it by rounding.
+            return [value, max(violation, EQUALITY_TOLERANCE), *rows.ravel()[is_known]]
+
+        def evaluate_again() -> list[float]:
+            found: list[Scores] = []
+            self._objective.evaluate(
+                np.arange(1), points.copy(), self._executor, lambda _, scores: found.append(scores)
+            )
+            values, violations, rows = found[0]
+            return compared(values.item(), 0.0 if violations is None else violations.item(), rows)
+
+        # A converged value can be mostly rounding, so the first best value gives the scale. On an
+        # edge, all of an inequality is rounding.
+        sizes = (abs(record["best_value"]) for record in stored.history)
+        scale = min(next((size for size in sizes if size < math.inf), 0.0), _LARGEST_SCALE)
+        scales = [scale, scale, *[_LARGEST_SCALE] * int(is_known.sum())]
+        before = compared(stored.fun, stored.violation, margins)
+        with self.result_on_error():
+            return check_stored(before, evaluate_again, scale=scales) != "changed"

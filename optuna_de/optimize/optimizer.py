@@ -26,10 +26,9 @@ from optuna_de.optimize.callbacks import Callbacks
 from optuna_de.optimize.checkpoint import Checkpoint
 from optuna_de.optimize.polish import BFGS, LocalSearch, Scored
 from optuna_de.optimize.progress import Best, Pending, Progress
-from optuna_de.optimize.projection import Offsets, projected
 from optuna_de.optimize.repeats import move_repeats, with_tried
 from optuna_de.optimize.result import History, Result
-from optuna_de.optimize.scores import checked_rows, checked_values, summed_violations
+from optuna_de.optimize.scores import Scores, checked_rows, checked_values, summed_violations
 from optuna_de.optimize.screening import remembered, screened_offspring
 from optuna_de.optimize.settings import Settings
 from optuna_de.optimize.snapshot import Snapshot, restore, snapshot
@@ -74,10 +73,6 @@ class Optimizer:
         2000
     """
 
-    # `minimize` sets these two from its constraints.
-    _equalities: Offsets | None = None
-    _keeps_feasible = False
-
     def __init__(
         self,
         bounds: BoundsLike,
@@ -94,9 +89,8 @@ class Optimizer:
         tol: float | None = None,
         polish: bool | None = None,
     ) -> None:
-        if checkpoint is not None and not isinstance(checkpoint, Checkpoint):
-            checkpoint = Checkpoint(Path(checkpoint))
-        resumed = checkpoint if checkpoint and checkpoint.path.exists() else None
+        file = None if checkpoint is None else Checkpoint(Path(checkpoint), self._problem())
+        resumed = file if file and file.path.exists() else None
         if algorithm is None:
             algorithm = resumed.stored_algorithm() if resumed else "imde" if screening else "auto"
         self._settings = settings = Settings.checked(
@@ -115,13 +109,17 @@ class Optimizer:
         else:
             self._progress = Progress(Best(np.full(settings.box.dim, np.nan), math.inf, math.inf))
             self._history, self._rng = History(), np.random.default_rng(settings.seed)
-        self._checkpoint = checkpoint
+        self._checkpoint = file
         self._asked = self._closed = False
         self._message = self._reason_to_stop()
-        if resumed:
-            resumed.check_objective(self.result, self._progress.so_far()[0].inequalities)
-        else:
+        if not resumed:
             self._save()  # a path that cannot be written fails before any evaluation
+        elif not self._is_same_problem():
+            raise resumed.refusal(
+                "belongs to another objective or other constraints: they no longer give the same "
+                f"at its best point, whose value was {self.result.fun:.9g} (if they are unchanged "
+                "but noisy, call again)"
+            )
         self._callbacks = Callbacks.open(callbacks, settings.setup(), self._history.records)
         if self.done:
             self._close(None)
@@ -174,7 +172,7 @@ class Optimizer:
         rows = self._pending().waiting()
         inequalities = None if constraints is None else checked_rows(constraints, len(rows))
         violations = None if inequalities is None else summed_violations(inequalities, len(rows))
-        self._take(rows, checked_values(values, len(rows)), violations, inequalities)
+        self._take(rows, Scores(checked_values(values, len(rows)), violations, inequalities))
 
     def __enter__(self) -> Self:
         return self
@@ -208,9 +206,22 @@ class Optimizer:
         self._progress, self._history, self._rng = restore(Snapshot(*data["snapshot"]), settings)
         if data["own_state"] is not None:
             self._progress.state = data["own_state"]
-        self._checkpoint = data["checkpoint"] and Checkpoint(Path(data["checkpoint"]))
+        self._checkpoint = data["checkpoint"] and Checkpoint(Path(data["checkpoint"]), {})
         self._callbacks = Callbacks(data["callbacks"], loggers=[])
         self._asked, self._closed, self._message = data["asked"], data["closed"], data["message"]
+
+    # --- What only `minimize` knows, since it has the objective ---
+
+    def _problem(self) -> dict[str, str]:
+        """Digests of its parts, with which a checkpoint must agree."""
+        return {}
+
+    def _is_same_problem(self) -> bool:
+        """As that of the checkpoint which has just been restored."""
+        return True
+
+    def _adjust(self, genes: Floats, points: Floats) -> None:
+        """May move a new generation in place, before it is evaluated."""
 
     # --- Breeding ---
 
@@ -236,9 +247,7 @@ class Optimizer:
         repeats = 0
         if self._settings.algorithm.avoids_repeats:
             repeats = move_repeats(offspring.genes, points, now.tried, box, self._rng)
-        if self._equalities:
-            points = projected(points, self._equalities, box)
-            offspring.genes[:, box.continuous] = box.encode(points)[:, box.continuous]
+        self._adjust(offspring.genes, points)
         values, penalties = np.full((2, len(points)), np.nan)
         now.pending = Pending(offspring, points, values, penalties, None, repeats)
         return now.pending
@@ -311,16 +320,12 @@ class Optimizer:
 
     # --- Selection ---
 
-    def _take(
-        self, rows: Indices, values: Floats, violations: Floats | None, inequalities: Floats | None
-    ) -> None:
+    def _take(self, rows: Indices, scores: Scores) -> None:
         """Takes scores for some rows of the pending generation, and ends it once all are in."""
-        pending = self._pending()
+        pending, (values, violations, inequalities) = self._pending(), scores
         if inequalities is not None and (self._settings.algorithm.polishes or self._checkpoint):
             pending.set_inequalities(rows, inequalities)
         pending.set_scores(rows, values, violations)
-        if violations is not None and self._keeps_feasible:
-            self._progress.skipped += int(np.count_nonzero(violations))
         is_complete = len(rows) == len(pending.values) or not len(pending.waiting())
         record = self._end_generation(pending) if is_complete else None
         if self._checkpoint and self._checkpoint.is_due():  # before a callback can fail

@@ -2,17 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import TypeAlias
+from collections.abc import Sequence
 
 import numpy as np
 
 from optuna_de.core.arrays import Floats
 from optuna_de.optimize.box import Box
-
-Offsets: TypeAlias = Callable[[Floats], tuple[Floats, Floats]]
-"""Takes (n, D) points, and gives their (n, m) offsets from the middles of m ranges, and the ranges'
-half widths. The unit is the tolerance."""
+from optuna_de.optimize.constraints import Limits
 
 _EXACT = 1e-8  # far inside the tolerance, so that the polish's tiny steps are projected too
 _STEP = 1e-7  # of the finite differences, as a share of the range
@@ -20,14 +16,14 @@ _MOST_STEPS = 40
 _MOST_SETBACKS = 4
 
 
-def projected(points: Floats, offsets_at: Offsets, box: Box) -> Floats:
+def projected(points: Floats, narrow: Sequence[Limits], box: Box) -> Floats:
     """The `points` after Gauss-Newton steps within the box. Integer variables do not move.
 
     A point that finds no way onto the constraints is left where it got to, and is infeasible.
     """
     if not len(box.continuous):
         return points
-    offsets, slack = offsets_at(points)
+    offsets, slack = _offsets(narrow, points)
     goals = offsets.clip(-slack, slack)
     points, residuals = points.copy(), offsets - goals
     errors = np.abs(residuals).max(axis=1)
@@ -38,11 +34,9 @@ def projected(points: Floats, offsets_at: Offsets, box: Box) -> Floats:
         if not len(rows := is_open.nonzero()[0]):
             break
         if len(stale := (is_open & is_stale).nonzero()[0]):
-            jacobians[stale] = _jacobians(
-                points[stale], (goals + residuals)[stale], offsets_at, box
-            )
+            jacobians[stale] = _jacobians(points[stale], (goals + residuals)[stale], narrow, box)
         points[rows] = _stepped(points[rows], residuals[rows], jacobians[rows], box)
-        residuals[rows] = offsets_at(points[rows])[0] - goals[rows]
+        residuals[rows] = _offsets(narrow, points[rows])[0] - goals[rows]
         before, errors = errors, np.abs(residuals).max(axis=1)
         # A Jacobian costs a call per variable, so it is kept for as long as it serves.
         is_stale = errors > 0.1 * before
@@ -51,7 +45,13 @@ def projected(points: Floats, offsets_at: Offsets, box: Box) -> Floats:
     return points
 
 
-def _jacobians(points: Floats, offsets: Floats, offsets_at: Offsets, box: Box) -> Floats:
+def _offsets(narrow: Sequence[Limits], points: Floats) -> tuple[Floats, Floats]:
+    """`Limits.offsets` of several constraints, side by side."""
+    offsets, slack = zip(*(limits.offsets(points) for limits in narrow), strict=True)
+    return np.hstack(offsets), np.hstack(slack)
+
+
+def _jacobians(points: Floats, offsets: Floats, narrow: Sequence[Limits], box: Box) -> Floats:
     """The slopes per whole range of each continuous variable, of shape (n, m, variables)."""
     slopes = []
     for column in box.continuous:
@@ -59,7 +59,7 @@ def _jacobians(points: Floats, offsets: Floats, offsets_at: Offsets, box: Box) -
         inwards = np.where(points[:, column] < (low + high) / 2, _STEP, -_STEP)
         nudged = points.copy()
         nudged[:, column] += inwards * (high - low)
-        slopes.append((offsets_at(nudged)[0] - offsets) / inwards[:, None])
+        slopes.append((_offsets(narrow, nudged)[0] - offsets) / inwards[:, None])
     return np.nan_to_num(np.stack(slopes, axis=-1), posinf=0.0, neginf=0.0)
 
 

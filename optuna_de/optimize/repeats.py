@@ -8,7 +8,7 @@ from typing import TypeAlias
 import numpy as np
 from numpy.typing import NDArray
 
-from optuna_de.core.arrays import Floats, Mask, Rng
+from optuna_de.core.arrays import Floats, Indices, Mask, Rng
 from optuna_de.core.operators import steps_of_any_scale
 from optuna_de.optimize.box import Box
 
@@ -65,21 +65,20 @@ def _with_a_real_stepped(points: Floats, box: Box, rng: Rng) -> Floats:
 
 def move_repeats(genes: Floats, points: Floats, tried: Digests, box: Box, rng: Rng) -> int:
     """Moves the `points` that were scored before, and their `genes`, in place, and counts them."""
-    if repeats := int(np.count_nonzero(~is_untried(points, tried))):
-        untried = made_untried(points, tried, box, rng)
+    if len(rows := (~is_untried(points, tried)).nonzero()[0]):
+        untried = _made_untried(points, rows, tried, box, rng)
         is_moved = untried != points
         genes[is_moved], points[:] = box.encode(untried)[is_moved], untried
-    return repeats
+    return len(rows)
 
 
-def made_untried(points: Floats, tried: Digests, box: Box, rng: Rng) -> Floats:
-    """The points, with each repeat moved to a near untried place: in its integers, else a real."""
+def _made_untried(points: Floats, rows: Indices, tried: Digests, box: Box, rng: Rng) -> Floats:
+    """The points, with these `rows` moved to near untried places: in the integers, else a real."""
     columns, levels = box.discrete, box.levels
     size = math.inf if len(box.continuous) else math.prod(levels.tolist())
     if size <= len(tried):
         return points
-    rows, distance = (~is_untried(points, tried)).nonzero()[0], 1
-    points, tried = points.copy(), with_tried(tried, points)
+    points, tried, distance = points.copy(), with_tried(tried, points), 1
     while len(rows) and distance <= levels.sum():
         shape = len(rows), _TRIES
         steps = rng.multinomial(distance, np.full(len(columns), 1 / len(columns)), shape)

@@ -1,11 +1,29 @@
-"""Checks of what objectives and constraints return."""
+"""What objectives and constraints return, and its checks."""
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from optuna_de.core.arrays import Floats, fill_nan
+from optuna_de.core.arrays import Floats, Indices, fill_nan
+
+
+class Scores(NamedTuple):
+    """The values of some points, and if there are constraints, how the points meet them.
+
+    Attributes:
+        violations: The sum by which each point breaks them.
+        inequalities: For each point, a row of how far it is past each inequality.
+    """
+
+    values: Floats
+    violations: Floats | None = None
+    inequalities: Floats | None = None
+
+    def take(self, rows: Indices) -> Scores:
+        return Scores._make(None if part is None else part[rows] for part in self)
 
 
 def _numbers(returned: object, source: str) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 from optuna_de._support.blas import one_blas_thread
 from optuna_de.algorithms import contract
 from optuna_de.algorithms.base import Algorithm, State
-from optuna_de.core.arrays import Floats, Indices, Rng
+from optuna_de.core.arrays import Indices, Rng
 from optuna_de.core.population import Offspring, Population
 from optuna_de.optimize.box import Box
 from optuna_de.screening.children import Screening
@@ -32,17 +32,9 @@ class Memory:
     fit: Fit | None
 
 
-@dataclass(frozen=True)
-class _Grid:
-    box: Box
-
-    def snap(self, genes: Floats) -> Floats:
-        return self.box.encode(self.box.decode(genes))
-
-
 def remembered(memory: Memory | None, scored: Population, box: Box) -> Memory:
     """The memory after one more generation."""
-    fresh = Population(_Grid(box).snap(scored.genes), scored.values, scored.penalties)
+    fresh = Population(box.snap(scored.genes), scored.values, scored.penalties)
     past = memory.past.joined(fresh) if memory else fresh
     count, fit = (memory.count, memory.fit) if memory else (0, None)
     past, count = past.take(rows_to_keep(past)), count + len(fresh)
@@ -69,9 +61,9 @@ def screened_offspring(
             algorithm, replace(state, population=population), slots, progress, rng
         )
 
-    grid, past, none = _Grid(box), Observations.of(memory.past), np.zeros(box.dim, dtype=bool)
+    past, none = Observations.of(memory.past), np.zeros(box.dim, dtype=bool)
     unconditional = Conditions(past.points[:0], none)
-    domain = Domain(grid, Warping.none(none), unconditional, np.full(box.dim, np.nan))
+    domain = Domain(box, Warping.none(none), unconditional, np.full(box.dim, np.nan))
     niching, pending = Niching.of(algorithm.niching()), past.points[:0]
     fits: Fits = {WIDE: memory.fit} if memory.fit else {}
     picks, seen = [], {genes.tobytes() for genes in past.genes}
@@ -82,7 +74,7 @@ def screened_offspring(
         screening = Screening(domain, past, modeller, state.population, breed, rng)
         with one_blas_thread():
             children, new_fits = pick(screening, niching, number)
-        points = grid.snap(children.genes)
+        points = box.snap(children.genes)
         row = next((row for row, point in enumerate(points) if point.tobytes() not in seen), 0)
         picks.append(children.take(np.array([row])))
         seen.add(points[row].tobytes())

@@ -16,10 +16,8 @@ from optuna_de.campaigns.job import Best, Finished, Job, RunResult, packed
 from optuna_de.campaigns.methods import as_optimizer
 from optuna_de.core.arrays import Floats
 from optuna_de.core.records import Record
-from optuna_de.optimize.constraints import checked_constraints
-from optuna_de.optimize.minimize import spend_budget
+from optuna_de.optimize.minimize import Minimizer
 from optuna_de.optimize.objective import Objective
-from optuna_de.optimize.optimizer import Optimizer
 from optuna_de.optimize.scores import summed_violations
 from optuna_de.problems.problem import Problem
 
@@ -143,7 +141,9 @@ def _run_variant(job: Job, found: _Improvements) -> tuple[list[Record], Floats]:
     """The run's records and its best point."""
     problem = job.task
     has_target = job.tolerance and problem.optimum is not None
-    optimizer = Optimizer(
+    minimizer = Minimizer(
+        Objective(problem, (), problem.constraints, vectorized=True),
+        None,
         problem.bounds,
         job.method,
         max_evals=job.budget,
@@ -155,10 +155,8 @@ def _run_variant(job: Job, found: _Improvements) -> tuple[list[Record], Floats]:
     def observe(values: Floats, violations: Floats | None) -> None:
         found.see(values if violations is None else np.where(violations, np.nan, values))
 
-    constraints = checked_constraints(problem.constraints, vectorized=True)
-    objective = Objective(problem, (), constraints, vectorized=True)
-    spend_budget(optimizer, objective, None, False, observe)
-    result = optimizer.result
+    minimizer.run(observe=observe)
+    result = minimizer.result
     return list(result.history), result.x
 
 
