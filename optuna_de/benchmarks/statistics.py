@@ -1,5 +1,6 @@
 """Statistics for comparing optimizers by their final errors, where lower is better."""
 
+from optuna_de.campaigns.regret import Scale, regret_ratios
 from optuna_de.campaigns.statistics import (
     Complexity,
     Friedman,
@@ -16,6 +17,7 @@ from optuna_de.campaigns.statistics import (
 __all__ = [
     "Complexity",
     "Friedman",
+    "Scale",
     "Verdict",
     "cec_complexity",
     "cec_scores",
@@ -24,4 +26,5 @@ __all__ = [
     "friedman",
     "holm",
     "rank_sum",
+    "regret_ratios",
 ]

@@ -8,13 +8,15 @@ from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeAlias
 
-from optuna_de._support.executors import Workers
+from optuna_de._support.executors import Workers, open_executor
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.campaigns.campaign import Campaign
 from optuna_de.campaigns.methods import SamplerMaker, Solver, label_of
 from optuna_de.campaigns.protocol import Problems, Protocol, Pruners, check_distinct
-from optuna_de.campaigns.session import DEFAULT_DIRECTORY, Session, identity_of
+from optuna_de.campaigns.runs.runner import Runner, identity_of
+from optuna_de.campaigns.runs.store import DEFAULT_DIRECTORY, Store
 from optuna_de.core.checks import check_choice
+from optuna_de.core.records import autolog_hook
 
 if TYPE_CHECKING:
     from optuna_de.tracking.tracker import MLflowTracker
@@ -24,7 +26,7 @@ Methods: TypeAlias = Method | Iterable[Method] | Mapping[str, Method]
 
 
 def _labelled(algorithms: Methods, protocol: Protocol) -> dict[str, Any]:
-    as_method = protocol.adapter.as_method
+    as_method = protocol.as_method
     if isinstance(algorithms, Mapping):
         pairs = [(str(label), as_method(given)) for label, given in algorithms.items()]
     else:
@@ -104,28 +106,28 @@ def bench(
     )
     methods = _labelled(algorithms, protocol)
     planned = protocol.jobs(methods)
+    store, tracker = Store(directory), tracker or autolog_hook.tracker()
     with ExitStack() as stack:
-        session = Session(stack, jobs, directory, reuse, tracker)
-        runner = session.runner
+        executor = stack.enter_context(open_executor(jobs, "jobs"))
+        runner = Runner(store, executor, reuse, is_open_ended=False)
         runner.look_up(planned)
         runner.announce()
         identity = identity_of([(job.label, runner.name_of(job)) for job in planned])
-        name = f"{', '.join(methods)} (campaign {identity[:8]})"
-        params = {"algorithms": ",".join(methods), **protocol.params()}
-        log_run = None
-        if parent := session.open_parent_run(name, identity, params):
-            from optuna_de.campaigns.report import tracked  # loads MLflow and matplotlib
+        parent, log_run, files = None, None, {}
+        if tracker:
+            from optuna_de.campaigns.report import tracked  # loads matplotlib
 
+            name = f"{', '.join(methods)} (campaign {identity[:8]})"
+            params = {"algorithms": ",".join(methods), **protocol.params()}
+            parent = stack.enter_context(tracker.open_parent_run(name, identity, params))
             log_run = partial(tracked.log_run, parent, list(methods))
         campaign = Campaign(runner.run(planned, progress_bar, log_run))
-        if report and (folder := session.report_folder(identity)):
-            from optuna_de.campaigns.report.html import write_report  # loads matplotlib
+        if report and (store.directory or parent):
+            from optuna_de.campaigns.report.html import REPORT, report_files  # loads matplotlib
 
-            path = write_report(campaign, folder)
-            campaign.report = path if session.is_kept else None
-            if parent:
-                parent.log_folder(folder)
+            folder = store.add_report(identity, files := report_files(campaign))
+            campaign.report = folder and folder / REPORT
         if parent:
-            tracked.log_campaign(parent, campaign)
-    campaign.run_id = parent.run_id if parent else None
+            tracked.log_campaign(parent, campaign, files)
+    campaign.run_id = parent.delivery.run_id if parent else None
     return campaign

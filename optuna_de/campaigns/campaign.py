@@ -9,7 +9,7 @@ from pathlib import Path
 from optuna_de.campaigns.comparison import Comparison
 from optuna_de.campaigns.job import RunResult
 from optuna_de.campaigns.report.iohprofiler import write_runs
-from optuna_de.campaigns.report.latex import PaperTable
+from optuna_de.campaigns.report.latex import latex_of
 from optuna_de.campaigns.report.words import summary_text
 from optuna_de.core.checks import check_integer
 
@@ -49,7 +49,7 @@ class Campaign(Comparison):
         """
         if columns is not None:
             check_integer("columns", columns, 1)
-        return PaperTable.of(self, algorithm).latex(columns)
+        return latex_of(self, algorithm, columns)
 
     def to_iohanalyzer(self, path: str | os.PathLike[str]) -> Path:
         """Writes every improvement of every run in IOHprofiler's format, which IOHanalyzer reads.

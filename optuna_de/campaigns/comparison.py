@@ -1,4 +1,7 @@
-"""A campaign's results, and the tables that compare its algorithms."""
+"""A campaign's results, and the tables that compare its algorithms.
+
+The running times are defined in Hansen and others, "COCO: Performance Assessment".
+"""
 
 from __future__ import annotations
 
@@ -13,13 +16,16 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from optuna_de.campaigns import measures, statistics
-from optuna_de.campaigns.job import RunResult
-from optuna_de.campaigns.measures import ROUNDING, Scale, regret_table, within_rounding
+from optuna_de.campaigns import statistics
+from optuna_de.campaigns.job import RunResult, loss_of
+from optuna_de.campaigns.regret import Scale, regret_ratios
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_choice, check_integer, check_number
 from optuna_de.problems.tuning_task import SIGNS
 
+ROUNDING = 1e-13  # relative differences this small come from floating point
+_ERROR_TARGETS = np.logspace(2, -8, 51)  # COCO's
+_SHARE_TARGETS = np.logspace(0, -5, 51)  # of the way from the best value to a typical first one
 _TESTS: dict[str, Callable[[Floats, Floats], statistics.Verdict]] = {
     "rank-sum": statistics.rank_sum,
     "chain": statistics.chain_test,
@@ -32,19 +38,34 @@ def _with_errors(runs: Sequence[RunResult]) -> list[RunResult]:
     lowest: dict[str, float] = defaultdict(lambda: math.inf)
     for run in runs:
         if run.direction:
-            lowest[run.problem] = min(lowest[run.problem], SIGNS[run.direction] * run.best_value())
+            lowest[run.problem] = min(lowest[run.problem], loss_of(run))
 
     def measured(run: RunResult, sign: float) -> RunResult:
+        best = lowest[run.problem]
+        # Without an optimum there is no tolerance, and the last bit would decide who wins.
+        rounding = ROUNDING * abs(best) if run.dim and math.isfinite(best) else 0.0
+
         def error(value: float) -> float:
-            loss, best = sign * value, lowest[run.problem]
-            if loss == best or (run.dim and within_rounding(loss, best)):  # best may be infinite
+            if sign * value <= best + rounding:
                 return 0.0
-            return math.inf if math.isnan(value) else loss - best
+            return math.inf if math.isnan(value) else sign * value - best
 
         trace = [record | {"error": error(record["best_value"])} for record in run.trace]
         return replace(run, error=trace[-1]["error"], trace=trace)
 
     return [measured(run, SIGNS[run.direction]) if run.direction else run for run in runs]
+
+
+def _scale_of(runs: Sequence[RunResult], sign: float) -> Scale:
+    """From the best value of all `runs` to the median of their first results."""
+    each = [[sign * record["best_value"] for record in run.trace] for run in runs]
+    results = [finite for losses in each if (finite := list(filter(math.isfinite, losses)))]
+    if not results:
+        return Scale(0.0, sign)
+    best, firsts = min(map(min, results)), np.array([losses[0] for losses in results])
+    # Where most first trials hit the best value already, the others give the unit.
+    typical = np.median(firsts[firsts > best]) if firsts.max() > best else best + abs(best) + 1
+    return Scale(sign * best, sign * float(typical))
 
 
 class Comparison:
@@ -150,8 +171,8 @@ class Comparison:
     def scales(self) -> dict[str, Scale]:
         """Of each task's regret; not part of the public interface."""
         return {
-            task: Scale.of([run for a in self.algorithms for run in self.runs_of(a, task)])
-            for task in self.directions
+            task: _scale_of([r for a in self.algorithms for r in self.runs_of(a, task)], SIGNS[way])
+            for task, way in self.directions.items()
         }
 
     def error_unit(self, problem: str) -> float:
@@ -181,8 +202,8 @@ class Comparison:
             a: [self.best_values(a, task, budget) for task in self.problems]
             for a in self.algorithms
         }
-        table = regret_table(values, [self.scales[task] for task in self.problems], against)
-        return _from_the_side_of(against, table)
+        table = regret_ratios(values, {task: self.scales[task] for task in self.problems}, against)
+        return _from_the_side_of(against, table.drop(columns=["runs", "lost"]))
 
     def hitting_times(self, algorithm: str, problem: str, target: Target = None) -> Floats:
         """The evaluation at which each run first reached a target.
@@ -217,8 +238,8 @@ class Comparison:
         """A row per run and a column per target."""
         sign = SIGNS[self.directions.get(problem, "minimize")]
         found = (run.improvements() for run in self.runs_of(algorithm, problem))
-        losses = sign * np.asarray(targets, dtype=float)
-        return np.array([measures.hitting_times(n, sign * y, losses) for n, y in found])
+        rising = -sign * np.asarray(targets, dtype=float)  # as a run's improvements must be
+        return np.array([np.append(n, np.inf)[(-sign * y).searchsorted(rising)] for n, y in found])
 
     def expected_running_times(self, target: Target = None) -> pd.DataFrame:
         """The ERT: the evaluations of all runs until they reach a target, per run that does.
@@ -242,7 +263,9 @@ class Comparison:
     def _running_time(self, algorithm: str, problem: str, target: Target = None) -> float:
         spent = [run.nfev for run in self.runs_of(algorithm, problem)]
         times = self.hitting_times(algorithm, problem, target)
-        return measures.expected_running_time(times, spent)
+        is_hit = np.isfinite(times)
+        total = float(np.where(is_hit, times, spent).sum())
+        return total / int(is_hit.sum()) if is_hit.any() else math.inf
 
     def ecdf(self, targets: Sequence[float] | None = None) -> pd.DataFrame:
         """The share of all problems, runs and targets that is reached, against the evaluations.
@@ -276,9 +299,9 @@ class Comparison:
 
     def _targets(self, problem: str) -> Floats:
         if problem not in self.directions:
-            return measures.ERROR_TARGETS
+            return _ERROR_TARGETS
         scale = self.scales[problem]
-        return scale.best + measures.SHARE_TARGETS * (scale.typical - scale.best)
+        return scale.best + _SHARE_TARGETS * (scale.typical - scale.best)
 
     def compare(
         self, algorithm: str | None = None, test: str = "rank-sum", *, speed: bool = False

@@ -4,21 +4,23 @@ from __future__ import annotations
 
 import base64
 import math
+from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 from optuna.pruners import BasePruner
 
 from optuna_de.core.arrays import Floats
 from optuna_de.core.records import Record
+from optuna_de.problems.tuning_task import SIGNS
 
 Best: TypeAlias = dict[str, Any]
 """A run's best point or trial as JSON data, with the numbers that it gave as `outcome`."""
 
 
 @dataclass(frozen=True)
-class Job:
+class Job(ABC):
     """One method on one problem or tuning task, with one seed.
 
     Attributes:
@@ -28,6 +30,7 @@ class Job:
         has_own_method: The same for the method and its pruner.
         task_key: A digest of the task.
         key: A digest of all but the seed and a built-in method's label.
+        rtol: How closely such a task repeats its values.
     """
 
     label: str
@@ -43,10 +46,39 @@ class Job:
     has_own_method: bool
     task_key: str
     key: str = ""
+    rtol: ClassVar[float]
 
     @property
     def has_own_code(self) -> bool:
         return self.has_own_task or self.has_own_method
+
+    @property
+    def id(self) -> tuple[str, int]:
+        return self.key, self.seed
+
+    @staticmethod
+    @abstractmethod
+    def task_identity(task: Any, tolerance: float) -> Any:
+        """What of the task a stored run depends on."""
+
+    @abstractmethod
+    def method_identity(self) -> Any:
+        """What of the method a stored run depends on."""
+
+    @abstractmethod
+    def settings(self) -> dict[str, Any]:
+        """The method's settings as they take effect, for MLflow."""
+
+    @abstractmethod
+    def facts(self) -> dict[str, Any]:
+        """The fields of a `RunResult` that describe the task."""
+
+    @abstractmethod
+    def run(self) -> Finished: ...
+
+    @abstractmethod
+    def evaluate(self, best: Best) -> list[float]:
+        """Computes the `outcome` of a run's best point or trial again."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +136,12 @@ class RunResult:
             table = table[np.isfinite(table[:, 1])]
         is_new = table[:, 1] != np.append(np.nan, table[:-1, 1])
         return table[is_new, 0], table[is_new, 1]
+
+
+def loss_of(run: RunResult) -> float:
+    """Its best value with lower as better; infinite if it has none."""
+    loss = SIGNS[run.direction or "minimize"] * run.best_value()
+    return math.inf if math.isnan(loss) else loss
 
 
 def title_in_dimension(name: str, dim: int) -> str:

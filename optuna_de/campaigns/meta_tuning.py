@@ -19,35 +19,34 @@ from optuna.pruners import BasePruner
 from scipy import stats
 from tqdm.auto import tqdm
 
-from optuna_de._support.executors import Workers
+from optuna_de._support.executors import Workers, open_executor
 from optuna_de._support.identity import digest
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.contract import stored_settings
 from optuna_de.algorithms.registry import check_setting_names, make_algorithm
 from optuna_de.campaigns.comparison import Comparison
 from optuna_de.campaigns.job import Job, RunResult
-from optuna_de.campaigns.measures import log_ratios, rank_gaps, within_rounding
 from optuna_de.campaigns.methods import NamedSampler, shows_address
 from optuna_de.campaigns.protocol import Problems, Protocol
 from optuna_de.campaigns.report.words import NO_RESULT
-from optuna_de.campaigns.runs.runner import Runner
-from optuna_de.campaigns.session import DEFAULT_DIRECTORY, Session, identity_of
+from optuna_de.campaigns.runs.runner import Runner, identity_of
+from optuna_de.campaigns.runs.store import DEFAULT_DIRECTORY, Store
 from optuna_de.campaigns.statistics import ALPHA
 from optuna_de.core.arrays import Floats
 from optuna_de.core.checks import check_integer
 from optuna_de.core.records import autolog_hook
 from optuna_de.legacy.campaigns import meta_tuning_state
-from optuna_de.problems.tuning_task import SIGNS
 from optuna_de.samplers.variants import IMDESampler
 from optuna_de.study.quiet import quiet_study
 
 if TYPE_CHECKING:
-    from optuna_de.tracking.parent_run import ParentRun
+    from optuna_de.tracking.runs.parent import ParentRun
     from optuna_de.tracking.tracker import MLflowTracker
 
 Tunable: TypeAlias = Algorithm[Any] | NamedSampler
 
 _MAX_SETTINGS = 10_000
+_DECADES = 3.0  # no run counts as more than this many powers of ten better or worse
 _FEWEST_PAIRS = 10  # in the final check, so that it can reach significance
 
 
@@ -155,12 +154,6 @@ def _is_same(one: Mapping[str, Any], other: Mapping[str, Any]) -> bool:
     return all(np.array_equal(one[name], other[name]) for name in one)
 
 
-def _loss(run: RunResult) -> float:
-    """A problem's error, or a task's best value with lower as better."""
-    loss = SIGNS[run.direction] * run.best_value() if run.direction else run.error
-    return math.inf if math.isnan(loss) else loss
-
-
 def _trimmed(run: RunResult) -> RunResult:
     """The run with only its first result and its last, which is all that scores read."""
     first = [record for record in run.trace[:-1] if math.isfinite(record["best_value"])][:1]
@@ -187,45 +180,44 @@ class _Sweep:
         method = _changed(self.default, settings)
         return self.protocol.jobs({_settings_text(method): method}, seeds)
 
-    def runs(self, settings: Mapping[str, Any], seeds: range | None = None) -> list[RunResult]:
+    def _runs_of(self, settings: Mapping[str, Any], seeds: range | None = None) -> list[RunResult]:
         key = _settings_text(_changed(self.default, settings)), seeds
         if key not in self._runs:
             self._runs[key] = list(map(_trimmed, self._runner.run(self.jobs(settings, seeds))))
         return self._runs[key]
 
-    def losses(self, settings: Mapping[str, Any], seeds: range | None = None) -> Floats:
-        """A row per problem."""
-        losses = [_loss(run) for run in self.runs(settings, seeds)]
-        return np.reshape(losses, (len(self.protocol.problems), -1))
+    def _pair(self, settings: Mapping[str, Any], seeds: range | None = None) -> Comparison:
+        sides = {"default": self._runs_of({}, seeds), "own": self._runs_of(settings, seeds)}
+        return Comparison([replace(run, algorithm=side) for side in sides for run in sides[side]])
 
-    def gaps(self, settings: Mapping[str, Any], seeds: range | None = None) -> Floats:
-        """How much worse than the default's each run is."""
-        defaults, own = self.losses({}, seeds), self.losses(settings, seeds)
+    def _gaps(self, pair: Comparison) -> Floats:
+        """How much worse each run is than the default's on the same seed, in a row per problem."""
+        errors = [[pair.errors(side, p) for p in pair.problems] for side in pair.algorithms]
+        defaults, own = np.array(errors)
         if self.has_errors:
-            return log_ratios(own, defaults, self.protocol.tolerance)
-        if not self.protocol.is_tuning:
-            lowest = np.minimum(own, defaults).min(axis=1, keepdims=True)
-            own, defaults = np.where(
-                within_rounding([own, defaults], lowest), lowest, [own, defaults]
-            )
-        return rank_gaps(own, defaults)
+            logs = np.log10(np.clip([own, defaults], max(self.protocol.tolerance, 1e-300), 1e300))
+            return np.asarray(np.clip(logs[0] - logs[1], -_DECADES, _DECADES))
+        # In ranks, scaled so that a row's mean is Cliff's delta.
+        ranks = np.hsplit(stats.rankdata(np.hstack([own, defaults]), axis=1), 2)
+        return np.asarray((ranks[0] - ranks[1]) / own.shape[1])
 
     def score(self, settings: Mapping[str, Any]) -> float:
-        by_seed = self.gaps(settings).mean(axis=0)
+        pair = self._pair(settings)
+        by_seed = self._gaps(pair).mean(axis=0)
         figures = {
             "score": round(float(by_seed.mean()), 12) + 0.0,  # so that equal scores tie
             "score_se": float(stats.sem(by_seed)) if len(by_seed) > 1 else 0.0,
         }
-        losses, firsts = self.losses(settings), self.runs(settings)[:: self.protocol.runs]
         if self.has_errors:
-            figures["success_rate"] = float((losses == 0).mean())
-        for run, loss in zip(firsts, np.median(losses, axis=1).tolist(), strict=True):
-            name, sign = ("best_value", SIGNS[run.direction]) if run.direction else ("error", 1)
-            figures[f"{name}/{run.problem}"] = sign * loss
+            is_solved = [run.error == 0 for run in self._runs_of(settings)]
+            figures["success_rate"] = float(np.mean(is_solved))
+        for problem in pair.problems:
+            name = "best_value" if problem in pair.directions else "error"
+            figures[f"{name}/{problem}"] = pair.described("own", problem)["median"]
         if (row := {**settings, **figures}) not in self.rows:
             self.rows.append(row)
         if self.parent:
-            params = self.protocol.adapter.settings(self.jobs(settings, range(1))[0])
+            params = self.jobs(settings, range(1))[0].settings()
             params.pop("revision", None)
             bar = _bar(figures["score"], self.has_errors)
             self.parent.log_child(_label(settings), params, figures | bar)
@@ -243,7 +235,8 @@ class _Sweep:
         winner, (_, differs) = tried[ranks.index(min(ranks))], min(ranks)
         first = protocol.seed + protocol.runs
         count = max(protocol.runs, math.ceil(_FEWEST_PAIRS / len(protocol.problems)))
-        gaps = self.gaps(winner, range(first, first + count)).ravel() if differs else np.zeros(1)
+        seeds = range(first, first + count)
+        gaps = self._gaps(self._pair(winner, seeds)).ravel() if differs else np.zeros(1)
         fresh_score = float(gaps.mean())
         # Twice the one-sided p, on the side of the mean: the ranks may lean the other way.
         side = "less" if fresh_score < 0 else "greater"
@@ -261,7 +254,7 @@ class _Sweep:
             fresh_score=fresh_score,
             p_value=p_value,
             significant=p_value < ALPHA,
-            run_id=self.parent.run_id if self.parent else None,
+            run_id=self.parent.delivery.run_id if self.parent else None,
         )
 
     def _default_values(self, tuned: list[str]) -> dict[str, Any]:
@@ -277,7 +270,7 @@ class _Sweep:
         return {name: values[name] for name in tuned}
 
     def _regret_ratios(self, tried: list[dict[str, Any]]) -> list[float]:
-        each = [self.runs(settings) for settings in [{}, *tried]]
+        each = [self._runs_of(settings) for settings in [{}, *tried]]
         distinct = {runs[0].algorithm: runs for runs in each}
         ratios = Comparison(list(itertools.chain(*distinct.values()))).regrets()["ratio"]
         return [ratios[runs[0].algorithm] for runs in each[1:]]
@@ -324,14 +317,13 @@ def _search(
         raise ValueError(f"No tried setting of {', '.join(space)} was valid. The last: {refusal}")
 
 
-def _write(tuning: MetaTuning, folder: Path) -> None:
-    from optuna_de import plots  # loads matplotlib
-    from optuna_de.campaigns.report.pages import write_csv
+def _files(tuning: MetaTuning) -> dict[str, bytes]:
+    from optuna_de.campaigns.report.pages import csv_file  # these load matplotlib
+    from optuna_de.plots import canvas, sensitivity
 
-    folder.mkdir(parents=True, exist_ok=True)
     table = tuning.table.assign(**{"compared with": _label(tuning.default)})
-    write_csv(table, folder / "settings.csv")
-    plots.sensitivity(tuning).savefig(folder / "sensitivity.png", dpi=100)
+    picture = canvas.as_png(sensitivity(tuning), dpi=100)
+    return {"settings.csv": csv_file(table), "sensitivity.png": picture}
 
 
 def meta_tune(
@@ -387,7 +379,7 @@ def meta_tune(
         seed=seed,
         tolerance=tolerance,
     )
-    default, tuned = protocol.adapter.as_method(algorithm), list(sweep or search or ())
+    default, tuned = protocol.as_method(algorithm), list(sweep or search or ())
     if isinstance(default, NamedSampler):
         default.check_setting_names(tuned)
     elif isinstance(default, Algorithm):
@@ -399,29 +391,30 @@ def meta_tune(
         raise TypeError('search takes Optuna distributions, as in {"k": IntDistribution(1, 10)}.')
     grid = _grid(default, sweep) if sweep else []
 
+    store, tracker = Store(directory), tracker or autolog_hook.tracker()
     with ExitStack() as stack:
-        session = Session(stack, jobs, directory, reuse, tracker, is_open_ended=bool(search))
-        runner = session.runner
+        executor = stack.enter_context(open_executor(jobs, "jobs"))
+        runner = Runner(store, executor, reuse, is_open_ended=bool(search))
         campaign = _Sweep(default, protocol, runner)
         runner.look_up(job for settings in [{}, *grid] for job in campaign.jobs(settings))
         runner.announce(has_more=True)
         names = [runner.name_of(job) for job in campaign.jobs({})]
         identity = identity_of(repr([names, grid, search, n_trials]))
-        name = f"meta-tune {default.name} {','.join(tuned)} {identity[:8]}"
-        params = {"algorithm": default.name, "tuned": ",".join(tuned), **protocol.params()}
-        parent = campaign.parent = session.open_parent_run(name, identity, params)
+        if tracker:
+            name = f"meta-tune {default.name} {','.join(tuned)} {identity[:8]}"
+            params = {"algorithm": default.name, "tuned": ",".join(tuned), **protocol.params()}
+            campaign.parent = stack.enter_context(tracker.open_parent_run(name, identity, params))
         with autolog_hook.paused():
             if search:
                 _search(campaign, search, n_trials, progress_bar)
             for settings in tqdm(grid, unit="setting", disable=not (grid and progress_bar)):
                 campaign.score(settings)
             tuning = campaign.outcome(tuned)
-        if folder := session.report_folder(identity):
-            _write(tuning, folder)
-        if parent and folder:
-            from optuna_de.campaigns.report import tracked  # loads MLflow
+        files = _files(tuning) if store.directory or tracker else {}
+        folder = store.add_report(identity, files)
+        if campaign.parent:
+            from optuna_de.campaigns.report import tracked  # loads matplotlib
 
-            parent.log_folder(folder)
             bars = [_bar(score, campaign.has_errors) for score in tuning.table["score"]]
-            tracked.log_sweep(parent, tuning, pd.DataFrame(bars))
-        return replace(tuning, folder=folder if session.is_kept else None)
+            tracked.log_sweep(campaign.parent, tuning, pd.DataFrame(bars), files)
+        return replace(tuning, folder=folder)

@@ -12,8 +12,9 @@ from optuna.pruners import BasePruner
 from optuna_de._support.identity import digest
 from optuna_de.campaigns.built_in import is_built_in_method, is_built_in_task
 from optuna_de.campaigns.job import Job, title_in_dimension
-from optuna_de.campaigns.runs.adapters import Adapter, adapter_of
-from optuna_de.campaigns.runs.studies import DEFAULT_TRIALS
+from optuna_de.campaigns.methods import as_optimizer, as_sampler_maker
+from optuna_de.campaigns.runs.problems import ProblemJob
+from optuna_de.campaigns.runs.studies import StudyJob
 from optuna_de.core.checks import check_integer, check_number
 from optuna_de.problems.problem import Problem
 from optuna_de.problems.tuning_task import TuningTask
@@ -21,6 +22,7 @@ from optuna_de.problems.tuning_task import TuningTask
 Problems: TypeAlias = Problem | TuningTask | Iterable[Problem] | Iterable[TuningTask]
 Pruners: TypeAlias = BasePruner | Mapping[str, BasePruner] | None
 
+_DEFAULT_TRIALS, _DEFAULT_EVALS_PER_VARIABLE = 100, 10_000
 _MAX_RUNS = 100_000  # per algorithm and problem; every job is listed before the first starts
 
 
@@ -75,7 +77,8 @@ class Protocol:
     def __post_init__(self) -> None:
         self.problems = _listed(self.problems)
         self.is_tuning = isinstance(self.problems[0], TuningTask)
-        self.adapter: Adapter = adapter_of(self.problems[0])
+        self.as_method = as_sampler_maker if self.is_tuning else as_optimizer
+        self._kind = StudyJob if self.is_tuning else ProblemJob
         if self.max_evals is not None:
             check_integer("max_evals", self.max_evals, 1)
         check_integer("runs", self.runs, 1)
@@ -86,7 +89,7 @@ class Protocol:
         self._check_pruning()
         # Taken once, since running an objective can change what it holds.
         self._task_keys = [
-            digest(self.adapter.task_identity(task, self.tolerance)) for task in self.problems
+            digest(self._kind.task_identity(task, self.tolerance)) for task in self.problems
         ]
 
     def _check_pruning(self) -> None:
@@ -109,12 +112,13 @@ class Protocol:
 
     def _first_job(self, task: Any, title: str, task_key: str, label: str, method: Any) -> Job:
         pruner = self.pruner.get(label) if isinstance(self.pruner, Mapping) else self.pruner
-        job = Job(
+        usual = _DEFAULT_TRIALS if self.is_tuning else _DEFAULT_EVALS_PER_VARIABLE * task.dim
+        job = self._kind(
             label=label,
             method=method,
             task=task,
             title=title,
-            budget=self.max_steps or self.max_evals or self.adapter.default_budget(task),
+            budget=self.max_steps or self.max_evals or usual,
             seed=self.seed,
             tolerance=self.tolerance,
             pruner=pruner,
@@ -126,12 +130,13 @@ class Protocol:
         # The user's code may bear any name, even one of ours, and labels tell two such apart.
         owners = [job.has_own_task, label if job.has_own_method else None]
         pruning = [pruner, job.counts_steps] if pruner or job.counts_steps else []
-        method_key = digest(self.adapter.method_identity(job))
+        method_key = digest(job.method_identity())
         return replace(job, key=digest([task_key, method_key, job.budget, owners, *pruning]))
 
     def params(self) -> dict[str, Any]:
         """Those of the parent MLflow run."""
-        max_evals = self.max_evals or (DEFAULT_TRIALS if self.is_tuning else "10000 per variable")
+        usual = _DEFAULT_TRIALS if self.is_tuning else f"{_DEFAULT_EVALS_PER_VARIABLE} per variable"
+        max_evals = self.max_evals or usual
         return {
             "problems": ",".join(_titles(self.problems)),
             **({"max_steps": self.max_steps} if self.max_steps else {"max_evals": max_evals}),

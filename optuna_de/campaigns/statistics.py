@@ -171,14 +171,12 @@ def friedman(errors: ArrayLike) -> Friedman:
     ranks = stats.rankdata(_sample(errors), axis=1)
     problems, count = ranks.shape
     mean_ranks = ranks.mean(axis=0)
-    if (ranks == ranks[0, 0]).all():
-        statistic, p_value = 0.0, 1.0
-    elif count == 2:  # SciPy needs three; for two the statistic is the sign test's
-        wins, losses = int((ranks[:, 0] == 1).sum()), int((ranks[:, 0] == 2).sum())
-        statistic = (wins - losses) ** 2 / (wins + losses)
-        p_value = float(stats.chi2.sf(statistic, 1))
-    else:
-        statistic, p_value = map(float, stats.friedmanchisquare(*ranks.T))
+    # Conover's form, which allows for ties. SciPy's function refuses two algorithms.
+    deviations = ranks - (count + 1) / 2
+    statistic, p_value = 0.0, 1.0
+    if deviations.any():
+        statistic = float((count - 1) * (deviations.sum(axis=0) ** 2).sum() / (deviations**2).sum())
+        p_value = float(stats.chi2.sf(statistic, count - 1))
     others = np.arange(count) != mean_ranks.argmin()
     z = (mean_ranks[others] - mean_ranks.min()) / math.sqrt(count * (count + 1) / (6 * problems))
     adjusted = np.ones(count)

@@ -16,7 +16,7 @@ from contextlib import suppress
 from functools import cached_property
 from itertools import chain
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 from optuna_de.legacy.digests import digest_0_3
 
@@ -26,22 +26,6 @@ DAMAGE = (OSError, ValueError, KeyError, TypeError, AttributeError, IndexError)
 _FORMAT_1 = re.compile(r"[0-9a-f]{32}\.json")
 _FORMAT_2 = re.compile(r"([0-9a-f]{32})-(\d+)-(\d+)\.json")
 _RESET = re.compile(r"([0-9a-f]{32})-(\d+)\.reset")  # `reuse=False` set the earlier versions aside
-
-
-class Wanted(NamedTuple):
-    """A job, without its seed. A built-in method may have been stored under `other_labels`."""
-
-    task: Any
-    task_identity: Any
-    method_identity: Any
-    label: str
-    other_labels: list[str]
-    settings: dict[str, Any]
-    budget: int
-    tolerance: float
-    has_own_task: bool
-    has_own_method: bool
-    is_pruned: bool
 
 
 class OldRuns:
@@ -59,23 +43,29 @@ class OldRuns:
             elif match := _RESET.fullmatch(file):
                 self._oldest[match[1]] = max(self._oldest[match[1]], int(match[2]))
 
-    def find(self, job: Wanted) -> dict[int, dict[str, Any]]:
-        """By seed, the fields of each run's result, with its `name`, `batch` and `best`."""
-        if job.is_pruned:
+    def find(self, job: Any, usual_label: str) -> dict[int, dict[str, Any]]:
+        """By seed, the fields of each run's result, with its `name`, `batch` and `best`.
+
+        Args:
+            job: A campaign's `Job`, of any seed.
+            usual_label: That of its method, where the user gives none.
+        """
+        if job.pruner is not None or job.counts_steps:
             return {}
         key = self._key(job)
-        return ({} if self._oldest[key] else self._format_1(job)) | self._format_2(job, key)
+        first = {} if self._oldest[key] else self._format_1(job, usual_label)
+        return first | self._format_2(job, key)
 
-    def _key(self, job: Wanted) -> str:
+    def _key(self, job: Any) -> str:
         if id(job.task) not in self._task_keys:  # a task may hold a lot of data
-            self._task_keys[id(job.task)] = digest_0_3(job.task_identity)
-        method = job.method_identity
+            self._task_keys[id(job.task)] = digest_0_3(job.task_identity(job.task, job.tolerance))
+        method = job.method_identity()
         if isinstance(method, list):  # without the version of a sampler's other library
             method = method[:3]
         owners = [job.has_own_task, job.label if job.has_own_method else None]
         return digest_0_3([self._task_keys[id(job.task)], digest_0_3(method), job.budget, owners])
 
-    def _format_2(self, job: Wanted, key: str) -> dict[int, dict[str, Any]]:
+    def _format_2(self, job: Any, key: str) -> dict[int, dict[str, Any]]:
         parts = [["task", job.task.name]] * job.has_own_task
         parts += [["method", job.label]] * job.has_own_method
         found: dict[int, dict[str, Any]] = {}
@@ -91,10 +81,11 @@ class OldRuns:
                     found[seed] = run | {"batch": version, "best": best}
         return found
 
-    def _format_1(self, job: Wanted) -> dict[int, dict[str, Any]]:
-        if job.settings.get("preset") == "tuning":  # that preset has changed since
+    def _format_1(self, job: Any, usual_label: str) -> dict[int, dict[str, Any]]:
+        if job.settings().get("preset") == "tuning":  # that preset has changed since
             return {}
-        labels = dict.fromkeys([job.label, *job.other_labels])
+        others = [] if job.has_own_method else [usual_label, repr(job.method.settings())]
+        labels = dict.fromkeys([job.label, *others])
         fitting: list[dict[str, Any]] = []
         for file in chain(*(self._labelled[label, job.task.name] for label in labels)):
             with suppress(*DAMAGE):
@@ -121,7 +112,7 @@ class OldRuns:
         return run
 
 
-def _may_have_made(job: Wanted, run: dict[str, Any]) -> bool:
+def _may_have_made(job: Any, run: dict[str, Any]) -> bool:
     """Whether a run in format 1 has the job's budget, optimum and tolerance."""
     optimum, last = getattr(job.task, "optimum", None), run["trace"][-1]
     if optimum is None:  # only a study was stored with no error

@@ -6,17 +6,17 @@ import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
-from weakref import WeakKeyDictionary
 
 from optuna import Study
 from optuna.trial import FrozenTrial
 
 from optuna_de.core.records import autolog_hook
-from optuna_de.tracking.tracker import MLflowTracker, is_tracked, unchecked
+from optuna_de.tracking.runs.lifetime import is_tracked
+from optuna_de.tracking.tracker import AutologTracker, MLflowTracker
 
 _originals: dict[str, Callable[..., Any]] = {}
 # An ask-and-tell study has no end that we could see, so its tracker stays open.
-_told: WeakKeyDictionary[Study, MLflowTracker] = WeakKeyDictionary()
+_told: dict[Study, MLflowTracker] = {}
 
 
 def autolog(experiment: str | None = None, *, disable: bool = False, **options: Any) -> None:
@@ -36,15 +36,10 @@ def autolog(experiment: str | None = None, *, disable: bool = False, **options: 
     _originals.clear()
     while _told:
         _told.popitem()[1].close()
-    autolog_hook.factory = None
     if disable:
+        autolog_hook.factory = None
         return
-
-    def make_tracker() -> MLflowTracker:
-        with unchecked():
-            return MLflowTracker(experiment, **options)
-
-    autolog_hook.factory = make_tracker
+    autolog_hook.factory = functools.partial(AutologTracker, experiment, **options)
     for name, wrap in (("optimize", _tracked_optimize), ("tell", _tracked_tell)):
         _originals[name] = getattr(Study, name)
         setattr(Study, name, functools.wraps(_originals[name])(wrap(_originals[name])))

@@ -86,12 +86,8 @@ def _study_runs(store: Store, name: str | None, include_unfinished: bool) -> lis
     store.check()
     sender_to(store).finish()
     name, experiment_id = (name, None) if name else current_experiment(store)
-    try:
+    with store.explaining_errors():
         runs = store.read(lambda: _with_tables(store, experiment_id or _id_of(store, str(name))))
-    except TrackingError:
-        raise
-    except Exception as error:  # each back end has its own kinds
-        raise store.unusable(error) from None
     wanted = [run for run in runs if include_unfinished or run.info.status == "FINISHED"]
     if not wanted:
         hint = f", and include_unfinished=True would read {len(runs)} more" * bool(runs)

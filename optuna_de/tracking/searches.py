@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from typing import TYPE_CHECKING, Any
 
 from optuna_de.core.records import autolog_hook
@@ -30,11 +30,10 @@ def best_scores(fitted: Mapping[str, Any]) -> dict[str, float]:
 def search_tracker(search: Any, own: MLflowTracker | None) -> Iterator[MLflowTracker | None]:
     """The tracker for one `fit`, during which no autologging records the search's parts."""
     tracker = own or autolog_hook.tracker()
-    with autolog_hook.paused():
-        if "mlflow.sklearn" not in sys.modules:
-            yield tracker
-            return
-        from optuna_de.tracking.sklearn_autolog import as_one_run
+    with autolog_hook.paused(), ExitStack() as stack:
+        if "mlflow.sklearn" in sys.modules:
+            from optuna_de.tracking.sklearn_autolog import SklearnTracker, take_over
 
-        with as_one_run(search, tracker) as tracker:
-            yield tracker
+            if take_over(search, stack) and tracker is None:
+                tracker = SklearnTracker(search)
+        yield tracker

@@ -5,36 +5,45 @@ MLflow knows only scikit-learn's own searches, and would log each fold of any ot
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import os
+from contextlib import ExitStack
 from functools import partial
 from typing import Any
 
 import mlflow.sklearn
 from mlflow.utils import autologging_utils
 
-from optuna_de.tracking.tracker import MLflowTracker
+from optuna_de.tracking.tracker import AutologTracker
+from optuna_de.tracking.uris import is_databricks
+
+_config = partial(autologging_utils.get_autologging_config, "sklearn")
 
 
-@contextmanager
-def as_one_run(search: Any, tracker: MLflowTracker | None) -> Iterator[MLflowTracker | None]:
-    """Silences the inner fits as MLflow does for its own searches, and supplies a tracker."""
-    with ExitStack() as stack:
-        config = _take_over(search, stack)
-        if tracker is None and config is not None:
-            tracker = MLflowTracker.for_sklearn_autolog(type(search).__name__, *config)
-        yield tracker
-
-
-def _take_over(search: Any, stack: ExitStack) -> tuple[dict[str, Any] | None, bool] | None:
-    """The run's tags and whether it gets the model, or `None` if MLflow would log no run."""
+def take_over(search: Any, stack: ExitStack) -> bool:
+    """Silences the inner fits while the `stack` lasts, and says whether MLflow would log a run."""
     if autologging_utils.autologging_is_disabled("sklearn"):
-        return None
-    config = partial(autologging_utils.get_autologging_config, "sklearn")
+        return False
     session = mlflow.sklearn._SklearnTrainingSession(search, allow_children=False)
-    is_left_out = (
+    return not (
         not stack.enter_context(session).should_log()  # a step of something that is being logged
         or autologging_utils._AUTOLOGGING_GLOBALLY_DISABLED  # as inside `cross_val_score`
-        or (config("exclusive") and mlflow.active_run())
+        or (_config("exclusive") and mlflow.active_run())
     )
-    return None if is_left_out else (config("extra_tags"), config("log_models", True))
+
+
+class SklearnTracker(AutologTracker):
+    """Logs a search where and how MLflow would log one of scikit-learn's own."""
+
+    def __init__(self, search: Any) -> None:
+        uri = mlflow.get_tracking_uri()
+        is_chosen = mlflow.active_run() or any(
+            os.environ.get(f"MLFLOW_EXPERIMENT_{part}") for part in ("ID", "NAME")
+        )
+        super().__init__(
+            experiment_id=None if is_chosen or is_databricks(uri) else "0",  # MLflow's default
+            tracking_uri=uri,
+            run_name=type(search).__name__,
+            tags=_config("extra_tags"),
+            log_model=_config("log_models", True),
+        )
+        self._settings.is_sklearn_autolog = True

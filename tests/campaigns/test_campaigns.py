@@ -8,7 +8,6 @@ from optuna.distributions import IntDistribution
 
 from optuna_de import DE, IMDE, IMDESampler, MLflowTracker, meta_tune, minimize, plots
 from optuna_de.benchmarks import Problem, bench, engineering, suite
-from optuna_de.campaigns.measures import log_ratios
 from tests.helpers import sphere
 from tests.samplers.objectives import bowl, run
 
@@ -120,11 +119,16 @@ def test_bad_campaigns(arguments, message):
         bench(*arguments, **QUICK)
 
 
-def test_no_function_dominates_a_score():
-    ratios = log_ratios(
-        np.array([1e9, 1e-3, 0, 0, np.inf]), np.array([1e10, 1e-2, 0, 5, np.inf]), 1e-8
-    )
-    assert ratios == pytest.approx([-1, -1, 0, -3, 0])
+@pytest.mark.parametrize(
+    ("default", "own", "score"),
+    [(1e10, 1e9, -1), (1e-2, 1e-3, -1), (0, 0, 0), (5, 0, -3), (np.inf, np.inf, 0)],
+)
+def test_no_function_dominates_a_score(default, own, score):
+    errors = {4: default, 5: own}  # by the population's size
+    problem = Problem("p", lambda x: np.full(len(x), errors[len(x)]), [(0, 1)], optimum=0)
+    options = QUICK | {"max_evals": 20, "runs": 1, "directory": None}
+    tuning = meta_tune("de:n=4", problem, sweep={"population_size": [5]}, **options)
+    assert tuning.table["score"][0] == pytest.approx(score)
 
 
 def test_a_sweep_finds_a_better_setting_and_confirms_it(store):

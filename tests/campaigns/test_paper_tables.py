@@ -1,5 +1,6 @@
 """Problems of one's own, hitting times, and what a paper prints."""
 
+import base64
 import json
 import math
 import re
@@ -18,7 +19,6 @@ from hypothesis import strategies as st
 
 from optuna_de import DE, meta_tune, plots
 from optuna_de.benchmarks import Campaign, Problem, RunResult, TuningTask, bench, suite
-from optuna_de.campaigns.job import packed
 from tests.helpers import sphere
 
 QUICK = {"max_evals": 400, "runs": 2, "progress_bar": False, "directory": None}
@@ -28,6 +28,10 @@ AWKWARD = r"[a]_b & 5% #1 $x^2$ {~} \input{x} <-- é ř (μ+λ) Ω 中 *"
 
 def profit(x):
     return sphere(x) - 50
+
+
+def packed(improvements):
+    return base64.b64encode(improvements.astype("<f8").tobytes()).decode()
 
 
 def campaign_of(problems):

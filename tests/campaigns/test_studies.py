@@ -19,7 +19,6 @@ from sklearn.svm import SVC
 
 from optuna_de import IMDE, IMDESampler, MIDESampler, MLflowTracker, meta_tune, plots
 from optuna_de.benchmarks import Campaign, MetaTuning, RunResult, TuningTask, bench, classic, suite
-from optuna_de.campaigns.measures import rank_gaps
 
 QUICK = {"max_evals": 14, "runs": 2, "report": False, "progress_bar": False}
 
@@ -292,9 +291,12 @@ def test_studies_on_threads_leave_optunas_log_as_it_was(request):
 
 def test_a_score_on_tasks_is_cliffs_delta():
     # Of the nine pairs, 3 > 2 is the one loss, 4 > 2 the other, 4 = 4 a tie, and six are wins.
-    gaps = rank_gaps(np.array([[1.0, 3, 4]]), np.array([[2, 4, np.inf]]))
-    assert gaps.mean() == pytest.approx((2 - 6) / 9)
-    assert gaps[0] == pytest.approx([-1 / 3, -1.5 / 3, -1.5 / 3])
+    values = iter([2, 4, np.nan, 1, 3, 4])  # the default's runs come first
+    task = TuningTask("t", lambda trial: next(values, 0))
+    options = {"max_evals": 1, "runs": 3, "directory": None, "progress_bar": False}
+    row = meta_tune("tpe", task, sweep={"n_startup_trials": [5]}, **options).table.iloc[0]
+    assert (row["score"], row["best_value/t"]) == (pytest.approx((2 - 6) / 9), 3)
+    assert row["score_se"] == pytest.approx(np.std([1 / 3, 1.5 / 3, 1.5 / 3], ddof=1) / 3**0.5)
 
 
 def test_a_winner_with_more_regret_is_pointed_out():

@@ -5,7 +5,7 @@ import mlflow
 import pytest
 
 from optuna_de import autolog
-from optuna_de.tracking.content import pictures
+from optuna_de.tracking.content import report
 from optuna_de.tracking.delivery import sender
 from optuna_de.tracking.delivery.store import Store
 from tests.tracking.servers import Gateway, Server, end_program
@@ -24,7 +24,7 @@ def _clean_globals():
 def _without_pictures(request, monkeypatch):
     """Drawing takes most of a short run's time, so a test asks for it with `drawing`."""
     if "drawing" not in request.fixturenames:
-        monkeypatch.setattr(pictures, "find_spec", lambda name: None)
+        monkeypatch.setattr(report, "find_spec", lambda name: None)
 
 
 @pytest.fixture
@@ -37,6 +37,7 @@ def impatient(_patient, monkeypatch):
     """Shortens the wait for a store that will not come back."""
     monkeypatch.setattr(Store, "timeout", 0.4)
     monkeypatch.setattr(sender, "_SHORTEST_PAUSE", 0.02)
+    monkeypatch.setattr(sender, "_LONGEST_PAUSE", 0.2)
 
 
 @pytest.fixture(scope="session")

@@ -2,6 +2,7 @@
 
 import json
 from importlib.metadata import version
+from pathlib import Path
 
 import mlflow
 import mlflow.sklearn
@@ -16,13 +17,11 @@ from sklearn.datasets import load_iris
 from sklearn.feature_extraction.text import CountVectorizer
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import Ridge, RidgeClassifier
-from sklearn.pipeline import make_pipeline
+from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from optuna_de import DESearchCV, MLflowTracker, __version__, log_study
 from optuna_de.cli import main
-from optuna_de.tracking.files import write_files
-from optuna_de.tracking.models import model_files
 from tests.samplers.objectives import bowl
 
 X, Y = load_iris(return_X_y=True)
@@ -129,25 +128,34 @@ def test_tune_records_its_protocol_and_a_model_that_takes_raw_rows(store):
     assert (model.predict(rows.astype(str).rename(columns=str.upper)) == Y).mean() > 0.8
 
 
-def test_a_model_lists_the_packages_that_it_needs():
+def logged_model(store, model, rows):
+    """The search's refitted model, and the folder in which it is logged."""
+    pipeline, tracker = Pipeline([("model", model)]), MLflowTracker(log_model=True)
+    search = DESearchCV(pipeline, {"verbose": [False]}, cv=2, tracker=tracker).fit(rows, Y)
+    folder = store.artifact(store.client.get_run(tracker.run_id), "model")
+    return search.best_estimator_, str(folder)
+
+
+def test_a_model_lists_the_packages_that_it_needs(store):
+    def needs(model):
+        return Path(logged_model(store, model, X)[1], "requirements.txt").read_text()
+
     steps = FunctionTransformer(inv_kw_args={"helper": optuna.create_study}), Ridge()
-    search = DESearchCV(make_pipeline(*steps), {"ridge__alpha": [1]}, cv=2).fit(X, Y)
-    listed = model_files(search, X)["model/requirements.txt"].decode().split()
+    listed = needs(DESearchCV(make_pipeline(*steps), {"ridge__alpha": [1]}, cv=2)).split()
     assert {f"optuna=={version('optuna')}", f"optuna-de=={__version__}"} <= set(listed)
-    assert b"optuna" not in model_files(Ridge().fit(X, Y), X)["model/requirements.txt"]
+    assert "optuna" not in needs(Ridge())
 
 
 @pytest.mark.parametrize("rows", [X, X.tolist(), pd.DataFrame(X)])
-def test_a_model_refuses_an_unnamed_column_too_many(tmp_path, rows):
-    write_files(model_files(Ridge().fit(rows, Y), rows), tmp_path)
+def test_a_model_refuses_an_unnamed_column_too_many(store, rows):
+    _, folder = logged_model(store, Ridge(), rows)
     with pytest.raises(ValueError, match="5 features"):
-        mlflow.pyfunc.load_model("model").predict(np.c_[Y, X])
+        mlflow.pyfunc.load_model(folder).predict(np.c_[Y, X])
 
 
-def test_rounding_does_not_cost_a_signature_its_inputs(tmp_path):
-    rows = FRAME.astype("f4")
-    write_files(model_files(Ridge().fit(rows, Y), rows), tmp_path)
-    assert len(Model.load("model").signature.inputs) == 4
+def test_rounding_does_not_cost_a_signature_its_inputs(store):
+    _, folder = logged_model(store, Ridge(), FRAME.astype("f4"))
+    assert len(Model.load(folder).signature.inputs) == 4
 
 
 FRAME = pd.DataFrame(X, columns=list("abcd"))
@@ -164,12 +172,11 @@ TEXTS = ["red wine", "green tea", "red tea"] * 50
         (TEXTS, [np.array(TEXTS)], 0),
     ],
 )
-def test_a_signature_refuses_nothing_that_the_model_takes(tmp_path, rows, others, inputs):
+def test_a_signature_refuses_nothing_that_the_model_takes(store, rows, others, inputs):
     first = CountVectorizer() if rows is TEXTS else SimpleImputer()
-    model = make_pipeline(first, RidgeClassifier()).fit(rows, Y)
-    write_files(model_files(model, rows), tmp_path)
-    signature = Model.load("model").signature
+    model, folder = logged_model(store, make_pipeline(first, RidgeClassifier()), rows)
+    signature = Model.load(folder).signature
     assert (len(signature.inputs or ()), len(signature.outputs)) == (inputs, 1)
-    loaded = mlflow.pyfunc.load_model("model")
+    loaded = mlflow.pyfunc.load_model(folder)
     for given in (rows, *others):
         assert (loaded.predict(given) == model.predict(given)).all()

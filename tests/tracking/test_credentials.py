@@ -190,7 +190,7 @@ def test_an_estimator_leaves_no_secret_however_long_its_text(store):
         for i in range(20)
     ]
     model = Pipeline([*steps, ("last", DummyClassifier())])
-    search = DESearchCV(model, {"last__strategy": ["prior"]}, cv=2, tracker=MLflowTracker())
+    search = DESearchCV(Pipeline([("all", model)]), {"all": [model]}, cv=2, tracker=MLflowTracker())
     search.fit(*load_iris(return_X_y=True))
     assert "'api_key': '***'" in store.only_run().data.params["estimator"]
     assert b"SECRET" not in stored_bytes(store)

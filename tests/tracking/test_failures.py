@@ -1,6 +1,7 @@
 """Stores that hang or refuse. Outages and kills are in test_state_machine.py."""
 
 import json
+import os
 import shutil
 import sqlite3
 import threading
@@ -16,9 +17,6 @@ from sklearn.linear_model import RidgeClassifier
 
 from optuna_de import DESearchCV, MLflowTracker, autolog, minimize, tracked_studies
 from optuna_de.cli import main
-from optuna_de.tracking.delivery.sender import sender_to
-from optuna_de.tracking.delivery.store import store_at
-from optuna_de.tracking.tracker import unchecked
 from tests.helpers import sphere, wait_until
 from tests.samplers.objectives import bowl
 from tests.tracking.servers import end_program
@@ -36,39 +34,43 @@ def short_search(tracker, estimator=RidgeClassifier):
     return DESearchCV(estimator(), {"alpha": [0.1, 1]}, cv=2, tracker=tracker).fit(X, Y)
 
 
-def tracker_behind(gateway, experiment, **options):
-    with unchecked():  # an impatient check would depend on the machine's speed
-        return MLflowTracker(experiment, tracking_uri=gateway.uri, **options)
+def catch_up():
+    """Nothing stays on disk once the store has it all."""
+    wait_until(lambda: not any("run.json" in files for _, _, files in os.walk(".")))
 
 
-def catch_up(tracker):
-    sender = sender_to(store_at(tracker.tracking_uri))
-    wait_until(lambda: sender.finish() or not (sender.records.waiting() or sender.files.waiting()))
+@pytest.fixture
+def tracker_behind(gateway, request):
+    """A tracker that is impatient only once it is made, which depends on the machine's speed."""
+
+    def make(experiment, **options):
+        tracker = MLflowTracker(experiment, tracking_uri=gateway.uri, **options)
+        request.getfixturevalue("impatient")
+        return tracker
+
+    return make
 
 
-def test_a_store_that_hangs_does_not_hold_the_caller(server, gateway, impatient):
-    tracker, released = tracker_behind(gateway, "hung"), threading.Event()
+def test_a_store_that_hangs_does_not_hold_the_caller(server, gateway, tracker_behind):
+    tracker, released = tracker_behind("hung"), threading.Event()
     gateway.before = lambda request: released.wait() and None
     try:
-        with pytest.raises(ValueError, match="does not answer"):
-            MLflowTracker(tracking_uri=gateway.uri)
         with pytest.warns(RuntimeWarning, match="slow, locked or silent"):
             short_run(tracker)
         assert tracker.run_id is None
+        assert MLflowTracker(tracking_uri=gateway.uri).run_id is None  # a known store may be busy
     finally:
         released.set()
-    catch_up(tracker)
+    catch_up()
     (run,) = server.runs("hung")
     assert (run.info.status, server.store.steps(run, "gini")) == ("FINISHED", STEPS)
 
 
-def test_only_our_own_requests_go_without_mlflows_retries(gateway):
-    tracker, statuses = MLflowTracker(tracking_uri=gateway.uri), [503]
+def test_the_users_own_requests_keep_mlflows_retries(gateway):
+    MLflowTracker(tracking_uri=gateway.uri)
+    statuses = [503]
     gateway.before = lambda request: statuses.pop() if statuses else None
     assert mlflow.MlflowClient(gateway.uri).search_experiments()
-    statuses.append(503)
-    with pytest.raises(mlflow.MlflowException, match="503"):
-        store_at(tracker.tracking_uri).client.search_experiments()
 
 
 def test_a_locked_database_does_not_hold_the_caller(store, impatient):
@@ -77,14 +79,13 @@ def test_a_locked_database_does_not_hold_the_caller(store, impatient):
         connection.execute("BEGIN EXCLUSIVE")
         with pytest.warns(RuntimeWarning, match="kept in"):
             short_run()
-        tracker = MLflowTracker()
-    catch_up(tracker)
+        MLflowTracker()
+    catch_up()
     assert store.steps(store.only_run(), "gini") == STEPS
-    wait_until(lambda: not list(store.path.parent.rglob("run.json")))
 
 
-def test_a_write_that_keeps_failing_blocks_no_other(server, gateway, impatient):
-    tracker = tracker_behind(gateway, "no files", log_model=True)
+def test_a_write_that_keeps_failing_blocks_no_other(server, gateway, tracker_behind):
+    tracker = tracker_behind("no files", log_model=True)
     gateway.before = lambda request: 500 if request.command == "PUT" else None
     with pytest.warns(RuntimeWarning, match="kept in"):
         search = short_search(tracker)
@@ -95,8 +96,8 @@ def test_a_write_that_keeps_failing_blocks_no_other(server, gateway, impatient):
     assert json.loads(kept.read_text()) == search.best_params_
 
 
-def test_an_upload_that_hangs_blocks_no_later_run(server, gateway, impatient):
-    tracker, released = tracker_behind(gateway, "hung files"), threading.Event()
+def test_an_upload_that_hangs_blocks_no_later_run(server, gateway, tracker_behind):
+    tracker, released = tracker_behind("hung files"), threading.Event()
     gateway.before = lambda request: released.wait() and None if request.command == "PUT" else None
     try:
         for _ in range(2):
@@ -105,18 +106,18 @@ def test_an_upload_that_hangs_blocks_no_later_run(server, gateway, impatient):
         wait_until(lambda: [r.info.status for r in server.runs("hung files")] == ["FINISHED"] * 2)
     finally:
         released.set()
-    catch_up(tracker)
+    catch_up()
     for run in server.runs("hung files"):
         assert len(list(server.store.path.parent.rglob(f"{run.info.run_id}/*/*.json"))) == 1
 
 
-def test_a_slow_store_does_not_hold_the_optimization(server, gateway, impatient):
-    tracker, is_fast = tracker_behind(gateway, "slow"), threading.Event()
+def test_a_slow_store_does_not_hold_the_optimization(server, gateway, tracker_behind):
+    tracker, is_fast = tracker_behind("slow"), threading.Event()
     gateway.before = lambda request: is_fast.wait(0.6) and None
     with pytest.warns(RuntimeWarning, match="slow"):
         short_run(tracker)
     is_fast.set()
-    catch_up(tracker)
+    catch_up()
     assert [run.info.status for run in server.runs("slow")] == ["FINISHED"]
 
 
@@ -217,6 +218,7 @@ def test_a_kept_run_that_is_refused_again_is_set_aside(store, caplog):
     with pytest.warns(RuntimeWarning, match="deleted"):
         short_run(tracker)
     end_program()
-    catch_up(MLflowTracker("another"))
+    with pytest.warns(UserWarning, match="no study"):
+        tracked_studies("another")
     wait_until(lambda: "refused.json" in caplog.text)
     assert [path.name for path in Path("mlruns/unsent").glob("*/*/*.json")] == ["refused.json"]

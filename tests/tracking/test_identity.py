@@ -11,8 +11,6 @@ import pytest
 from mlflow import MlflowClient
 
 from optuna_de import IMDESampler, MLflowTracker, log_study, minimize
-from optuna_de.tracking.uris import resolve_uri, sqlite_path
-from optuna_de.tracking.views import View
 from tests.helpers import sphere
 from tests.samplers.objectives import bowl, run
 
@@ -58,27 +56,14 @@ def test_a_resumed_study_sends_only_what_is_new(store, monkeypatch):
     assert sent == [6, 9]
 
 
-def test_a_campaign_keeps_its_run_and_brings_its_figures_up_to_date(store):
-    view = View("runs", [])
-    for score in (1.0, 2.0):
-        with MLflowTracker().open_parent_run("parent", "ab12", {"runs": score}) as parent:
-            for name in ["a", "b"][: int(score)]:
-                parent.log_child(name, {"api_key": "SECRET"}, {"error": score})
-            parent.log_summary({"score": score})
-            parent.conclude("<p>Model(token='SECRET')</p>", [f"Score {score}"], view)
-    run, (first, second) = store.client.get_run(parent.run_id), store.children(parent.run_id)
-    assert (run.data.metrics["score"], run.data.tags["latest.runs"]) == (2.0, "2.0")
-    assert run.data.tags["mlflow.note.content"].startswith("Score 2.0")
-    assert [child.data.metrics["error"] for child in (first, second)] == [1.0, 2.0]
-    assert "SECRET" not in store.artifact(run, "summary.html").read_text() + str(first.data.params)
-
-
 def test_an_escaped_sqlite_uri(empty_store, tmp_path, monkeypatch):
     folder = tmp_path / "données (100%41?)"
     folder.mkdir()
     shutil.copy(empty_store, folder)
     monkeypatch.chdir(folder)
-    assert sqlite_path(resolve_uri("sqlite:///a%20b.db?timeout=9")) == folder / "a b.db"
+    shutil.copy(empty_store, "a b.db")
+    MLflowTracker("spaced", tracking_uri="sqlite:///a%20b.db?timeout=9")
+    assert b"spaced" in Path("a b.db").read_bytes()
     with mlflow.start_run() as parent:  # in MLflow's own default store, whose URI it escapes
         tracker = MLflowTracker("de")
         minimize(sphere, [(-1, 1)], max_evals=50, callbacks=[tracker])

@@ -7,10 +7,9 @@ import pytest
 from click.testing import CliRunner
 
 from optuna_de import IMDE, IMDESampler, MIDESampler, MLflowTracker, log_study, minimize
+from optuna_de.benchmarks import Problem, bench
 from optuna_de.cli import main
 from optuna_de.plots import tracked as plots
-from optuna_de.tracking.links import ui_of
-from optuna_de.tracking.views import View, saved_view
 from tests.helpers import sphere
 
 
@@ -77,13 +76,16 @@ def test_links_lead_to_a_server_without_its_login(server, drawing):
     )
     printed = CliRunner().invoke(main, f"ui --no-browser --tracking-uri {server.uri}").stdout
     assert printed == f"{runs}?workflowType=machine_learning\n"
-    assert ui_of("https://me:SECRET@127.0.0.1/mlflow/") == "https://127.0.0.1/mlflow"
 
 
-def test_a_problems_name_stays_text_in_a_views_filter(store):
-    name = 'Ann\'s "model"\\'
-    run = store.client.create_run("0", tags={"mlflow.parentRunId": "p"})
-    store.client.log_param(run.info.run_id, "problem", name)
-    view = View("view", [], params={"problem": name})
-    state = json.loads(json.loads(saved_view(view.plain(), "p", 0))["state"])
-    assert len(store.client.search_runs(["0"], state["searchFilter"])) == 1
+def test_a_campaigns_view_finds_a_problem_of_any_name_and_its_run_holds_no_secret(store):
+    problems = [Problem(name, sphere, [(0, 1)]) for name in ('Ann\'s "model"\\', "other")]
+    options = {"max_evals": 50, "runs": 1, "report": False, "progress_bar": False}
+    campaign = bench(problems, {"M(token='SECRET')": "de"}, tracker=MLflowTracker(), **options)
+    run = store.client.get_run(campaign.run_id)
+    (view,) = store.client.get_experiment(run.info.experiment_id).tags.values()
+    condition = json.loads(json.loads(view)["state"])["searchFilter"]
+    (shown,) = store.client.search_runs([run.info.experiment_id], condition)
+    assert shown.data.params["problem"] == problems[0].name
+    assert b"SECRET" not in store.artifact(run, "summary.html").read_bytes()
+    assert b"SECRET" not in store.path.read_bytes()

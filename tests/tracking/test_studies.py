@@ -94,7 +94,7 @@ def test_studies_come_back_through_a_server(gateway):
     gateway.before = lambda r: (refused.append(r) or 503) if r.path.endswith(".json") else None
     with pytest.warns(UserWarning, match="Left out 1 run"):
         assert tracked_studies("read back", tracking_uri=gateway.uri) == []
-    assert len(refused) == 3  # MLflow's own retries would sleep for minutes
+    assert len(refused) == 4  # MLflow's own retries would sleep for minutes
 
 
 def test_a_search_has_the_estimators_values(store):
@@ -180,11 +180,13 @@ def test_a_server_whose_database_is_away_is_refused_without_mlflows_retries(gate
         tracked_studies(tracking_uri=gateway.uri)
 
 
-def test_a_server_that_falls_silent_is_given_up(gateway, impatient, monkeypatch):
-    monkeypatch.setattr("optuna_de.tracking.delivery.store._READ_PATIENCE", 1)
-    monkeypatch.setattr("optuna_de.tracking.delivery._mlflow.is_healthy", lambda *given: True)
+@pytest.mark.parametrize("is_known", [False, True])
+def test_a_server_that_is_silent_is_given_up(gateway, request, is_known):
+    if is_known:
+        MLflowTracker(tracking_uri=gateway.uri)
+    request.getfixturevalue("impatient")
     released = threading.Event()
-    gateway.before = lambda request: released.wait() and 503
+    gateway.before = lambda _: released.wait() and 503
     try:
         with pytest.raises(ValueError, match="does not answer"):
             tracked_studies(tracking_uri=gateway.uri)

@@ -7,9 +7,6 @@ from pathlib import Path
 import mlflow
 import optuna
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
-from mlflow.utils.validation import _validate_param_name
 
 from optuna_de import (
     IMDE,
@@ -23,8 +20,6 @@ from optuna_de import (
 )
 from optuna_de.algorithms.registry import ALGORITHMS, make_algorithm
 from optuna_de.samplers.variants import SAMPLERS
-from optuna_de.tracking.content.study import is_kept
-from optuna_de.tracking.content.text import safe_key
 from tests.helpers import StoreReader, run_python, sphere, start_python, wait_until
 from tests.samplers.objectives import bowl, eventful, run
 
@@ -71,7 +66,8 @@ def test_a_study(store):
     assert store.steps(logged, "diversity") == store.steps(logged, "gini") == list(range(1, 36))
     assert store.history(logged, "best_value")[-1] == (35, study.best_value)
     assert json.loads(store.artifact(logged, "best_params.json").read_text()) == study.best_params
-    assert logged.data.tags[safe_key("best.x[0]")] == str(study.best_params["x[0]"])
+    (best,) = [text for key, text in logged.data.tags.items() if key.startswith("best.x_0_-")]
+    assert best == str(study.best_params["x[0]"])
     table = store.client.load_table(logged.info.experiment_id, "trials.json")
     assert table["number"].tolist() == list(range(35))
 
@@ -98,9 +94,11 @@ def test_long_runs_are_thinned_and_keep_their_ends(store):
     steps = store.steps(store.only_run(), "gini")
     assert (steps[0], steps[-1]) == (8, 4004)
     assert 18 <= len(steps) <= 20
-    kept = [generation for generation in range(200_000) if is_kept(generation, 40)]
-    assert kept[:20] == list(range(20))
-    assert 35 <= len(kept) < 40
+    study = optuna.create_study()
+    study.add_trials([optuna.create_trial(value=1)] * 300)
+    steps = store.steps(store.client.get_run(log_study(study, max_points=40)), "best_value")
+    assert (steps[:20], steps[-1]) == (list(range(1, 21)), 300)
+    assert 24 <= len(steps) <= 40
 
 
 def test_a_study_shorter_than_a_generation(store):
@@ -108,10 +106,12 @@ def test_a_study_shorter_than_a_generation(store):
     assert store.steps(store.only_run(), "diversity") == [1, 2, 3, 4, 5]
 
 
-@given(st.text(max_size=300) | st.text("./a[", max_size=6))
-def test_any_name_becomes_a_key(name):
-    _validate_param_name(safe_key(name))
-    assert safe_key(name + "[") != safe_key(name + "]")
+def test_any_name_becomes_a_key(store):
+    names = ["", ".", "..", "../a", "/a", "a/", "a//b", "a/./b", "a[", "a]", "a:b", "é\n", "\ud800"]
+    names += ["a" * 300, "a" * 301]
+    tags = {name: f"mine {place}" for place, name in enumerate(names)}
+    minimize(sphere, BOX, max_evals=50, callbacks=[MLflowTracker(tags=tags)])
+    assert set(tags.values()) <= set(store.only_run().data.tags.values())
 
 
 def test_the_users_run_and_store_are_used_and_left_alone(store, tmp_path):
@@ -147,8 +147,11 @@ def test_a_plain_study_has_no_model_to_log(store):
         log_study(run(IMDESampler(), bowl, 1), log_model=True)
 
 
+inherited = []
+
+
 def in_a_pool(way):
-    study, tracker = optuna.create_study(), MLflowTracker()
+    study, tracker = optuna.create_study(), inherited.pop() if inherited else MLflowTracker()
     if way == "ask and tell":
         for _ in range(3):
             tracker(study, study.tell(trial := study.ask(), bowl(trial)))
@@ -161,8 +164,10 @@ def in_a_pool(way):
 
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 def test_a_worker_that_its_pool_terminates_has_stored_its_studies(store):
-    with multiprocessing.get_context("fork").Pool(1) as pool:
-        pool.map(in_a_pool, ["ask and tell", "threads", "an error"])
+    with MLflowTracker() as tracker:  # whose block does not end the worker's runs
+        inherited[:] = [tracker]
+        with multiprocessing.get_context("fork").Pool(1) as pool:
+            pool.map(in_a_pool, ["ask and tell", "threads", "an error"])
     runs = store.runs()
     assert [run.info.status for run in runs] == ["FINISHED", "FINISHED", "FAILED"]
     assert [store.steps(run, "value") for run in runs] == [[1, 2, 3]] * 3

@@ -2,43 +2,51 @@
 
 from __future__ import annotations
 
+import io
 import warnings
 from collections import defaultdict
 from html import escape
-from pathlib import Path
 
 import pandas as pd
 
 from optuna_de import plots
 from optuna_de.campaigns.comparison import Comparison
 from optuna_de.campaigns.job import name_in_any_dimension
-from optuna_de.campaigns.report.iohprofiler import write_runs
-from optuna_de.campaigns.report.latex import PaperTable
-from optuna_de.campaigns.report.pages import html_table, image, page, paragraphs, write_csv
+from optuna_de.campaigns.report.iohprofiler import write_archive
+from optuna_de.campaigns.report.latex import html_of, latex_of
+from optuna_de.campaigns.report.pages import csv_file, html_table, image, page, paragraphs
 from optuna_de.campaigns.report.words import conclude, printed_digits
 
+REPORT = "report.html"
 _WORDS = {"+": "better", "=": "tied", "-": "worse"}
 
 
-def _write_tables(campaign: Comparison, folder: Path) -> None:
+def report_files(campaign: Comparison) -> dict[str, bytes]:
+    """The page and the files beside it, by their names."""
+    body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in _sections(campaign).items())
+    write_archive(campaign.runs, archive := io.BytesIO())
+    return {
+        REPORT: page(", ".join(campaign.algorithms), paragraphs([_scope(campaign)]) + body),
+        **{f"{name}.csv": csv_file(table) for name, table in _tables(campaign).items()},
+        "table.tex": latex_of(campaign).encode(),
+        "iohanalyzer.zip": archive.getvalue(),
+    }
+
+
+def _tables(campaign: Comparison) -> dict[str, pd.DataFrame]:
     columns = ("algorithm", "problem", "seed", "error", "nfev", "seconds")
     runs = pd.DataFrame({c: getattr(run, c) for c in columns} for run in campaign.runs)
     if campaign.directions:
         runs["best_value"] = [run.best_value() for run in campaign.runs]
-    tables = {
+    return {
         "ranking": campaign.ranking().reset_index(),
         "summary": campaign.summary(),
         "rank_sum": campaign.compare().replace(_WORDS).reset_index(),
         "chain_test": campaign.compare(test="chain").replace(_WORDS).reset_index(),
         "runs": runs,
+        "expected_running_times": _running_times(campaign),
+        **({"regrets": campaign.regrets().reset_index()} if campaign.is_tuning else {}),
     }
-    if campaign.is_tuning:
-        tables["regrets"] = campaign.regrets().reset_index()
-    tables["expected_running_times"] = _running_times(campaign)
-    for name, table in tables.items():
-        write_csv(table, folder / f"{name}.csv", table.attrs.get("side"))
-    (folder / "table.tex").write_text(PaperTable.of(campaign).latex(None), encoding="ascii")
-    write_runs(campaign.runs, folder / "iohanalyzer.zip")
 
 
 def _running_times(campaign: Comparison) -> pd.DataFrame:
@@ -72,7 +80,7 @@ def _sections(campaign: Comparison) -> dict[str, str]:
         "best value", "distance from the best value that any run found"
     )
     in_latex = "<p>table.tex beside this page has it in LaTeX.</p>"
-    sections = {"Ranking": ranks, "Results": PaperTable.of(campaign).html() + in_latex}
+    sections = {"Ranking": ranks, "Results": html_of(campaign) + in_latex}
     if "regret_ratio" in ranking:
         sections["Regret"] = (
             "<p>A regret is 0 at the best value that any run found, and 1 from a typical first "
@@ -112,14 +120,3 @@ def _sections(campaign: Comparison) -> dict[str, str]:
         "Shapiro-Wilk, Levene, then ANOVA, Welch or Kruskal-Wallis": signs
         + html_table(campaign.compare(winner, "chain").reset_index()),
     }
-
-
-def write_report(campaign: Comparison, folder: Path) -> Path:
-    """Writes report.html and the tables into `folder`, and returns the report's path."""
-    folder.mkdir(parents=True, exist_ok=True)
-    _write_tables(campaign, folder)
-    body = "\n".join(f"<h2>{name}</h2>\n{content}" for name, content in _sections(campaign).items())
-    path = folder / "report.html"
-    text = page(", ".join(campaign.algorithms), paragraphs([_scope(campaign)]) + body)
-    path.write_text(text, encoding="utf-8")
-    return path

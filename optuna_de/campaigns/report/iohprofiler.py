@@ -7,11 +7,12 @@ import math
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 from zipfile import ZIP_DEFLATED, ZipFile
 
 from optuna_de.campaigns.job import RunResult, name_in_any_dimension
 from optuna_de.problems.tuning_task import SIGNS
+from optuna_de.tracking.files import write_files
 
 _VERSION = "1.0.0"  # below it, some releases of IOHanalyzer expect an older layout
 
@@ -20,13 +21,16 @@ def write_runs(runs: Sequence[RunResult], path: Path) -> None:
     """Into a zip archive if the `path` ends in .zip, and else into a folder."""
     path.parent.mkdir(parents=True, exist_ok=True)
     if path.suffix.lower() == ".zip":
-        with ZipFile(path, "w", ZIP_DEFLATED, compresslevel=1) as archive:
-            for name, text in _files(runs):
-                archive.writestr(name, text)
+        write_archive(runs, path)
         return
     for name, text in _files(runs):
-        (path / name).parent.mkdir(parents=True, exist_ok=True)
-        (path / name).write_text(text, encoding="utf-8")
+        write_files({name: text.encode()}, path)
+
+
+def write_archive(runs: Sequence[RunResult], file: Path | IO[bytes]) -> None:
+    with ZipFile(file, "w", ZIP_DEFLATED, compresslevel=1) as archive:
+        for name, text in _files(runs):
+            archive.writestr(name, text)
 
 
 def _files(runs: Sequence[RunResult]) -> Iterator[tuple[str, str]]:
@@ -38,10 +42,8 @@ def _files(runs: Sequence[RunResult]) -> Iterator[tuple[str, str]]:
         cell.setdefault(run.dim or 1, []).append(run)
     algorithms, functions = (list(dict.fromkeys(names)) for names in zip(*cells, strict=True))
     for (algorithm, function), by_dim in cells.items():
-        folder, number = (
-            f"algorithm_{algorithms.index(algorithm) + 1}",
-            functions.index(function) + 1,
-        )
+        folder = f"algorithm_{algorithms.index(algorithm) + 1}"
+        number = functions.index(function) + 1
         scenarios = []
         for dim, own in by_dim.items():
             data = f"data_f{number}/IOHprofiler_f{number}_DIM{dim}.dat"

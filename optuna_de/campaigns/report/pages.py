@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import base64
-import io
 from collections.abc import Iterable
 from html import escape
-from pathlib import Path
 
 import pandas as pd
 from matplotlib.figure import Figure
+
+from optuna_de.plots.canvas import as_png
 
 _STYLE = """
 body { font: 15px/1.5 system-ui, sans-serif; max-width: 75rem; margin: 2rem auto; padding: 0 1rem;
@@ -24,13 +24,13 @@ img { max-width: 100% }
 """
 
 
-def page(title: str, body: str, *, brief: bool = False) -> str:
+def page(title: str, body: str, *, brief: bool = False) -> bytes:
     """A `brief` one is set to fit into the frame in which MLflow shows it."""
     return (
         f'<!doctype html>\n<html lang="en"><meta charset="utf-8"><title>{escape(title)}</title>\n'
         f'<style>{_STYLE}</style>\n<body class="{"brief" * brief}">\n<h1>{escape(title)}</h1>\n'
         f"{body}\n</body></html>\n"
-    )
+    ).encode(errors="backslashreplace")
 
 
 def paragraphs(lines: Iterable[str]) -> str:
@@ -38,9 +38,7 @@ def paragraphs(lines: Iterable[str]) -> str:
 
 
 def image(figure: Figure, description: str, dpi: int = 80) -> str:
-    png = io.BytesIO()
-    figure.savefig(png, format="png", dpi=dpi)
-    encoded = base64.b64encode(png.getvalue()).decode()
+    encoded = base64.b64encode(as_png(figure, dpi)).decode()
     return f'<img alt="{description}" src="data:image/png;base64,{encoded}">'
 
 
@@ -55,9 +53,10 @@ def _as_text(cell: object) -> object:
     return f"'{cell}" if is_formula else cell
 
 
-def write_csv(table: pd.DataFrame, path: Path, side: str | None = None) -> None:
-    """A comparison gets a last column that says from whose `side` it is."""
-    if side is not None:
-        table = table.copy()
-        table.insert(table.shape[1], "from the side of", side, allow_duplicates=True)
-    table.map(_as_text).rename(columns=_as_text).to_csv(path, index=False)
+def csv_file(table: pd.DataFrame) -> bytes:
+    """A comparison gets a last column that says from whose side it is."""
+    cells = table.copy()
+    if side := table.attrs.get("side"):
+        cells.insert(cells.shape[1], "from the side of", side, allow_duplicates=True)
+    text: str = cells.map(_as_text).rename(columns=_as_text).to_csv(index=False)
+    return text.encode(errors="backslashreplace")

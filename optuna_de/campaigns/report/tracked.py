@@ -11,32 +11,26 @@ from optuna_de.campaigns.comparison import Comparison
 from optuna_de.campaigns.job import Job, RunResult
 from optuna_de.campaigns.report.pages import html_table, image, page, paragraphs
 from optuna_de.campaigns.report.words import conclude
-from optuna_de.campaigns.runs.adapters import adapter_of
-from optuna_de.tracking.views import View, bar_chart, line_chart, parallel_chart
+from optuna_de.tracking.content.run import PAGE
+from optuna_de.tracking.views import bar_chart, line_chart, parallel_chart, view_of
 
 if TYPE_CHECKING:
-    from optuna_de.tracking.parent_run import ParentRun
+    from optuna_de.tracking.runs.parent import ParentRun
 
 _BEST_SETTINGS = 6  # that a sweep's page lists
 
 
 def log_run(parent: ParentRun, labels: list[str], job: Job, result: RunResult) -> None:
-    adapter = adapter_of(job.task)
-    params = {**adapter.settings(job), "label": job.label, "problem": job.title}
-    params |= adapter.facts(job)
+    params = {**job.settings(), "label": job.label, "problem": job.title, **job.facts()}
+    params |= {"seed": job.seed, "max_steps" if job.counts_steps else "max_evals": job.budget}
     final = {"final_value": result.best_value()} if result.direction else {}
-    parent.log_child(
-        f"{job.label} {job.title} seed {job.seed}",
-        params | {"seed": job.seed, "max_steps" if job.counts_steps else "max_evals": job.budget},
-        (final or {"final_error": result.error}) | {"seconds": result.seconds},
-        result.trace,
-        plots.colour(labels.index(job.label)),
-    )
+    summary = (final or {"final_error": result.error}) | {"seconds": result.seconds}
+    name, colour = f"{job.label} {job.title} seed {job.seed}", plots.colour(labels.index(job.label))
+    parent.log_child(name, params, summary, result.trace, colour)
 
 
-def log_campaign(parent: ParentRun, campaign: Comparison) -> None:
+def log_campaign(parent: ParentRun, campaign: Comparison, files: dict[str, bytes]) -> None:
     ranking, title, lines, _ = conclude(campaign)
-    parent.log_summary({f"mean_rank/{label}": r for label, r in ranking["mean_rank"].items()})
     names = {
         "mean_rank": "mean rank",
         "rank_with_speed": "with speed",
@@ -54,10 +48,12 @@ def log_campaign(parent: ParentRun, campaign: Comparison) -> None:
         + image(plots.median_curves(campaign), "Median convergence, diversity and Gini index", 110)
         + paragraphs(notes)
     )
-    parent.conclude(page(title, body, brief=True), [f"{title}.", *lines], _single_runs(campaign))
+    ranks = {f"mean_rank/{label}": rank for label, rank in ranking["mean_rank"].items()}
+    files = files | {PAGE: page(title, body, brief=True)}
+    parent.conclude([f"{title}.", *lines], _single_runs(campaign), ranks, files)
 
 
-def _single_runs(campaign: Comparison) -> View:
+def _single_runs(campaign: Comparison) -> dict[str, Any]:
     """Curves of different problems have different scales, so it shows the first problem's."""
     problem = campaign.problems[0]
     progress = line_chart("error", log=True)
@@ -66,14 +62,11 @@ def _single_runs(campaign: Comparison) -> View:
         is_positive = not any(r.best_value() <= 0 for r in campaign.runs if r.problem == problem)
         progress = line_chart("best_value", log=direction == "minimize" and is_positive)
     charts = [progress, line_chart("diversity"), line_chart("gini")]
-    return View(f"The single runs on {problem}", charts, params={"problem": problem})
+    return view_of(f"The single runs on {problem}", charts, problem=problem)
 
 
-def log_sweep(parent: ParentRun, tuning: Any, bars: pd.DataFrame) -> None:
+def log_sweep(parent: ParentRun, tuning: Any, bars: pd.DataFrame, files: dict[str, bytes]) -> None:
     """`bars` has one column, in which higher is better, and the rows of the `tuning`'s table."""
-    scores = {"best_score": tuning.table["score"].min(), "fresh_score": tuning.fresh_score}
-    parent.log_best(tuning.best)
-    parent.log_summary(scores | {"p_value": tuning.p_value})
     shown = tuning.table.filter([*tuning.tuned, "score", "score_se", "regret_ratio"]).join(bars)
     best = shown.sort_values("score", kind="stable").head(_BEST_SETTINGS)
     title, *rest = tuning.conclusion()
@@ -86,5 +79,8 @@ def log_sweep(parent: ParentRun, tuning: Any, bars: pd.DataFrame) -> None:
     )
     (metric,) = bars.columns
     charts = [bar_chart(metric), parallel_chart(tuning.tuned, metric)]
-    view = View("The settings as bars", charts, highest_first=metric)
-    parent.conclude(page(title, body, brief=True), [f"{title}.", *rest], view)
+    view = view_of("The settings as bars", charts, highest_first=metric)
+    scores = {"best_score": tuning.table["score"].min(), "fresh_score": tuning.fresh_score}
+    scores["p_value"] = tuning.p_value
+    files = files | {PAGE: page(title, body, brief=True)}
+    parent.conclude([f"{title}.", *rest], view, scores, files, tuning.best)

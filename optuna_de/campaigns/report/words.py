@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 
 from optuna_de._support.wording import counted
-from optuna_de.campaigns.comparison import Comparison
-from optuna_de.campaigns.measures import ROUNDING
+from optuna_de.campaigns.comparison import ROUNDING, Comparison
 from optuna_de.campaigns.statistics import ALPHA, rank_sum
 
 NO_RESULT = "found no value that counts: every evaluation failed, or was pruned or infeasible"

@@ -1,4 +1,4 @@
-"""The adapter for problems: one run of one optimizer, which ends early once it is solved."""
+"""One run of one optimizer on a problem, which ends early once it is solved."""
 
 from __future__ import annotations
 
@@ -13,7 +13,6 @@ from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.contract import stored_settings
 from optuna_de.campaigns.built_in import is_built_in_task
 from optuna_de.campaigns.job import Best, Finished, Job, RunResult, packed
-from optuna_de.campaigns.methods import as_optimizer
 from optuna_de.core.arrays import Floats
 from optuna_de.core.records import Record
 from optuna_de.optimize.minimize import Minimizer
@@ -21,82 +20,68 @@ from optuna_de.optimize.objective import Objective
 from optuna_de.optimize.scores import summed_violations
 from optuna_de.problems.problem import Problem
 
-RTOL = 1e-9
 _TRACE_POINTS = 25
 
-as_method = as_optimizer
 
+class ProblemJob(Job):
+    """Its method is a variant, or the user's solver."""
 
-def default_budget(task: Problem) -> int:
-    return 10_000 * task.dim
+    rtol = 1e-9
 
+    @staticmethod
+    def task_identity(task: Problem, tolerance: float) -> Any:
+        optimum: float | str | None = None
+        if task.optimum is not None:  # some of ours are found by a search, and vary in last digits
+            optimum = f"{task.optimum:.9g}" if is_built_in_task(task) else float(task.optimum)
+        integers = None if task.integrality is None else list(map(bool, task.integrality))
+        shape = [np.asarray(task.bounds, float), integers, optimum, float(tolerance)]
+        return [task.name, shape, task.function, task.constraints]
 
-def task_identity(task: Problem, tolerance: float) -> Any:
-    optimum: float | str | None = None
-    if task.optimum is not None:  # some of ours are found by a search, and vary in last digits
-        optimum = f"{task.optimum:.9g}" if is_built_in_task(task) else float(task.optimum)
-    integers = None if task.integrality is None else list(map(bool, task.integrality))
-    shape = [np.asarray(task.bounds, float), integers, optimum, float(tolerance)]
-    return [task.name, shape, task.function, task.constraints]
+    def method_identity(self) -> Any:
+        method = self.method
+        if not isinstance(method, Algorithm):
+            return method
+        return [type(method), method.resolved(self.task.dim).settings(), method.revision]
 
+    def settings(self) -> dict[str, Any]:
+        if not isinstance(self.method, Algorithm):
+            return {"algorithm": self.label}
+        resolved = stored_settings(self.method.resolved(self.task.dim))
+        revision = {"revision": self.method.revision} if self.method.revision else {}
+        return {"algorithm": self.method.name, "preset": "paper", **resolved, **revision}
 
-def method_identity(job: Job) -> Any:
-    method = job.method
-    if not isinstance(method, Algorithm):
-        return method
-    return [type(method), method.resolved(job.task.dim).settings(), method.revision]
+    def facts(self) -> dict[str, Any]:
+        by_value = {"direction": "minimize"} if self.task.optimum is None else {}
+        return {"dim": self.task.dim, **by_value}
 
+    def run(self) -> Finished:
+        started, found = time.perf_counter(), _Improvements()
+        if isinstance(self.method, Algorithm):
+            history, best_point = _run_variant(self, found)
+        else:
+            history, best_point = _CountingFunction(self, found).run_solver()
+        seconds = time.perf_counter() - started
+        # Evenly spaced in evaluations, not generations, so that algorithms overlay.
+        spent = [record["nfev"] for record in history]
+        picks = np.searchsorted(spent, np.linspace(spent[0], spent[-1], _TRACE_POINTS))
+        trace = [history[pick] for pick in np.unique(picks)]
+        trace = [record | {"error": _error(self, record["best_value"])} for record in trace]
+        improvements = found.table()
+        if self.task.optimum is not None:
+            improvements[:, 1] = [_error(self, value) for value in improvements[:, 1].tolist()]
+        name, error, nfev = self.task.name, trace[-1]["error"], int(trace[-1]["nfev"])
+        more: dict[str, Any] = self.facts() | {"packed_improvements": packed(improvements)}
+        result = RunResult(self.label, name, self.seed, error, nfev, seconds, trace, **more)
+        if not self.has_own_task or math.isnan(value := result.best_value()):
+            return Finished(result, None)
+        outcome = [value, *_constraints_at(self.task, best_point)]
+        return Finished(result, {"x": best_point.tolist(), "outcome": outcome})
 
-def settings(job: Job) -> dict[str, Any]:
-    if not isinstance(job.method, Algorithm):
-        return {"algorithm": job.label}
-    resolved = stored_settings(job.method.resolved(job.task.dim))
-    revision = {"revision": job.method.revision} if job.method.revision else {}
-    return {"algorithm": job.method.name, "preset": "paper", **resolved, **revision}
-
-
-def facts(job: Job) -> dict[str, Any]:
-    by_value = {"direction": "minimize"} if job.task.optimum is None else {}
-    return {"dim": job.task.dim, **by_value}
-
-
-def run(job: Job) -> Finished:
-    started, found = time.perf_counter(), _Improvements()
-    if isinstance(job.method, Algorithm):
-        history, best_point = _run_variant(job, found)
-    else:
-        history, best_point = _CountingFunction(job, found).run_solver()
-    seconds = time.perf_counter() - started
-    # Evenly spaced in evaluations, not generations, so that algorithms overlay.
-    spent = [record["nfev"] for record in history]
-    picks = np.searchsorted(spent, np.linspace(spent[0], spent[-1], _TRACE_POINTS))
-    trace = [history[pick] for pick in np.unique(picks)]
-    trace = [record | {"error": _error(job, record["best_value"])} for record in trace]
-    improvements = found.table()
-    if job.task.optimum is not None:
-        improvements[:, 1] = [_error(job, value) for value in improvements[:, 1].tolist()]
-    result = RunResult(
-        job.label,
-        job.task.name,
-        job.seed,
-        trace[-1]["error"],
-        int(trace[-1]["nfev"]),
-        seconds,
-        trace,
-        packed_improvements=packed(improvements),
-        **facts(job),
-    )
-    if not job.has_own_task or math.isnan(value := result.best_value()):
-        return Finished(result, None)
-    outcome = [value, *_constraints_at(job.task, best_point)]
-    return Finished(result, {"x": best_point.tolist(), "outcome": outcome})
-
-
-def evaluate(job: Job, best: Best) -> list[float]:
-    """The value at a stored point, and the constraints if those were stored too."""
-    problem, has_constraints = job.task, len(best["outcome"]) > 1
-    constraints = _constraints_at(problem, np.array(best["x"])) if has_constraints else []
-    return [problem(best["x"]), *constraints]
+    def evaluate(self, best: Best) -> list[float]:
+        """The value at a stored point, and the constraints if those were stored too."""
+        has_constraints = len(best["outcome"]) > 1
+        constraints = _constraints_at(self.task, np.array(best["x"])) if has_constraints else []
+        return [self.task(best["x"]), *constraints]
 
 
 def _constraints_at(problem: Problem, point: Floats) -> list[float]:

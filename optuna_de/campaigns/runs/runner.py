@@ -7,33 +7,37 @@ it: the guard finds an edit, or a run that is done again comes out differently.
 
 from __future__ import annotations
 
-import math
 import time
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+from joblib.hashing import Hasher
 from threadpoolctl import threadpool_limits
 from tqdm.auto import tqdm
 
 from optuna_de._support.executors import Executor, map_unordered
 from optuna_de._support.guard import Finding, check_stored
 from optuna_de._support.wording import announce, counted
-from optuna_de.campaigns.job import Best, Finished, Job, RunResult
-from optuna_de.campaigns.runs.adapters import adapter_of
+from optuna_de.campaigns.job import Best, Finished, Job, RunResult, loss_of
 from optuna_de.campaigns.runs.store import Store, StoredRun, run_name
 from optuna_de.core.records import autolog_hook
-from optuna_de.problems.tuning_task import SIGNS
 
+Key = TypeVar("Key")
 Outcome = TypeVar("Outcome")
 
 # An optimum is often rounded, so only a value this far below it gets a warning.
 _SLACK, _RELATIVE_SLACK = 1e-6, 1e-4
+
+
+def identity_of(names: object) -> str:
+    """The key of a campaign's MLflow run and report, from the names of its runs."""
+    return str(Hasher().hash(names))
 
 
 class Runner:
@@ -46,67 +50,51 @@ class Runner:
     def __init__(
         self, store: Store, executor: Executor | None, reuse: bool | None, is_open_ended: bool
     ) -> None:
+        if not isinstance(reuse, bool | None):
+            raise TypeError(f"reuse must be True, False or None, not {reuse!r}.")
         self._store, self._executor = store, executor
         self._reuse, self._is_open_ended = reuse, is_open_ended
         self._new_batch = max(time.time_ns(), store.newest_batch() + 1)
         self._resumed_batch = 0
-        self._reused: dict[tuple[str, int], StoredRun | None] = {}  # by key and seed
-        self._redone: dict[tuple[str, int], tuple[Job, StoredRun]] = {}
-        self._to_outdate: list[tuple[Job, StoredRun]] = []
-        self._findings: dict[Hashable, Finding] = {}
+        # By the jobs' ids: all that were looked up, and those whose stored run is yet to go.
+        self._reused: dict[tuple[str, int], StoredRun | None] = {}
+        self._replaced: dict[tuple[str, int], tuple[Job, StoredRun]] = {}
+        self._checks: dict[Hashable, tuple[Finding, Best | None]] = {None: ("same", None)}
         self._titles: dict[Finding, dict[str, None]] = defaultdict(dict)
         self._warned: set[str] = set()
 
     def look_up(self, jobs: Iterable[Job]) -> None:
         """Decides for each job whether a stored run counts."""
-        by_key: dict[str, dict[int, Job]] = defaultdict(dict)
+        by_key: dict[str, list[Job]] = defaultdict(list)
         for job in jobs:
-            if (job.key, job.seed) not in self._reused:
-                self._reused[job.key, job.seed] = None
-                by_key[job.key][job.seed] = job
+            if job.id not in self._reused:
+                self._reused[job.id] = None
+                by_key[job.key].append(job)
         groups: dict[Hashable, list[tuple[Job, StoredRun]]] = defaultdict(list)
-        for cell in (list(by_seed.values()) for by_seed in by_key.values()):
-            for job, run in zip(cell, self._store.find(cell), strict=True):
+        for alike in by_key.values():
+            for job, run in zip(alike, self._store.find(alike), strict=True):
                 if run and (self._reuse or (self._reuse is None and not job.has_own_code)):
                     groups[_group(job, run)].append((job, run))
                 elif run:
-                    self._redo(job, run)
-        confirmed = self._guard(groups)
+                    self._replaced[job.id] = job, run
+        # The guard runs on the workers, since only they may have the data.
+        checks = {g: partial(_check, *_sample(groups[g])) for g in groups if g not in self._checks}
+        self._call_all(checks, self._checks.__setitem__)
         for group, runs in groups.items():
-            finding = self._findings.get(group, "same")
+            finding, best = self._checks[group]
             for job, run in runs:
                 self._titles[finding][job.title] = None
                 if finding == "changed":
-                    self._redo(job, run)
+                    self._replaced[job.id] = job, run
                 else:
-                    self._take(job, run, confirmed.get(group))
-
-    def _guard(self, groups: dict[Hashable, list[tuple[Job, StoredRun]]]) -> dict[Hashable, Any]:
-        """Checks each group's best run, on the workers, since only they may have the data.
-
-        Returns:
-            The best point or trial of each run that the guard has done again.
-        """
-        unchecked = [group for group in groups if group and group not in self._findings]
-        samples = [min(groups[group], key=lambda pair: _rank(pair[1])) for group in unchecked]
-        bests = {}
-
-        def keep(index: int, outcome: tuple[Finding, Best | None]) -> None:
-            self._findings[unchecked[index]], bests[unchecked[index]] = outcome
-
-        self._call_all([partial(_check, *sample) for sample in samples], keep)
-        return bests
-
-    def _redo(self, job: Job, run: StoredRun) -> None:
-        self._redone[job.key, job.seed] = job, run
-        self._to_outdate.append((job, run))
+                    self._take(job, run, best)
 
     def _take(self, job: Job, run: StoredRun, best: Best | None) -> None:
         if run.batch is None:  # it is now known to be the job's, and gets its key
             run = run._replace(batch=self._new_batch, best=best)
             with suppress(OSError):  # it is then confirmed again next time
                 self._store.add(job, run)
-        self._reused[job.key, job.seed] = run
+        self._reused[job.id] = run
         if job.has_own_code and not self._resumed_batch:
             self._resumed_batch = run.batch or 0
 
@@ -124,7 +112,7 @@ class Runner:
 
     def name_of(self, job: Job) -> str:
         """After `look_up`, a name that only this job's result will have."""
-        run = self._reused[job.key, job.seed]
+        run = self._reused[job.id]
         return run.name if run else run_name(job, self._batch(job))
 
     def announce(self, has_more: bool = False) -> None:
@@ -135,10 +123,10 @@ class Runner:
             sentences.append(f"Reused {reused:,} of {total} from {self._store.directory}.")
         if noisy := self._titles["noisy"]:
             sentences.append(f"Noise in {_some(noisy)} would hide an edit.")
-        redone = counted(len(self._redone), "stored run")
+        redone = counted(len(self._replaced), "stored run")
         if changed := self._titles["changed"]:
             sentences.append(f"Doing {redone} again, as {_some(changed)} now gave another result.")
-        elif self._reuse is None and self._redone:
+        elif self._reuse is None and self._replaced:
             sentences.append(
                 "Runs of your own code are done again. If it is unchanged, reuse=True or --reuse "
                 f"saves {'at least ' * has_more}{redone}."
@@ -156,35 +144,36 @@ class Runner:
     ) -> list[RunResult]:
         """The jobs' results in order. `on_result` sees each, whether it is stored or new."""
         self.look_up(jobs)
-        results: dict[int, RunResult] = {}
-        waiting: dict[tuple[str, int], list[int]] = defaultdict(list)  # two labels may share a key
+        results: dict[tuple[str, int], RunResult] = {}
+        by_id: dict[tuple[str, int], list[Job]] = defaultdict(list)  # two labels may share a run
+        for job in jobs:
+            by_id[job.id].append(job)
 
-        def report(index: int, result: RunResult) -> None:
-            job = jobs[index]
-            results[index] = replace(result, algorithm=job.label, problem=job.title)
-            self._warn_below_optimum(job, result)
-            if on_result:
-                on_result(job, results[index])
+        def labelled(job: Job) -> RunResult:
+            return replace(results[job.id], algorithm=job.label, problem=job.title)
 
-        for index, job in enumerate(jobs):
-            if run := self._reused[job.key, job.seed]:
-                report(index, run.result)
-            else:
-                waiting[job.key, job.seed].append(index)
-        missing = [jobs[indices[0]] for indices in waiting.values()]
+        def report(job_id: tuple[str, int], result: RunResult) -> None:
+            results[job_id] = result
+            for job in by_id[job_id]:
+                self._warn_below_optimum(job, result)
+                if on_result:
+                    on_result(job, labelled(job))
+
+        for job_id in by_id:
+            if run := self._reused[job_id]:
+                report(job_id, run.result)
+        missing = {i: partial(_run, by_id[i][0]) for i in by_id if i not in results}
         # Runs differ widely in length, so the time left is judged from all of them.
-        with tqdm(
-            total=len(jobs), initial=len(results), unit="run", smoothing=0, disable=not progress_bar
-        ) as bar:
+        counts = {"total": len(by_id), "initial": len(results)}
+        with tqdm(**counts, unit="run", smoothing=0, disable=not progress_bar) as bar:
 
-            def keep(place: int, finished: Finished) -> None:
-                self._keep(job := missing[place], finished)
-                for index in waiting[job.key, job.seed]:
-                    report(index, finished.result)
-                    bar.update()
+            def keep(job_id: tuple[str, int], finished: Finished) -> None:
+                self._keep(by_id[job_id][0], finished)
+                report(job_id, finished.result)
+                bar.update()
 
-            self._call_all([partial(_run, job) for job in missing], keep)
-        return [results[index] for index in range(len(jobs))]
+            self._call_all(missing, keep)
+        return list(map(labelled, jobs))
 
     def _keep(self, job: Job, finished: Finished) -> None:
         """Once a run differs from its stored one, all that this call replaces are set aside.
@@ -192,30 +181,26 @@ class Runner:
         Otherwise a kill would leave old and new runs side by side, to be reused together. Until
         then the stored ones stay valid, so a user who forgot `reuse=True` loses nothing.
         """
-        _, stored = self._redone.get((job.key, job.seed), (job, None))
-        if stored and not np.array_equal(
-            _path(stored.result), _path(finished.result), equal_nan=True
-        ):
-            self._outdate()
+        _, old = self._replaced.get(job.id, (job, None))
+        if old and not np.array_equal(_path(old.result), _path(finished.result), equal_nan=True):
+            jobs, runs = zip(*self._replaced.values(), strict=True)
+            # An open-ended call has not yet met all that it will replace.
+            batches = {run.batch for run in runs if run.batch and self._is_open_ended}
+            reused = {run.name for run in self._reused.values() if run}
+            self._store.outdate(jobs, batches, but=reused)
+            self._replaced = {}
         self._store.add(job, StoredRun(self.name_of(job), self._batch(job), *finished))
 
-    def _outdate(self) -> None:
-        replaced, self._to_outdate = self._to_outdate, []
-        # An open-ended call has not yet met all that it will replace.
-        batches = {run.batch for _, run in replaced if run.batch and self._is_open_ended}
-        if replaced:
-            reused = {run.name for run in self._reused.values() if run}
-            self._store.outdate([job for job, _ in replaced], batches, but=reused)
-
     def _call_all(
-        self, calls: Sequence[Callable[[], Outcome]], keep: Callable[[int, Outcome], None]
+        self, calls: Mapping[Key, Callable[[], Outcome]], keep: Callable[[Key, Outcome], None]
     ) -> None:
-        """Hands `keep` each call's index and outcome as it ends."""
+        """Hands `keep` each call's key and outcome as it ends."""
         if self._executor is None:
-            for index, call in enumerate(calls):
-                keep(index, call())
-        elif calls:
-            map_unordered(self._executor, _on_worker, calls, keep)
+            for key, call in calls.items():
+                keep(key, call())
+        elif keys := list(calls):
+            work = list(calls.values())
+            map_unordered(self._executor, _on_worker, work, lambda i, out: keep(keys[i], out))
 
     def _warn_below_optimum(self, job: Job, result: RunResult) -> None:
         """Once per task. Warning inside the run would miss workers and stored runs."""
@@ -239,7 +224,7 @@ def _on_worker(call: Callable[[], Outcome]) -> Outcome:
 
 def _run(job: Job) -> Finished:
     with autolog_hook.paused():
-        return adapter_of(job.task).run(job)
+        return job.run()
 
 
 def _group(job: Job, run: StoredRun) -> Hashable:
@@ -249,20 +234,19 @@ def _group(job: Job, run: StoredRun) -> Hashable:
     return (job.task_key, run.batch) if job.has_own_task else None
 
 
-def _rank(run: StoredRun) -> tuple[bool, float]:
-    loss = SIGNS[run.result.direction or "minimize"] * run.result.best_value()
-    return run.best is None, math.inf if math.isnan(loss) else loss
+def _sample(runs: list[tuple[Job, StoredRun]]) -> tuple[Job, StoredRun]:
+    """The best of those that have their best point, since it is cheap to check."""
+    return min(runs, key=lambda pair: (pair[1].best is None, loss_of(pair[1].result)))
 
 
 def _check(job: Job, run: StoredRun) -> tuple[Finding, Best | None]:
     """Evaluates a run's best point again. A run without one is done again as a whole."""
-    adapter, best = adapter_of(job.task), run.best
     values = np.abs([record["best_value"] for record in run.result.trace])
     scale = min(values[np.isfinite(values)].max(initial=0.0), 1.0)
-    check = partial(check_stored, rtol=adapter.RTOL, scale=scale)
-    if best:
+    check = partial(check_stored, rtol=job.rtol, scale=scale)
+    if best := run.best:
         with autolog_hook.paused():
-            return check(best["outcome"], partial(adapter.evaluate, job, best)), best
+            return check(best["outcome"], partial(job.evaluate, best)), best
     fresh: list[Finished] = []
 
     def run_again() -> list[float]:

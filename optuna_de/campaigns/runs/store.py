@@ -8,10 +8,11 @@ or 0 for the first run of built-in code. Of several files for one job, the newes
 from __future__ import annotations
 
 import json
+import os
 import re
 import uuid
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import asdict
 from pathlib import Path
@@ -20,9 +21,10 @@ from typing import Any, NamedTuple
 from optuna_de._support.platforms import replace_file
 from optuna_de.campaigns.job import Best, Job, RunResult
 from optuna_de.campaigns.methods import label_of
-from optuna_de.campaigns.runs.adapters import adapter_of
-from optuna_de.legacy.campaigns import DAMAGE, OldRuns, Wanted
+from optuna_de.legacy.campaigns import DAMAGE, OldRuns
+from optuna_de.tracking.files import write_files
 
+DEFAULT_DIRECTORY = "mlruns/campaigns"
 _FORMAT = 3
 _FILE_NAME = re.compile(r"([0-9a-f]{32})-(\d+)-(\d+)\.json")
 
@@ -42,15 +44,15 @@ class StoredRun(NamedTuple):
 
 
 class Store:
-    """The runs in one directory. Without a directory, it keeps nothing."""
+    """The runs and reports in one directory. Without a directory, it keeps nothing."""
 
-    def __init__(self, directory: Path | None) -> None:
-        self.directory = directory
+    def __init__(self, directory: str | os.PathLike[str] | None) -> None:
+        self.directory = None if directory is None else Path(directory)
         self._files: set[str] = set()
         self._batches: dict[tuple[str, int], list[int]] = defaultdict(list)  # by key and seed
         self._outdated: set[tuple[str, str]] = set()  # keys, and names of runs
-        self._folder = (directory or Path()) / "runs"
-        if directory:
+        self._folder = Path(directory or "", "runs")
+        if self.directory:
             with self._writing():
                 self._folder.mkdir(parents=True, exist_ok=True)
             self._files = {path.name for path in self._folder.iterdir()}
@@ -73,27 +75,28 @@ class Store:
 
     def find(self, jobs: Sequence[Job]) -> list[StoredRun | None]:
         """The newest run of each job. The jobs have one key."""
-        old = self._old.find(_wanted(jobs[0])) if self.has_runs() else {}
-        return [next(self._runs_of(job, old.get(job.seed)), None) for job in jobs]
+        old = self._old_runs(jobs[0])
+        return [self._newest(job, old.get(job.seed)) for job in jobs]
 
-    def _runs_of(self, job: Job, old: dict[str, Any] | None) -> Iterator[StoredRun]:
-        for stored in self._contents(job, old):
-            with suppress(*DAMAGE):  # the run is then done again
-                name, batch, best = (stored.pop(field) for field in ("name", "batch", "best"))
+    def _old_runs(self, job: Job) -> dict[int, dict[str, Any]]:
+        return self._old.find(job, label_of(job.method)) if self.has_runs() else {}
+
+    def _newest(self, job: Job, old: dict[str, Any] | None) -> StoredRun | None:
+        for batch in [*sorted(self._batches.get(job.id, ()), reverse=True), None]:
+            with suppress(*DAMAGE):  # an older run then serves, or the run is done again
+                stored = dict(old or {}) if batch is None else self._read_run(job, batch)
+                name, its_batch, best = (stored.pop(field) for field in ("name", "batch", "best"))
                 if (job.key, name) in self._outdated:
-                    return  # and so are the older ones
-                result = RunResult(**stored | adapter_of(job.task).facts(job))
-                if result.trace:
-                    yield StoredRun(name, batch, result, best)
+                    return None  # and so are the older ones
+                if (result := RunResult(**stored | job.facts())).trace:
+                    return StoredRun(name, its_batch, result, best)
+        return None
 
-    def _contents(self, job: Job, old: dict[str, Any] | None) -> Iterator[dict[str, Any]]:
-        for batch in sorted(self._batches.get((job.key, job.seed), ()), reverse=True):
-            with suppress(*DAMAGE):
-                stored = self._read(f"{run_name(job, batch)}.json")
-                if stored.pop("version") == _FORMAT:
-                    yield stored | {"batch": batch}
-        if old:
-            yield old
+    def _read_run(self, job: Job, batch: int) -> dict[str, Any]:
+        stored: dict[str, Any] = self._read(f"{run_name(job, batch)}.json")
+        if stored.pop("version") != _FORMAT:
+            raise ValueError("It has another format.")
+        return stored | {"batch": batch}
 
     def add(self, job: Job, run: StoredRun) -> None:
         assert run.batch is not None
@@ -110,10 +113,18 @@ class Store:
             if key in by_key or batch in batches
         }
         for key, job in by_key.items():
-            runs |= {(key, old.get("name", "")) for old in self._old.find(_wanted(job)).values()}
+            runs |= {(key, old.get("name", "")) for old in self._old_runs(job).values()}
         if new := {run for run in runs - self._outdated if run[1] not in but}:
             self._write(f"{uuid.uuid4().hex}.outdated", sorted(new))
             self._outdated |= new
+
+    def add_report(self, identity: str, files: Mapping[str, bytes]) -> Path | None:
+        """Returns its folder, if there is a directory."""
+        if self.directory is None:
+            return None
+        with self._writing():
+            write_files(files, folder := self.directory / identity[:8])
+        return folder
 
     def _read(self, file: str) -> Any:
         return json.loads((self._folder / file).read_text())
@@ -143,20 +154,3 @@ class Store:
 
 def run_name(job: Job, batch: int) -> str:
     return f"{job.key}-{batch}-{job.seed}"
-
-
-def _wanted(job: Job) -> Wanted:
-    adapter, method = adapter_of(job.task), job.method
-    return Wanted(
-        task=job.task,
-        task_identity=adapter.task_identity(job.task, job.tolerance),
-        method_identity=adapter.method_identity(job),
-        label=job.label,
-        other_labels=[] if job.has_own_method else [label_of(method), repr(method.settings())],
-        settings=adapter.settings(job),
-        budget=job.budget,
-        tolerance=job.tolerance,
-        has_own_task=job.has_own_task,
-        has_own_method=job.has_own_method,
-        is_pruned=job.pruner is not None or job.counts_steps,
-    )

@@ -1,4 +1,4 @@
-"""The adapter for tuning tasks: one study of one sampler."""
+"""One study of one sampler on a tuning task."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ from optuna.trial import FrozenTrial, TrialState, create_trial
 
 from optuna_de._support.guard import MODEL_RTOL
 from optuna_de.campaigns.job import Best, Finished, Job, RunResult
-from optuna_de.campaigns.methods import LIBRARY_NEEDED, NamedSampler, as_sampler_maker, new_sampler
+from optuna_de.campaigns.methods import LIBRARY_NEEDED, NamedSampler, new_sampler
 from optuna_de.core.arrays import Floats
 from optuna_de.core.records import Record
 from optuna_de.problems.tuning_task import SIGNS, TuningTask
@@ -29,87 +29,94 @@ from optuna_de.samplers.trace import study_records
 from optuna_de.study.optuna_api import constraints_of
 from optuna_de.study.quiet import quiet_log
 
-RTOL = MODEL_RTOL
-DEFAULT_TRIALS = 100
 _EVEN_POINTS = 25
 
-as_method = as_sampler_maker
 
+class StudyJob(Job):
+    """Its method makes a sampler from a seed."""
 
-def default_budget(task: TuningTask) -> int:
-    return DEFAULT_TRIALS
+    rtol = MODEL_RTOL
 
+    @staticmethod
+    def task_identity(task: TuningTask, tolerance: float) -> Any:
+        return [type(task), task.name, task.direction, task.objective]
 
-def task_identity(task: TuningTask, tolerance: float) -> Any:
-    return [type(task), task.name, task.direction, task.objective]
+    def method_identity(self) -> Any:
+        """Only what differs from a sampler's defaults counts, so a new argument moves no key."""
+        maker = self.method
+        if not isinstance(maker, NamedSampler):
+            return maker
+        if (plan := maker.plan) is None:
+            library = LIBRARY_NEEDED.get(maker.name)
+            versions = [optuna.__version__, *([version(library)] if library else [])]
+            return [maker.name, maker.changes(), *versions]
+        revisions = [plan.algorithm.revision, SAMPLER_REVISION if plan.is_tuning else None]
+        return [maker.name, maker.changes() | plan.algorithm.settings(), revisions]
 
+    def settings(self) -> dict[str, Any]:
+        pruner = {"pruner": type(self.pruner).__name__} if self.pruner else {}
+        if not isinstance(self.method, NamedSampler):
+            return {"algorithm": self.label, **pruner}
+        return {"algorithm": self.method.name, **self.method.settings(), **pruner}
 
-def method_identity(job: Job) -> Any:
-    """A named sampler counts by what differs from its defaults, so a new argument moves no key."""
-    maker = job.method
-    if not isinstance(maker, NamedSampler):
-        return maker
-    if (plan := maker.plan) is None:
-        library = LIBRARY_NEEDED.get(maker.name)
-        versions = [optuna.__version__, *([version(library)] if library else [])]
-        return [maker.name, maker.changes(), *versions]
-    revisions = [plan.algorithm.revision, SAMPLER_REVISION if plan.is_tuning else None]
-    return [maker.name, maker.changes() | plan.algorithm.settings(), revisions]
+    def facts(self) -> dict[str, Any]:
+        in_steps = {"counts_steps": True} if self.counts_steps else {}
+        return {"direction": self.task.direction, **in_steps}
 
+    def run(self) -> Finished:
+        started, task = time.perf_counter(), self.task
+        trials: list[FrozenTrial] = []
+        spent: list[int] = []  # after each trial
+        is_none: list[bool] = []
 
-def settings(job: Job) -> dict[str, Any]:
-    pruner = {"pruner": type(job.pruner).__name__} if job.pruner else {}
-    if not isinstance(job.method, NamedSampler):
-        return {"algorithm": job.label, **pruner}
-    return {"algorithm": job.method.name, **job.method.settings(), **pruner}
+        def objective(trial: Trial) -> Any:
+            value = task.objective(trial)
+            # Optuna would fail the trial, and say why only in the log that we silence.
+            if isinstance(value, Sequence) and len(value) != 1:
+                raise ValueError(f"The task {task.name!r} must return one number, not {value!r}.")
+            is_none.append(value is None)
+            return value
 
+        def count(study: Study, trial: FrozenTrial) -> None:
+            trials.append(trial)
+            cost = max(len(trial.intermediate_values), 1) if self.counts_steps else 1
+            spent.append(cost + (spent[-1] if spent else 0))
+            if spent[-1] >= self.budget:
+                study.stop()
 
-def facts(job: Job) -> dict[str, Any]:
-    return {"direction": job.task.direction, **({"counts_steps": True} if job.counts_steps else {})}
+        with quiet_log:
+            # A pruner such as Hyperband keeps state, so each run gets a copy.
+            study = self._study(new_sampler(self.method, self.seed), deepcopy(self.pruner))
+            study.optimize(objective, n_trials=self.budget, callbacks=[count])
+        seconds = time.perf_counter() - started
+        if is_none and all(is_none):
+            warnings.warn(f"The task {task.name!r} returned only None, not a number.", stacklevel=1)
+        losses = np.array([_loss(trial, task.direction) for trial in trials])
+        losses[np.array(spent) > self.budget] = math.inf  # the last trial may have ended too late
+        trace = _trace(study, np.minimum(spent, self.budget).tolist(), losses)
+        nfev, error = int(trace[-1]["nfev"]), math.nan  # a `Campaign` knows the best of all runs
+        facts = self.facts()
+        result = RunResult(self.label, task.name, self.seed, error, nfev, seconds, trace, **facts)
+        has_best = self.has_own_task and losses.min() < math.inf
+        return Finished(result, _as_best(trials[losses.argmin()]) if has_best else None)
 
+    def evaluate(self, best: Best) -> list[float]:
+        """The value of a stored trial; NaN if it has no result now, or if the space has changed."""
+        direction = self.task.direction
+        with quiet_log:
+            study = self._study(_StoredSampler(best), NopPruner())
+            # An objective may seed itself by its trial's number, or read the best value before it.
+            study.add_trials([create_trial(value=SIGNS[direction] * math.inf)] * best["number"])
+            study.optimize(self.task.objective, n_trials=1)
+        trial = study.get_trials(deepcopy=False)[best["number"]]
+        is_same_space = _as_best(trial)["ranges"] == best["ranges"]
+        return trial.values if is_same_space and _loss(trial, direction) < math.inf else [math.nan]
 
-def run(job: Job) -> Finished:
-    started, task = time.perf_counter(), job.task
-    trials: list[FrozenTrial] = []
-    spent: list[int] = []  # after each trial
-    is_none: list[bool] = []
-
-    def objective(trial: Trial) -> Any:
-        value = task.objective(trial)
-        # Optuna would fail the trial, and say why only in the log that we silence.
-        if isinstance(value, Sequence) and len(value) != 1:
-            raise ValueError(f"The task {task.name!r} must return one number, not {value!r}.")
-        is_none.append(value is None)
-        return value
-
-    def count(study: Study, trial: FrozenTrial) -> None:
-        trials.append(trial)
-        cost = max(len(trial.intermediate_values), 1) if job.counts_steps else 1
-        spent.append(cost + (spent[-1] if spent else 0))
-        if spent[-1] >= job.budget:
-            study.stop()
-
-    with quiet_log:
-        # A pruner such as Hyperband keeps state, so each run gets a copy.
-        study = _study(job, new_sampler(job.method, job.seed), deepcopy(job.pruner))
-        study.optimize(objective, n_trials=job.budget, callbacks=[count])
-    seconds = time.perf_counter() - started
-    if is_none and all(is_none):
-        warnings.warn(f"The task {task.name!r} returned only None, not a number.", stacklevel=1)
-    losses = np.array([_loss(trial, task.direction) for trial in trials])
-    losses[np.array(spent) > job.budget] = math.inf  # the last trial may have ended too late
-    trace = _trace(study, np.minimum(spent, job.budget).tolist(), losses)
-    nfev, error = int(trace[-1]["nfev"]), math.nan  # a `Campaign` knows the best of all runs
-    result = RunResult(job.label, task.name, job.seed, error, nfev, seconds, trace, **facts(job))
-    has_best = job.has_own_task and losses.min() < math.inf
-    return Finished(result, _as_best(trials[losses.argmin()]) if has_best else None)
-
-
-def _study(job: Job, sampler: BaseSampler, pruner: BasePruner | None) -> Study:
-    name = f"{job.task.name} {job.seed}"  # from which Hyperband draws its brackets
-    return optuna.create_study(
-        sampler=sampler, pruner=pruner, direction=job.task.direction, study_name=name
-    )
+    def _study(self, sampler: BaseSampler, pruner: BasePruner | None) -> Study:
+        name = f"{self.task.name} {self.seed}"  # from which Hyperband draws its brackets
+        return optuna.create_study(
+            sampler=sampler, pruner=pruner, direction=self.task.direction, study_name=name
+        )
 
 
 def _loss(trial: FrozenTrial, direction: str) -> float:
@@ -172,16 +179,3 @@ class _StoredSampler(RandomSampler):
         if self._best["ranges"].get(name) == _range(distribution):
             return distribution.to_external_repr(self._best["params"][name])
         return super().sample_independent(study, trial, name, distribution)
-
-
-def evaluate(job: Job, best: Best) -> list[float]:
-    """The value of a stored trial; NaN if it has no result now, or if the space has changed."""
-    with quiet_log:
-        study = _study(job, _StoredSampler(best), NopPruner())
-        # An objective may seed itself by its trial's number, or read the best value before it.
-        earlier = create_trial(value=SIGNS[job.task.direction] * math.inf)
-        study.add_trials([earlier] * best["number"])
-        study.optimize(job.task.objective, n_trials=1)
-    trial, direction = study.get_trials(deepcopy=False)[best["number"]], job.task.direction
-    has_result = _loss(trial, direction) < math.inf and _as_best(trial)["ranges"] == best["ranges"]
-    return trial.values if has_result else [math.nan]

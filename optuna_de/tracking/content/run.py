@@ -4,16 +4,21 @@ from __future__ import annotations
 
 import sys
 import time
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from optuna_de.core.fronts import hypervolume, joined_front
 from optuna_de.core.records import Record, Status
-from optuna_de.tracking.content.text import safe_key
+from optuna_de.tracking.content.text import as_tags, json_file, safe_key
 
 PARENT_TAG = "mlflow.parentRunId"
 PAGE = "summary.html"  # which a run's link opens
 MODEL = "model"  # the folder of a logged model
+HYPERVOLUME = "hypervolume"
+_MOST_OBJECTIVES = 31  # of which moocore can measure a volume
 
 
 class Row(NamedTuple):
@@ -42,10 +47,32 @@ class Front(NamedTuple):
     results: Sequence[tuple[int, Sequence[float]]]
     steps: Sequence[tuple[int, int]]
 
+    def rows(self, reference: Sequence[float], stored: Container[int]) -> list[Row]:
+        """The hypervolume at each step that is not `stored`."""
+        wanted = sorted((step, when) for step, when in self.steps if step not in stored)
+        if not wanted or len(self.signs) > _MOST_OBJECTIVES:
+            return []
+        signs, results = np.array(self.signs), sorted(self.results)
+        steps = np.array([step for step, _ in results])
+        losses = signs * np.clip([values for _, values in results], -1e300, 1e300)
+        corner = signs * reference
+        rows, members, seen, volume = [], np.arange(0), 0, 0.0
+        for step, when in wanted:
+            count = int(steps.searchsorted(step, side="right"))
+            newcomers = seen + np.flatnonzero((losses[seen:count] < corner).all(axis=1))
+            if len(newcomers):
+                members = joined_front(losses, members, newcomers)
+                front = losses[members]
+                # An estimate is good only in a box that the front fills, however far it has moved.
+                volume = hypervolume(front, corner, (corner - front).max(axis=0))
+            rows += metric_rows({HYPERVOLUME: volume}, step, when)
+            seen = count
+        return rows
 
-@dataclass(frozen=True)
+
+@dataclass
 class RunContent:
-    """Its texts are ready to store, and hold no secret.
+    """Its texts are ready to store, and hold no secret. Once handed over, it is never changed.
 
     Attributes:
         key: A digest by which workers, retries and later programs find the same run. A child has
@@ -67,12 +94,12 @@ class RunContent:
     former_keys: Sequence[str] = ()
     params: Mapping[str, str] = field(default_factory=dict)
     shows_changes: bool = True
-    tags: Mapping[str, str | None] = field(default_factory=dict)
+    tags: dict[str, str | None] = field(default_factory=dict)
     metrics: Sequence[Row] = ()
     front: Front | None = None
     children: Sequence[RunContent] = ()
     child_tag: str = ""
-    files: Mapping[str, bytes] = field(default_factory=dict)
+    files: dict[str, bytes] = field(default_factory=dict)
     tables: Sequence[str] = ()
     description: str | None = None
     view: Mapping[str, Any] | None = None
@@ -80,8 +107,17 @@ class RunContent:
     status: Status | None = None
     end_ms: int = 0
 
-    def with_files(self, files: Mapping[str, bytes]) -> RunContent:
-        return replace(self, files={**self.files, **files})
+    def ended(self, status: Status) -> RunContent:
+        return replace(self, status=status, end_ms=now_ms())
+
+    def add_setting(self, kind: str, setting: Mapping[str, Any], names: Iterable[str] = ()) -> None:
+        """As a file and as tags, which unlike params can change when a study goes on.
+
+        An earlier setting may have had other parameters, so the tags of all other `names` go.
+        """
+        stale = dict.fromkeys(as_tags(dict.fromkeys(names), f"{kind}."))
+        self.tags |= stale | as_tags(setting, f"{kind}.")
+        self.files[f"{kind}_params.json"] = json_file(setting)
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from typing import Any
 from optuna import Study
 
 from optuna_de.core.records import Status
+from optuna_de.tracking.content.run import RunContent, metric_rows
+from optuna_de.tracking.content.text import as_params, as_tags, json_file
 from optuna_de.verdict.summary import Summary
 
 
@@ -35,3 +37,15 @@ class SearchOutcome:
     summarize: Callable[[], Summary] | None = None
     files: Mapping[str, Any] = field(default_factory=dict)
     tags: Mapping[str, Any] = field(default_factory=dict)
+
+    def add_to(self, content: RunContent, as_autolog: bool) -> None:
+        """`as_autolog` adds the names that MLflow gives to scikit-learn's own searches."""
+        params, scores = dict(self.params), dict(self.scores)
+        if as_autolog:
+            params |= {f"best_{name}": value for name, value in (self.best_params or {}).items()}
+            scores |= {"best_cv_score": scores["best_score"]} if "best_score" in scores else {}
+        step = len(self.study.get_trials(deepcopy=False))
+        content.params = {**content.params, **as_params(params)}
+        content.metrics = [*content.metrics, *metric_rows(scores, step, content.end_ms)]
+        content.tags |= as_tags(self.tags)
+        content.files |= {name: json_file(data) for name, data in self.files.items()}

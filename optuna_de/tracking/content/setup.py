@@ -1,10 +1,11 @@
-"""What tells runs apart: their default names, their params and the libraries' versions."""
+"""What tells runs apart: their keys, default names and params, and the libraries' versions."""
 
 from __future__ import annotations
 
 import platform
 from collections.abc import Mapping
 from contextlib import suppress
+from datetime import UTC, datetime
 from functools import cache
 from importlib.metadata import PackageNotFoundError, version
 from typing import Any
@@ -20,9 +21,21 @@ from optuna_de.core.records import Setup
 from optuna_de.samplers.plan import Plan
 from optuna_de.samplers.sampler import plan_of
 from optuna_de.samplers.variants import SAMPLERS
-from optuna_de.tracking.content.text import LONGEST_VALUE, as_tags
+from optuna_de.tracking.content.text import LONGEST_VALUE, as_tags, digest
 
 _FORMAT = 1  # of the names in docs/tracking.md
+_ZONE_MINUTES = 15  # time zones differ by multiples of this
+
+
+def study_key(name: str, start: datetime | None) -> str:
+    """By its name and its start, since the name alone would confuse different storages."""
+    if start is None:
+        return digest(name)
+    # Optuna's times have no zone: a database gives the reader's, a pickle the writer's. What
+    # is left over the quarter hour is the same in all, and is unique if it has microseconds.
+    past_quarter = f"{start.minute % _ZONE_MINUTES}:{start.second}.{start.microsecond}"
+    moment = past_quarter if start.microsecond else start.astimezone(UTC).isoformat()
+    return digest(f"{name} {moment}")
 
 
 def _name(head: str, setup: Setup, defaults: Mapping[str, Any]) -> str:

@@ -25,7 +25,7 @@ def digest(text: str) -> str:
 @lru_cache(maxsize=4096)
 def safe_key(name: str) -> str:
     """`name` if MLflow takes it on every system; else its safe characters and a short hash."""
-    cleaned = re.sub(r"[^\w.\- /]", "_", redact(name))[:230]
+    cleaned = re.sub(r"[^\w.\- /]", "_", conceal(name))[:230]
     if any(part in ("", ".") or part.startswith("..") for part in cleaned.split("/")):
         cleaned = re.sub(r"[/.]", "_", cleaned)
     if cleaned == name and name:
@@ -33,13 +33,17 @@ def safe_key(name: str) -> str:
     return f"{cleaned}-{hashlib.sha256(name.encode(errors='replace')).hexdigest()[:6]}"
 
 
-def storable(value: object, longest: int = LONGEST_VALUE) -> str:
-    """Its text without secrets, and without the characters that databases refuse."""
+def _concealed_text(value: object) -> str:
     # scikit-learn cuts the middle out of a long text, which can part a secret from its name.
     base = getattr(sys.modules.get("sklearn.base"), "BaseEstimator", None)
     is_cut = base is not None and type(value).__repr__ is base.__repr__
-    text = base.__repr__(value, N_CHAR_MAX=sys.maxsize) if base and is_cut else str(value)
-    return conceal(text).replace("\0", "\\x00").encode(errors="backslashreplace").decode()[:longest]
+    return conceal(base.__repr__(value, N_CHAR_MAX=sys.maxsize) if base and is_cut else str(value))
+
+
+def storable(value: object, longest: int = LONGEST_VALUE) -> str:
+    """Its text without secrets, and without the characters that databases refuse."""
+    text = _concealed_text(value).replace("\0", "\\x00")
+    return text.encode(errors="backslashreplace").decode()[:longest]
 
 
 def as_params(values: Mapping[str, Any]) -> dict[str, str]:
@@ -63,7 +67,7 @@ def as_json(value: Any) -> Any:
         return {redact(str(k)): as_json(unless_secret(k, v)) for k, v in value.items()}
     if isinstance(value, list | tuple):
         return [as_json(part) for part in value]
-    return conceal(str(value))
+    return _concealed_text(value)
 
 
 def json_file(value: Any) -> bytes:

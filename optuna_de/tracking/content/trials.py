@@ -89,7 +89,7 @@ def trial_run(trial: FrozenTrial) -> RunContent:
         f"trial {trial.number}",
         _milliseconds(trial.datetime_start),
         params=as_params(shown_params(trial)),
-        tags=as_tags({"state": trial.state.name} | feasibility(trial) | texts),
+        tags=dict(as_tags({"state": trial.state.name} | feasibility(trial) | texts)),
         metrics=rows,
         status="failed" if trial.state == TrialState.FAIL else "finished",
         end_ms=when,

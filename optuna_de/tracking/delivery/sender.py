@@ -15,7 +15,7 @@ from pathlib import Path
 from time import monotonic, sleep
 
 from optuna_de._support.credentials import masked
-from optuna_de.tracking.content.run import MODEL, PAGE, Destination, RunContent, now_ms
+from optuna_de.tracking.content.run import MODEL, PAGE, Destination, RunContent
 from optuna_de.tracking.delivery import spool
 from optuna_de.tracking.delivery.failures import reason
 from optuna_de.tracking.delivery.store import Store
@@ -135,9 +135,7 @@ class Delivery:
         return self in self._sender.records or self in self._sender.files
 
     def _keep(self, content: RunContent) -> None:
-        ended = (
-            content if content.status else replace(content, status="interrupted", end_ms=now_ms())
-        )
+        ended = content if content.status else content.ended("interrupted")
         if entry := spool.keep(self.sync.store.uri, self.sync.destination, ended):
             self._sender.entries.add(entry)
             if self.entry:

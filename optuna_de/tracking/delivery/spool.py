@@ -10,7 +10,7 @@ import os
 import shutil
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -93,7 +93,7 @@ def _plain(content: RunContent) -> dict[str, Any]:
     return fields | {"children": [_plain(child) for child in content.children]}
 
 
-def _content(plain: dict[str, Any], files: Mapping[str, bytes]) -> RunContent:
+def _content(plain: dict[str, Any], files: dict[str, bytes]) -> RunContent:
     typed: dict[str, Any] = {
         "metrics": [Row(*row) for row in plain["metrics"]],
         "front": plain["front"] and Front(*plain["front"]),

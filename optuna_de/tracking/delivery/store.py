@@ -9,8 +9,8 @@ import tempfile
 import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
-from concurrent.futures import Future, wait
-from contextlib import AbstractContextManager, closing
+from concurrent.futures import Future
+from contextlib import AbstractContextManager, closing, contextmanager, suppress
 from operator import methodcaller
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -25,14 +25,19 @@ from optuna_de._support.credentials import masked
 from optuna_de.tracking.delivery import _mlflow
 from optuna_de.tracking.delivery.failures import TrackingError, is_refusal, reason
 from optuna_de.tracking.files import write_files
-from optuna_de.tracking.uris import DEFAULT_URI, address, is_server, resolve_uri, sqlite_path
+from optuna_de.tracking.uris import DEFAULT_URI, address, resolve_uri, sqlite_path
 
 _LOCK_SECONDS = 5.0
 _CREATION_SECONDS = 120.0
-_READ_PAUSES = (0.25, 0.5)  # between the tries of a read
-_READ_PATIENCE = 8  # times `Store.timeout`, after which a silent read is given up
+_READ_PAUSES = (0.25, 0.5, 1.0)  # between the tries of a read
+# Times `Store.timeout`, after which a silent read and a silent first contact are given up.
+_READ_PATIENCE, _FIRST_PATIENCE = 8, 3
 
 T = TypeVar("T")
+
+
+class _Silence(TrackingError):
+    """The store has not answered in time."""
 
 
 class Store:
@@ -48,8 +53,7 @@ class Store:
         self.client = cast(MlflowClient, _Client(self.request))
         self._connection: MlflowClient | None = None
         self._is_database = uri.partition(":")[0].partition("+")[0] in DATABASE_ENGINES
-        self._is_new = self._is_prepared = False
-        self._answered_at = 0.0  # in any thread
+        self._is_new = False  # whether it is a database that had no tables
         # A SQLite store's time is this process's own work, unless the file is locked.
         self._prompt_seconds = 2.0 if self.path else 0.5
         self._answers: dict[int | None, tuple[float, float]] = {}  # by thread
@@ -64,28 +68,76 @@ class Store:
         now, thread = time.monotonic(), threading.current_thread()
         is_prompt = now - start < self._prompt_seconds
         self._answers[thread.ident] = now, now if is_prompt else self.last_answers(thread)[1]
-        self._answered_at = now
         return answer
 
     def last_answers(self, thread: threading.Thread) -> tuple[float, float]:
         """When the `thread` last got an answer, and when it last got one promptly."""
         return self._answers.get(thread.ident, (0.0, 0.0))
 
-    def read(self, work: Callable[[], T]) -> T:
+    def read(self, work: Callable[[], T], patience: float = _READ_PATIENCE) -> T:
         """For a caller who needs the answer now, and so gets only a few quick tries.
 
         Raises:
-            TrackingError: If the store falls silent.
+            TrackingError: If the store is silent for `patience` times the `timeout`.
         """
-        for pause in (*_READ_PAUSES, None):
-            start, attempt = time.monotonic(), _in_background(work)
-            while not wait([attempt], _READ_PAUSES[0]).done:
-                if time.monotonic() > max(start, self._answered_at) + _READ_PATIENCE * self.timeout:
-                    raise self.unusable(TimeoutError("it does not answer"))
-            if (error := attempt.exception()) is None or is_refusal(error) or pause is None:
-                break
+        for pause in _READ_PAUSES:
+            try:
+                return self._await(work, patience * self.timeout)
+            except Exception as error:
+                if is_refusal(error):
+                    raise
             time.sleep(pause)
-        return attempt.result()
+        return self._await(work, patience * self.timeout)
+
+    def _await(self, work: Callable[[], T], seconds: float) -> T:
+        outcome: Future[T] = Future()
+
+        def run() -> None:
+            try:
+                outcome.set_result(work())
+            except Exception as error:
+                outcome.set_exception(error)
+
+        start, thread = time.monotonic(), threading.Thread(target=run, daemon=True)
+        thread.start()  # a daemon, since a store may never answer
+        while thread.is_alive():
+            is_being_created = self._is_new and self._connection is None
+            silence = time.monotonic() - max(start, self.last_answers(thread)[0])
+            if silence > (_CREATION_SECONDS if is_being_created else seconds):
+                raise _Silence(self._unusable("it does not answer"))
+            thread.join(0.05)
+        return outcome.result()
+
+    def check(self, work: Callable[[], object] | None = None) -> None:
+        """Tries `work`, or any request, for a few seconds. On a busy store it is left running.
+
+        Raises:
+            TrackingError: If the store refuses, or gives no sign of life.
+        """
+        work = work or (lambda: self.client.search_experiments(max_results=1))
+        with self.explaining_errors():
+            self.prepare()
+            if self.path or self._answers:  # its silence means a locked file or a slow query
+                with suppress(_Silence):
+                    self.read(work, patience=1)
+            else:
+                self.read(work, _FIRST_PATIENCE)
+
+    @contextmanager
+    def explaining_errors(self) -> Iterator[None]:
+        """Turns those of any back end, which can quote a password, into a `TrackingError`."""
+        try:
+            yield
+        except TrackingError:
+            raise
+        except Exception as error:
+            raise TrackingError(self._unusable(reason(error, self.uri))) from None
+
+    def _unusable(self, why: str) -> str:
+        return (
+            f"Cannot use the MLflow store {masked(self.uri)} ({why}). Give a tracking URI that "
+            f"works, such as {DEFAULT_URI} or the address of a running server."
+        )
 
     def search(self, experiment_id: str, condition: str) -> Iterator[Run]:
         """Oldest first. Our conditions hold only digests and numbers, which need no escaping."""
@@ -116,14 +168,21 @@ class Store:
     def _connect(self) -> MlflowClient:
         if not self._is_database:
             return MlflowClient(self.uri)
+        self.prepare()
         # MLflow would retry for over a minute, under a lock that stops all its other stores.
         with sqlalchemy.create_engine(self.uri, poolclass=sqlalchemy.NullPool).connect() as link:
-            self._answered_at = time.monotonic()
             self._is_new = not sqlalchemy.inspect(link).has_table("experiments")
         with self.lock("", _CREATION_SECONDS):  # processes that create a store at once crash
-            if self.path and not self.path.stat().st_size:
-                _create_tables(self.path)
             return MlflowClient(self.uri)
+
+    def prepare(self) -> None:
+        """Imports and creates what takes seconds, before any timeout is running."""
+        if self._is_database and (conflict := _mlflow.load_database_support()):
+            raise TrackingError(conflict)
+        if self.path and not (self.path.exists() and self.path.stat().st_size):
+            _mlflow.make_folder(self.path.parent)
+            with self.lock("", _CREATION_SECONDS), _mlflow.single_try():
+                _create_tables(self.path)
 
     def lock(
         self, key: str, seconds: float = _LOCK_SECONDS, *, kind: str = ""
@@ -136,56 +195,6 @@ class Store:
         owner = hashlib.sha256(f"{Path.home()}{address(self.uri)}".encode()).hexdigest()[:16]
         base = self.path or Path(tempfile.gettempdir(), f"optuna-de-{owner}")
         return FileLock(f"{base}.locks/{kind}{key[:1] or 'store'}", timeout=seconds)
-
-    def prepare(self) -> None:
-        """Imports and creates what takes seconds, before any timeout is running."""
-        if self._is_prepared:
-            return
-        if self._is_database and (conflict := _mlflow.load_database_support()):
-            raise TrackingError(conflict)
-        if self.path and _needs_tables(self.path):
-            _in_background(lambda: self.request(bool)).result()
-        self._is_prepared = True
-
-    def check(self, work: Callable[[], object] | None = None) -> None:
-        """Tries `work`, or any request, for a few seconds. On a busy store it is left running.
-
-        Raises:
-            TrackingError: If the store refuses, or gives no sign of life.
-        """
-        try:
-            self.prepare()
-            self._try(work or (lambda: self.client.search_experiments(max_results=1)))
-        except TrackingError:
-            raise
-        except Exception as error:
-            raise self.unusable(error) from None  # a back end's error can quote a password
-
-    def unusable(self, error: Exception) -> TrackingError:
-        return TrackingError(
-            f"Cannot use the MLflow store {masked(self.uri)} ({reason(error, self.uri)}). Give a "
-            f"tracking URI that works, such as {DEFAULT_URI} or the address of a running server."
-        )
-
-    def _try(self, work: Callable[[], object]) -> None:
-        deadline = time.monotonic() + self.timeout
-        while wait([attempt := _in_background(work)], deadline - time.monotonic()).done:
-            error = attempt.exception()
-            if error is None:
-                return
-            if is_refusal(error) or time.monotonic() > deadline - self.timeout / 8:
-                raise error
-            time.sleep(self.timeout / 16)
-        if self._is_new and self._connection is None:  # its tables are being created
-            attempt.result(_CREATION_SECONDS)
-        elif not self._answered_at and self._is_gone():
-            raise TimeoutError("it does not answer")
-
-    def _is_gone(self) -> bool:
-        """Whether a store's silence means more than a slow query or a locked file."""
-        if is_server(self.uri):
-            return not _mlflow.is_healthy(self.uri, self.timeout / 2)
-        return self._is_database and not self.path
 
     def is_current(self) -> bool:
         """Whether the user's own MLflow calls go to this store."""
@@ -207,31 +216,11 @@ class _Client:
         return lambda *args, **kwargs: self._request(methodcaller(name, *args, **kwargs))
 
 
-def _in_background(work: Callable[[], T]) -> Future[T]:
-    future: Future[T] = Future()
-
-    def run() -> None:
-        try:
-            future.set_result(work())
-        except Exception as error:
-            future.set_exception(error)
-
-    threading.Thread(target=run, daemon=True).start()  # a store may never answer
-    return future
-
-
-def _needs_tables(path: Path) -> bool:
-    """Whether the store is new, or still being created: its first experiment comes last."""
-    _mlflow.make_folder(path.parent)
-    with closing(sqlite3.connect(path, timeout=1)) as connection:
-        try:
-            return connection.execute("SELECT 1 FROM experiments LIMIT 1").fetchone() is None
-        except sqlite3.OperationalError as error:
-            return error.sqlite_errorcode != sqlite3.SQLITE_BUSY
-
-
 def _create_tables(path: Path) -> None:
     """In one transaction: MLflow takes seconds, and cannot finish a store that it left halfway."""
+    path.touch()
+    if path.stat().st_size:  # another process was first
+        return
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         draft = Path(folder, "mlflow.db")
         uri = sqlalchemy.URL.create("sqlite", database=str(draft)).render_as_string()

@@ -12,8 +12,15 @@ from contextlib import contextmanager
 from mlflow.entities import Metric, Param, Run, RunTag
 
 from optuna_de.legacy.runs import is_former_description
-from optuna_de.tracking.content.fronts import HYPERVOLUME, hypervolume_rows
-from optuna_de.tracking.content.run import PARENT_TAG, Destination, Front, Row, RunContent, now_ms
+from optuna_de.tracking.content.run import (
+    HYPERVOLUME,
+    PARENT_TAG,
+    Destination,
+    Front,
+    Row,
+    RunContent,
+    now_ms,
+)
 from optuna_de.tracking.content.table import TABLE_FORMAT, TABLE_FORMAT_TAG
 from optuna_de.tracking.content.text import LONGEST_TAG, digest, safe_key
 from optuna_de.tracking.delivery import _mlflow
@@ -233,7 +240,7 @@ class RunSync:
                 param, tag = Param(_REFERENCE, reference), RunTag(_PROBLEM_TAG, front.problem)
                 self._client.log_batch(self.run_id, [], [param], [tag], synchronous=True)
         last = {step for step, _ in front.steps[-1:]}  # which may need correcting
-        return hypervolume_rows(front, json.loads(reference), self._steps[HYPERVOLUME] - last)
+        return front.rows(json.loads(reference), self._steps[HYPERVOLUME] - last)
 
     def _write_children(self, content: RunContent) -> bool:
         unsent = [child for child in content.children if self._sent.get(child.key) is not child]
