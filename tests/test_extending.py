@@ -23,11 +23,10 @@ from optuna_de import (
     minimize,
     plots,
 )
-from optuna_de.algorithms.registry import ALGORITHMS, STANDALONE
 from optuna_de.benchmarks import TuningTask, bench, meta_tune, suite
 from optuna_de.extending import Algorithm, Offspring, State
 from tests.helpers import population, sphere
-from tests.variants import Dithering, Halving, Twin
+from tests.variants import VARIANTS, WITH_SAMPLER, Dithering, Halving, Twin
 
 BOUNDS = [(-5, 5)] * 3
 
@@ -133,9 +132,9 @@ def test_propose_may_not_change_the_state(change, name):
         minimize(sphere, BOUNDS, Stashing(), max_evals=60)
 
 
-@pytest.mark.parametrize("name", STANDALONE)
+@pytest.mark.parametrize("name", VARIANTS)
 def test_a_bare_subclass_of_ours_passes_the_checks_with_the_same_result(name):
-    kinds = STANDALONE[name], type("Heir", (STANDALONE[name],), {})
+    kinds = VARIANTS[name], type("Heir", (VARIANTS[name],), {})
     ours, heir = (minimize(sphere, BOUNDS, kind(), max_evals=900, seed=0) for kind in kinds)
     assert heir.fun == ours.fun
 
@@ -164,10 +163,10 @@ def stored_plan(sampler):
     return study.trials[0].system_attrs["optuna_de"]["plan"]
 
 
-@pytest.mark.parametrize("name", ALGORITHMS)
+@pytest.mark.parametrize("name", WITH_SAMPLER)
 def test_variant_sampler_has_the_settings_of_the_variants_own_sampler(name):
     for preset in ("tuning", "paper"):
-        variant, options = ALGORITHMS[name], {"seed": 1, "preset": preset}
+        variant, options = WITH_SAMPLER[name], {"seed": 1, "preset": preset}
         own = getattr(optuna_de, f"{variant.__name__}Sampler")(**options)
         assert stored_plan(VariantSampler(variant(), **options)) == stored_plan(own)
 

@@ -1,9 +1,10 @@
-"""Variants as a user writes them, from `optuna_de.extending` alone."""
+"""Our variants by name, and others as a user writes them, from `optuna_de.extending` alone."""
 
 from dataclasses import dataclass
 
 import numpy as np
 
+import optuna_de
 from optuna_de import IMDE
 from optuna_de.extending import (
     Algorithm,
@@ -13,6 +14,10 @@ from optuna_de.extending import (
     midpoint_repair,
     mutate,
 )
+
+_PUBLIC = [getattr(optuna_de, name) for name in optuna_de.__all__ if name.isupper()]
+WITH_SAMPLER = {v.name: v for v in _PUBLIC if f"{v.__name__}Sampler" in optuna_de.__all__}
+VARIANTS = {variant.name: variant for variant in [*_PUBLIC, optuna_de.Auto]}
 
 
 @dataclass

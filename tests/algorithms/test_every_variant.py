@@ -7,14 +7,22 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+import optuna_de
 from optuna_de import DE, EMPADE, IMDE, MIDE, minimize
-from optuna_de.algorithms.registry import ALGORITHMS, make_algorithm
-from optuna_de.core.operators import DONORS
-from optuna_de.core.population import Population
-from optuna_de.samplers.variants import SAMPLERS
+from optuna_de.extending import Population
 from tests.helpers import sphere
+from tests.variants import VARIANTS, WITH_SAMPLER
 
-every_variant = pytest.mark.parametrize("name", ALGORITHMS)
+every_variant = pytest.mark.parametrize("name", WITH_SAMPLER)
+STRATEGIES = [
+    "rand/1",
+    "rand/2",
+    "best/1",
+    "best/2",
+    "current-to-rand/1",
+    "current-to-best/1",
+    "current-to-pbest/1",
+]
 VALUES = [0.0, 1.0, -1.0, 0.5, 1e308, -1e308, 1e-320, np.inf, -np.inf]
 
 
@@ -31,7 +39,7 @@ def test_invariants_hold_for_any_values_and_any_subset_of_slots(name, dim, size,
     def best(members):
         return members.penalties[members.best()], members.values[members.best()]
 
-    algorithm = make_algorithm(name, population_size=size)
+    algorithm = VARIANTS[name](population_size=size)
     genes = np.full((size, dim), 0.5) if collapsed else rng.random((size, dim))
     state = algorithm.start(Population(genes, *scores(size)), rng)
     for progress in np.linspace(0, 1, 6):
@@ -54,10 +62,10 @@ def test_invariants_hold_for_any_values_and_any_subset_of_slots(name, dim, size,
 @pytest.mark.parametrize(
     "algorithm",
     [
-        *(make_algorithm(name, population_size=30) for name in ALGORITHMS),
+        *(VARIANTS[name](population_size=30) for name in WITH_SAMPLER),
         *(
             DE(strategy=s, crossover=c, population_size=30, f=0.7)
-            for s in DONORS
+            for s in STRATEGIES
             for c in ("bin", "exp")
         ),
         *(MIDE(strategy=strategy, population_size=30) for strategy in (1, 2, 3, 4)),
@@ -76,19 +84,23 @@ def test_it_solves_a_shifted_sphere(algorithm):
 
 @every_variant
 def test_every_setting_is_checked_documented_and_offered_by_the_sampler(name):
-    variant = ALGORITHMS[name]
+    variant = WITH_SAMPLER[name]
+    sampler = getattr(optuna_de, f"{variant.__name__}Sampler")
     for field in dataclasses.fields(variant):
         with pytest.raises(ValueError, match=field.name):
             variant(**{field.name: -3})
         assert f"{field.name}:" in variant.__doc__
-        assert field.name in inspect.signature(SAMPLERS[name]).parameters
+        assert field.name in inspect.signature(sampler).parameters
 
 
 def test_names():
-    assert make_algorithm("L-SHADE").name == "lshade"
+    def run(algorithm):
+        return minimize(sphere, [(-5, 5)], algorithm, max_evals=60, seed=0).fun
+
+    assert run("L-SHADE") == run("lshade") != run("de")
     with pytest.raises(ValueError, match="one of 'imde'"):
-        make_algorithm("pso")
+        run("pso")
     with pytest.raises(TypeError, match=r"write IMDE\(\)"):
-        make_algorithm(IMDE)
+        run(IMDE)
     with pytest.raises(ValueError, match="Raise population_size, or lower k to 12"):
         IMDE(k=13)

@@ -4,8 +4,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_equal
 
-from optuna_de import LSRTDE, Auto, MLflowTracker, VariantSampler, meta_tune, minimize
-from optuna_de.algorithms.base import RunShape
+from optuna_de import LSRTDE, Auto, MLflowTracker, Optimizer, VariantSampler, meta_tune, minimize
 from optuna_de.benchmarks import Problem, bench
 from tests.helpers import children, population, sphere
 
@@ -43,8 +42,9 @@ def test_the_success_rate_sets_f_and_the_realised_cr_is_reported():
 @pytest.mark.parametrize(("budget", "size"), [(2_000, 20), (100_000, 174)])
 def test_the_population_is_sized_to_the_budget(budget, size):
     # ARRDE's rule at 7,000 evaluations per variable: 10 (2 + 5.756 log10(70)^1.609) = 174.
-    assert Auto(engine_share=0.7).planned(RunShape(10, budget)).population_size == size
-    assert Auto().planned(RunShape(10, budget, 500)).population_size == 500
+    options = {"bounds": [(0, 1)] * 10, "max_evals": budget}
+    assert len(Optimizer(algorithm=Auto(engine_share=0.7), **options).ask()) == size
+    assert len(Optimizer(x0=np.zeros((500, 10)), **options).ask()) == 500
 
 
 @pytest.mark.parametrize("variant", [Auto, LSRTDE])

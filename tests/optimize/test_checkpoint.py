@@ -11,9 +11,8 @@ from numpy.testing import assert_equal
 from scipy.optimize import LinearConstraint
 
 from optuna_de import IMDE, MIDE, Optimizer, minimize
-from optuna_de.algorithms.registry import STANDALONE, make_algorithm
 from tests.helpers import FIXTURES, sphere, start_python
-from tests.variants import Dithering
+from tests.variants import VARIANTS, Dithering
 
 BOX = [(-5, 5)] * 2
 PATH = Path("run.npz")
@@ -35,11 +34,11 @@ def off_centre(x, centre):
 
 
 def small_run(name, objective, **options):
-    algorithm = make_algorithm(name, population_size=12)
+    algorithm = VARIANTS[name](population_size=12)
     return minimize(objective, BOX, algorithm, **{"max_evals": 120, "seed": 0} | options)
 
 
-@pytest.mark.parametrize(("name", "screening"), [*((n, False) for n in STANDALONE), ("imde", True)])
+@pytest.mark.parametrize(("name", "screening"), [*((n, False) for n in VARIANTS), ("imde", True)])
 def test_a_resumed_run_ends_as_one_never_stopped_and_repeats_nothing(name, screening):
     """Each resumed call first evaluates the stored best point again."""
     for count in (5, 1 + 19, 0, 1, 1 + 41):
@@ -59,7 +58,7 @@ def test_a_resumed_run_ends_as_one_never_stopped_and_repeats_nothing(name, scree
 def test_every_stage_resumes_and_so_do_skipped_and_projected_points(name, settings):
     limits = LinearConstraint([[1, 1, 1], [1, 0, 0]], [1, -1], [1, 9], keep_feasible=True)
     options = {"max_evals": 400, "seed": 0, "polish": True, "constraints": limits}
-    algorithm = make_algorithm(name, population_size=8, **settings)
+    algorithm = VARIANTS[name](population_size=8, **settings)
 
     def run(objective, **more):
         return minimize(lambda x: 1e13 + objective(x), [(-5, 5)] * 3, algorithm, **options, **more)

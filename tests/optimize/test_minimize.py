@@ -6,8 +6,8 @@ from numpy.testing import assert_allclose, assert_equal
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, OptimizeResult
 
 from optuna_de import DE, IMDE, Optimizer, minimize
-from optuna_de.algorithms.registry import ALGORITHMS, STANDALONE, make_algorithm
 from tests.helpers import sphere
+from tests.variants import VARIANTS, WITH_SAMPLER
 
 BOX = [(-5, 5)] * 3
 COMMON = {"best_value", "diversity", "gini", "mean_f", "mean_cr", "population_size"}
@@ -26,7 +26,7 @@ class Counted:
         return self.values[-1]
 
 
-@pytest.mark.parametrize("name", STANDALONE)
+@pytest.mark.parametrize("name", VARIANTS)
 @pytest.mark.parametrize("budget", [1, 7, 613])
 def test_the_budget_is_spent_exactly_and_the_best_is_reported(name, budget):
     objective = Counted()
@@ -41,7 +41,7 @@ def test_the_budget_is_spent_exactly_and_the_best_is_reported(name, budget):
     assert_equal(sphere(result.population), result.population_values)
 
 
-@pytest.mark.parametrize("name", STANDALONE)
+@pytest.mark.parametrize("name", VARIANTS)
 def test_one_seed_gives_one_run_by_every_route(name):
     options = {"max_evals": 900, "seed": 1}
     scalar = minimize(sphere, BOX, name, **options)
@@ -132,12 +132,12 @@ def test_without_a_feasible_point_the_least_violation_wins():
     assert "No point was feasible" in result.message
 
 
-@pytest.mark.parametrize("name", STANDALONE)
+@pytest.mark.parametrize("name", VARIANTS)
 def test_nan_is_never_the_best(name):
     def holed(x):
         return np.where(x[:, 0] < 1, np.nan, sphere(x))
 
-    algorithm = make_algorithm(name, population_size=20)
+    algorithm = VARIANTS[name](population_size=20)
     assert 1 <= minimize(holed, BOX, algorithm, vectorized=True, max_evals=3000, seed=0).fun < 1.5
     nothing = minimize(lambda x: np.nan, BOX, algorithm, max_evals=100)
     assert (nothing.success, nothing.fun) == (False, np.inf)
@@ -180,10 +180,10 @@ def test_a_long_history_is_thinned_evenly(monkeypatch):
     assert [record["generation"] for record in result.history] == [*range(0, 100, 8), 100]
 
 
-@pytest.mark.parametrize("name", [*ALGORITHMS, "lsrtde"])
+@pytest.mark.parametrize("name", [*WITH_SAMPLER, "lsrtde"])
 def test_screening_gets_further_on_a_small_budget(name):
     def run(screening):
-        algorithm = make_algorithm(name, population_size=12)
+        algorithm = VARIANTS[name](population_size=12)
         return minimize(sphere, BOX, algorithm, max_evals=84, seed=0, screening=screening).fun
 
     assert run(True) < run(False) / 10

@@ -6,15 +6,15 @@ from numpy.testing import assert_allclose, assert_equal
 from scipy.optimize import Bounds, LinearConstraint, NonlinearConstraint, rosen
 
 from optuna_de import DE, Optimizer, minimize
-from optuna_de.algorithms.registry import STANDALONE, make_algorithm
 from tests.helpers import sphere
+from tests.variants import VARIANTS
 
 BOX = [(-5, 5)] * 3
-every_algorithm = pytest.mark.parametrize("name", STANDALONE)
+every_algorithm = pytest.mark.parametrize("name", VARIANTS)
 
 
 def small(name):
-    return make_algorithm(name, population_size=24)
+    return VARIANTS[name](population_size=24)
 
 
 def violations(constraint, points):

@@ -4,6 +4,7 @@ import itertools
 import json
 import multiprocessing
 import os
+import re
 import signal
 import time
 import uuid
@@ -206,6 +207,19 @@ def test_a_search_that_stops_at_any_write_ends_as_one_never_stopped(monkeypatch)
         assert_same_results(small(f"{count}.log", **options).fit(ROWS), whole)
     theirs = optuna.storages.JournalStorage(JournalFileBackend(f"{count}.log"))
     assert len(optuna.load_study(study_name=None, storage=theirs).trials) == 12
+
+
+def test_a_candidate_may_have_been_stopped_by_a_later_one():
+    """As happens when another process has scored the leader."""
+    stored = small(race=True, cv=5, n_trials=12)
+    stopped = stored.fit(ROWS).cv_results_["n_folds"].argmin()
+    winner, fold = stored.best_index_, stopped % 5
+    assert stopped < winner
+    journal = Path("s.log")
+    journal.write_text(re.sub(r'(?<="stopped_by":)\d+', str(winner), journal.read_text()))
+    results = stored.fit(ROWS).cv_results_
+    gap = results[f"split{fold}_test_score"][winner] - results[f"split{fold}_test_score"][stopped]
+    assert results["mean_test_score"][stopped] == pytest.approx(stored.best_score_ - gap)
 
 
 def test_a_journal_that_was_appended_to_after_a_torn_line_opens():

@@ -160,6 +160,17 @@ def test_a_stored_search_learns_from_those_of_its_kind_in_any_space():
     assert tried(warm)[0] == kin.best_params_
 
 
+def test_a_stored_search_learns_from_the_latest_searches_and_not_from_its_old_sources():
+    def stored(shift, **options):
+        return search(storage="s.log", n_trials=1, cv=2, **options).fit(ROWS + shift)
+
+    for shift in range(16):
+        stored(shift)
+    warm = stored(20, warm_start=True)
+    latest = stored(21).study_.study_name
+    assert latest in sources(warm.fit(ROWS + 22))
+
+
 def test_a_samplers_own_sources_are_read_in_the_estimators_values():
     study = optuna.create_study(direction="maximize")
     study.optimize(lambda trial: -abs(trial.suggest_float("a", 1, 10) - 3), 8)
