@@ -97,9 +97,8 @@ class Start:
         # A sampler that the user has set up keeps its own start, unless time is short, or
         # earlier searches would keep it from the models that they lack.
         is_short = search.race or search.cost_aware
-        if isinstance(search.algorithm, BaseSampler) and not (
-            is_short or (self._starts and sources)
-        ):
+        lacks_models = self._starts and sources
+        if isinstance(search.algorithm, BaseSampler) and not (is_short or lacks_models):
             defaults = []
         if not _takes_priors(sampler):
             return Opening(space, self._budget, sampler, [*guesses, *defaults], is_guided=False)
