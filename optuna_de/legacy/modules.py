@@ -39,8 +39,6 @@ _MOVED = {
     "optimize.run": _RETIRED,
     # Stored by 0.2 and 0.3, as the record that a callback was given.
     "optimize.result:Snapshot": "optimize.result:CallbackRecord",
-    # Stored by 0.2 and 0.3, in a campaign.
-    "campaigns.regret": "campaigns.measures",
     # Stored by 0.3, in a variant's settings.
     "core.adaptation": "core.operators",
     # Stored by 0.3, in a summary.
