@@ -17,9 +17,10 @@ FEWEST_RESULTS = 10  # before a process is fitted
 _OFFSETS = (1.0, 4.0, 30.0)  # milder than the surrogate's, as a lucky best value magnifies noise
 _FEWEST_LEADERS, _LEADERS_SHARE = 8, 0.25
 _GRID = np.linspace(-2.5, 2.5, 11)  # of log deviations, about a first estimate
-# Logs of prior medians: the noise over the nugget, since a process fits some of the noise, and the
-# roughness over the noise.
-_NOISE, _ROUGHNESS = 0.3, -2.0
+# The log of the roughness over the noise, as expected of continuous and of discrete parameters. An
+# integer or a choice can have an effect of its own, which no neighbour shows.
+_SMOOTH, _ROUGH = -3.0, -0.5
+_HIDDEN = 1.5  # times the variance of the noise
 
 
 class Results(NamedTuple):
@@ -108,6 +109,9 @@ class NoiseModel:
     has the same roughness and new noise. Both are measured among the leading settings, since poor
     ones vary more, and the estimates average over the sizes that so few repeats leave possible.
 
+    Args:
+        discrete: Which parameters are integers or choices.
+
     Attributes:
         noise: Its deviation, in targets.
         roughness: Likewise.
@@ -117,21 +121,35 @@ class NoiseModel:
         follows: How far the value moves with the process, as opposed to its own roughness.
     """
 
-    def __init__(self, smoother: Smoother) -> None:
+    def __init__(self, smoother: Smoother, discrete: Mask) -> None:
         self.smoother, self.process = smoother, smoother.process
-        noise, roughness, weights = _posterior_variances(smoother)
+        self._leaders, misses = _leaders(smoother), smoother.observed - smoother.predicted
+        # What the leaders share is no noise. A pruner lets the lucky finish, and stops the unlucky.
+        offset = misses[self._leaders].mean()
+        expected = _SMOOTH + (_ROUGH - _SMOOTH) * discrete.mean()
+        noise, roughness, weights = _posterior(smoother, self._leaders, misses - offset, expected)
+
         prior, error = smoother.variances + roughness, noise / smoother.counts
         own = prior / (prior + error)
-        means = smoother.predicted + own * (smoother.observed - smoother.predicted)
+        means = smoother.predicted + own * misses
         self.means: Floats = weights @ means
-        self.deviations: Floats = np.sqrt(weights @ (own * error + (means - self.means) ** 2))
+        # As far as predictions rest on pruned trials, they may be off by all of that offset.
+        bias = smoother.results.is_extrapolated.mean() * ((1 - own) * offset) ** 2
+        self.deviations: Floats = np.sqrt(
+            weights @ (own * error + bias + (means - self.means) ** 2)
+        )
         self.noise = math.exp(weights @ np.log(noise[:, 0]) / 2)
         self.roughness = math.exp(weights @ np.log(roughness[:, 0]) / 2)
         self.own_weights: Floats = weights @ own
         self.follows: Floats = weights @ (error / (roughness + error))
 
+    def hides_differences(self) -> bool:
+        """Whether a leader's own trial says hardly more of it than the other settings do."""
+        unknown = np.median(self.smoother.variances[self._leaders]) + self.roughness**2
+        return bool(unknown < _HIDDEN * self.noise**2)
 
-def leaders_of(smoother: Smoother) -> Indices:
+
+def _leaders(smoother: Smoother) -> Indices:
     """The first trials of the settings that are best, as predicted or as observed."""
     results = smoother.results
     firsts = np.unique(results.settings[~results.is_extrapolated])
@@ -141,9 +159,15 @@ def leaders_of(smoother: Smoother) -> Indices:
     return np.union1d(by_prediction, by_value)
 
 
-def _posterior_variances(smoother: Smoother) -> tuple[Floats, Floats, Floats]:
-    """A column of variances of the noise, one of the roughness, and each row's probability."""
-    leaders = leaders_of(smoother)
+def _posterior(
+    smoother: Smoother, leaders: Indices, misses: Floats, expected: float
+) -> tuple[Floats, Floats, Floats]:
+    """A column of variances of the noise, one of the roughness, and each row's probability.
+
+    Args:
+        misses: How far each setting's mean is from its prediction.
+        expected: The log of the roughness over the noise, before any value is seen.
+    """
     squares = smoother.total((smoother.process.targets - smoother.observed) ** 2)
     squares[squares < 1e-28] = 0.0  # of equal values, whose mean is rounded
     repeated = leaders if squares[leaders].any() else np.unique(smoother.results.settings)
@@ -158,13 +182,11 @@ def _posterior_variances(smoother: Smoother) -> tuple[Floats, Floats, Floats]:
     cells = np.outer(np.gradient(logs), np.gradient(logs)).ravel()
     noise, roughness = np.exp(2 * log_noise), np.exp(2 * log_roughness)
 
-    misses = (smoother.observed - smoother.predicted)[leaders]
     spread = smoother.variances[leaders] + roughness + noise / smoother.counts[leaders]
-    log_density = -(np.log(spread) + misses**2 / spread).sum(axis=1, keepdims=True) / 2
+    log_density = -(np.log(spread) + misses[leaders] ** 2 / spread).sum(axis=1, keepdims=True) / 2
     log_density -= repeats * log_noise + scatter / (2 * noise)
-    # Student's priors, whose tails give way to the measurements.
-    log_density -= 2 * np.log1p((log_noise - nugget - _NOISE) ** 2 / 6)
-    log_density -= 2 * np.log1p((log_roughness - log_noise - _ROUGHNESS) ** 2 / 3)
+    # Student's prior, whose tails give way to the measurements.
+    log_density -= 2 * np.log1p((log_roughness - log_noise - expected) ** 2 / 3)
     weights = cells * np.exp(log_density - log_density.max()).ravel()
     likely = weights > 1e-4 * weights.max()
     return noise[likely], roughness[likely], weights[likely] / weights[likely].sum()

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import math
+from itertools import combinations
 
 import numpy as np
 
-from optuna_de.core.arrays import Indices
+from optuna_de.core.arrays import Floats, Indices
 from optuna_de.screening.divergence import typical_of
 from optuna_de.study.history import StudyHistory
 
@@ -32,6 +33,22 @@ def later_repeats(repeated: list[Indices]) -> list[int]:
     return [row for rows in repeated for row in rows[1:].tolist()]
 
 
+def chance_ties(history: StudyHistory, repeated: list[Indices]) -> list[int]:
+    """The repeats that gave an earlier value again, where they are few enough to do so by chance.
+
+    Under noise such a repeat may have drawn the same training again. To count it would understate
+    the noise, and confirm a lucky value.
+    """
+    values = history.values
+    return [
+        row
+        for rows in repeated
+        if len(rows) - 1 <= _REPEATS_OF_COUNTS
+        for earlier, row in combinations(rows.tolist(), 2)
+        if math.isclose(values[earlier], values[row], rel_tol=_ROUNDING)
+    ]
+
+
 def shows_noise(history: StudyHistory, repeated: list[Indices]) -> bool:
     """Whether one of the `repeated` settings has given different values."""
     values = (history.values[rows].tolist() for rows in repeated)
@@ -50,3 +67,13 @@ def shows_exactness(history: StudyHistory, repeated: list[Indices]) -> bool:
     # A grid may be a table of a few recorded trainings, which a repeat draws again by chance.
     can_tie = history.space.discrete.all() or len(np.unique(values)) < len(np.unique(keys))
     return sum(len(rows) - 1 for rows in telling) >= (_REPEATS_OF_COUNTS if can_tie else 1)
+
+
+def contenders(lows: Floats, highs: Floats) -> list[int]:
+    """Which settings a repeat may tell apart, by their intervals. The leader's comes first.
+
+    As in LUCB (Kalyanakrishnan and others), they are the leader and the rival whose interval
+    reaches furthest into the leader's, if any does.
+    """
+    rivals = 1 + np.flatnonzero(lows[1:] < highs[0])
+    return [0, int(rivals[lows[rivals].argmin()])] if len(rivals) else [0]

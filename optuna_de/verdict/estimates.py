@@ -107,7 +107,7 @@ class StudyModel:
         # The model does not see a repeat that diverged, or that broke a constraint by chance.
         sound = np.intersect1d(rows, self.usable)
         unsound = [row for same in self.repeated if not np.isin(same, sound).all() for row in same]
-        model = NoiseModel(smoother)
+        model = NoiseModel(smoother, history.space.discrete)
         cautious = (model.means + _CAUTION * model.deviations)[places]
         places = places[np.lexsort((cautious, np.isin(rows[places], unsound)))[:_LEADERS]]
         return [_estimate_of(model, place, int(rows[place])) for place in places.tolist()]
@@ -162,7 +162,7 @@ class StudyModel:
 def _estimate_of(model: NoiseModel, place: int, number: int) -> Estimate:
     # In place of 1.645 deviations, as calibrated on the tune tasks. A process is too sure of itself
     # with few results, and too unsure where many neighbours outweigh a setting's own trials.
-    factor = 1.0 + 20 / len(model.means) + 0.6 * model.own_weights[place]
+    factor = 1.0 + 15 / len(model.means) + model.own_weights[place]
     deviation, noise = model.deviations[place], model.noise
     steps = np.array([0, -factor * deviation, factor * deviation, -noise, noise])
     targets = model.means[place] + _CAUTION * deviation + steps

@@ -4,11 +4,9 @@ from collections import Counter
 import numpy as np
 import optuna
 import pytest
-from scipy import stats
 
 from optuna_de import IMDESampler, summarize
 from optuna_de.samplers.variants import SAMPLERS
-from optuna_de.screening.knowledge_gradient import _best_gain
 from optuna_de.study.optuna_api import set_constraint
 
 
@@ -28,23 +26,16 @@ def run(sampler, objective=noisy, trials=50, study=None):
     return study
 
 
-def test_the_gain_of_a_trial_by_hand():
-    leads, moves = np.array([[0.0], [1.0], [9.0]]), np.array([[0.5], [-1.5], [0.0]])
-    expected = 2 * stats.norm.pdf(0.5) - stats.norm.cdf(-0.5)
-    assert np.exp(_best_gain(leads, moves)) == pytest.approx([expected])
-
-
-@pytest.mark.parametrize("is_declared", [True, None])
-def test_on_a_grid_the_repeats_go_to_feasible_candidates(is_declared):
+def test_on_a_grid_the_repeats_go_to_feasible_candidates():
     def objective(trial):
         a, b = trial.suggest_int("a", 0, 4), trial.suggest_int("b", 0, 3)
         set_constraint(trial, "a", 1 - a)
         return np.random.default_rng(trial.number).normal(a / 4 + (b - 1.45) ** 2 / 4, 0.1)
 
-    study = run(IMDESampler(seed=0, noisy=is_declared), objective, 60)
+    study = run(IMDESampler(seed=0), objective, 60)
     counts = Counter(tuple(trial.params.values()) for trial in study.trials)
     assert counts[1, 1] + counts[1, 2] > 25
-    assert is_declared or len({tuple(t.params.values()) for t in study.trials[:20]}) == 20
+    assert len({tuple(t.params.values()) for t in study.trials[:20]}) == 20
 
 
 def test_refusals():
@@ -66,15 +57,14 @@ def exact(trial):
     return true(trial.suggest_float("x", 0, 1), trial.suggest_float("rate", 1e-5, 1, log=True))
 
 
-@pytest.mark.parametrize("is_declared", [True, None])
-def test_it_finds_the_noise_and_the_optimum_and_resumes_alike(is_declared):
-    study = run(IMDESampler(seed=0, noisy=is_declared))
+def test_it_finds_the_noise_and_the_optimum_and_resumes_alike():
+    study = run(IMDESampler(seed=0))
     found = summarize(study)
     assert true(**found.best_trial.params) < 0.03 < -study.best_value
     assert (repeats_in(study)[0], found.noise) == (20, pytest.approx(0.1, rel=0.5))
     resumed = optuna.create_study()
     resumed.add_trials(study.trials[:37])
-    run(IMDESampler(seed=0, noisy=is_declared), trials=13, study=resumed)
+    run(IMDESampler(seed=0, noisy=True), trials=13, study=resumed)
     assert [t.params for t in resumed.trials] == [t.params for t in study.trials]
 
 
@@ -85,7 +75,7 @@ def test_it_finds_the_noise_and_the_optimum_and_resumes_alike(is_declared):
         (exact, True, [20]),
         (lambda trial: round(exact(trial), 1), None, [20, 23, 26]),
         (noisy, False, []),
-        (noisy, None, [20, 40]),
+        (noisy, None, [20, 30, 40]),
         (lambda trial: exact(trial) + 1e-10 * trial.number, None, [20]),
     ],
 )

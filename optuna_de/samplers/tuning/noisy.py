@@ -12,25 +12,31 @@ from optuna_de.core.operators import spread_survivors
 from optuna_de.core.population import Offspring, Population
 from optuna_de.samplers.tuning.novelty import Tried
 from optuna_de.samplers.tuning.observations import Observer
-from optuna_de.screening.children import Screening
+from optuna_de.screening.children import Picked, Screening
 from optuna_de.screening.divergence import diverged, typical_of
-from optuna_de.screening.knowledge_gradient import KnowledgeGradient
-from optuna_de.screening.noise import NoiseModel, Results, Smoother, leaders_of
+from optuna_de.screening.knowledge_gradient import log_knowledge_gradient
+from optuna_de.screening.noise import NoiseModel, Results, Smoother
 from optuna_de.screening.surrogate import MOST_PENDING, WIDE, Fits
 from optuna_de.screening.warping import Warping
 from optuna_de.study.history import StudyHistory
-from optuna_de.study.repeats import repeated_settings, shows_exactness, shows_noise
+from optuna_de.study.repeats import (
+    chance_ties,
+    contenders,
+    repeated_settings,
+    shows_exactness,
+    shows_noise,
+)
 
 _SCOPE = "noise"
 _FIRST_REPEAT = 20
 # Repeats fall on fixed steps, so that workers that ask together do not all make one.
-_CHECK_PERIOD, _REPEAT_PERIOD = 3, 20
+_CHECK_PERIOD, _REPEAT_PERIOD = 3, 10
+_LONGEST_REPEAT = 20  # in trials; a killed worker's trial stays running for ever
 _MOST_LOST = 3  # repeats that were pruned or failed, before the sampler stops checking
 _FIRST_ROWS, _LATEST_ROWS = 50, 150  # not the best rows, which would be the lucky ones
-_CANDIDATES, _REPEATED_LEADERS = 12, 3
+_CANDIDATES = 12
 _SPACING = 0.1  # of the parents, as a share of the cube's diagonal
-_IN_CONTENTION = 3.0  # deviations of the noise, within which the two leaders lie
-_HIDDEN = 0.5  # of the noise's variance
+_REACH = 1.645  # deviations, for a 90% interval
 
 
 class NoisyPick(NamedTuple):
@@ -59,39 +65,35 @@ def pick_under_noise(
             return NoisyPick(None, {})
         return _check(history, screening)
 
-    # The knowledge gradient spends many trials on repeats, so by default it waits for a full grid.
-    is_due, is_used_up = step % _REPEAT_PERIOD == 0, _is_used_up(history, tried)
-    if not (is_due or noisy or is_used_up):
-        return NoisyPick(None, {})
     model, rows, fits = _noise_model(history, tried, screening, repeated)
     ranked = _ranked_settings(history, rows, model) if model else rows[:0]
     if model is None or len(ranked) < 2:
         return NoisyPick(None, fits)
-    candidates = ranked[:_CANDIDATES]
-    may_repeat = _may_repeat(history, screening, rows[candidates])
-    is_close = np.ptp(model.means[ranked[:2]]) < _IN_CONTENTION * model.noise
-    if is_due and is_close and may_repeat.any():
-        leaders = candidates[may_repeat][:_REPEATED_LEADERS]
-        least_repeated = leaders[model.smoother.counts[leaders].argmin()]
-        return _repeat(screening, history, rows[least_repeated], fits)
-    if not (is_used_up or (noisy and _hides_differences(model))):
+    is_grid_used_up = is_used_up(history, tried)
+    if is_grid_used_up or step % _REPEAT_PERIOD == 0:
+        close = _in_contention(history, screening, model, rows, ranked[:_CANDIDATES])
+        if len(close) > 1 or (close and is_grid_used_up):
+            row = min(close, key=lambda row: len(history.replicates[int(history.keys[row])]))
+            return _repeat(screening, history, row, fits)
+    if not model.hides_differences():
         return NoisyPick(None, fits)
-
-    gradient = KnowledgeGradient(model, candidates)
-    children, gain, new_fits = _bred(history, tried, screening, gradient, rows[ranked])
-    points = model.smoother.results.points[candidates]
-    gains = screening.modeller.per_cost(gradient.of_repeats(), points)
-    gains[~may_repeat] = -np.inf
-    if gains.max() > gain:
-        return _repeat(screening, history, rows[candidates[gains.argmax()]], fits | new_fits)
+    children, new_fits = _bred(history, screening, model, rows, ranked)
     return NoisyPick(children, fits | new_fits)
+
+
+def is_used_up(history: StudyHistory, tried: Tried) -> bool:
+    """Whether the space is a grid, of which every setting has been tried."""
+    if not history.space.discrete.all():
+        return False
+    free = np.full(len(history.space), np.nan)
+    return tried.find_untried(history.points[:0], free, np.random.default_rng(0)) is None
 
 
 def results_of(
     history: StudyHistory, rows: Indices, warping: Warping, repeated: list[Indices]
 ) -> tuple[Indices, Results]:
-    """Those of the finished `rows`, which are in order, that have an ordinary value."""
-    values = np.empty(0)
+    """Those of the finished `rows`, which are in order, that have an ordinary and new value."""
+    rows, values = rows[~np.isin(rows, chance_ties(history, repeated))], np.empty(0)
     if len(rows):
         values = Observer(history).observations(rows, averaged=False).values
     rows, values = rows[values < np.inf], values[values < np.inf]
@@ -112,6 +114,16 @@ def _ranked_settings(history: StudyHistory, rows: Indices, model: NoiseModel) ->
     places = places[history.penalties[rows[places]] == 0]
     ranked: Indices = places[model.means[places].argsort(kind="stable")]
     return ranked
+
+
+def _in_contention(
+    history: StudyHistory, screening: Screening, model: NoiseModel, rows: Indices, ranked: Indices
+) -> list[int]:
+    """The rows of the best setting that can be repeated, and of its rival if it has one."""
+    if not len(places := ranked[_may_repeat(history, screening, rows[ranked])]):
+        return []
+    means, reach = model.means[places], _REACH * model.deviations[places]
+    return [int(rows[places[index]]) for index in contenders(means - reach, means + reach)]
 
 
 def _check(history: StudyHistory, screening: Screening) -> NoisyPick:
@@ -143,20 +155,10 @@ def _may_repeat(history: StudyHistory, screening: Screening, rows: Indices) -> M
 
 
 def _running_repeats(history: StudyHistory) -> list[int]:
-    """The trials whose settings are being trained again.
-
-    A killed worker's trial stays running for ever, so only the latest trials count.
-    """
-    since = history.count - _REPEAT_PERIOD
+    """The trials whose settings are being trained again."""
+    since = history.count - _LONGEST_REPEAT
     latest = (made for trial, made in history.running if trial.number >= since)
     return [made.repeats for made in latest if made and made.repeats is not None]
-
-
-def _is_used_up(history: StudyHistory, tried: Tried) -> bool:
-    if not history.space.discrete.all():
-        return False
-    free = np.full(len(history.space), np.nan)
-    return tried.find_untried(history.points[:0], free, np.random.default_rng(0)) is None
 
 
 def _noise_model(
@@ -173,35 +175,22 @@ def _noise_model(
     )
     if smoother is None:
         return None, rows, {}
-    return NoiseModel(smoother), rows, modeller.dated(_SCOPE, smoother.process.fit) if refit else {}
-
-
-def _hides_differences(model: NoiseModel) -> bool:
-    """Whether the process knows the leading settings better than one more trial would."""
-    variances = model.smoother.variances[leaders_of(model.smoother)]
-    return bool(np.median(variances) + model.roughness**2 < _HIDDEN * model.noise**2)
+    fits = modeller.dated(_SCOPE, smoother.process.fit) if refit else {}
+    return NoiseModel(smoother, history.space.discrete), rows, fits
 
 
 def _bred(
-    history: StudyHistory,
-    tried: Tried,
-    screening: Screening,
-    gradient: KnowledgeGradient,
-    ranked: Indices,
-) -> tuple[Offspring, float, Fits]:
-    """Children of the `ranked` rows by their knowledge gradient, and the best untried one's."""
-    modeller, domain, size = screening.modeller, screening.domain, len(screening.parents)
-    surrogate, fits = modeller.surrogate(WIDE, screening.past)
+    history: StudyHistory, screening: Screening, model: NoiseModel, rows: Indices, ranked: Indices
+) -> Picked:
+    """Children of the `ranked` settings, in the order of their knowledge gradient."""
+    surrogate, fits = screening.modeller.surrogate(WIDE, screening.past, reads_values=False)
 
     def acquisition(points: Floats) -> Floats:
-        return gradient.of_new(points) + surrogate.log_weight(points)
+        gains = log_knowledge_gradient(model, ranked[:_CANDIDATES], points)
+        return gains + surrogate.log_weight(points)
 
-    genes = domain.warping.forward(history.genes[ranked])
+    genes = screening.domain.warping.forward(history.genes[rows[ranked]])
+    size = len(screening.parents)
     members = np.resize(spread_survivors(genes, min(size, len(genes)), _SPACING), size)
     parents = Population(genes[members], members.astype(float), np.zeros(size))
-    children = replace(screening, parents=parents).ranked(acquisition)
-    snapped = history.space.snap(domain.warping.backward(children.genes))
-    if (new := tried.first_untried(snapped, snapped[:0])) is None:
-        return children, -np.inf, fits
-    point = domain.points(children.genes[[new]])
-    return children, float(modeller.per_cost(acquisition(point), point)[0]), fits
+    return Picked(replace(screening, parents=parents).ranked(acquisition), fits)
