@@ -56,6 +56,12 @@ class Job(ABC):
     def id(self) -> tuple[str, int]:
         return self.key, self.seed
 
+    def result(
+        self, trace: list[Record], seconds: float, error: float, improvements: str | None = None
+    ) -> RunResult:
+        head = self.label, self.task.name, self.seed, error, int(trace[-1]["nfev"])
+        return RunResult(*head, seconds, trace, packed_improvements=improvements, **self.facts())
+
     @staticmethod
     @abstractmethod
     def task_identity(task: Any, tolerance: float) -> Any:

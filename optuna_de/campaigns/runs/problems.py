@@ -12,7 +12,7 @@ import numpy as np
 from optuna_de.algorithms.base import Algorithm
 from optuna_de.algorithms.contract import stored_settings
 from optuna_de.campaigns.built_in import is_built_in_task
-from optuna_de.campaigns.job import Best, Finished, Job, RunResult, packed
+from optuna_de.campaigns.job import Best, Finished, Job, packed
 from optuna_de.core.arrays import Floats
 from optuna_de.core.records import Record
 from optuna_de.optimize.minimize import Minimizer
@@ -69,9 +69,7 @@ class ProblemJob(Job):
         improvements = found.table()
         if self.task.optimum is not None:
             improvements[:, 1] = [_error(self, value) for value in improvements[:, 1].tolist()]
-        name, error, nfev = self.task.name, trace[-1]["error"], int(trace[-1]["nfev"])
-        more: dict[str, Any] = self.facts() | {"packed_improvements": packed(improvements)}
-        result = RunResult(self.label, name, self.seed, error, nfev, seconds, trace, **more)
+        result = self.result(trace, seconds, trace[-1]["error"], packed(improvements))
         if not self.has_own_task or math.isnan(value := result.best_value()):
             return Finished(result, None)
         outcome = [value, *_constraints_at(self.task, best_point)]

@@ -19,7 +19,7 @@ from optuna.samplers import BaseSampler, RandomSampler
 from optuna.trial import FrozenTrial, TrialState, create_trial
 
 from optuna_de._support.guard import MODEL_RTOL
-from optuna_de.campaigns.job import Best, Finished, Job, RunResult
+from optuna_de.campaigns.job import Best, Finished, Job
 from optuna_de.campaigns.methods import LIBRARY_NEEDED, NamedSampler, new_sampler
 from optuna_de.core.arrays import Floats
 from optuna_de.core.records import Record
@@ -94,9 +94,7 @@ class StudyJob(Job):
         losses = np.array([_loss(trial, task.direction) for trial in trials])
         losses[np.array(spent) > self.budget] = math.inf  # the last trial may have ended too late
         trace = _trace(study, np.minimum(spent, self.budget).tolist(), losses)
-        nfev, error = int(trace[-1]["nfev"]), math.nan  # a `Campaign` knows the best of all runs
-        facts = self.facts()
-        result = RunResult(self.label, task.name, self.seed, error, nfev, seconds, trace, **facts)
+        result = self.result(trace, seconds, math.nan)  # a `Campaign` knows the best of all runs
         has_best = self.has_own_task and losses.min() < math.inf
         return Finished(result, _as_best(trials[losses.argmin()]) if has_best else None)
 

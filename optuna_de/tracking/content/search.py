@@ -10,7 +10,7 @@ from optuna import Study
 
 from optuna_de.core.records import Status
 from optuna_de.tracking.content.run import RunContent, metric_rows
-from optuna_de.tracking.content.text import as_params, as_tags, json_file
+from optuna_de.tracking.content.text import as_params, json_file
 from optuna_de.verdict.summary import Summary
 
 
@@ -24,7 +24,6 @@ class SearchOutcome:
         rows: Inputs that the `model` takes, for its signature.
         summarize: Gives the verdict, in place of that on the study alone.
         files: Data for JSON files, by their names.
-        tags: Unlike `params`, they can change when the search is resumed.
     """
 
     study: Study
@@ -36,7 +35,6 @@ class SearchOutcome:
     rows: Any = None
     summarize: Callable[[], Summary] | None = None
     files: Mapping[str, Any] = field(default_factory=dict)
-    tags: Mapping[str, Any] = field(default_factory=dict)
 
     def add_to(self, content: RunContent, as_autolog: bool) -> None:
         """`as_autolog` adds the names that MLflow gives to scikit-learn's own searches."""
@@ -47,5 +45,4 @@ class SearchOutcome:
         step = len(self.study.get_trials(deepcopy=False))
         content.params = {**content.params, **as_params(params)}
         content.metrics = [*content.metrics, *metric_rows(scores, step, content.end_ms)]
-        content.tags |= as_tags(self.tags)
         content.files |= {name: json_file(data) for name, data in self.files.items()}

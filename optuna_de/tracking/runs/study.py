@@ -108,13 +108,14 @@ class StudyRun(OpenRun):
         return content
 
     def _add_slow_parts(self, content: RunContent) -> None:
-        search = self.search or SearchOutcome(self._study, "finished")
-        if self.settings.log_model and search.model is not None:
+        search = self.search
+        if self.settings.log_model and search and search.model is not None:
             from optuna_de.tracking.models import model_files  # slow to import
 
             with leaving_out("the model, which cannot be saved"):
                 content.files |= model_files(search.model, search.rows)
-        add_report(content, self._reading, search.summarize or partial(Summary, self._study))
+        summarize = search.summarize if search else None
+        add_report(content, self._reading, summarize or partial(Summary, self._study))
 
     def _finish_children(self, trials: Iterable[FrozenTrial]) -> None:
         for trial in trials:
