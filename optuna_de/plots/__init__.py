@@ -1,7 +1,7 @@
 """Pictures of results, studies and campaigns. Each function returns a matplotlib `Figure`.
 
-A *source* is a `Result`, an Optuna study that one of our samplers ran, or a `Campaign`. A campaign
-gets a panel per problem, with each algorithm's median and the band between its quartiles.
+A *source* is a `Result`, a study that one of our samplers ran, or a `Campaign` from `bench`.
+A campaign gets a panel per problem, with each algorithm's median and quartiles.
 """
 
 from optuna_de.plots.canvas import colour as colour

@@ -5,7 +5,7 @@ from __future__ import annotations
 import io
 import math
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -85,25 +85,36 @@ def with_legend(figure: Figure, fewest: int = 2) -> Figure:
     return figure
 
 
-def scale_to_fit(axes: Axes, values: Floats) -> None:
-    """A log scale for values that span decades, with room for 0."""
+def spans_decades(values: Floats) -> bool:
+    """Whether they are all positive, and far enough apart for a log scale."""
+    return bool(len(values) and 0 < 30 * values.min() < values.max())
+
+
+def scale_to_fit(axes: Axes) -> None:
+    """A log scale for the lines of the `axes` if they span decades, with room for 0."""
+    values = np.concatenate([[], *(line.get_ydata() for line in axes.lines)])
     values = values[np.isfinite(values)]
-    positive = values[values > 0]
-    if len(positive) and values.min() >= 0 and positive.max() > 30 * positive.min():
-        if values.min() > 0:
-            axes.set_yscale("log")
-        else:
-            floor = 10 ** math.floor(math.log10(max(positive.min(), positive.max() * 1e-40)))
-            axes.set_yscale("symlog", linthresh=floor)
-            axes.set_ylim(-floor / 2, 3 * positive.max())
-            axes.yaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+    if spans_decades(values):
+        axes.set_yscale("log")
+    elif spans_decades(others := values[values != 0]):
+        floor = 10 ** math.floor(math.log10(max(others.min(), others.max() * 1e-40)))
+        axes.set_yscale("symlog", linthresh=floor)
+        axes.set_ylim(-floor / 2, 3 * others.max())
+        axes.yaxis.get_major_locator().set_params(numticks=7)  # type: ignore[call-arg]
+
+
+def ranked_bars(title: str, lengths: Mapping[str, float], fmt: str, shades: Any = None) -> Figure:
+    """A labelled bar for each of the `lengths`, from the top down."""
+    figure, (axes,) = new_panels([title], height=0.6 + 0.3 * len(lengths))
+    labels = [literal(name if len(name) <= 40 else f"...{name[-37:]}") for name in lengths]
+    bars = axes.barh(range(len(labels)), list(lengths.values()), color=shades, tick_label=labels)
+    axes.bar_label(bars, fmt=fmt, padding=3)
+    axes.invert_yaxis()
+    axes.grid(False, axis="y")
+    return figure
 
 
 def as_png(figure: Figure, dpi: int = 90) -> bytes:
     png = io.BytesIO()
     figure.savefig(png, format="png", dpi=dpi)
     return png.getvalue()
-
-
-def is_campaign(source: Any) -> bool:
-    return hasattr(source, "runs_of")

@@ -11,13 +11,14 @@ from matplotlib.figure import Figure
 
 from optuna_de.plots.canvas import (
     colour,
-    is_campaign,
     line_style,
     literal,
     new_panels,
+    ranked_bars,
     scale_to_fit,
     with_legend,
 )
+from optuna_de.plots.sources import is_campaign
 
 _MOST_CURVES = 6
 _BUDGETS = 16  # at which a curve of regret is measured
@@ -30,9 +31,6 @@ def _check_campaign(campaign: Any) -> None:
 
 def box_plots(campaign: Any) -> Figure:
     """The final errors of the `campaign`, or its best values on tuning tasks; a panel for each.
-
-    Args:
-        campaign: From `bench`.
 
     Returns:
         A Matplotlib figure.
@@ -49,15 +47,12 @@ def box_plots(campaign: Any) -> Figure:
         labels = [literal(algorithm) for algorithm in campaign.algorithms]
         axes.set_xticks(range(1, len(labels) + 1), labels, rotation=40, ha="right")
         axes.set_ylabel(f"best value ({direction})" if direction else "final error")
-        scale_to_fit(axes, np.concatenate(finite))
+        scale_to_fit(axes)
     return figure
 
 
 def mean_ranks(campaign: Any) -> Figure:
     """The `campaign`'s Friedman ranks; pale bars are significantly behind the best (Holm).
-
-    Args:
-        campaign: From `bench`.
 
     Returns:
         A Matplotlib figure.
@@ -65,22 +60,14 @@ def mean_ranks(campaign: Any) -> Figure:
     _check_campaign(campaign)
     ranking = campaign.ranking()
     title = f"Friedman p = {ranking.attrs['friedman_p']:.2g}; pale: behind the best (Holm, 5%)"
-    figure, (axes,) = new_panels([title], height=0.3 * len(ranking) + 0.6)
-    colours = ["0.85" if p < 0.05 else colour(0) for p in ranking["holm_p"]]
-    bars = axes.barh(
-        [literal(label) for label in ranking.index], ranking["mean_rank"], color=colours
-    )
-    axes.bar_label(bars, fmt="%.2f", padding=3)
-    axes.invert_yaxis()
-    axes.set(xlabel="mean rank (lower is better)", xlim=(0, len(ranking) * 1.1))
+    shades = ["0.85" if p < 0.05 else colour(0) for p in ranking["holm_p"]]
+    figure = ranked_bars(title, ranking["mean_rank"].to_dict(), "%.2f", shades)
+    figure.axes[0].set(xlabel="mean rank (lower is better)", xlim=(0, len(ranking) * 1.1))
     return figure
 
 
 def regret(campaign: Any) -> Figure:
     """The `campaign`'s regret over all its tuning tasks against the trials, with its intervals.
-
-    Args:
-        campaign: From `bench`.
 
     Returns:
         A Matplotlib figure.
@@ -125,9 +112,6 @@ def success_rates(campaign: Any) -> Figure:
     """The share of each algorithm's runs in the `campaign` that reached the optimum.
 
     With an algorithm for each D_I, it is the DE-EDM paper's Fig. 1.
-
-    Args:
-        campaign: From `bench`.
 
     Returns:
         A Matplotlib figure.

@@ -4,79 +4,79 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 from optuna import Study
 
 from optuna_de.core.arrays import Floats
 from optuna_de.core.records import Record
-from optuna_de.plots.canvas import is_campaign
-from optuna_de.samplers.trace import StudyTrace, study_records
-from optuna_de.study.outcomes import outcome, signs_of
+from optuna_de.samplers.trace import StudyTrace
+from optuna_de.study.outcomes import signs_of
 
 Traces: TypeAlias = Sequence[Sequence[Record]]
 """The records of each of an algorithm's runs."""
 
-_NOTHING_YET = "There is nothing to draw yet: run the optimization first."
+
+class Runs(NamedTuple):
+    """What a source recorded.
+
+    Attributes:
+        traces: By problem and algorithm. Only a campaign has names for its problems.
+        unit: What the runs spend: "evaluations", "trials" or "steps".
+        progress: The metric that shows how well they do.
+    """
+
+    traces: Mapping[str, Mapping[str, Traces]]
+    unit: str
+    progress: str
 
 
-def traces_of(source: Any) -> dict[str, dict[str, Traces]]:
-    """The runs' records, by problem and algorithm."""
+def is_campaign(source: Any) -> bool:
+    return hasattr(source, "runs_of")
+
+
+def runs_in(source: Any) -> Runs:
     if is_campaign(source):
-        return {
-            problem: {
-                a: [run.trace for run in source.runs_of(a, problem)] for a in source.algorithms
-            }
-            for problem in source.problems
+        by_problem = {
+            p: {a: [run.trace for run in source.runs_of(a, p)] for a in source.algorithms}
+            for p in source.problems
         }
-    if isinstance(study := _as_study(source), Study):
-        records = study_records(study)
-    elif _is_result(source):
-        records = source["history"]
-    else:
-        raise TypeError(
-            "Expected a Result, a study, a fitted search or a Campaign, not "
-            f"{type(source).__name__}."
-        )
-    if not records:
-        raise ValueError(_NOTHING_YET)
-    return {"": {"": [records]}}
-
-
-def unit_of(source: Any) -> str:
-    """What its runs spend: "evaluations", "trials" or "steps"."""
-    if is_campaign(source):
-        return str(source.unit)
-    is_standalone = any(_is_result(run) for runs in _by_label(source).values() for run in runs)
-    return "evaluations" if is_standalone else "trials"
-
-
-def best_traces(source: Any) -> tuple[str, dict[str, Traces]]:
-    """The metric that shows the progress of one or several runs, and their records by label."""
-    groups = _by_label(source)
-    runs = [_as_study(run) for group in groups.values() for run in group]
-    if not runs or not all(groups.values()):
-        raise ValueError("There is nothing to draw: give at least one result, study or search.")
-    if len({_directions(run) for run in runs}) > 1:
+        return Runs(by_problem, source.unit, "error")
+    groups = {
+        label: [getattr(run, "study_", run) for run in group]
+        for label, group in _by_label(source).items()
+    }
+    runs = [run for group in groups.values() for run in group]
+    if len({_signs(run) for run in runs}) > 1:
         raise ValueError(
             "These runs differ in their objectives' directions, so they cannot share a chart. A "
             "search maximizes its score: draw it beside studies that maximize too."
         )
-    reference = _shared_reference(runs) if len(_directions(runs[0])) > 1 else None
-    traces = {
-        label: [_progress(_as_study(run), reference) for run in group]
-        for label, group in groups.items()
-    }
-    return "best_value" if reference is None else "hypervolume", dict(traces)
+    has_front = any(len(_signs(run)) > 1 for run in runs)
+    reference = _shared_reference(runs) if has_front else None
+    traces = {label: [_records(run, reference) for run in group] for label, group in groups.items()}
+    if not traces or not all(group and all(group) for group in traces.values()):
+        raise ValueError("There is nothing to draw: give a result, study or search that has run.")
+    unit = "evaluations" if any(map(_is_result, runs)) else "trials"
+    return Runs({"": traces}, unit, "hypervolume" if has_front else "best_value")
+
+
+def metric(records: Sequence[Record], name: str) -> Floats:
+    """NaN where a record lacks it."""
+    return np.array([record.get(name, math.nan) for record in records])
+
+
+def held(records: Sequence[Record], values: Floats, budgets: Floats) -> Floats:
+    """The last of the records' known `values` within each budget, so a short run keeps its last."""
+    is_known = ~np.isnan(values)
+    counts = metric(records, "nfev")[is_known].searchsorted(budgets, side="right")
+    found: Floats = np.append(np.nan, values[is_known])[counts]
+    return found
 
 
 def _is_result(source: Any) -> bool:
     return isinstance(source, Mapping) and "history" in source and "nfev" in source
-
-
-def _as_study(source: Any) -> Any:
-    return getattr(source, "study_", source)
 
 
 def _by_label(source: Any) -> dict[str, list[Any]]:
@@ -97,7 +97,7 @@ def _name(run: Any) -> str:
     return type(run.sampler).__name__ if run.study_name.startswith("no-name-") else run.study_name
 
 
-def _directions(run: Any) -> tuple[float, ...]:
+def _signs(run: Any) -> tuple[float, ...]:
     if isinstance(run, Study):
         return tuple(signs_of(run))
     if not _is_result(run) and not hasattr(run, "cv_results_"):
@@ -107,41 +107,23 @@ def _directions(run: Any) -> tuple[float, ...]:
     return (1.0,) if _is_result(run) else (-1.0,)
 
 
-def _shared_reference(studies: Sequence[Study]) -> Floats:
-    """In each objective, the worst of the studies' own."""
+def _shared_reference(studies: Sequence[Study]) -> Floats | None:
+    """In each objective, the worst of the studies' own, if any has one yet."""
     signs, found = signs_of(studies[0]), []
     for study in studies:
         (trace := StudyTrace(study)).update(study)
         if trace.front and trace.front.reference is not None:
             found.append(signs * trace.front.reference)
-    if not found:
-        raise ValueError("A hypervolume needs ten feasible trials: run more of them first.")
-    reference: Floats = signs * np.max(found, axis=0)
-    return reference
+    return signs * np.max(found, axis=0) if found else None
 
 
-def _progress(run: Any, reference: Floats | None) -> list[Record]:
-    """A study or a search gets a record for each trial, whatever its sampler."""
+def _records(run: Any, reference: Floats | None) -> list[Record]:
     if _is_result(run):
-        records = list(run["history"])
-    elif not isinstance(run, Study):  # one of scikit-learn's own searches
-        metric = run.refit if isinstance(run.refit, str) else "score"
-        column = run.cv_results_.get(f"mean_test_{metric}", run.cv_results_.get("mean_test_score"))
-        records = [
-            {"nfev": n, "best_value": b} for n, b in enumerate(np.fmax.accumulate(column), 1)
-        ]
-    elif reference is None:
-        (sign,), records, best = signs_of(run), [], math.inf
-        for trial in run.get_trials(deepcopy=False):
-            if trial.state.is_finished():
-                best = min(best, outcome(trial, sign).feasible_value)
-                shown = sign * best if best < math.inf else math.nan
-                records.append({"nfev": trial.number + 1, "best_value": shown})
-    else:
-        trace = StudyTrace(run)
-        assert trace.front is not None
-        trace.front.reference = reference
-        records = trace.update(run)[1] + trace.closing_records()
-    if not records:
-        raise ValueError(_NOTHING_YET)
-    return records
+        return list(run["history"])
+    if isinstance(run, Study):
+        if (trace := StudyTrace(run)).front:
+            trace.front.reference = reference
+        return trace.update(run)[1] + trace.closing_records()
+    scorer = run.refit if isinstance(run.refit, str) else "score"  # of scikit-learn's own search
+    scores = run.cv_results_.get(f"mean_test_{scorer}", run.cv_results_.get("mean_test_score"))
+    return [{"nfev": n, "best_value": best} for n, best in enumerate(np.fmax.accumulate(scores), 1)]

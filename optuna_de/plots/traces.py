@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -15,7 +14,6 @@ from optuna_de.core.measures import exploration_percentages
 from optuna_de.core.records import Record
 from optuna_de.plots.canvas import (
     colour,
-    is_campaign,
     line_style,
     literal,
     marker,
@@ -23,37 +21,27 @@ from optuna_de.plots.canvas import (
     scale_to_fit,
     with_legend,
 )
-from optuna_de.plots.sources import Traces, best_traces, traces_of, unit_of
+from optuna_de.plots.sources import Runs, Traces, held, is_campaign, metric, runs_in
 
 _Curve = Callable[[Sequence[Record]], Floats]
-_POPULATION_GINI, _SETTLEMENT_GINI = "Gini index above the best", "settlement's Gini index"
 
 
 def _metric(name: str) -> _Curve:
-    return lambda records: np.array([record.get(name, math.nan) for record in records])
+    return lambda records: metric(records, name)
 
 
 def _draw_band(
     axes: Axes, traces: Traces, curve: _Curve, exact: bool, index: int, **looks: Any
 ) -> None:
-    """`exact` is for traces that have a record of every change."""
-    spent, values = [], []
-    for trace in traces:
-        steps, own = _metric("nfev")(trace), curve(trace)
-        # A study has its best value at more trials than it has a generation's measures.
-        if (is_known := ~np.isnan(own)).any():
-            spent.append(steps[is_known])
-            values.append(own[is_known])
-    if not spent:
+    """The runs' median and quartiles. `exact` is for traces that have a record of every change."""
+    runs = [(trace, values) for trace in traces if not np.isnan(values := curve(trace)).all()]
+    if not runs:
         return
+    spent = [metric(trace, "nfev")[~np.isnan(values)] for trace, values in runs]
     grid = np.unique(np.concatenate(spent)) if exact else max(spent, key=lambda steps: steps[-1])
-    # A run that ended early keeps its last value.
-    rows = [
-        own[np.maximum(steps.searchsorted(grid, side="right") - 1, 0)]
-        for own, steps in zip(values, spent, strict=True)
-    ]
-    ranked = np.sort(rows, axis=0)  # order statistics, which unlike percentiles bear infinity
-    quarter, half = (len(rows) - 1) // 4, (len(rows) - 1) // 2
+    # Order statistics, which unlike percentiles bear infinity.
+    ranked = np.sort([held(trace, values, grid) for trace, values in runs], axis=0)
+    quarter, half = (len(runs) - 1) // 4, (len(runs) - 1) // 2
     median = (ranked[half] + ranked[-1 - half]) / 2
     if np.isfinite(median).any():
         axes.plot(grid, median, **line_style(index, median) | looks)
@@ -68,20 +56,18 @@ def _settlements(traces: Traces) -> range:
 
 
 def _over_time(
-    source: Any,
+    runs: Runs,
     curves: Mapping[str, _Curve],
     y_label: str,
     *,
     log: bool = False,
     per_settlement: Mapping[str, str] | None = None,
     only_from: str | None = None,
-    problems: Mapping[str, Mapping[str, Traces]] | None = None,
 ) -> Figure:
     """`per_settlement` names the metrics that replace `curves` in IMDE's runs."""
-    problems, unit = problems or traces_of(source), unit_of(source)
-    is_tuning = unit != "evaluations"
-    figure, panels = new_panels(list(problems))
-    for axes, algorithms in zip(panels, problems.values(), strict=True):
+    figure, panels = new_panels(list(runs.traces))
+    is_exact, is_of_campaign = runs.unit != "evaluations", runs.progress == "error"
+    for axes, algorithms in zip(panels, runs.traces.values(), strict=True):
         groups: list[tuple[str, Traces, Mapping[str, _Curve]]] = []  # each has a colour
         for algorithm, traces in algorithms.items():
             if per_settlement and (settlements := _settlements(traces)):
@@ -95,23 +81,23 @@ def _over_time(
                 looks = {"label": literal(f"{group} {name}".strip())}
                 if len(drawn) > 1:  # the marker then tells whose it is
                     looks["linestyle"] = ["-", "--"][kind]
-                _draw_band(axes, traces, curve, is_tuning, index if group else kind, **looks)
-        axes.set(xlabel=unit, ylabel=y_label)
+                _draw_band(axes, traces, curve, is_exact, index if group else kind, **looks)
+        axes.set(xlabel=runs.unit, ylabel=y_label)
         axes.locator_params(axis="x", nbins=5, integer=True)
-        if log and axes.lines:
-            scale_to_fit(
-                axes, np.concatenate([np.asarray(line.get_ydata()) for line in axes.lines])
-            )
+        if log:
+            scale_to_fit(axes)
     is_empty = not any(axes.lines for axes in panels)
     if is_empty and only_from:
         raise ValueError(f"Only {only_from} records its {y_label}: draw a source that used it.")
-    if is_empty and not is_campaign(source):
+    if is_empty and y_label == "hypervolume":
+        raise ValueError("A hypervolume needs ten feasible trials: run more of them first.")
+    if is_empty and not is_of_campaign:
         raise ValueError(
             f"The source has no {y_label} to draw: a study needs one of our samplers. If it ran a "
             "variant of your own, pass its VariantSampler to optuna.load_study."
         )
     # In a campaign, a lone curve may be that of any of its algorithms.
-    return with_legend(figure, 1 if is_campaign(source) else 2)
+    return with_legend(figure, 1 if is_of_campaign else 2)
 
 
 def convergence(source: Any) -> Figure:
@@ -130,13 +116,11 @@ def convergence(source: Any) -> Figure:
     Example:
         >>> plots.convergence({"IMDE": ours, "TPE": theirs})  # doctest: +SKIP
     """
-    if not is_campaign(source):
-        name, traces = best_traces(source)
-        curves = {"": _metric(name)}
-        return _over_time(source, curves, name.replace("_", " "), log=True, problems={"": traces})
-    figure = _over_time(source, {"": _metric("error")}, "error", log=True)
-    for axes, problem in zip(figure.axes, source.problems, strict=False):
-        if problem in source.directions:
+    runs = runs_in(source)
+    name = runs.progress
+    figure = _over_time(runs, {"": _metric(name)}, name.replace("_", " "), log=True)
+    for axes, problem in zip(figure.axes, runs.traces, strict=True):
+        if is_campaign(source) and problem in source.directions:
             axes.set_ylabel("distance from the best found")
     return figure
 
@@ -144,25 +128,19 @@ def convergence(source: Any) -> Figure:
 def diversity(source: Any) -> Figure:
     """The dimension-wise diversity of the `source`'s population, in the unit cube.
 
-    Args:
-        source: A `Result`, a study that one of our samplers ran, or a `Campaign`.
-
     Returns:
         A Matplotlib figure.
     """
-    return _over_time(source, {"": _metric("diversity")}, "diversity", log=True)
+    return _over_time(runs_in(source), {"": _metric("diversity")}, "diversity", log=True)
 
 
 def gini(source: Any) -> Figure:
     """The Gini index of the `source`'s population, taken on the values above its best.
 
-    Args:
-        source: A `Result`, a study that one of our samplers ran, or a `Campaign`.
-
     Returns:
         A Matplotlib figure.
     """
-    return _over_time(source, {"": _metric("gini")}, _POPULATION_GINI)
+    return _over_time(runs_in(source), {"": _metric("gini")}, "Gini index above the best")
 
 
 def exploration(source: Any) -> Figure:
@@ -170,16 +148,13 @@ def exploration(source: Any) -> Figure:
 
     The two add up to 100, so several algorithms show their exploration alone.
 
-    Args:
-        source: A `Result`, a study that one of our samplers ran, or a `Campaign`.
-
     Returns:
         A Matplotlib figure.
     """
 
     def share(which: int) -> _Curve:
         def curve(records: Sequence[Record]) -> Floats:
-            values = _metric("diversity")(records)
+            values = metric(records, "diversity")
             if (is_known := ~np.isnan(values)).any():
                 values[is_known] = exploration_percentages(values[is_known])[which]
             return values
@@ -187,8 +162,10 @@ def exploration(source: Any) -> Figure:
         return curve
 
     if len(getattr(source, "algorithms", ())) > 1:
-        return _over_time(source, {"": share(0)}, "exploration, per cent")
-    return _over_time(source, {"exploration": share(0), "exploitation": share(1)}, "per cent")
+        return _over_time(runs_in(source), {"": share(0)}, "exploration, per cent")
+    return _over_time(
+        runs_in(source), {"exploration": share(0), "exploitation": share(1)}, "per cent"
+    )
 
 
 def population_diversity(source: Any) -> Figure:
@@ -196,26 +173,20 @@ def population_diversity(source: Any) -> Figure:
 
     It is measured at the start of each piece of `g_l` generations.
 
-    Args:
-        source: A `Result`, a study that one of our samplers ran, or a `Campaign`.
-
     Returns:
         A Matplotlib figure.
     """
-    return _over_time(source, {"": _metric("p_d")}, "P_D", only_from="MIDE")
+    return _over_time(runs_in(source), {"": _metric("p_d")}, "P_D", only_from="MIDE")
 
 
 def closest_neighbour_distance(source: Any) -> Figure:
     """The mean distance to the closest neighbour, and its threshold D_t, as in DE-EDM's Fig. 2.
 
-    Args:
-        source: A `Result`, a study that one of our samplers ran, or a `Campaign`.
-
     Returns:
         A Matplotlib figure.
     """
     curves = {"mean": _metric("dcn"), "D_t": _metric("d_t")}
-    return _over_time(source, curves, "distance to closest neighbour", only_from="DE-EDM")
+    return _over_time(runs_in(source), curves, "distance to closest neighbour", only_from="DE-EDM")
 
 
 def gini_and_cr(source: Any) -> Figure:
@@ -223,19 +194,16 @@ def gini_and_cr(source: Any) -> Figure:
 
     Other variants get the population's index, which sets nothing, and their mean CR.
 
-    Args:
-        source: A `Result`, a study that one of our samplers ran, or a `Campaign`.
-
     Returns:
         A Matplotlib figure.
     """
     curves = {"Gini above the best": _metric("gini"), "CR": _metric("mean_cr")}
     per_settlement = {"Gini": "gini", "CR": "cr"}
-    return _over_time(source, curves, "Gini index and CR", per_settlement=per_settlement)
+    return _over_time(runs_in(source), curves, "Gini index and CR", per_settlement=per_settlement)
 
 
 def _settlement_scatter(source: Any, x: str, y: str, **looks: Any) -> Figure:
-    problems = traces_of(source)
+    problems = runs_in(source).traces
     figure, panels = new_panels(list(problems))
     for axes, algorithms in zip(panels, problems.values(), strict=True):
         traces = [trace for traces in algorithms.values() for trace in traces]
@@ -243,25 +211,15 @@ def _settlement_scatter(source: Any, x: str, y: str, **looks: Any) -> Figure:
         if not (settlements := _settlements(traces)):
             raise ValueError("Only IMDE has settlements: draw a run or a study that used it.")
         for index in settlements:
-            xs, ys = (_metric(f"settlement_{index}/{name}")(records) for name in (x, y))
-            axes.scatter(
-                xs,
-                ys,
-                14,
-                colour(index),
-                marker=marker(index),
-                alpha=0.6,
-                label=f"settlement {index}",
-            )
+            name = f"settlement {index}"
+            xs, ys = (metric(records, f"settlement_{index}/{each}") for each in (x, y))
+            axes.scatter(xs, ys, 14, colour(index), marker=marker(index), alpha=0.6, label=name)
         axes.set(**looks)
     return with_legend(figure)
 
 
 def f_against_diversity(source: Any) -> Figure:
     """F against diversity for each settlement of the `source`'s IMDE runs (its paper's Fig. 2).
-
-    Args:
-        source: A `Result`, a study that one of our samplers ran, or a `Campaign`.
 
     Returns:
         A Matplotlib figure.
@@ -273,14 +231,11 @@ def f_against_diversity(source: Any) -> Figure:
 def cr_against_gini(source: Any) -> Figure:
     """CR against the Gini index for each settlement of the `source`'s IMDE runs (its Fig. 3).
 
-    Args:
-        source: A `Result`, a study that one of our samplers ran, or a `Campaign`.
-
     Returns:
         A Matplotlib figure.
     """
     figure = _settlement_scatter(
-        source, "gini", "cr", xlabel=_SETTLEMENT_GINI, ylabel="CR", ylim=(-0.03, 1.03)
+        source, "gini", "cr", xlabel="settlement's Gini index", ylabel="CR", ylim=(-0.03, 1.03)
     )
     for axes in figure.axes:
         low, high = axes.get_xlim()

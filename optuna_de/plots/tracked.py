@@ -17,9 +17,12 @@ from optuna_de.plots.canvas import (
     line_style,
     literal,
     new_panels,
+    ranked_bars,
     scale_to_fit,
+    spans_decades,
     with_legend,
 )
+from optuna_de.plots.sources import held, metric
 from optuna_de.screening.divergence import diverged, typical_of
 from optuna_de.study.outcomes import outcome, signs_of
 
@@ -36,7 +39,8 @@ def median_curves(campaign: Any) -> Figure:
     spent = np.linspace(0, max(run.nfev for run in campaign.runs), _POINTS + 1)[1:]
 
     def medians(algorithm: str, problem: str, name: str) -> Floats:
-        curves = [_held(run.trace, name, spent) for run in campaign.runs_of(algorithm, problem)]
+        traces = [run.trace for run in campaign.runs_of(algorithm, problem)]
+        curves = [held(trace, metric(trace, name), spent) for trace in traces]
         return np.asarray(pd.DataFrame(curves).median())
 
     def errors(algorithm: str, problem: str) -> Floats:
@@ -63,16 +67,8 @@ def median_curves(campaign: Any) -> Figure:
         axes.set_xlabel(campaign.unit)
         axes.locator_params(axis="x", nbins=3, integer=True)
     for axes in panels[:2]:
-        scale_to_fit(axes, np.concatenate([np.asarray(line.get_ydata()) for line in axes.lines]))
+        scale_to_fit(axes)
     return with_legend(figure, 1)
-
-
-def _held(trace: Sequence[Mapping[str, float]], name: str, spent: Floats) -> Floats:
-    """The last record within each budget, so a run that ended early keeps its last."""
-    known = [(r["nfev"], r[name]) for r in trace if not np.isnan(r.get(name, np.nan))]
-    steps, values = np.reshape(known, (-1, 2)).T
-    held: Floats = np.append(np.nan, values)[steps.searchsorted(spent, side="right")]
-    return held
 
 
 def overview(title: str, curves: Mapping[str, Sequence[tuple[float, float]]], unit: str) -> Figure:
@@ -89,7 +85,7 @@ def overview(title: str, curves: Mapping[str, Sequence[tuple[float, float]]], un
         axes.step(spent, values, where="post", marker="." if len(points) < 30 else None)
         axes.set_xlabel(unit)
         axes.locator_params(axis="x", nbins=5, integer=True)
-        scale_to_fit(axes, values)
+        scale_to_fit(axes)
         axes.minorticks_off()
     return figure
 
@@ -120,7 +116,7 @@ def front(study: Study, title: str = "") -> Figure:
         axes.scatter(others[:, x], others[:, y], s=8, color="0.75", label="other trials")
         axes.scatter(values[rows, x], values[rows, y], s=20, color="C0", label="front")
         for axis, name in ((x, "x"), (y, "y")):
-            is_wide = others[:, axis].min() > 0 and high[axis] > 30 * low[axis]
+            is_wide = others[:, axis].min() > 0 and spans_decades(values[rows, axis])
             scale = "log" if is_wide else "linear"
             axes.set(**{f"{name}label": literal(labels[axis]), f"{name}scale": scale})
     figure.legend(*panels[0].get_legend_handles_labels(), loc="outside lower center", ncols=2)
@@ -129,12 +125,7 @@ def front(study: Study, title: str = "") -> Figure:
 
 def importances(title: str, shares: Mapping[str, float]) -> Figure:
     """A bar for each of the first `shares`; not part of the public interface."""
-    shown = list(shares.items())[:_MOST_BARS]
-    figure, (axes,) = new_panels([title], height=0.5 + 0.28 * len(shown))
-    labels = [literal(name if len(name) <= 40 else f"...{name[-37:]}") for name, _ in shown]
-    bars = axes.barh(range(len(shown)), [100 * share for _, share in shown], tick_label=labels)
-    axes.bar_label(bars, fmt="%.0f%%", padding=3)
-    axes.invert_yaxis()
-    axes.grid(False, axis="y")
-    axes.set_xlabel("share of the variation in value (%)")
+    percentages = {name: 100 * shares[name] for name in list(shares)[:_MOST_BARS]}
+    figure = ranked_bars(title, percentages, "%.0f%%")
+    figure.axes[0].set_xlabel("share of the variation in value (%)")
     return figure

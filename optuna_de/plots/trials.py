@@ -16,15 +16,20 @@ from optuna import Study
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de._support.credentials import MASK, conceal, unless_secret
-from optuna_de.core.arrays import Floats
+from optuna_de.core.arrays import Floats, Mask
 from optuna_de.core.records import CANDIDATE_ATTR, Record
-from optuna_de.plots.canvas import colour, literal
+from optuna_de.plots.canvas import colour, literal, spans_decades
 from optuna_de.study.outcomes import Standing, outcome, signs_of
 
 _BLUE, _ORANGE, _RED, _GREY = colour(0), colour(1), colour(4), "0.6"
 _EARLY_TO_LATE = LinearSegmentedColormap.from_list("", ["#b5d9ee", _BLUE, "#032b45"])
+_UNSCORED = {Standing.PRUNED: ("|", _GREY), Standing.FAILED: ("x", _RED)}
+_CURVES = {
+    TrialState.PRUNED: ("pruned", _GREY),
+    TrialState.FAIL: ("failed", _RED),
+    TrialState.COMPLETE: ("complete", _BLUE),
+}
 _WIDE, _HALF, _THIRD = 7.6, 2.95, 2.47  # inches
-_LOG_RATIO = 30  # of the largest value to the least, from which an axis is logarithmic
 _LARGEST = 1e150  # that an axis can span
 _MOST_CURVES, _MOST_LABELS = 300, 8
 
@@ -34,7 +39,7 @@ class Objective:
 
     Attributes:
         values: A pruned trial has its last report, and one that failed has NaN.
-        marked: The row of the recommended trial, if there is one.
+        is_marked: Which is the recommended trial, if there is one.
     """
 
     def __init__(self, study: Study, axis: int, recommended: int | None) -> None:
@@ -47,7 +52,7 @@ class Objective:
             np.isinf(losses), np.nan, self.sign * losses.clip(-_LARGEST, _LARGEST)
         )
         self.numbers = np.array([trial.number for trial in self.trials], dtype=int)
-        self.marked = np.flatnonzero(self.numbers == recommended)
+        self.is_marked: Mask = self.numbers == recommended
         self.is_complete = self.standings <= Standing.INFEASIBLE
         plain = "value" if len(study.directions) == 1 else f"value_{axis}"
         self.label = conceal(study.metric_names[axis]) if study.metric_names else plain
@@ -58,51 +63,46 @@ class Objective:
         pairs = (pair for setting in settings for pair in setting.items())
         return list({name: None for name, value in pairs if unless_secret(name, value) is not MASK})
 
-    def set_axis(self, axes: Axes, values: Floats) -> tuple[float, float]:
-        """Fits the y axis to the `values` but for outliers on the bad side. Returns its range."""
+    def fit_axis(self, axes: Axes, values: Floats) -> tuple[float, float]:
+        """Fixes the y axis to the `values`, less outliers on the bad side; returns that range."""
         if not len(values := values[np.isfinite(values)]):
             return 0.0, 1.0
-        is_log = self.sign > 0 and 0 < _LOG_RATIO * values.min() < values.max()
+        is_log = self.sign > 0 and spans_decades(values)
         losses = np.log(values) if is_log else self.sign * values
         best, bulk = losses.min(), np.quantile(losses, 0.75)
-        is_near = losses <= bulk + 3 * (bulk - best) if bulk > best else np.isfinite(losses)
-        low, high = values[is_near].min(), values[is_near].max()
-        if is_log and high > _LOG_RATIO * low:
+        shown = values[losses <= bulk + 3 * (bulk - best)] if bulk > best else values
+        if is_log and spans_decades(shown):
             axes.set_yscale("log")
             axes.minorticks_off()
         else:
             axes.locator_params(axis="y", nbins=5)
-        return float(low), float(high)
+        axes.update_datalim([(0, shown.min()), (0, shown.max())], updatex=False)
+        axes.autoscale_view(scalex=False)
+        axes.set_autoscaley_on(False)
+        return float(shown.min()), float(shown.max())
 
-    def scatter(
-        self, axes: Axes, x: Floats, rows: Any, span: tuple[float, float], **looks: Any
-    ) -> None:
-        """Draws the `rows` that lie within the `span` of values."""
-        rows = rows & (self.values >= span[0]) & (self.values <= span[1])
-        if rows.any():
-            looks |= {"c": looks["c"][rows]} if "c" in looks else {}
-            axes.scatter(x[rows], self.values[rows], **looks)
+    def draw(self, axes: Axes, x: Floats) -> tuple[float, float]:
+        """Each trial at its `x`, with outliers at the bad edge; returns the range of the rest."""
+        span = self.fit_axis(axes, self.values[self.is_complete])
+        y, standings, arrow = self.values.clip(*span), self.standings, "^" if self.sign > 0 else "v"
+        is_inside, shades = y == self.values, _EARLY_TO_LATE(np.linspace(0, 1, len(x)))
 
-    def mark(self, axes: Axes, x: Floats, span: tuple[float, float]) -> None:
-        """Draws the recommended trial, and at the bad edge those beyond the `span` or unscored."""
-        shown = self.values.clip(*span)
-        is_outlier = self.is_complete & (shown != self.values) & np.isfinite(x)
-        if is_outlier.any():
-            arrow = "^" if self.sign > 0 else "v"
-            axes.scatter(
-                x[is_outlier], shown[is_outlier], 18, _GREY, marker=arrow, label="off the chart"
-            )
-        if len(rows := self.marked):
-            looks: dict[str, Any] = {"marker": "*", "edgecolors": "black", "label": "recommended"}
-            axes.scatter(x[rows], shown[rows], 130, _ORANGE, linewidths=0.6, zorder=5, **looks)
+        def scatter(label: str, rows: Mask, size: int, **looks: Any) -> None:
+            if (rows & np.isfinite(x)).any():
+                axes.scatter(x[rows], y[rows], size, label=label, **looks)
+
+        is_feasible = is_inside & (standings == Standing.FEASIBLE)
+        is_infeasible = is_inside & (standings == Standing.INFEASIBLE)
+        scatter("trial", is_feasible, 13, c=shades[is_feasible])
+        scatter("infeasible", is_infeasible, 13, fc="none", ec=_RED)
+        scatter("off the chart", self.is_complete & ~is_inside, 18, c=_GREY, marker=arrow)
+        scatter("recommended", self.is_marked, 130, c=_ORANGE, marker="*", ec="k", lw=0.6, zorder=5)
         strip: dict[str, Any] = {"transform": axes.get_xaxis_transform(), "ms": 4, "clip_on": False}
-        for standing, marker, shade in (
-            (Standing.PRUNED, "|", _GREY),
-            (Standing.FAILED, "x", _RED),
-        ):
-            if len(own := x[self.standings == standing]):
+        for standing, (marker, shade) in _UNSCORED.items():
+            if len(own := x[standings == standing]):
                 height = np.full(len(own), 1.02 if self.sign > 0 else 0.02)
                 axes.plot(own, height, marker, color=shade, label=standing.name.lower(), **strip)
+        return span
 
 
 def _setting(trial: FrozenTrial) -> Mapping[str, Any]:
@@ -136,16 +136,11 @@ def _finish(axes: Axes, x_label: str, y_label: str = "") -> None:
 def values(objective: Objective) -> Figure:
     """Each trial's value against its number, with the best feasible one so far."""
     figure, axes = _chart(_WIDE, 2.3, has_legend=True)
-    x, standings, sign = objective.numbers.astype(float), objective.standings, objective.sign
-    span = objective.set_axis(axes, objective.values[objective.is_complete])
-    is_feasible = standings == Standing.FEASIBLE
-    objective.scatter(axes, x, is_feasible, span, s=14, color=_BLUE, label="trial")
-    hollow = {"s": 14, "facecolors": "none", "edgecolors": _RED, "label": "infeasible"}
-    objective.scatter(axes, x, standings == Standing.INFEASIBLE, span, **hollow)
+    x, sign = objective.numbers.astype(float), objective.sign
+    span, is_feasible = objective.draw(axes, x), objective.standings == Standing.FEASIBLE
     if is_feasible.any():
         best = sign * np.fmin.accumulate(np.where(is_feasible, sign * objective.values, np.nan))
         axes.step(x, best.clip(*span), where="post", color="black", lw=1, label="best so far")
-    objective.mark(axes, x, span)
     _finish(axes, "trial", f"{objective.label} ({'lower' if sign > 0 else 'higher'} is better)")
     return figure
 
@@ -159,7 +154,7 @@ def parameter(objective: Objective, name: str) -> Figure:
     if all(map(_is_number, tried.values())):
         x[list(tried)] = list(tried.values())
         kind = objective.trials[max(tried)].distributions.get(name)
-        is_wide = getattr(kind, "log", np.nanmax(x) > _LOG_RATIO * np.nanmin(x))
+        is_wide = getattr(kind, "log", spans_decades(x[list(tried)]))
         if is_wide and 0 < 10 * np.nanmin(x) < np.nanmax(x):
             axes.set_xscale("log")
             axes.minorticks_off()
@@ -167,13 +162,7 @@ def parameter(objective: Objective, name: str) -> Figure:
             axes.locator_params(axis="x", nbins=4, integer=bool((x[list(tried)] % 1 == 0).all()))
     else:
         x[list(tried)] = _choice_axis(axes, [conceal(str(value)) for value in tried.values()])
-    span = objective.set_axis(axes, objective.values[objective.is_complete])
-    order = {"c": objective.numbers, "vmin": 0, "vmax": objective.numbers.max()}
-    is_feasible = objective.standings == Standing.FEASIBLE
-    objective.scatter(axes, x, is_feasible, span, s=12, cmap=_EARLY_TO_LATE, **order)
-    is_infeasible = objective.standings == Standing.INFEASIBLE
-    objective.scatter(axes, x, is_infeasible, span, s=12, facecolors="none", edgecolors=_RED)
-    objective.mark(axes, x, span)
+    objective.draw(axes, x)
     return figure
 
 
@@ -208,26 +197,14 @@ def learning_curves(objective: Objective) -> Figure | None:
 
     figure, axes = _chart(_WIDE, 2.3, has_legend=True)
     shown = reporting[:: math.ceil(len(reporting) / _MOST_CURVES)]
-    reports = np.concatenate([curve(trial)[:, 1] for trial in shown])
-    low, high = objective.set_axis(axes, reports)
-    groups = [
-        ("pruned", _GREY, [t for t in shown if t.state == TrialState.PRUNED]),
-        ("failed", _RED, [t for t in shown if t.state == TrialState.FAIL]),
-        ("complete", _BLUE, [t for t in shown if t.state == TrialState.COMPLETE]),
-    ]
-    for label, shade, group in groups:
-        if group:
-            lines = [curve(trial) for trial in group]
+    objective.fit_axis(axes, np.concatenate([curve(trial)[:, 1] for trial in shown]))
+    for state, (label, shade) in _CURVES.items():
+        if lines := [curve(trial) for trial in shown if trial.state == state]:
             axes.add_collection(LineCollection(lines, color=shade, lw=0.8, alpha=0.5, label=label))
-    for row in objective.marked:
+    for row in np.flatnonzero(objective.is_marked):
         if (trial := objective.trials[row]) in reporting:
             axes.plot(*curve(trial).T, color=_ORANGE, lw=2, label="recommended")
     axes.autoscale_view()
-    if low < high:
-        scale = axes.yaxis.get_transform()
-        start, end = scale.transform(np.array([low, high]))
-        margin = 0.05 * (end - start)
-        axes.set_ylim(*scale.inverted().transform(np.array([start - margin, end + margin])))
     _finish(axes, "step", "reported value")
     return figure
 

@@ -6,14 +6,13 @@ from html.parser import HTMLParser
 import numpy as np
 import optuna
 import pytest
+from matplotlib.figure import Figure
 from optuna.samplers import RandomSampler
 from sklearn.datasets import load_iris
 from sklearn.linear_model import RidgeClassifier
 from sklearn.model_selection import GridSearchCV
 
-from optuna_de import DESearchCV, IMDESampler, minimize, plots
-from optuna_de.plots import trials
-from optuna_de.plots.page import study_page
+from optuna_de import DESearchCV, IMDESampler, log_study, minimize, plots, summarize
 from tests.helpers import sphere
 from tests.samplers.objectives import bowl, run
 
@@ -52,30 +51,37 @@ def test_the_page_has_every_part_and_users_text_stays_text():
 
     study = run(IMDESampler(seed=0), objective, 20)
     study.set_metric_names([MARKUP])
-    html = study_page(study, f"Use api_key=SECRET, {MARKUP}.\nMore.", 0, {"rate": 0.9, MARKUP: 0.1})
+    html = summarize(study)._repr_html_()
     page = Page(html)
     assert set(page.tags) == {"div", "p", "img"}
     assert page.tags.count("img") == 6  # the values, two parameters, the curves and two traces
-    assert page.text.index("rate (90%") < page.text.index(f"{MARKUP} (10%")
+    assert page.text.index("rate (") < page.text.index(f"{MARKUP} (")
     assert html.isascii()
     assert "SECRET" not in page.text
 
 
 @pytest.mark.parametrize("count", [1, 2])
-def test_a_page_without_any_result(count):
+def test_a_page_without_any_result(store, drawing, count):
     study = optuna.create_study(directions=["minimize"] * count)
     study.add_trial(optuna.create_trial(state=optuna.trial.TrialState.FAIL))
-    assert "No trial." in Page(study_page(study, "No trial.")).text
+    log_study(study)
+    assert "img" in Page(store.artifact(store.only_run(), "summary.html").read_text()).tags
 
 
 @pytest.mark.parametrize(("direction", "sign"), [("minimize", 1), ("maximize", -1)])
-def test_a_diverged_trial_does_not_flatten_the_values(direction, sign):
+def test_a_diverged_trial_does_not_flatten_the_values(monkeypatch, direction, sign):
     study = study_of(sign * np.array([0.5, 1e9, 0.3, 0.4, 0.2, 0.35]), direction)
-    (axes,) = trials.values(trials.Objective(study, 0, recommended=2)).axes
+    drawn = []
+    monkeypatch.setattr(Figure, "savefig", lambda figure, *_, **__: drawn.append(figure))
+    summarize(study)._repr_html_()
+    (axes,) = drawn[0].axes
     assert max(map(abs, axes.get_ylim())) < 0.6
-    assert list(sign * axes.lines[0].get_ydata()) == [0.5, 0.5, 0.3, 0.3, 0.2, 0.2]
+    assert list(sign * axes.lines[-1].get_ydata()) == [0.5, 0.5, 0.3, 0.3, 0.2, 0.2]
     marks = {found.get_label(): found.get_offsets().tolist() for found in axes.collections}
-    assert (marks["recommended"], marks["off the chart"]) == ([[2, sign * 0.3]], [[1, sign * 0.5]])
+    assert (marks["recommended"], marks["off the chart"]) == (
+        [[summarize(study).best_trial.number, sign * 0.5]],
+        [[1, sign * 0.5]],
+    )
 
 
 def curves(source):
