@@ -4,11 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 
+import numpy as np
 from optuna import Study, Trial
 from optuna.pruners import NopPruner
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.checks import check_integer
+from optuna_de.study.repeats import contenders
 from optuna_de.verdict.estimates import StudyModel
 from optuna_de.verdict.summary import Summary, fitted_study
 
@@ -70,66 +72,49 @@ def confirm(
             f"Run them first: study.optimize(objective, n_trials={len(waiting)})."
         )
     catch = tuple(catch) if isinstance(catch, Iterable) else catch
-    repeater = _Repeater(fitted, n_trials)
-    callbacks = [*callbacks, repeater]
+    failed, left = set[int](), n_trials
+    number = _enqueue_repeat(study, fitted, failed)
+
+    def go_on(study: Study, trial: FrozenTrial) -> None:
+        """As a callback, since a tracked run may end with each call of `optimize`."""
+        nonlocal number, left
+        assert number is not None
+        fitted, left = StudyModel(study), left - 1
+        failed.update(_unrepeatable(fitted, number, trial))
+        if not left or (number := _enqueue_repeat(study, fitted, failed)) is None:
+            study.stop()
+
+    callbacks = [*callbacks, go_on]
     pruner, study.pruner = study.pruner, NopPruner()
     try:
-        repeater.enqueue(study)
-        while repeater.number is not None:  # a callback or a sampler may stop the study early
+        while left and number is not None:  # a callback or a sampler may stop the study early
             study.optimize(objective, catch=catch, callbacks=callbacks)
     finally:
         study.pruner = pruner
     return Summary(study)
 
 
-class _Repeater:
-    """A callback that enqueues one repeat after another, and then stops the study.
-
-    Attributes:
-        number: That of the trial whose setting is enqueued; `None` at the end.
-    """
-
-    def __init__(self, fitted: StudyModel, n_trials: int) -> None:
-        self._fitted, self._left, self._failed = fitted, n_trials, set[int]()
-        self.number: int | None = None
-
-    def enqueue(self, study: Study) -> None:
-        self.number = _next_repeat(self._fitted, self._failed) if self._left else None
-        if self.number is not None:
-            study.enqueue_trial(self._fitted.history.trials[self.number].params)
-            self._left -= 1
-
-    def __call__(self, study: Study, trial: FrozenTrial) -> None:
-        self._fitted = fitted = StudyModel(study)
-        if self.number is not None and trial.number not in fitted.trials_of(self.number):
-            self._failed.add(self.number)
-            asked = fitted.history.trials[self.number].params.keys()
-            if trial.state == TrialState.COMPLETE and trial.params.keys() != asked:
-                # The objective has gained or lost a parameter since that trial and its like.
-                self._failed.update(fitted.branch_of(self.number))
-        self.enqueue(study)
-        if self.number is None:
-            study.stop()
+def _unrepeatable(fitted: StudyModel, number: int, repeat: FrozenTrial) -> list[int]:
+    """The trials that this `repeat` of trial `number` shows cannot be trained again."""
+    if repeat.number in fitted.trials_of(number):
+        return []
+    asked = fitted.history.trials[number].params.keys()
+    if repeat.state == TrialState.COMPLETE and repeat.params.keys() != asked:
+        return fitted.branch_of(number)  # the objective has since gained or lost a parameter
+    return [number]
 
 
-def _next_repeat(fitted: StudyModel, failed: set[int]) -> int | None:
-    """The trial to repeat, or `None` if no repeat would tell more.
-
-    Under noise this is LUCB (Kalyanakrishnan and others): of the leader and the rival whose
-    interval reaches furthest past it, the one that has had fewer trials.
-    """
+def _enqueue_repeat(study: Study, fitted: StudyModel, failed: set[int]) -> int | None:
+    """Returns the number of the trial to repeat, or `None` if no repeat would tell more."""
     history = fitted.history
     others = [n for n in fitted.usable.tolist() if not (n in failed or history.retired[n])]
-    best = min(others, key=history.feasible_values.__getitem__, default=None)
-    if best is None or fitted.is_exact(best):
+    number = min(others, key=history.feasible_values.__getitem__, default=None)
+    if number is None or fitted.is_exact(number):
         return None
-    if not fitted.is_noisy:
-        return best
-    contenders = [found for found in fitted.ranking if found.number not in failed][:_CONTENDERS]
-    if not contenders:
-        return None
-    leader, *rivals = contenders
-    rival = min(rivals, key=lambda found: found.interval[0], default=leader)
-    is_in_contention = rival.interval[0] < leader.interval[1]
-    pair = [leader.number, rival.number] if is_in_contention else [leader.number]
-    return min(pair, key=lambda number: len(fitted.trials_of(number)))
+    if fitted.is_noisy:
+        if not (ranked := [each for each in fitted.ranking if each.number not in failed]):
+            return None
+        close = contenders(*np.transpose([each.interval for each in ranked[:_CONTENDERS]]))
+        number = min((ranked[i].number for i in close), key=lambda n: len(fitted.trials_of(n)))
+    study.enqueue_trial(history.trials[number].params)
+    return number

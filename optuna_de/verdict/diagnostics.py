@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import defaultdict
 from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
@@ -11,7 +10,6 @@ from optuna.distributions import IntDistribution
 from optuna_de.core.arrays import Floats
 from optuna_de.screening.divergence import typical_of
 from optuna_de.screening.noise import Smoother
-from optuna_de.study.history import StudyHistory
 from optuna_de.verdict.estimates import StudyModel
 
 Side: TypeAlias = Literal["low", "high"]
@@ -107,26 +105,3 @@ def _is_natural_limit(span: Any, is_high: bool) -> bool:
     if is_high:
         return bool(-room < span.high <= 0 or (span.low >= 0 and 1 - room < span.high <= 1))
     return not span.log and 0 <= span.low < room
-
-
-def is_exhausted(history: StudyHistory) -> bool:
-    """Whether the trials have taken every way through the objective's questions."""
-    # A node is the answers so far. It has the ranges that were asked for next, and their answers.
-    nodes: dict[tuple[int, str, float], dict[float, int]] = defaultdict(dict)
-    created = 0
-    for row in np.flatnonzero(history.is_finished & (history.penalties < np.inf)).tolist():
-        trial, node = history.trials[row], 0
-        for name, span in trial.distributions.items():
-            if (size := _size(span)) > len(history.finished):
-                return False
-            answers, created = nodes[node, name, size], created + 1
-            node = answers.setdefault(span.to_internal_repr(trial.params[name]), created)
-    return all(len(answers) >= size for (_, _, size), answers in nodes.items())
-
-
-def _size(span: Any) -> float:
-    if hasattr(span, "choices"):
-        return len({span.to_internal_repr(choice) for choice in span.choices})
-    if span.single():
-        return 1
-    return round((span.high - span.low) / span.step) + 1 if span.step else np.inf

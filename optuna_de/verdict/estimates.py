@@ -12,11 +12,18 @@ from scipy.special import stdtrit
 
 from optuna_de._support.blas import one_blas_thread
 from optuna_de.core.arrays import Indices
-from optuna_de.samplers.tuning.noisy import results_of
+from optuna_de.samplers.tuning.noisy import is_used_up, results_of
+from optuna_de.samplers.tuning.novelty import Tried
 from optuna_de.samplers.tuning.scales import Scales, candidate_warps
 from optuna_de.screening.noise import NoiseModel, Results, Smoother
 from optuna_de.study.history import StudyHistory
-from optuna_de.study.repeats import later_repeats, repeated_settings, shows_exactness, shows_noise
+from optuna_de.study.repeats import (
+    chance_ties,
+    later_repeats,
+    repeated_settings,
+    shows_exactness,
+    shows_noise,
+)
 
 _MOST_ROWS = 300
 _LEADERS = 10
@@ -82,6 +89,12 @@ class StudyModel:
         alike = [rows for rows in self.repeated if history.trials[rows[0]].params.keys() == names]
         return not shows_noise(history, alike) and shows_exactness(history, alike)
 
+    def is_used_up(self) -> bool:
+        """Whether every setting has been tried."""
+        history, tried = self.history, Tried(self.history)
+        tried.add(np.flatnonzero(history.is_finished & (history.penalties < np.inf)))
+        return is_used_up(history, tried)
+
     def estimate(self) -> Estimate:
         """That of the setting to use. Unless repeats have differed, it is the best trial's."""
         number = self.best_observed
@@ -105,7 +118,7 @@ class StudyModel:
         if smoother is None or not len(places):
             return self._ranked_by_own_trials()
         # The model does not see a repeat that diverged, or that broke a constraint by chance.
-        sound = np.intersect1d(rows, self.usable)
+        sound = np.intersect1d([*rows, *chance_ties(history, self.repeated)], self.usable)
         unsound = [row for same in self.repeated if not np.isin(same, sound).all() for row in same]
         model = NoiseModel(smoother, history.space.discrete)
         cautious = (model.means + _CAUTION * model.deviations)[places]
@@ -161,7 +174,7 @@ class StudyModel:
 
 def _estimate_of(model: NoiseModel, place: int, number: int) -> Estimate:
     # In place of 1.645 deviations, as calibrated on the tune tasks. A process is too sure of itself
-    # with few results, and too unsure where many neighbours outweigh a setting's own trials.
+    # with few results and too unsure with many, and a setting's few trials have Student's tails.
     factor = 1.0 + 15 / len(model.means) + model.own_weights[place]
     deviation, noise = model.deviations[place], model.noise
     steps = np.array([0, -factor * deviation, factor * deviation, -noise, noise])

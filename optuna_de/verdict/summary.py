@@ -13,7 +13,7 @@ from optuna_de._support.blas import one_blas_thread
 from optuna_de._support.pickling import split_state, versioned_state
 from optuna_de.legacy.summaries import summary_data
 from optuna_de.verdict import wording
-from optuna_de.verdict.diagnostics import Side, diagnose, is_exhausted
+from optuna_de.verdict.diagnostics import Side, diagnose
 from optuna_de.verdict.estimates import Estimate, StudyModel
 from optuna_de.verdict.folds import PairedFolds
 from optuna_de.verdict.stopping import check_one_objective, progress
@@ -73,7 +73,7 @@ class Summary:
 
         outlook = progress(study)
         # Under noise, more trials of a grid would still tell its settings apart.
-        is_used_up = (is_search or not fitted.is_noisy) and is_exhausted(history)
+        is_used_up = (is_search or not fitted.is_noisy) and fitted.is_used_up()
         self.converged = is_used_up or outlook.converged
         unusable = wording.unusable_trials(history, history.finished)
         lines = {

@@ -150,6 +150,34 @@ def test_under_noise_the_luck_is_taken_out_in_any_unit(direction, unit):
     assert f"Trial {study.best_trial.number} scored" in str(found)
 
 
+def test_a_repeat_that_draws_the_same_training_again_does_not_narrow_the_interval():
+    def objective(trial):
+        return bowl(*floats(trial)) + 0.01 * luck(trial)
+
+    before = confirm(study := run(objective, 25), objective, 1)
+    study.add_trials([before.best_trial] * 2)
+    assert summarize(study).interval == before.interval
+
+
+def test_many_repeats_of_a_count_all_count():
+    study = run(lambda trial: bowl(*floats(trial)), 20)
+    setting = {"params": study.best_params, "distributions": study.best_trial.distributions}
+    study.add_trials([optuna.create_trial(value=-(n > 2), **setting) for n in range(30)])
+    assert summarize(study).expected_value == pytest.approx(-0.87, abs=0.1)
+
+
+def test_the_luck_of_surviving_a_pruner_is_not_taken_for_noise():
+    def objective(trial):
+        value = bowl(*floats(trial)) / 10 + 0.1 * luck(trial)
+        trial.report(value, 0)
+        if luck(trial) > -1 and trial.number < 100:
+            raise optuna.TrialPruned
+        return value
+
+    study = run(objective, 100)
+    assert confirm(study, objective, 4).noise == pytest.approx(0.1, rel=0.2)
+
+
 def test_a_pickle_holds_the_verdict_and_none_of_our_classes_but_its_own():
     found = summarize(run(lambda trial: bowl(*floats(trial)), 20))
     found.note = "mine"

@@ -195,7 +195,7 @@ def main() -> None:
 @jobs_option
 def noisy(methods: tuple[str, ...], split: str, runs: int, jobs: int) -> None:
     """The noisy shapes and the grids' single trainings, and an exact but rough shape."""
-    names, methods = tasks.GROUPS[f"{split}-noisy"], methods or (*_METHODS, "imde:noisy=True")
+    names, methods = tasks.GROUPS[f"{split}-noisy"], methods or _METHODS
     table = _completed("noisy", runs_of(dict.fromkeys(methods, runs), names), noisy_run, jobs)
     shapes = table.index.get_level_values("task").str.extract(r"/(\w+)-", expand=False)
     kinds = shapes.map(lambda shape: {"table": "grids", "rough": "exact"}.get(shape, "shapes"))
