@@ -25,9 +25,8 @@ import pandas as pd
 import pyarrow
 import pyarrow.csv
 
-from optuna_de.tables.dataset import Choices, interpret
+from optuna_de.tables.dataset import Choices, read_dataset
 from optuna_de.tables.raw import Format
-from optuna_de.tables.readers import read_source
 from optuna_de.tables.structure import find_structure
 
 REPEATS = 3
@@ -111,7 +110,7 @@ def measure(path: Path, kind: str) -> tuple[float, float, float]:
     ours, theirs, peaks = [], [], []
     for _ in range(REPEATS):
         started = time.process_time()
-        data = interpret(read_source(str(path), ["target"], Format()), Choices("target"))
+        data = read_dataset(str(path), Format(), Choices("target"))
         find_structure(data)
         ours.append(time.process_time() - started)
         peaks.append(_peak_megabytes())

@@ -10,8 +10,8 @@ from typing import Any
 
 import click
 
-from optuna_de._support.wording import counted
-from optuna_de.cli.reading import format_options, given_format, say
+from optuna_de._support.wording import announce, counted
+from optuna_de.cli.reading import format_options, given_format
 from optuna_de.cli.shared import tracking_uri_option
 
 
@@ -34,7 +34,7 @@ def predict(model_uri: str, file: str, output: str, probabilities: bool, **given
     MODEL_URI is what `optuna-de tune` printed, or a model's folder. FILE is read as the training
     file was, and needs no target.
     """
-    from optuna_de.tables.output import check_destination, write_file, write_text
+    from optuna_de.tables.output import check_destination, write_file, write_table
     from optuna_de.tables.prediction import MODEL_TYPES, predict_file
     from optuna_de.tracking.loading import load_model
 
@@ -43,9 +43,8 @@ def predict(model_uri: str, file: str, output: str, probabilities: bool, **given
     with redirect_stdout(sys.stderr):
         model = load_model(model_uri, given["tracking_uri"], MODEL_TYPES)
         table = predict_file(model, file, given_format(given), given["na"], probabilities)
-    say(table.notes)
     if output == "-":
-        write_text(table.columns, sys.stdout.buffer)
+        write_table(table, sys.stdout.buffer)
     else:
-        write_file(table.columns, Path(output))
-        say([f"Wrote {counted(len(table), 'row')} to {output}."])
+        write_file(table, Path(output))
+        announce(f"Wrote {counted(len(table), 'row')} to {output}.")

@@ -37,9 +37,3 @@ def given_format(given: Mapping[str, Any]) -> Format:
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
         raise ValueError("--delimiter must be one character other than a quote, 'tab' or 'space'.")
     return Format(given["encoding"], delimiter, given["decimal"], given["header"], given["sheet"])
-
-
-def say(lines: list[str]) -> None:
-    """Notes go to standard error, which leaves standard output to the result."""
-    for line in lines:
-        click.echo(line, err=True)

@@ -8,15 +8,15 @@ import shlex
 import sys
 import warnings
 from contextlib import redirect_stdout
-from dataclasses import fields, replace
+from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import click
 from click.core import ParameterSource
 
-from optuna_de._support.wording import counted
-from optuna_de.cli.reading import format_options, given_format, say
+from optuna_de._support.wording import announce, counted
+from optuna_de.cli.reading import format_options, given_format
 from optuna_de.cli.shared import jobs_option, seed_option, tracking_options, where_to_look
 
 if TYPE_CHECKING:
@@ -92,6 +92,8 @@ def tune(as_json: bool, dry_run: bool, **given: Any) -> None:
     DATA is a text, Excel or Parquet file of up to 200 MB, which may be compressed, or one of
     scikit-learn's datasets: iris, wine, digits, breast_cancer, diabetes.
     """
+    from optuna_de.tables.dataset import Choices, read_dataset
+
     source = click.get_current_context().get_parameter_source("trials")
     if given["timeout"] is not None and not math.isfinite(given["timeout"]):
         raise click.BadParameter("give a finite number of seconds.", param_hint="--timeout")
@@ -106,8 +108,9 @@ def tune(as_json: bool, dry_run: bool, **given: Any) -> None:
     with redirect_stdout(sys.stderr), warnings.catch_warnings():
         # A search tries settings that converge badly; their scores say so.
         warnings.filterwarnings("ignore", module="sklearn")
-        data, kind = _read(given)
-        outcome = _dry_run(data, kind, given) if dry_run else _tune(data, kind, given)
+        choices = Choices(**{field.name: given[field.name] for field in fields(Choices)})
+        data = read_dataset(given["data"], given_format(given), choices)
+        outcome = _dry_run(data, given) if dry_run else _tune(data, given)
     outcome["columns"] = {name: reading.kind for name, reading in data.columns.items()}
     if as_json:
         defined = {
@@ -121,35 +124,11 @@ def tune(as_json: bool, dry_run: bool, **given: Any) -> None:
         sys.exit(130)
 
 
-def _read(given: dict[str, Any]) -> tuple[Dataset, str]:
-    """The table and the task, having said what was assumed."""
-    from optuna_de.tables.dataset import Choices, interpret
-    from optuna_de.tables.readers import read_source
-    from optuna_de.tables.target import infer_task
-
-    choices = Choices(**{field.name: given[field.name] for field in fields(Choices)})
-    if not (Path(given["data"]).is_file() or choices.time or choices.group):
-        choices = replace(choices, shuffle=True)  # the rows of a built-in data set are independent
-    data = interpret(read_source(given["data"], [choices.target], given_format(given)), choices)
-    kind, reason = infer_task(data.target)
-    why = f"as {data.target.name!r} has {reason}; --task changes that"
-    kind, why = (given["task"], "as asked") if given["task"] else (kind, why)
-    say([*data.raw.notes, f"Task: {kind}, {why}."])
-    return data, kind
-
-
-def _warn(found: list[str]) -> list[str]:
-    say([f"Warning: {text}" for text in found])
-    return found
-
-
-def _task(data: Dataset, kind: str, given: dict[str, Any]) -> TableTask:
+def _task(data: Dataset, given: dict[str, Any]) -> TableTask:
     from optuna_de.tables.tune import TableTask
 
-    settings = {name: given[name] for name in ("scoring", "folds", "test_size", "seed", "jobs")}
-    task = TableTask(data, given_format(given), given["model"].split(","), kind, **settings)
-    say(task.notes)
-    data.raw.columns.clear()  # their text makes room for the search
+    task = TableTask(data, *(given[n] for n in ("model", "scoring", "folds", "test_size", "seed")))
+    del data.cells  # their text makes room for the search
     return task
 
 
@@ -165,14 +144,10 @@ def _check_leaks(task: TableTask, data: Dataset) -> None:
             " ".join(f"{flag} {shlex.quote(name)}" for name in names[:10])
             for flag in ("--drop", "--keep")
         )
-        message = (
+        raise ValueError(
             f"{_leak_message(names, data)} If that is not known at the time of a prediction, pass "
             f"{drop}. If it is, pass {keep}."
         )
-        for name in data.named("label"):
-            if name in names and data.features[name].nunique() > 10:
-                message += f" If {name!r} says whose a row is, pass --group {shlex.quote(name)}."
-        raise ValueError(message)
 
 
 def _warnings(task: TableTask, data: Dataset) -> list[str]:
@@ -180,58 +155,61 @@ def _warnings(task: TableTask, data: Dataset) -> list[str]:
     return [_leak_message(kept, data)] * bool(kept) + task.untested_classes()
 
 
-def _split_facts(task: TableTask | None) -> dict[str, Any]:
-    return {"split": task and task.structure.kind, "split_by": task and task.structure.column}
+def _warn(found: list[str]) -> list[str]:
+    for text in found:
+        announce(f"Warning: {text}")
+    return found
 
 
-def _dry_run(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
+def _facts(task: TableTask | None, data: Dataset) -> dict[str, Any]:
+    """What a dry run and a search both report."""
+    return {
+        "task": data.task,
+        "target": data.target.name,
+        "scoring": task and task.scoring.name,
+        "split": task and task.structure.kind,
+        "split_by": task and task.structure.column,
+    }
+
+
+def _dry_run(data: Dataset, given: dict[str, Any]) -> dict[str, Any]:
     """A dry run shows the columns even of a table that cannot be tuned on as it is."""
     task, found = None, []
     try:
-        task = _task(data, kind, given)
+        task = _task(data, given)
         found += _warnings(task, data)
         _check_leaks(task, data)
     except ValueError as error:
         found.append(f"Tuning would be refused. {error}")
-    return {
-        "task": kind,
-        "target": data.target.name,
+    return _facts(task, data) | {
         "rows": len(data.target),
-        "scoring": task and task.scoring,
-        **_split_facts(task),
-        "reasons": {name: reading.reason for name, reading in data.columns.items()},
+        "reasons": {name: str(reading) for name, reading in data.columns.items()},
         "warnings": _warn(found),
     }
 
 
-def _tune(data: Dataset, kind: str, given: dict[str, Any]) -> dict[str, Any]:
+def _tune(data: Dataset, given: dict[str, Any]) -> dict[str, Any]:
     from optuna_de.cli.tune_search import tune_table
 
-    task = _task(data, kind, given)
+    task = _task(data, given)
     if Path(given["data"]).is_file():
         _check_leaks(task, data)
-    sizes = f"{task.sizes['train_rows']} rows to tune on and {task.sizes['test_rows']} held out"
-    say([f"{sizes}; {counted(len(data.features.columns), 'feature')}."])
-    found = _warn(_warnings(task, data))
-    facts = {
-        "model": given["model"],
-        "task": kind,
-        "target": data.target.name,
-        "scoring": task.scoring,
-        **_split_facts(task),
-        **task.sizes,
-    }
+    train, test = len(task.split.train), len(task.split.test)
+    features = counted(len(data.features.columns), "feature")
+    announce(f"{train} rows to tune on and {test} held out; {features}.")
+    facts = _facts(task, data) | {"model": given["model"], "train_rows": train, "test_rows": test}
     decisions = {
-        **_split_facts(task),
-        "class_weights": task.metric.is_weighted,
+        "split": facts["split"],
+        "split_by": facts["split_by"],
+        "class_weights": task.scoring.is_weighted,
         "kept": sorted(data.choices.keep),
         "dropped": sorted(data.choices.drop),
         "leaks": task.leaks,
-        "notes": task.notes,
-        "warnings": found,
+        "positive_class": None if task.scoring.positive is None else str(task.scoring.positive),
+        "warnings": _warn(_warnings(task, data)),
     }
     given = given | {"left_out": data.named("left out"), "decisions": decisions}
-    return tune_table(task, facts, given) | {"warnings": found}
+    return tune_table(task, facts, given) | {"warnings": decisions["warnings"]}
 
 
 def _report(outcome: dict[str, Any], tracking_uri: str | None) -> str:

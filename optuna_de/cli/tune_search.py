@@ -22,7 +22,7 @@ from optuna_de.search.job import Job, Outcome
 from optuna_de.search.search_cv import DESearchCV, search_without_fit
 from optuna_de.search.space import SearchSpace
 from optuna_de.search.stored.database import open_database
-from optuna_de.tables.tune import TableTask
+from optuna_de.tables.tune import MODEL, TableTask
 from optuna_de.tracking.searches import SearchOutcome
 from optuna_de.verdict.folds import PairedFolds, Untuned, ceiling_of
 from optuna_de.verdict.summary import Summary
@@ -38,7 +38,7 @@ def tune_table(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) ->
     name = f"{Path(given['data']).name} {given['model']} {given['algorithm']} seed {given['seed']}"
     tracker = open_tracker(given, run_name=name, log_model=True)  # and so is a bad experiment
     deadline = time.monotonic() + (timeout or math.inf)
-    untuned = {name: task.untuned_scores(name) for name in task.models}
+    untuned = {name: task.untuned_scores(name, given["jobs"]) for name in task.models}
     best_untuned = max(untuned, key=lambda name: untuned[name].mean())
     references = {
         "untuned_score": float(untuned[best_untuned].mean()),
@@ -46,7 +46,8 @@ def tune_table(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) ->
         **task.baseline_scores,
     }
     search = DESearchCV(
-        *task.tunable(),
+        task.estimator,
+        task.space,
         n_trials=given["trials"] or sys.maxsize,
         algorithm=sampler,
         batch_size=1,  # searches best, and makes a resumed search the same wherever it stopped
@@ -54,8 +55,8 @@ def tune_table(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) ->
         cost_aware=timeout is not None,
         warm_start=given["warm_start"],
         storage=storage,
-        scoring=task.scorer,
-        n_jobs=task.jobs,
+        scoring=task.scoring.scorer,
+        n_jobs=given["jobs"],
         refit=False,
         cv=task.split.folds,
         verbose=1,
@@ -92,12 +93,12 @@ def tune_table(task: TableTask, facts: dict[str, Any], given: dict[str, Any]) ->
         tracker.log_search(logged)
     is_untuned = all(score < best_score for _, score in trials)
     return {
-        "best_params": {name: value for name, value in best.items() if name != "model"},
+        "best_params": {name: value for name, value in best.items() if name != MODEL},
         **scores,
         **facts,
-        "model": task.model_of(best),
+        "model": best.get(MODEL, task.models[0]),
         "models": {
-            name: float(max(score for setting, score in scored if task.model_of(setting) == name))
+            name: float(max(score for setting, score in scored if setting.get(MODEL, name) == name))
             for name in task.models
         },
         "untuned_model": best_untuned,
@@ -137,7 +138,7 @@ def _summary(search: DESearchCV, outcome: Outcome, task: TableTask, untuned: Flo
         candidates[winner].params,
         SearchSpace(search.param_distributions).names(),
         Untuned(untuned, {}),
-        ceiling_of(task.scoring),
+        ceiling_of(task.scoring.name),
         outcome.folds.test_ratio(),
     )
     return Summary(study, folds, is_search=True)

@@ -1,11 +1,12 @@
-"""Reads a column's cells as text and as labels. Python sees each distinct value only once."""
+"""Reads a column's cells as text and as labels. Python sees each distinct text only once."""
 
 from __future__ import annotations
 
 import re
 import unicodedata
 from collections import Counter, defaultdict
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Collection, Iterable, Sequence
+from decimal import Decimal
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -15,7 +16,8 @@ import pyarrow.compute as pc
 
 from optuna_de.core.arrays import Mask
 
-Column: TypeAlias = Any  # a pyarrow.Array
+Texts: TypeAlias = Any  # a pyarrow.StringArray without nulls
+TEXT = pd.ArrowDtype(pa.string())
 # As Excel, Google Sheets and LibreOffice write them into a text file.
 _SHEET_ERRORS = (
     *("#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!", "#spill!", "#calc!", "#field!"),
@@ -27,13 +29,8 @@ _SHEET_ERRORS = (
 )
 MISSING = ("", "?", "na", "n/a", "#n/a", "<na>", "nan", "null", *_SHEET_ERRORS)
 _PADDING = " \t\n\r\v\f\x1c\x1d\x1e\x1f\x00"
-_PLAIN_TYPES = {
-    pa.large_string(): pa.string(),
-    pa.string_view(): pa.string(),
-    pa.binary_view(): pa.binary(),
-}
 MOSTLY = 0.9
-SAMPLE = 500  # cells that show what a column holds
+SAMPLE = 500  # rows that show what a column holds
 
 
 def name_key(name: object) -> str:
@@ -41,15 +38,19 @@ def name_key(name: object) -> str:
     return " ".join(_normal(text_of(name)).split()).strip(" \ufeff").casefold()
 
 
+def resolve(names: Collection[str], given: str, flag: str) -> str:
+    """The one of `names` that the user means by `given`."""
+    found = [given] if given in names else [n for n in names if name_key(n) == name_key(given)]
+    if len(found) != 1:
+        listing = ", ".join(map(shown, list(names)[:100])) + (", ..." if len(names) > 100 else "")
+        hint = " If the first row is data, pass --no-header." * (flag == "target")
+        raise ValueError(f"The file has no {given!r}. Give --{flag} one of: {listing}.{hint}")
+    return found[0]
+
+
 def name_words(name: str) -> str:
     """The name in lower-case words: "order id" for OrderID and for order_id."""
     return " ".join(re.findall(r"[^\W_]+|#", re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))).casefold()
-
-
-def text_of(cell: Any, decimal: str = ".") -> str:
-    if isinstance(cell, float):
-        return str(int(cell)) if cell.is_integer() else str(cell).replace(".", decimal)
-    return str(cell)
 
 
 def _normal(text: str) -> str:
@@ -57,95 +58,90 @@ def _normal(text: str) -> str:
     return unicodedata.normalize("NFKC", text.strip(_PADDING)).strip()
 
 
-def from_pandas(cells: pd.Series, decimal: str = ".") -> Column:
-    """A column of mixed objects becomes text, with its floats written with `decimal`."""
-    try:
-        return whole(pa.array(cells, from_pandas=True))
-    except (pa.ArrowException, OverflowError):
-        texts = [text_of(cell, decimal) for cell in cells]
-        return pa.array(texts, pa.string(), mask=cells.isna().to_numpy())
+def shown(cell: object) -> str:
+    """A cell for a message: quoted, and cut short."""
+    text = str(cell)
+    return repr(text if len(text) <= 60 else f"{text[:57]}...")
 
 
-def whole(column: Column) -> Column:
-    """One plain array, whatever the chunks and the encoding."""
-    if pa.types.is_dictionary(column.type):
-        column = column.cast(column.type.value_type)
-    if pa.types.is_decimal(column.type):
-        column = column.cast(pa.string()).cast(pa.float64())
-    column = column.cast(_PLAIN_TYPES.get(column.type, column.type))
-    return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+def first(column: pd.Series, is_meant: Mask) -> str:
+    """Points a message to the first of the cells that are meant."""
+    row = is_meant.argmax()
+    return f"{column.index.name or 'index'} {column.index[row]} has {shown(column.iloc[row])}"
 
 
-def is_typed_number(column: Column) -> bool:
-    return bool(pa.types.is_integer(column.type) or pa.types.is_floating(column.type))
+def sample(table: pd.DataFrame) -> pd.DataFrame:
+    rows = np.random.default_rng(0).choice(len(table), min(SAMPLE, len(table)), replace=False)
+    return table.take(np.sort(rows))
 
 
-def as_mask(flags: Column) -> Mask:
-    mask: Mask = flags.fill_null(False).to_numpy(zero_copy_only=False)
-    return mask
+def text_of(cell: Any, decimal: str = ".") -> str:
+    if isinstance(cell, float | Decimal):
+        return str(int(cell)) if float(cell).is_integer() else str(cell).replace(".", decimal)
+    return str(cell)
 
 
-def matches(texts: Column, pattern: str) -> Mask:
+def texts_of(column: pd.Series, decimal: str = ".") -> Texts:
+    """Cells of any type as a text file would have them."""
+    if column.dtype.kind in "iuUM" or pd.api.types.is_string_dtype(column):
+        texts = pa.array(column).cast(pa.string())
+    else:
+        written = [text_of(cell, decimal) for cell in column.tolist()]
+        texts = pa.array(written, pa.string(), mask=column.isna().to_numpy())
+    return (texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts).fill_null("")
+
+
+def matches(texts: Texts, pattern: str) -> Mask:
     """Which of the texts are `pattern` from end to end."""
-    return as_mask(pc.match_substring_regex(texts, f"^(?:{pattern})$"))
+    return np.array(pc.match_substring_regex(texts, f"^(?:{pattern})$"))
 
 
-def sample(column: Column) -> Column:
-    return column.take(np.linspace(0, len(column) - 1, min(len(column), SAMPLE), dtype=int))
+def rewritten(texts: Texts, *rewrites: tuple[str, str]) -> Texts:
+    """The texts after each pattern in turn has been replaced."""
+    for pattern, replacement in rewrites:
+        texts = pc.replace_substring_regex(texts, pattern, replacement)
+    return texts
 
 
-def mostly_match(texts: Column, pattern: str) -> bool:
-    return bool(len(texts) and matches(sample(texts), pattern).mean() >= MOSTLY)
+def text_bytes(texts: Texts) -> bytes:
+    """All of them in one string, which is far quicker to search than each is."""
+    return bytes(texts.buffers()[2] or b"")
 
 
-def text_bytes(texts: Column) -> bytes:
-    """All its cells in one string: far quicker to search than each cell is."""
-    data = texts.buffers()[2]
-    return b"" if data is None else bytes(data.to_pybytes())
+def characters_in(column: pd.Series, characters: Iterable[str]) -> list[str]:
+    content = b"" if column.dtype.kind in "iuf" else text_bytes(texts_of(column))
+    return [
+        each for each in characters if each.encode()[-1] in content and each.encode() in content
+    ]
 
 
-def may_hold(texts: Column, characters: str) -> list[str]:
-    content = text_bytes(texts)
-    return [c for c in characters if c.encode()[-1] in content and c.encode() in content]
+def read_labels(column: pd.Series, missing: Collection[str], decimal: str = ".") -> pd.Categorical:
+    """Tidied text, with gaps for the spellings in `missing`, in any letter case.
 
-
-def trimmed(texts: Column) -> Column:
-    return pc.ascii_trim(texts, _PADDING) if may_hold(texts, _PADDING) else texts
-
-
-def as_texts(column: Column) -> Column:
-    if pa.types.is_string(column.type):
-        return column
-    if pa.types.is_timestamp(column.type) or pa.types.is_integer(column.type):
-        return column.cast(pa.string())
-    try:
-        return _map_distinct(column, text_of)
-    except pa.ArrowNotImplementedError:  # lists and records cannot be hashed
-        return pa.array([None if c is None else str(c) for c in column.to_pylist()], pa.string())
-
-
-def _map_distinct(column: Column, change: Callable[[Any], str | None]) -> Column:
-    encoded = column.dictionary_encode()
-    changed = pa.array(map(change, encoded.dictionary.to_pylist()), pa.string())
-    return changed.take(encoded.indices)
-
-
-def read_labels(column: Column, missing: Collection[str]) -> Column:
-    """Tidied text, and null for the spellings in `missing`, in any letter case."""
+    The categories are in the order in which they first occur.
+    """
     absent = {text.strip().casefold() for text in missing}
-
-    def label(cell: str) -> str | None:
-        return None if (text := _normal(cell)).casefold() in absent else text
-
-    return _map_distinct(as_texts(column), label)
-
-
-def label_counts(labels: Column) -> Counter[str]:
-    texts, counts = labels.drop_null().value_counts().flatten()
-    return Counter(dict(zip(texts.to_pylist(), counts.to_pylist(), strict=True)))
+    encoded = texts_of(column, decimal).dictionary_encode()
+    tidied = map(_normal, encoded.dictionary.to_pylist())
+    present = np.array([None if text.casefold() in absent else text for text in tidied], object)
+    codes, labels = pd.factorize(present)
+    return pd.Categorical.from_codes(codes[encoded.indices], pd.Index(labels, object))
 
 
-def distinct_spellings(labels: Column) -> list[str]:
+def distinct_texts(labels: pd.Categorical) -> Texts:
+    return pa.array(labels.categories, pa.string())
+
+
+def mostly_match(labels: pd.Categorical, pattern: str) -> bool:
+    is_match = matches(distinct_texts(labels), pattern)[labels.dropna().codes]
+    return bool(len(is_match) and is_match.mean() >= MOSTLY)
+
+
+def label_counts(labels: pd.Categorical) -> Counter[str]:
+    return Counter(labels.value_counts().to_dict())
+
+
+def distinct_spellings(labels: pd.Categorical) -> list[str]:
     """The labels whose letter case has a meaning, as in AA, Aa and aa, with the commonest first.
 
     A second spelling in under a tenth of a label's rows, or in one or two, is taken for a slip.
@@ -162,23 +158,19 @@ def distinct_spellings(labels: Column) -> list[str]:
     ]
 
 
-def respelled(labels: Column, spell: Callable[[str], str]) -> pd.Series:
-    """Each label as `spell` writes it, and a missing one as it writes the empty text."""
-    encoded = labels.fill_null("").dictionary_encode()
-    texts = np.array([spell(text) for text in encoded.dictionary.to_pylist()], dtype=object)
-    return pd.Series(texts[encoded.indices.to_numpy()], dtype=object, copy=False)
-
-
-def as_features(labels: Column, code_width: int | None, apart: Sequence[str]) -> pd.Series:
-    """Labels as a model takes them: caseless, but for the spellings `apart`.
+def respelled(
+    labels: pd.Categorical, spellings: Sequence[str], code_width: int | None = None
+) -> pd.Series:
+    """Each label as the first of `spellings` that it fits, or else caseless. A gap is empty text.
 
     pandas and spreadsheets also turn the code 02139 into 2139 or 2139.0; `code_width` undoes that.
     """
-    own, commonest = set(apart), {text.casefold(): text for text in reversed(apart)}
+    own, usual = set(spellings), {text.casefold(): text for text in reversed(spellings)}
 
     def spell(text: str) -> str:
         if code_width is not None and (code := re.fullmatch(r"(-?[0-9]+)(\.0+)?", text)):
             return code[1] if text.startswith("-") else code[1].zfill(code_width)
-        return text if text in own else commonest.get(text.casefold(), text.casefold())
+        return text if text in own else usual.get(text.casefold(), text.casefold())
 
-    return respelled(labels, spell)
+    texts = np.array([*map(spell, labels.categories), ""], dtype=object)
+    return pd.Series(texts[labels.codes], dtype=object, copy=False)

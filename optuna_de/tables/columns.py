@@ -3,21 +3,19 @@
 from __future__ import annotations
 
 import re
+import shlex
 from collections.abc import Collection
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, TypedDict
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
-import pyarrow.compute as pc
 
-from optuna_de._support.wording import counted
+from optuna_de._support.wording import announce, counted
 from optuna_de.core.arrays import Floats, Indices
 from optuna_de.tables import cells, times
-from optuna_de.tables.cells import MOSTLY, SAMPLE, Column
+from optuna_de.tables.cells import MOSTLY, SAMPLE, shown
 from optuna_de.tables.numbers import SIGNS, read_numbers, share_scale
-from optuna_de.tables.raw import RawTable, shown
 
 Kind = Literal["number", "label", "date", "left out", "target"]
 FEW = 20  # so few rows cannot show an identifier, and so few different values are not many
@@ -54,15 +52,18 @@ class Reading:
     """How a column is read, and why.
 
     Attributes:
-        values: Floats for numbers, an Arrow array for labels, and a Series for dates.
-        is_guess: Whether the user should hear the reason without asking.
+        values: Floats for numbers, a Categorical for labels, and a Series for dates.
+        flag: What overrules a guess. The user hears of those without asking.
     """
 
     kind: Kind
     reason: str
     values: Any = None
-    is_guess: bool = False
     style: Style = field(default_factory=Style)
+    flag: str = ""
+
+    def __str__(self) -> str:
+        return f"{self.reason}; {self.flag} changes that" if self.flag else self.reason
 
 
 def features_of(name: str, kind: Kind, values: Any, style: Style) -> dict[str, Any]:
@@ -70,117 +71,101 @@ def features_of(name: str, kind: Kind, values: Any, style: Style) -> dict[str, A
     if kind == "date":
         return times.date_features(name, values, style["parts"])
     if kind == "label":
-        values = cells.as_features(values, style.get("code_width"), style.get("spellings", []))
+        values = cells.respelled(values, style.get("spellings", []), style.get("code_width"))
     return {name: values}
 
 
-def read_date_column(raw: RawTable, name: str, missing: Collection[str]) -> Reading:
-    dates, order = times.read_dates(raw, name, missing)
-    parts = times.useful_parts(name, dates)
+def read_date_column(column: pd.Series, missing: Collection[str]) -> Reading:
+    dates, order = times.read_dates(column, missing)
+    parts = times.useful_parts(dates)
     reason = f"its dates, read {order}, give the {', '.join(parts)}"
-    return Reading("date", reason, dates, style={"order": order, "parts": parts})
+    return Reading("date", reason, dates, {"order": order, "parts": parts})
 
 
 def read_column(
-    raw: RawTable, name: str, decimal: str, missing: Collection[str], unit: str, asked: Kind | None
+    column: pd.Series, decimal: str, missing: Collection[str], unit: str, asked: Kind | None
 ) -> Reading:
     """The column as numbers if all its cells are, or else as labels."""
-    column = raw.columns[name]
     if asked == "label":
-        return _as_codes(column, missing, "--categorical asks for it")
-    numbers, is_invalid = read_numbers(column, decimal, missing, unit)
+        return _as_labels(column, missing, "--categorical asks for it", are_codes=True)
+    numbers, is_stray = read_numbers(column, decimal, missing, unit)
     count = int(np.count_nonzero(~np.isnan(numbers)))
     if not (count or asked):
-        return _as_labels(cells.read_labels(column, missing), "it holds text")
-    if is_invalid.any():
-        labels, stray = cells.read_labels(column, missing), raw.first(name, is_invalid)
-        if asked or (not unit and _has_few_words(labels, is_invalid, numbers)):
+        return _as_labels(column, missing, "it holds text")
+    if is_stray.any():
+        stray, reading = cells.first(column, is_stray), _as_labels(column, missing, "it holds text")
+        # Many different numbers beside a few words are no labels, however often the words occur.
+        words = len(reading.values[is_stray].unique())
+        amounts = len(reading.values[~np.isnan(numbers)].unique())
+        if asked or (not unit and amounts > FEW and amounts >= MOSTLY * (words + amounts)):
+            other = "omit --numeric and --task" if asked else "pass --categorical or --drop"
             raise ValueError(
-                f"Column {name!r} holds numbers, but {stray}: correct it, pass it as --na if it "
-                "means missing, pass --categorical if these are codes, or --drop the column."
+                f"Column {column.name!r} is taken for numbers, but {stray}: correct it, pass it as "
+                f"--na if it means missing, or {other} if these are no amounts."
             )
-        reason = f"it mixes numbers and text, as {stray}; --na makes that a missing number"
-        return replace(_as_labels(labels, reason), is_guess=bool(count > is_invalid.sum()))
-    if asked is None and (code := _first_code(column, numbers)):
-        reason = f"codes such as {shown(code)} have leading zeros; --numeric changes that"
-        return replace(_as_codes(column, missing, reason), is_guess=True)
+        mixed = replace(reading, reason=f"it mixes numbers and text, as {stray}", flag="--na")
+        return mixed if count > is_stray.sum() else reading
+    could_be_codes = asked is None and not ((numbers < 0) | (np.floor(numbers) < numbers)).any()
+    if could_be_codes and (is_code := cells.matches(cells.texts_of(column), r"\s*0\d+\s*")).any():
+        reason = f"codes such as {shown(column.iloc[is_code.argmax()])} have leading zeros"
+        return replace(_as_labels(column, missing, reason, are_codes=True), flag="--numeric")
     style: Style = {"unit": unit, "scale": share_scale(column, numbers)}
-    signs = cells.may_hold(column, SIGNS) if pa.types.is_string(column.type) else []
-    if unit or signs:
-        dropped = " and ".join(map(repr, [unit] if unit else signs))
-        reason = f"its cells are numbers with {dropped}; --categorical changes that"
-        return Reading("number", reason, numbers, bool(unit or signs[1:]), style)
+    if dropped := [unit] if unit else cells.characters_in(column, SIGNS):
+        reason = f"its cells are numbers with {' and '.join(map(repr, dropped))}"
+        return Reading("number", reason, numbers, style, "--categorical")
     gaps = f", but for {len(numbers) - count:,} missing" * (count < len(numbers))
-    return Reading("number", f"every cell is a number{gaps}", numbers, style=style)
+    return Reading("number", f"every cell is a number{gaps}", numbers, style)
 
 
-def _has_few_words(labels: Column, is_invalid: Any, numbers: Floats) -> bool:
-    """Many different numbers beside a few words are no labels, however often the words occur."""
-    words = len(pc.filter(labels, is_invalid).unique())
-    amounts = len(pc.filter(labels, ~np.isnan(numbers)).unique())
-    return amounts > FEW and words <= (1 - MOSTLY) * (words + amounts)
-
-
-def _first_code(column: Column, numbers: Floats) -> str | None:
-    is_amount = (numbers < 0) | (np.floor(numbers) < numbers)
-    if not pa.types.is_string(column.type) or is_amount.any():
-        return None
-    texts = cells.trimmed(column)
-    texts = pc.filter(texts, pc.starts_with(texts, "0")).unique()
-    codes = pc.filter(texts, cells.matches(texts, "0[0-9]+"))
-    return str(codes[0]) if len(codes) else None
-
-
-def _as_labels(labels: Column, reason: str, code_width: int | None = None) -> Reading:
-    style: Style = {"code_width": code_width, "spellings": cells.distinct_spellings(labels)}
-    return Reading("label", reason, labels, style=style)
-
-
-def _as_codes(column: Column, missing: Collection[str], reason: str) -> Reading:
+def _as_labels(
+    column: pd.Series, missing: Collection[str], reason: str, are_codes: bool = False
+) -> Reading:
     labels = cells.read_labels(column, missing)
-    distinct = labels.unique()
-    digits = pc.filter(distinct, cells.matches(distinct, "[0-9]+"))
-    widths = pc.binary_length(digits).unique().to_pylist()
-    is_padded = len(widths) == 1 and cells.matches(digits, "0.+").any()
-    return _as_labels(labels, reason, widths[0] if is_padded else 0)
+    style: Style = {"code_width": None, "spellings": cells.distinct_spellings(labels)}
+    if are_codes:
+        digits = [text for text in labels.categories if text.isdecimal()]
+        is_padded = len(set(map(len, digits))) == 1 and any(re.match("0.", d) for d in digits)
+        style["code_width"] = len(digits[0]) if is_padded else 0
+    return Reading("label", reason, labels, style)
 
 
-def similar_labels(name: str, labels: Column, apart: Collection[str]) -> list[str]:
-    """A note on two labels that may or may not be meant as one."""
-    distinct = labels.unique().drop_null()
+def announce_guesses(name: str, reading: Reading) -> None:
+    if reading.kind == "left out":
+        advice = f"--keep {shlex.quote(name)} brings it back."
+        announce(f"Left out column {name!r}: {reading.reason}. {advice}")
+    elif reading.flag:
+        announce(f"Column {name!r} is read as {reading.kind}s: {reading}.")
     seen: dict[str, str] = {}
-    for label in distinct.to_pylist() if len(distinct) <= SAMPLE else ():
-        similar = seen.setdefault(label.casefold().rstrip(".,;"), label)
-        if similar != label:
-            is_one = similar.casefold() == label.casefold() and not {similar, label} <= set(apart)
-            outcome = "one label" if is_one else "two labels"
-            return [f"Column {name!r} has {shown(similar)} and {shown(label)}, read as {outcome}."]
-    return []
+    for label in reading.values.categories[:SAMPLE] if reading.kind == "label" else ():
+        if (similar := seen.setdefault(label.casefold().rstrip(".,;"), label)) != label:
+            pair = cells.respelled(pd.Categorical([similar, label]), reading.style["spellings"])
+            outcome = counted(pair.nunique(), "label")
+            announce(f"Column {name!r} has {shown(similar)} and {shown(label)}, read as {outcome}.")
+            return
 
 
-def if_usable(name: str, reading: Reading, rows: Indices, is_first: bool) -> Reading:
-    """The reading, or why the column is left out.
+def why_unusable(name: str, reading: Reading, rows: Indices, is_first: bool) -> str | None:
+    """Why a model has no use for the column.
 
     `rows` are the values' positions in the file, which has rows without a target too.
     """
-    column = reading.values if reading.kind == "label" else cells.from_pandas(reading.values)
-    if not len(values := column.drop_null()):
-        return Reading("left out", "it is empty")
-    if len(values) == len(rows) and pc.min(values) == pc.max(values):
-        return Reading("left out", "it has the same value in every row")
+    values = reading.values[~pd.isna(reading.values)]
+    if not len(values):
+        return "it is empty"
+    if len(values) == len(rows) and (values == values[0]).all():
+        return "it has the same value in every row"
     if reading.kind == "number":
         is_id = not reading.style["unit"] and _is_identifier(name, reading.values, rows, is_first)
-        return Reading("left out", "it is an identifier") if is_id else reading
+        return "it is an identifier" if is_id else None
     distinct = len(values.unique())
     if reading.kind == "date":
-        reason = f"it has only {counted(distinct, 'date')}"
-        return Reading("left out", reason) if distinct < FEWEST_TIMES else reading
+        return f"it has only {counted(distinct, 'date')}" if distinct < FEWEST_TIMES else None
     if distinct <= max(FEW, len(values) / 2):
-        return reading
-    if reading.is_guess and reading.style["code_width"] is None:
-        return Reading("left out", reading.reason)
+        return None
+    if reading.flag == "--na":  # which would save the column
+        return str(reading)
     counts = f"{counted(distinct, 'value')} in {counted(len(values), 'row')}"
-    return Reading("left out", f"it is an identifier or free text, with {counts}")
+    return f"it is an identifier or free text, with {counts}"
 
 
 def _is_identifier(name: str, numbers: Floats, rows: Indices, is_first: bool) -> bool:

@@ -30,17 +30,12 @@ def leaking_features(features: pd.DataFrame, y: Any, classify: bool, split: Spli
     if sum(held.sum() for _, held in pairs) < FEW:
         return []
     gives_away = _gives_classes if classify else _gives_ranks
-    return [
-        name
-        for name, column in features.items()
-        if gives_away(_as_numbers(column.to_numpy()[rows]), target, pairs)
-    ]
+    return [name for name, x in features.iloc[rows].items() if gives_away(_coded(x), target, pairs)]
 
 
-def _as_numbers(values: Any) -> Any:
-    """Being missing is a value too, far from the others."""
-    if values.dtype != float:
-        values = pd.factorize(values)[0].astype(float)
+def _coded(column: pd.Series) -> Any:
+    """As numbers, among which being missing is a value too, far from the others."""
+    values = column.to_numpy() if column.dtype == float else pd.factorize(column)[0]
     known = np.nan_to_num(values)
     return np.where(np.isnan(values), known.min() - np.ptp(known) - 1, values)
 

@@ -2,15 +2,17 @@
 
 from __future__ import annotations
 
+import shutil
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import IO
 
+import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
-from optuna_de.tables import cells
-from optuna_de.tables.cells import Column
+from optuna_de._support.platforms import replace_file
+from optuna_de.tables.cells import TEXT, characters_in, matches, texts_of
 from optuna_de.tables.numbers import SIGNS
 
 _FORMULA = r"(?s)[\s\x00]*[-+=@\x{FF0B}\x{FF0D}\x{FF1D}\x{FF20}].*|[\t\r].*"
@@ -26,31 +28,36 @@ def check_destination(path: Path, source: Path) -> None:
         raise ValueError("--output would overwrite the file that is read: give another name.")
 
 
-def _as_inert_text(column: Column) -> Column:
+def _as_inert_text(column: pd.Series) -> pd.Series:
     """An apostrophe before a cell keeps a spreadsheet from running it."""
-    if cells.is_typed_number(column):
-        return column.cast(pa.string())
-    texts = cells.as_texts(column)
-    is_formula = cells.matches(texts, _FORMULA)
-    if not is_formula.any():
-        return texts
-    is_formula &= ~cells.matches(texts, _HARMLESS)
-    return pc.if_else(is_formula, pc.binary_join_element_wise("'", texts, ""), texts)
+    texts = pa.array(column).cast(pa.string()) if column.dtype.kind == "f" else texts_of(column)
+    written = pd.Series(texts := texts.fill_null(""), dtype=TEXT)
+    return written.mask(matches(texts, _FORMULA) & ~matches(texts, _HARMLESS), "'" + written)
 
 
-def write_text(columns: dict[str, Column], stream: IO[bytes], delimiter: str = ",") -> None:
-    names, *texts = map(_as_inert_text, [pa.array(list(columns)), *columns.values()])
+def write_table(table: pd.DataFrame, stream: IO[bytes], suffix: str = ".csv") -> None:
+    if suffix == ".parquet":
+        pq.write_table(pa.table(dict(table.items())), stream)
+        return
+    names, *columns = map(_as_inert_text, [table.columns.to_series(), *dict(table).values()])
     # The writer quotes a carriage return only if its own line end has one.
-    ending = "\r\n" if any(cells.may_hold(column, "\r") for column in [names, *texts]) else "\n"
-    rows = pa.table(texts, names=names.to_pylist()).to_pandas()
-    rows.to_csv(stream, sep=delimiter, index=False, lineterminator=ending, encoding="utf-8")
+    ending = "\r\n" if any(characters_in(each, "\r") for each in [names, *columns]) else "\n"
+    rows, delimiter = pd.concat(columns, axis=1), "\t" if suffix == ".tsv" else ","
+    rows.to_csv(stream, sep=delimiter, header=list(names), index=False, lineterminator=ending)
     stream.flush()
 
 
-def write_file(columns: dict[str, Column], path: Path) -> None:
+def write_file(table: pd.DataFrame, path: Path) -> None:
+    """An earlier file stays whole until the new one is."""
+    if path.exists() and not path.is_file():  # a pipe or a device
+        with path.open("wb") as stream:
+            write_table(table, stream)
+        return
+    suffix, path = path.suffix.lower(), path.resolve()
     path.parent.mkdir(parents=True, exist_ok=True)
-    with path.open("wb") as stream:
-        if path.suffix.lower() == ".parquet":
-            pq.write_table(pa.table(columns), stream)
-        else:
-            write_text(columns, stream, "\t" if path.suffix.lower() == ".tsv" else ",")
+    with TemporaryDirectory(prefix=".", dir=path.parent) as folder:
+        with (draft := Path(folder, path.name)).open("wb") as stream:
+            write_table(table, stream, suffix)
+        if path.exists():
+            shutil.copymode(path, draft)
+        replace_file(draft, path)

@@ -8,14 +8,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 from sklearn.pipeline import Pipeline
 
-from optuna_de._support.wording import counted
-from optuna_de.tables.cells import MISSING
+from optuna_de._support.wording import announce, counted
+from optuna_de.tables.cells import MISSING, first
 from optuna_de.tables.numbers import decimal_mark
 from optuna_de.tables.pipeline import ColumnReader
-from optuna_de.tables.raw import Format, RawTable, distinct_names
+from optuna_de.tables.raw import Format, distinct_names
 from optuna_de.tables.readers import read_source
 
 # Beyond what skops trusts by itself, the models of `tune` hold these types and no others.
@@ -37,7 +36,7 @@ _BATCH_ROWS = 20_000  # one-hot columns take far more memory than labels
 
 def predict_file(
     model: Any, source: str, given: Format, na: Collection[str], probabilities: bool
-) -> RawTable:
+) -> pd.DataFrame:
     """The file's rows, with the model's answers as further columns."""
     if not (isinstance(model, Pipeline) and isinstance(model[0], ColumnReader)):
         raise ValueError("This model was not saved by `optuna-de tune`: load it with MLflow.")
@@ -47,56 +46,46 @@ def predict_file(
             "other than svm."
         )
     reader = model[0]
-    raw = _read_rows(reader, source, given)
-    columns = list(raw.columns.values())
-    own = replace(raw, columns={n: columns[i] for n, i in reader.find(list(raw.columns)).items()})
-    if not len(raw):
+    table = _read_rows(reader, source, given)
+    own = reader.select(table)
+    if own.empty:
         raise ValueError("The table has no rows below its header, so there is nothing to predict.")
     units = {n: reader.styles[n]["unit"] for n, kind in reader.kinds.items() if kind == "number"}
-    decimal = given.decimal or decimal_mark(
-        own.select(units), [*MISSING, *reader.missing, *na], units, reader.decimal
-    )
-    features = reader.read(own, decimal, na)
-    raw.notes += _unknown_cells(model, features, own)
+    missing = [*reader.missing, *na]
+    decimal = given.decimal or decimal_mark(own, [*MISSING, *missing], units, reader.decimal)
+    features = replace(reader, decimal=decimal, missing=missing).transform(own)
+    _announce_unknown_cells(model, features, own)
 
-    answers = {"prediction": pa.array(_in_batches(model[1:].predict, features))}
+    batches = [features[start : start + _BATCH_ROWS] for start in range(0, len(own), _BATCH_ROWS)]
+    answers = {"prediction": np.concatenate([model[1:].predict(rows) for rows in batches])}
     if probabilities:
-        shares = _in_batches(model[1:].predict_proba, features)
-        for label, share in zip(model.classes_, shares.T, strict=True):
-            answers[f"probability_{label}"] = pa.array(share)
+        shares = np.concatenate([model[1:].predict_proba(rows) for rows in batches])
+        answers |= zip((f"probability_{label}" for label in model.classes_), shares.T, strict=True)
     # The answers keep their names; a column of the file that has one of them gives way.
-    names = distinct_names([*answers, *raw.columns], raw.notes)[len(answers) :]
-    return replace(raw, columns=dict(zip(names, columns, strict=True)) | answers)
+    names = distinct_names([*answers, *table])[len(answers) :]
+    return table.set_axis(names, axis=1).join(pd.DataFrame(answers, table.index))
 
 
-def _read_rows(reader: ColumnReader, source: str, given: Format) -> RawTable:
-    training = reader.source or {}
-    trained = replace(Format(**training.get("format", {})), decimal=reader.decimal)
+def _read_rows(reader: ColumnReader, source: str, given: Format) -> pd.DataFrame:
+    trained = replace(Format(**reader.source["format"]), decimal=reader.decimal)
     if given.header is None:
         given = replace(given, header=trained.header)
-    raw = read_source(source, reader.kinds, given, trained)
-    if given.header is not False or raw.place != "line":
-        return raw
-    names = reader.names_by_position(len(raw.columns))
-    if training["target"] not in names:
-        raw.notes.append("The rows are one cell short, so the target is taken to be absent.")
-    return replace(raw, columns=dict(zip(names, raw.columns.values(), strict=True)))
+    table = read_source(source, reader.kinds, given, trained)
+    if given.header is False and table.index.name == "line":  # Parquet always has names
+        table.columns = reader.names_by_position(len(table.columns))
+        if reader.source["target"] not in table:
+            announce("The rows are one cell short, so the target is taken to be absent.")
+    return table
 
 
-def _unknown_cells(model: Pipeline, features: pd.DataFrame, raw: RawTable) -> list[str]:
-    encoder, notes = model["prepare"].named_transformers_["labels"], []
+def _announce_unknown_cells(model: Pipeline, features: pd.DataFrame, rows: pd.DataFrame) -> None:
+    encoder = model["prepare"].named_transformers_["labels"]
     names = getattr(encoder, "feature_names_in_", [])  # it is not fitted if there are no labels
     known = {name: encoder.categories_[index] for index, name in enumerate(names)}
     for name, kind in model["read"].kinds.items():
         values = features[f"{name} (time)" if kind == "date" else name]
         is_unknown = (~values.isin(known[name]) if name in known else values.isna()).to_numpy()
-        if is_unknown.any():
+        if count := int(is_unknown.sum()):
             what = "a label unseen in training" if name in known else f"no {kind}"
-            rows = f"{counted(int(is_unknown.sum()), 'row')} ({raw.first(name, is_unknown)})"
-            notes.append(f"Column {name!r} has {what} in {rows}.")
-    return notes
-
-
-def _in_batches(method: Any, features: pd.DataFrame) -> Any:
-    starts = range(0, len(features), _BATCH_ROWS)
-    return np.concatenate([method(features.iloc[start : start + _BATCH_ROWS]) for start in starts])
+            where = f"{counted(count, 'row')} ({first(rows[name], is_unknown)})"
+            announce(f"Column {name!r} has {what} in {where}.")

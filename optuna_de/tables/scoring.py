@@ -11,7 +11,8 @@ import pandas as pd
 from sklearn import metrics
 from sklearn.neural_network import MLPClassifier
 
-from optuna_de.tables.raw import shown
+from optuna_de._support.wording import announce
+from optuna_de.tables.cells import shown
 
 RARE = 0.25  # a class with this share of the commonest one's rows, or less
 _OF_ONE_CLASS = ("f1", "precision", "recall", "jaccard", "average_precision")
@@ -32,32 +33,27 @@ class Scoring:
     scorer: Any
     positive: Any = None
     is_weighted: bool = False
-    note: str = ""
 
 
 def choose_scoring(asked: str | None, y: Any, classify: bool) -> Scoring:
-    if asked and asked not in metrics.get_scorer_names():
-        others = "f1_macro, balanced_accuracy or neg_log_loss" if classify else "r2"
-        raise ValueError(f"--scoring {asked} is unknown: try {others}.")
     if not classify:
         return Scoring(asked or "r2", asked or "r2")
     # Of two equally common classes the later is positive, as 1 and "yes" are.
     counts = pd.Series(y).value_counts().sort_index(ascending=False)
     rarest, is_rare = counts.idxmin(), bool(counts.min() <= RARE * counts.max())
     name = asked or ("balanced_accuracy" if is_rare else "accuracy")
-    is_weighted, notes = is_rare and not _OF_ROWS.search(name), []
-    if is_weighted:
-        notes.append(
+    if is_weighted := is_rare and not _OF_ROWS.search(name):
+        announce(
             f"Class {shown(rarest)} has only {counts.min():,} of {len(y):,} rows, so the classes "
             f"are weighted and the score is {name}; --scoring accuracy counts all rows alike."
         )
     if name not in _OF_ONE_CLASS or len(counts) != 2:
-        return Scoring(name, name, None, is_weighted, " ".join(notes))
-    notes.append(f"The positive class of {name} is {shown(rarest)}.")
+        return Scoring(name, name, None, is_weighted)
+    announce(f"The positive class of {name} is {shown(rarest)}.")
     method = ("decision_function", "predict_proba") if name == "average_precision" else "predict"
     metric = getattr(metrics, f"{name}_score")
     scorer = metrics.make_scorer(metric, response_method=method, pos_label=rarest)
-    return Scoring(name, scorer, rarest, is_weighted, " ".join(notes))
+    return Scoring(name, scorer, rarest, is_weighted)
 
 
 class BalancedMLPClassifier(MLPClassifier):  # type: ignore[misc]

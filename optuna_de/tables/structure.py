@@ -17,7 +17,7 @@ import pandas as pd
 
 from optuna_de.core.arrays import Indices
 from optuna_de.tables import cells, times
-from optuna_de.tables.cells import MOSTLY, Column, name_words
+from optuna_de.tables.cells import MOSTLY, name_words, read_labels, texts_of
 from optuna_de.tables.columns import FEW, FEWEST_TIMES
 from optuna_de.tables.dataset import Dataset
 from optuna_de.tables.numbers import read_numbers
@@ -33,6 +33,7 @@ _IDENTIFIER = re.compile(
 # Such an identifier is the key of a short list, which new rows share.
 _CATEGORY = re.compile(r"\b(type|category|class|status|kind|genre|region|country|state|channel)\b")
 _STEPS = ("year", "quarter", "month", "week", "day", "period", "time", "t", "step")
+_FEWEST_UNNAMED = 6  # with fewer values, a column is taken for a category, such as a species
 _PAIRS, _PAIRED_ROWS = 2_000, 50_000
 
 
@@ -42,13 +43,13 @@ class Structure:
 
     Attributes:
         keys: Each row's time or group, under the name of its column if it has one.
-        reason: What the user should hear of the choice.
+        advice: How to overrule the choice, if it was ours.
         identifiers: Columns that name a row's subject, and that later rows will share.
     """
 
     kind: Literal["time", "group", "copies", "shuffle"]
     keys: Any = None
-    reason: str = ""
+    advice: str = ""
     identifiers: Collection[str] = ()
 
     @property
@@ -60,65 +61,66 @@ def find_structure(data: Dataset) -> Structure:
     """As the flags say, or else by time, by group or by copies, whichever is found first."""
     choices = data.choices
     if choices.shuffle:
-        return Structure("shuffle", reason="The rows are split at random, as independent ones.")
+        return Structure("shuffle")
     if choices.group:
         return Structure("group", _labels(data, choices.group))
-    subjects = _candidates(data, _is_identifier) or _unnamed_identifiers(data)
+    named = _candidates(data, _is_identifier)
+    # A subject's age recurs with it, so only the finest of the columns counts.
+    alike = [] if named else [name for name in data.cells if _has_alike_rows(data, name)]
+    finest = sorted(alike, key=lambda name: -_codes(data, name).max())[:1]
+    subjects = named or [name for name in finest if _codes(data, name).max() >= FEW]
     if choices.time:
-        return Structure("time", data.times(choices.time), identifiers=subjects)
+        return Structure("time", _times(data, choices.time), identifiers=subjects)
     advice = "If the rows are independent, pass --shuffle."
     timed = _candidates(data, _is_time)
-    if timelines := [name for name in timed if _has_enough_times(data, name)]:
-        if subjects:
-            advice += f" To test on new subjects, pass {_flags('--group', subjects)}."
-        return Structure("time", _choose_time(data, timelines), advice, subjects)
+    if (timeline := _choose_time(data, timed)) is not None:
+        advice += f" To test on new subjects, pass {_flags('--group', subjects)}." * bool(subjects)
+        return Structure("time", timeline, advice, subjects)
     if subjects:
         return Structure("group", _choose_group(data, subjects), advice)
-    for name in timed:
-        if _similarity(data.target, _pairs(pd.factorize(_labels(data, name))[0])) > 0.25:
-            raise ValueError(
-                f"{data.target.name!r} changes with {name!r}, which has too few dates to split by "
-                f"time: pass {_flags('--group', [name])} to test on another date, or --shuffle."
-            )
+    telling = [n for n in timed if _similarity(data.target, _pairs(_codes(data, n))) > 0.25]
+    if doubtful := telling or finest:
+        raise ValueError(
+            f"Rows with the same {doubtful[0]!r} are alike: pass {_flags('--group', doubtful)} if "
+            "new rows will have other values there, or --shuffle if they will have these."
+        )
     if (copies := _copies(data.features)) is not None:
         return Structure("copies", pd.Series(copies), advice)
-    return Structure("shuffle", reason="The rows are split at random: nothing ties them together.")
+    return Structure("shuffle")
 
 
-def _flags(flag: str, names: Collection[str]) -> str:
-    return " or ".join(f"{flag} {shlex.quote(name)}" for name in list(names)[:5])
+def _flags(flag: str, names: list[str]) -> str:
+    return " or ".join(f"{flag} {shlex.quote(name)}" for name in names[:5])
 
 
 def _labels(data: Dataset, name: str) -> pd.Series:
-    labels = cells.read_labels(data.raw.columns[name], data.missing)
-    return cells.as_features(labels, None, cells.distinct_spellings(labels)).rename(name)
+    labels = read_labels(data.cells[name], data.missing)
+    return cells.respelled(labels, cells.distinct_spellings(labels)).rename(name)
 
 
-def _codes(column: Column) -> Indices:
-    codes: Indices = cells.as_texts(column).fill_null("").dictionary_encode().indices.to_numpy()
-    return codes.astype(int)
+def _codes(data: Dataset, name: str) -> Indices:
+    return np.array(texts_of(data.cells[name]).dictionary_encode().indices, dtype=int)
 
 
 def _candidates(data: Dataset, is_fit: Callable[[Dataset, str], bool]) -> list[str]:
     """Dropping a column does not untie the rows, but it does settle a choice between two."""
-    fit = [name for name in data.raw.columns if name != data.target.name and is_fit(data, name)]
+    fit = [name for name in data.cells if name != data.target.name and is_fit(data, name)]
     return [name for name in fit if name not in data.choices.drop] or fit
 
 
 def _is_time(data: Dataset, name: str) -> bool:
     """Whether the column may say when each row was recorded."""
-    words, is_named = name_words(name), times.is_named_date(name)
-    is_other = data.columns[name].kind == "number" and not (is_named or words in _STEPS)
-    if is_other or times.is_birth_date(name):
+    words = name_words(name)
+    is_named = bool(times.DATE_NAME.search(words)) or words in _STEPS
+    if times.BIRTH_NAME.search(words) or (data.columns[name].kind == "number" and not is_named):
         return False
-    sample = cells.read_labels(cells.sample(data.raw.columns[name]), data.missing)
-    if sample.null_count > len(sample) / 2:  # such as the date of a cancellation
+    sample = read_labels(data.sample[name], data.missing)
+    if sample.isna().mean() > 0.5:  # such as the date of a cancellation
         return False
-    # Dates that we cannot read must not pass for labels: `Dataset.times` refuses them.
-    if name in data.dated or times.looks_like_dates(name, sample.drop_null()):
+    # Dates that we cannot read must not pass for labels: `_times` refuses them.
+    if name in data.dated or times.looks_like_dates(words, sample):
         return True
-    is_number = (is_named or words in _STEPS) and cells.mostly_match(sample, r"[\d.]+")
-    return is_number and _counts_steps(data, name)
+    return is_named and cells.mostly_match(sample, r"[\d.]+") and _counts_steps(data, name)
 
 
 def _counts_steps(data: Dataset, name: str) -> bool:
@@ -126,35 +128,42 @@ def _counts_steps(data: Dataset, name: str) -> bool:
 
     Either the rows are in its order, or there is one for each year of each subject or month.
     """
-    steps = _labels(data, name)
-    if steps.str.fullmatch(r"(19|20)\d\d[0-5]\d").all():  # a year with its month or week
-        return True
     if name_words(name) not in ("year", "date"):
-        order = pd.to_numeric(steps, errors="coerce").dropna()
-        return bool(order.is_monotonic_increasing and order.nunique() > FEW)
-    if steps.is_unique or "month" in map(name_words, data.columns):
+        steps = pd.Series(read_numbers(data.cells[name], data.decimal, data.missing)[0]).dropna()
+        has_year = steps.between(1900_00, 2099_59).all()  # with its month or week
+        return bool(has_year or (steps.is_monotonic_increasing and steps.nunique() > FEW))
+    years = _codes(data, name)
+    if years.max() + 1 == len(years) or "month" in map(name_words, data.cells):
         return True
-    years, distinct = pd.factorize(steps)
-    places = (codes * len(distinct) + years for codes in map(_codes, data.raw.columns.values()))
+    places = (_codes(data, other) * (years.max() + 1) + years for other in data.cells)
     return any(own.max() < 2 * len(own) and len(np.unique(own)) == len(own) for own in places)
 
 
-def _month_of(data: Dataset, name: str) -> str | None:
-    """The column that numbers the months of a column of years."""
-    months = (other for other in data.named("number") if name_words(other) == "month")
-    return next(months, None) if name_words(name) == "year" else None
+def _times(data: Dataset, name: str) -> pd.Series:
+    """The column's dates or numbers, which may be missing."""
+    if name in data.dated:
+        return times.read_dates(data.cells[name], data.missing)[0]
+    numbers, is_stray = read_numbers(data.cells[name], data.decimal, data.missing)
+    if is_stray.any():
+        raise ValueError(
+            f"Column {name!r} is taken for the rows' time, but "
+            f"{cells.first(data.cells[name], is_stray)}: write numbers or dates such as 2024-01-31 "
+            "(for a week, its first day), name another with --time, or pass --shuffle."
+        )
+    return pd.Series(numbers, name=name)
 
 
-def _has_enough_times(data: Dataset, name: str) -> bool:
-    return bool(_month_of(data, name) or _labels(data, name).nunique() >= FEWEST_TIMES)
-
-
-def _choose_time(data: Dataset, names: list[str]) -> pd.Series:
+def _choose_time(data: Dataset, names: list[str]) -> pd.Series | None:
+    """None if no column has enough different times for a split."""
+    found = {name: _times(data, name) for name in names}
+    month = next((name for name in data.named("number") if name_words(name) == "month"), None)
+    for year in (name for name in names if month and name_words(name) == "year"):
+        found[year] = (found[year] * 100 + data.features[month].fillna(0)).rename(year)
+    names = [name for name in names if found[name].nunique() >= FEWEST_TIMES]
     names = [name for name in names if name in data.dated] or names  # over their own year
-    complete = [name for name in names if (_labels(data, name) != "").mean() >= MOSTLY]
-    if len(complete) == 1:
-        keys, month = data.times(complete[0]), _month_of(data, complete[0])
-        return (keys * 100 + data.features[month].fillna(0)).rename(keys.name) if month else keys
+    complete = [name for name in names if found[name].notna().mean() >= MOSTLY]
+    if len(complete) == 1 or not names:
+        return found[complete[0]] if names else None
     problem = "Several columns may say" if complete else f"Only for some rows does {names[0]!r} say"
     raise ValueError(
         f"{problem} when a row was recorded: pass {_flags('--time', complete or names)} to test "
@@ -164,11 +173,10 @@ def _choose_time(data: Dataset, names: list[str]) -> pd.Series:
 
 def _groups(data: Dataset, name: str, fewest: int) -> Indices | None:
     """A code for each row, if the column's values recur and could be identifiers."""
-    texts = cells.as_texts(data.raw.columns[name])
-    is_fraction = cells.matches(cells.sample(texts), r"-?\d*[.,]\d*[1-9]\d*")
-    if name in data.dated or is_fraction.mean() > 0.5:
+    is_fraction = cells.matches(texts_of(data.sample[name]), r"-?\d*[.,]\d*[1-9]\d*")
+    if name in (*data.dated, data.target.name) or is_fraction.mean() > 0.5:
         return None
-    sizes = np.bincount(codes := _codes(texts))
+    sizes = np.bincount(codes := _codes(data, name))
     is_fit = fewest <= len(sizes) <= 0.98 * len(codes) and sizes.max() <= len(codes) * 2 / 3
     return codes if is_fit else None
 
@@ -183,25 +191,15 @@ def _is_identifier(data: Dataset, name: str) -> bool:
     return is_subject or is_many or _are_alike(data, name, codes)
 
 
-def _unnamed_identifiers(data: Dataset) -> list[str]:
-    """A subject's age recurs with it, so a number counts only as the last and finest choice."""
-    numbers = set(data.named("number"))
-    labels = _candidates(data, lambda _, name: name not in numbers and _has_alike_rows(data, name))
-    numbered = (name for name in data.named("number") if _has_alike_rows(data, name))
-    return labels or sorted(numbered, key=lambda name: -data.features[name].nunique())[:1]
-
-
 def _has_alike_rows(data: Dataset, name: str) -> bool:
     """Tells an identifier of any name from a category that merely recurs."""
-    if (codes := _groups(data, name, FEW + 1)) is None or not _are_alike(data, name, codes):
+    if (codes := _groups(data, name, _FEWEST_UNNAMED)) is None or not _are_alike(data, name, codes):
         return False
-    numbers, is_text = read_numbers(data.raw.columns[name], data.decimal, data.missing)
-    if is_text.any():
-        return True
+    numbers, is_text = read_numbers(data.cells[name], data.decimal, data.missing)
     # Rows with neighbouring amounts are alike too, but not those with neighbouring identifiers.
     ranks = np.unique(numbers, return_inverse=True)[1]
     near, same = (_similarity(data.target, _pairs(ranks // width)) for width in (5, 1))
-    return near < 0.6 * same and bool(codes.max() < len(codes) / 2)
+    return bool(is_text.any() or (near < 0.6 * same and codes.max() < len(codes) / 2))
 
 
 def _are_alike(data: Dataset, name: str, codes: Indices) -> bool:

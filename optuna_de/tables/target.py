@@ -8,19 +8,18 @@ from typing import Any
 
 import pandas as pd
 
-from optuna_de._support.wording import counted
+from optuna_de._support.wording import announce, counted
 from optuna_de.tables import cells
-from optuna_de.tables.cells import Column
-from optuna_de.tables.raw import shown
+from optuna_de.tables.cells import shown
 
 MOST_CLASSES = 20  # whole numbers with more values than this are an amount
 _WORDS = ("na", "n/a", "null")  # the spellings of a missing value that can be classes too
 
 
-def check_missing_class(column: Column, name: str, own: Collection[str]) -> None:
+def check_missing_class(column: pd.Series, own: Collection[str]) -> None:
     """A common NA may be a class, such as North America, or many rows without a target."""
     counts = cells.label_counts(cells.read_labels(column, ["", *own]))
-    common = max(2, min(counts.total() / 20, max(counts.values()) / 4))
+    name, common = column.name, max(2, min(counts.total() / 20, max(counts.values()) / 4))
     for label, count in counts.items():
         if label.casefold() in _WORDS and count > common:
             raise ValueError(
@@ -29,20 +28,15 @@ def check_missing_class(column: Column, name: str, own: Collection[str]) -> None
             )
 
 
-def as_classes(labels: Column, apart: Collection[str]) -> pd.Series:
-    """The labels in their commonest letter case, but for the spellings `apart`."""
-    usual = {text.casefold(): text for text, _ in cells.label_counts(labels).most_common()[::-1]}
-    return cells.respelled(labels, lambda text: text if text in apart else usual[text.casefold()])
-
-
-def infer_task(target: pd.Series) -> tuple[str, str]:
-    """The task that a target suggests, and why."""
+def choose_task(target: pd.Series, asked: str | None) -> str:
     distinct = target.nunique()
-    if not pd.api.types.is_float_dtype(target):
-        return "classification", counted(distinct, "label")
-    if distinct <= 2 or (distinct <= min(MOST_CLASSES, len(target) / 3) and _is_whole(target)):
-        return "classification", f"only {counted(distinct, 'different number')}"
-    return "regression", f"{distinct:,} different numbers"
+    is_few = distinct <= min(MOST_CLASSES, len(target) / 3)
+    is_class = target.dtype != float or distinct <= 2 or (is_few and _is_whole(target))
+    task = asked or ("classification" if is_class else "regression")
+    values = counted(distinct, "different number" if target.dtype == float else "label")
+    why = "as asked" if asked else f"as {target.name!r} has {values}; --task changes that"
+    announce(f"Task: {task}, {why}.")
+    return task
 
 
 def _is_whole(target: pd.Series) -> bool:
@@ -51,12 +45,10 @@ def _is_whole(target: pd.Series) -> bool:
 
 def checked_target(target: pd.Series, task: str, folds: int) -> Any:
     """The target as a model takes it."""
-    is_numeric = pd.api.types.is_float_dtype(target)
+    is_numeric = target.dtype == float
     if target.nunique() < 2:
         raise ValueError(f"{target.name!r} is the same in every row: choose another --target.")
     if task == "regression":
-        if not is_numeric:
-            raise ValueError(f"{target.name!r} holds text: use --task classification.")
         return target.to_numpy()
     classes = target.astype(int if _is_whole(target) else str) if is_numeric else target
     counts = classes.value_counts()

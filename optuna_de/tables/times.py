@@ -8,11 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 
 from optuna_de.tables import cells
-from optuna_de.tables.cells import MOSTLY, Column, name_words
-from optuna_de.tables.raw import RawTable, shown
+from optuna_de.tables.cells import MOSTLY, Texts, matches, name_words, rewritten, shown
 
 _MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
 _YEAR, _DAY = r"(?:1[89]|2[01])\d\d", r"\d\d?(?:st|nd|rd|th)?"
@@ -32,55 +30,51 @@ _UNIX_TIME = r"1\d{9}(?:\.\d+|\d{3})?"  # in seconds or milliseconds, from 2001 
 _SERIAL = r"[2-5]\d{4}(?:\.\d+)?"  # a spreadsheet's count of days, from 1954 to 2064
 _THREE_NUMBERS = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b"
 _ORDERS = {"day first": r"\3-\2-\1", "month first": r"\3-\1-\2", "year first": r"\1-\2-\3"}
-_DATE_NAME = re.compile(r"(?<!\bto )\b(date|datetime|timestamp|datum|fecha)\b")
-_UNIX_NAME = re.compile(rf"{_DATE_NAME.pattern}|\b(time|ts|epoch|created|at)$")
-_BIRTH_NAME = re.compile(
-    r"birth|\b(dob|born|b ?day)\b|geburt|geboorte|naissance|nacimiento|nascita"
+_TO_ISO = (
+    (r"^([0-6]\d-\d\d?-)", r"20\1"),
+    (r"^([7-9]\d-\d\d?-)", r"19\1"),
+    (rf"^(\d\d?|[Qq][1-4])[-/. ]({_YEAR})$", r"\2-\1"),
+    *((rf"^(\d+)[- ]?[Qq]{quarter + 1}$", rf"\1-{3 * quarter + 1:02}") for quarter in range(4)),
 )
+DATE_NAME = re.compile(r"(?<!\bto )\b(date|datetime|timestamp|datum|fecha)\b")
+_UNIX_NAME = re.compile(rf"{DATE_NAME.pattern}|\b(time|ts|epoch|created|at)$")
+# A birth date gives an age, and says nothing of when a row was recorded.
+BIRTH_NAME = re.compile(r"birth|\b(dob|born|b ?day)\b|geburt|geboorte|naissance|nacimiento|nascita")
 _CALENDAR = ("hour", "weekday", "month")
 
 
-def is_named_date(name: str) -> bool:
-    return bool(_DATE_NAME.search(name_words(name)))
-
-
-def is_birth_date(name: str) -> bool:
-    """It gives an age, and says nothing of when a row was recorded."""
-    return bool(_BIRTH_NAME.search(name_words(name)))
-
-
-def holds_dates(name: str, sample: Column, missing: Collection[str]) -> bool:
+def holds_dates(sample: pd.Series, missing: Collection[str]) -> bool:
     """Numbers that could be amounts count only under a name that suits a date."""
-    words, pattern = name_words(name), _DATE
+    words, pattern = name_words(sample.name), _DATE
     pattern += f"|{_UNIX_TIME}" * bool(_UNIX_NAME.search(words))
-    pattern += f"|{_SERIAL}" * (is_named_date(name) or words == "day")
-    distinct = cells.as_texts(sample).unique().drop_null()[:20].to_pylist()
-    if sum(bool(re.fullmatch(pattern, text.strip())) for text in distinct) < len(distinct) / 2:
+    pattern += f"|{_SERIAL}" * bool(DATE_NAME.search(words) or words == "day")
+    distinct = [text.strip() for text in cells.texts_of(sample).unique()[:20].to_pylist() if text]
+    if sum(bool(re.fullmatch(pattern, text)) for text in distinct) < len(distinct) / 2:
         return False  # far quicker, where there are thousands of columns
-    texts = cells.read_labels(sample, missing).drop_null()
-    if not cells.mostly_match(texts, pattern):
-        return False
-    return any(dates.count() >= MOSTLY * len(texts) for dates in _readings(texts).values())
+    labels = cells.read_labels(sample, missing).dropna()
+    return cells.mostly_match(labels, pattern) and any(
+        dates.take(labels.codes).count() >= MOSTLY * len(labels)
+        for dates in _readings(cells.distinct_texts(labels)).values()
+    )
 
 
-def looks_like_dates(name: str, texts: Column) -> bool:
-    named = r"|\d{5,}(?:\.\d+)?|.*\d.*[^\d.,].*\d.*" * is_named_date(name)
-    return cells.mostly_match(texts, _DATE_LIKE + named)
+def looks_like_dates(words: str, labels: pd.Categorical) -> bool:
+    named = r"|\d{5,}(?:\.\d+)?|.*\d.*[^\d.,].*\d.*" * bool(DATE_NAME.search(words))
+    return cells.mostly_match(labels, _DATE_LIKE + named)
 
 
 def read_dates(
-    raw: RawTable, name: str, missing: Collection[str], trained: str | None = None
+    column: pd.Series, missing: Collection[str], trained: str | None = None
 ) -> tuple[pd.Series, str]:
     """Dates in UTC, which may be missing, and which of day, month and year they start with."""
-    encoded = cells.read_labels(raw.columns[name], missing).dictionary_encode()
-    texts, codes = encoded.dictionary, encoded.indices.fill_null(-1).to_numpy()
-    readings = _readings(texts)
+    name, labels = column.name, cells.read_labels(column, missing)
+    readings = _readings(texts := cells.distinct_texts(labels))
     most = max(dates.count() for dates in readings.values())
     fitting = {order: dates for order, dates in readings.items() if dates.count() == most}
     if most < len(texts):
-        is_stray = codes == next(iter(fitting.values())).isna().argmax()
+        is_stray = labels.codes == next(iter(fitting.values())).isna().argmax()
         raise ValueError(
-            f"Column {name!r} holds dates, but {raw.first(name, is_stray)}: write it as "
+            f"Column {name!r} holds dates, but {cells.first(column, is_stray)}: write it as "
             "2024-01-31, or pass it as --na if it means missing."
         )
     if not (order := _choose_order(fitting, trained)):
@@ -88,23 +82,19 @@ def read_dates(
             f"Dates of {name!r} such as {shown(texts[0])} may start with the day or with the "
             f"month: {'' if trained else 'sort the rows by date, or '}write them as 2024-01-31."
         )
-    return fitting[order].reindex(codes).reset_index(drop=True).rename(name), order
+    return fitting[order].reindex(labels.codes).reset_index(drop=True).rename(name), order
 
 
-def _readings(texts: Column) -> dict[str, pd.Series]:
+def _readings(texts: Texts) -> dict[str, pd.Series]:
     """The dates under each order of day, month and year that the texts could have."""
-    texts = pc.replace_substring_regex(texts, rf"^(\d\d?|[Qq][1-4])[-/. ]({_YEAR})$", r"\2-\1")
-    numbered = pc.filter(texts, cells.matches(texts, f"{_THREE_NUMBERS}.*"))
+    numbered = texts.filter(matches(texts, f"{_THREE_NUMBERS}.*"))
     if not len(numbered):
         return {"year first": _parsed(texts)}
     orders = dict(_ORDERS)
-    if cells.matches(numbered, r"\d+\D\d+\D\d{4}.*").any():
+    if matches(numbered, r"\d+\D\d+\D\d{4}.*").any():
         del orders["year first"]
-    readings = {
-        order: _parsed(pc.replace_substring_regex(texts, _THREE_NUMBERS, rewrite))
-        for order, rewrite in orders.items()
-    }
-    if cells.matches(numbered, r"\d+\..*").all() and readings["day first"].notna().all():
+    readings = {o: _parsed(rewritten(texts, (_THREE_NUMBERS, to))) for o, to in orders.items()}
+    if matches(numbered, r"\d+\..*").all() and readings["day first"].notna().all():
         del readings["month first"]  # those who write dots put the day first
     return readings
 
@@ -128,33 +118,30 @@ def _choose_order(fitting: dict[str, pd.Series], trained: str | None) -> str | N
     return None if is_open else next(iter(fitting))
 
 
-def _parsed(texts: Column) -> pd.Series:
+def _parsed(texts: Texts) -> pd.Series:
     """NaT for what is no date. The year comes first, unless the month is a word."""
-    texts = pc.replace_substring_regex(texts, r"^([0-6]\d-\d\d?-)", r"20\1")
-    texts = pc.replace_substring_regex(texts, r"^([7-9]\d-\d\d?-)", r"19\1")
-    for quarter, month in enumerate(("01", "04", "07", "10"), 1):
-        texts = pc.replace_substring_regex(texts, rf"^(\d+)[- ]?[Qq]{quarter}$", rf"\1-{month}")
-    is_date = cells.matches(texts, _DATE)
+    texts = rewritten(texts, *_TO_ISO)
+    is_date = matches(texts, _DATE)
     written = pd.Series(texts.to_numpy(zero_copy_only=False), dtype=object)
     options: dict[str, Any] = {"errors": "coerce", "utc": True}
     dates = pd.to_datetime(written.where(is_date), format="ISO8601", **options)
     dates = dates.dt.as_unit("us").copy()
     # The lenient parser is slow, and would read a 13th month as a day.
-    is_left = is_date & dates.isna() & ~cells.matches(texts, r"\d{4}[-/.](?:1[3-9]|[2-9]\d).*")
+    is_left = is_date & dates.isna() & ~matches(texts, r"\d{4}[-/.](?:1[3-9]|[2-9]\d).*")
     if is_left.any():
         lenient = pd.to_datetime(written[is_left], format="mixed", **options)
         dates[is_left] = lenient.dt.as_unit("us")
-    if (is_count := cells.matches(texts, f"{_SERIAL}|{_UNIX_TIME}")).any():
+    if (is_count := matches(texts, f"{_SERIAL}|{_UNIX_TIME}")).any():
         n = written[is_count].astype(float).to_numpy()
         seconds = np.select([n < 1e5, n < 1e11], [(n - 25_569) * 86_400, n], n / 1e3).round()
         dates[is_count] = pd.to_datetime(seconds, unit="s", utc=True).as_unit("us")
     return dates
 
 
-def useful_parts(name: str, dates: pd.Series) -> list[str]:
+def useful_parts(dates: pd.Series) -> list[str]:
     """The parts of the calendar that vary, and whose whole cycle a model gets to see."""
     known = dates.drop_duplicates().dropna().dt
-    if is_birth_date(name) or dates.count() < 2:
+    if BIRTH_NAME.search(name_words(dates.name)) or dates.count() < 2:
         return ["time"]
     days, is_daily = (dates.max() - dates.min()).days, known.day.nunique() > 4
     is_useful = {
@@ -183,9 +170,3 @@ def date_features(name: str, dates: pd.Series, parts: Collection[str]) -> dict[s
             codes = numbers.fillna(-1).astype(int)
             features[f"{name} ({part} as label)"] = pd.Series(labels[codes], dtype=object)
     return features
-
-
-def time_text(time: Any) -> str:
-    if isinstance(time, float | np.floating):
-        return cells.text_of(float(time))
-    return str(time.tz_localize(None)).removesuffix(" 00:00:00")

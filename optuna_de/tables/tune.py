@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import asdict
 from functools import partial
 from typing import Any, Self
@@ -18,10 +18,10 @@ from optuna_de.core.arrays import Floats
 from optuna_de.search.interrupts import interruptible
 from optuna_de.search.models import model_space
 from optuna_de.search.warm_start import Kind
+from optuna_de.tables.cells import shown
 from optuna_de.tables.dataset import Dataset
 from optuna_de.tables.leaks import leaking_features
 from optuna_de.tables.pipeline import ColumnReader, preprocessed
-from optuna_de.tables.raw import Format, shown
 from optuna_de.tables.scoring import choose_scoring, with_class_weights
 from optuna_de.tables.structure import find_structure
 from optuna_de.tables.target import checked_target
@@ -30,7 +30,7 @@ from optuna_de.tables.validation import split_rows, with_both_classes
 MODEL = "model"  # the parameter that chooses among several
 
 
-def _column_reader(data: Dataset, given: Format) -> ColumnReader:
+def _column_reader(data: Dataset) -> ColumnReader:
     """The step of a saved model that reads new rows as `data` was read."""
     used = {name: data.columns[name] for name in map(data.sources.__getitem__, data.features)}
     return ColumnReader(
@@ -38,7 +38,7 @@ def _column_reader(data: Dataset, given: Format) -> ColumnReader:
         {name: reading.style for name, reading in used.items()},
         data.decimal,
         list(data.choices.na),
-        {"format": asdict(given), "columns": list(data.columns), "target": data.target.name},
+        {"format": asdict(data.given), "columns": list(data.columns), "target": data.target.name},
     )
 
 
@@ -72,69 +72,61 @@ def _named_setting(models: list[str], title: str, setting: Mapping[str, Any]) ->
 
 
 class TableTask:
-    """Scores settings of the `models` by cross-validation, on rows apart from the test split.
+    """Scores settings of a `model` by cross-validation, on rows apart from the test split.
 
-    Where there are several models, a setting names its own under "model".
+    Where there are several models, with commas between, a setting names its own under "model".
 
     Attributes:
         leaks: The columns that alone give the target away under the split.
-        notes: How the rows are split and scored.
+        study_parts: All that its scores depend on, so that a storage never mixes them.
     """
 
     def __init__(
-        self,
-        data: Dataset,
-        given: Format,
-        models: Sequence[str],
-        task: str,
-        scoring: str | None,
-        folds: int,
-        test_size: float,
-        seed: int,
-        jobs: int,
+        self, data: Dataset, model: str, scoring: str | None, folds: int, share: float, seed: int
     ) -> None:
-        self._classify = task == "classification"
-        self.models, self.jobs = list(models), jobs
-        self.kind = Kind(f"tune for {task}", partial(_named_setting, self.models))
+        self.models, classify = model.split(","), data.task == "classification"
+        self.kind = Kind(f"tune for {data.task}", partial(_named_setting, self.models))
         self.structure = structure = find_structure(data)
         if structure.column:
             data.set_aside(structure.column)
-        if data.features.columns.empty:
+        if (x := data.features).columns.empty:
             raise ValueError(
                 f"No column is left to predict {data.target.name!r} from: add features that "
                 "vary, or --keep one."
             )
-        x, y = data.features, checked_target(data.target, task, folds)
-        self.metric = metric = choose_scoring(scoring, y, self._classify)
-        self.scoring, self.scorer = metric.name, metric.scorer
-        split = split_rows(structure, y, self._classify, test_size, folds, seed)
+        y = checked_target(data.target, data.task, folds)
+        self.scoring = metric = choose_scoring(scoring, y, classify)
+        split = split_rows(structure, y, classify, share, folds, seed)
         self.split = split = with_both_classes(split, y) if metric.is_weighted else split
-        self.notes = [note for note in (split.note, metric.note) if note]
+        self.train, self.test = ((x.iloc[rows], y[rows]) for rows in (split.train, split.test))
         # When and whose a row is will be known when it is predicted.
         known = {structure.column, *structure.identifiers}
-        leaking = map(data.sources.__getitem__, leaking_features(x, y, self._classify, split))
+        leaking = map(data.sources.__getitem__, leaking_features(x, y, classify, split))
         self.leaks = [name for name in dict.fromkeys(leaking) if name not in known]
-        self._reader = _column_reader(data, given)
-        self._estimators, self._spaces = {}, {}
-        for name in models:
-            estimator, self._spaces[name] = model_space(name, task)
+        self.baseline_scores = self._baseline_scores(classify)
+
+        pipelines, self._spaces = {}, {}
+        for name in self.models:
+            estimator, self._spaces[name] = model_space(name, data.task)
             if "random_state" in estimator.get_params():
                 estimator.set_params(random_state=seed)
             if metric.is_weighted:
                 estimator = with_class_weights(estimator)
                 self._spaces[name].pop("class_weight", None)
-            self._estimators[name] = estimator
-        self.train, self._test = ((x.iloc[rows], y[rows]) for rows in (split.train, split.test))
-        self.sizes = {"train_rows": len(split.train), "test_rows": len(split.test)}
-        self.baseline_scores = self._baseline_scores()
-        # Other data or settings make another study, so a storage never mixes scores.
+            pipelines[name] = preprocessed(estimator, x)
+        choices = {name: pipeline["model"] for name, pipeline in pipelines.items()}
+        self.estimator = _Tunable(pipelines[self.models[0]].steps, choices)
+        self._reader = _column_reader(data)
+        spaces = [{MODEL: [name], **space} for name, space in self._spaces.items()]
+        self.space = spaces if spaces[1:] else self._spaces[model]
+
         self.study_parts = {
             "the data": [[column.to_numpy() for _, column in x.items()], y],
-            "--model": ",".join(models),
-            "--task": task,
-            "--scoring": self.scoring,
+            "--model": model,
+            "--task": data.task,
+            "--scoring": metric.name,
             "--folds": folds,
-            "--test-size": test_size,
+            "--test-size": share,
             "--seed": seed,
         }
         if structure.kind != "shuffle":
@@ -147,55 +139,36 @@ class TableTask:
 
     def untested_classes(self) -> list[str]:
         """A warning, if the test split lacks a class that the score is meant to count."""
-        if not self.metric.is_weighted:
-            return []
-        absent = np.setdiff1d(self.train[1], self._test[1])
-        listing = ", ".join(map(shown, absent[:5]))
+        absent = set(self.train[1]) - set(self.test[1]) if self.scoring.is_weighted else set()
+        listing = ", ".join(map(shown, sorted(absent)[:5]))
         warning = f"The test split has no row of class {listing}, so its score leaves that out."
-        return [warning] if listing else []
+        return [warning] if absent else []
 
-    def _baseline_scores(self) -> dict[str, float]:
+    def _baseline_scores(self, classify: bool) -> dict[str, float]:
         """Of always guessing the commonest class or the mean. A wrong scorer shows here."""
-        others = "f1_macro, balanced_accuracy or neg_log_loss" if self._classify else "r2"
-        baseline = DummyClassifier() if self._classify else DummyRegressor()
-        x, y = self.train[0][[]], self.train[1]
-        is_uneven = self.structure.kind != "shuffle"  # a fold can then lack a class
+        baseline = DummyClassifier() if classify else DummyRegressor()
+        others = "f1_macro, balanced_accuracy or neg_log_loss" if classify else "r2"
         try:
-            test_score = get_scorer(self.scorer)(clone(baseline).fit(x, y), *self._test)
-            scores = self._cross_validated(baseline, x, jobs=1)
-            if is_uneven and np.isnan(scores).any():
-                raise ValueError("it is undefined on one of the folds")
+            test_score = self._test_score(baseline.fit(*self.train))
+            scores = self._cross_validated(baseline, self.train[0][[]])
+            if np.isnan(scores).any():
+                raise ValueError("it is undefined on one of the folds, so lower --folds")
         except (AttributeError, ValueError) as error:
-            if is_uneven and self._classify:
-                others = "f1_macro or balanced_accuracy, or lower --folds"
             raise ValueError(
-                f"--scoring {self.scoring} does not suit this target ({error}): try {others}."
+                f"--scoring {self.scoring.name} cannot be used here ({error}): try {others}."
             ) from None
-        return {"baseline_score": float(scores.mean()), "baseline_test_score": float(test_score)}
+        return {"baseline_score": float(scores.mean()), "baseline_test_score": test_score}
 
-    def _cross_validated(self, estimator: Any, x: Any, jobs: int) -> Floats:
-        options = {"scoring": self.scorer, "cv": self.split.folds, "error_score": "raise"}
+    def _cross_validated(self, estimator: Any, x: Any, jobs: int = 1) -> Floats:
+        options = {"scoring": self.scoring.scorer, "cv": self.split.folds, "error_score": "raise"}
         scores: Floats = cross_val_score(estimator, x, self.train[1], n_jobs=jobs, **options)
         return scores
 
-    def model_of(self, setting: Mapping[str, Any]) -> str:
-        return str(setting.get(MODEL, self.models[0]))
-
-    def _pipeline(self, model: str, params: Mapping[str, Any]) -> Pipeline:
-        estimator = clone(self._estimators[model]).set_params(**params)
-        return preprocessed(estimator, self.train[0])
-
-    def tunable(self) -> tuple[Pipeline, Any]:
-        """The estimator and the space to search."""
-        pipelines = {name: self._pipeline(name, {}) for name in self.models}
-        choices = {name: pipeline["model"] for name, pipeline in pipelines.items()}
-        estimator = _Tunable(pipelines[self.models[0]].steps, choices)
-        if len(self.models) == 1:
-            return estimator, self._spaces[self.models[0]]
-        return estimator, [{MODEL: [name], **space} for name, space in self._spaces.items()]
+    def _test_score(self, fitted: Any) -> float:
+        return float(get_scorer(self.scoring.scorer)(fitted, *self.test))
 
     def untuned_setting(self, model: str) -> dict[str, Any]:
-        own = self._estimators[model].get_params()
+        own = clone(self.estimator).set_params(model=model).get_params()
         choice = {MODEL: model} if len(self.models) > 1 else {}
         return choice | {name: own[name] for name in self._spaces[model]}
 
@@ -205,19 +178,18 @@ class TableTask:
         return setting | {"gamma": "auto"} if setting.get("gamma") == "scale" else setting
 
     @interruptible()
-    def untuned_scores(self, model: str) -> Floats:
+    def untuned_scores(self, model: str, jobs: int) -> Floats:
         """By fold."""
+        untuned = clone(self.estimator).set_params(model=model)
         try:
-            return self._cross_validated(self._pipeline(model, {}), self.train[0], self.jobs)
+            return self._cross_validated(untuned, self.train[0], jobs)
         except AttributeError as error:  # the scorer needs a method that this model lacks
             raise ValueError(
-                f"--scoring {self.scoring} does not suit the model {model}: {error}"
+                f"--scoring {self.scoring.name} does not suit the model {model}: {error}"
             ) from None
 
     @interruptible()
     def fit(self, setting: Mapping[str, Any]) -> tuple[Pipeline, float]:
         """The model, fitted on the training rows and taking raw ones, and its test score."""
-        params = {name: value for name, value in setting.items() if name != MODEL}
-        fitted = self._pipeline(self.model_of(setting), params).fit(*self.train)
-        score = float(get_scorer(self.scorer)(fitted, *self._test))
-        return Pipeline([("read", self._reader), *fitted.steps]), score
+        fitted = clone(self.estimator).set_params(**setting).fit(*self.train)
+        return Pipeline([("read", self._reader), *fitted.steps]), self._test_score(fitted)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,10 +10,10 @@ import numpy as np
 import pandas as pd
 from sklearn.model_selection import KFold, StratifiedKFold
 
-from optuna_de._support.wording import counted
+from optuna_de._support.wording import announce, counted
 from optuna_de.core.arrays import Indices
+from optuna_de.tables.cells import text_of
 from optuna_de.tables.structure import Structure
-from optuna_de.tables.times import time_text
 
 
 @dataclass(frozen=True)
@@ -21,13 +22,11 @@ class Split:
 
     Attributes:
         folds: For each, the rows that train and those that validate, as places in `train`.
-        note: How the rows were split.
     """
 
     train: Indices
     test: Indices
     folds: list[tuple[Indices, Indices]]
-    note: str = ""
 
 
 def split_rows(
@@ -36,26 +35,51 @@ def split_rows(
     """Holds out about `share` of the rows. Where times or groups are few, so are the folds."""
     strata = pd.factorize(y)[0] if classify else np.zeros(len(y), dtype=int)
     if structure.kind == "shuffle":
-        return replace(_at_random(y, strata, classify, share, folds, seed), note=structure.reason)
+        announce("The rows are split at random, as independent ones.")
+        return _at_random(y, strata, classify, share, folds, seed)
+    is_time = structure.kind == "time"
+    codes, keys = pd.factorize(structure.keys, sort=is_time)
+    too_few = ValueError(
+        f"Split by {structure.column or 'identical rows'!r}, the test split or the folds get too "
+        f"few rows{' or classes' * classify}: change --folds or --test-size, split by another "
+        "column, or pass --shuffle if the rows are independent."
+    )
+    if (last := min(folds, len(keys) - 1 - is_time)) < 2:
+        raise too_few
+    # Each time or group gets the number of the fold that it validates, or `last` for the test.
+    parts = _by_time(codes, share, last) if is_time else _by_group(codes, strata, share, last, seed)
+    train = np.flatnonzero((codes >= 0) & (parts[codes] < last))
+    test = np.flatnonzero((codes >= 0) & (parts[codes] == last))
+    own, pairs = parts[codes[train]], []
+    for fold in range(last):
+        seen, held = map(np.flatnonzero, [own < fold if is_time else own != fold, own == fold])
+        # R² needs two rows, and a classifier two classes.
+        if min(len(seen), len(held)) > 1 and (not classify or np.ptp(strata[train[seen]])):
+            pairs.append((seen, held))
+    if len(pairs) < 2 or len(test) < 2:
+        raise too_few
+    fewer = f" There is room for only {len(pairs)} folds." * (len(pairs) < folds)
+    announce(f"{_described(structure, keys[parts == last])}{fewer} {structure.advice}".strip())
+    return Split(train, test, pairs)
+
+
+def _described(structure: Structure, tested: pd.Index) -> str:
+    name, keys = structure.column, structure.keys
+    if structure.kind == "copies":
+        repeats = counted(len(keys) - keys.nunique(), "row")
+        return f"Identical rows stay on one side of each split; the table repeats {repeats}."
     if structure.kind == "time":
-        split = _by_time(structure.keys, share, folds)
-    else:
-        split = _by_group(structure.keys, strata, share, folds, seed)
-    # R² needs two rows, and a classifier two classes.
-    usable = [
-        (seen, held)
-        for seen, held in split.folds
-        if min(len(seen), len(held)) > 1 and (not classify or np.ptp(strata[split.train[seen]]))
-    ]
-    if len(usable) < 2 or len(split.test) < 2:
-        raise ValueError(
-            f"Split by {structure.column or 'identical rows'!r}, the folds or the test split have "
-            f"a single row{' or class' * classify}: change --folds or --test-size, or pass "
-            "--shuffle if the rows are independent."
+        span = re.sub(r"( 00:00:00)?\+00:00", "", " to ".join(map(text_of, tested[[0, -1]])))
+        held, fate, unknown = (
+            f"the latest, with {name!r} from {span}",
+            "Left out",
+            keys.isna().sum(),
         )
-    fewer = f"There is room for only {len(usable)} folds." * (len(usable) < folds)
-    note = " ".join(filter(None, [split.note, fewer, structure.reason]))
-    return replace(split, folds=usable, note=note)
+    else:
+        held = f"{len(tested):,} of the {keys.nunique():,} values of {name!r}"
+        fate, unknown = "One group holds", (keys == "").sum()
+    gaps = f" {fate} {counted(int(unknown), 'row')} with no {name!r}." if unknown else ""
+    return f"The rows are split by {structure.kind}: the test has {held}.{gaps}"
 
 
 def with_both_classes(split: Split, y: Any) -> Split:
@@ -80,66 +104,30 @@ def _at_random(
     return Split(train, np.flatnonzero(is_test), list(splitter.split(train, y[train])))
 
 
-def _by_time(times: pd.Series, share: float, folds: int) -> Split:
-    """The latest rows test. Each fold validates on one stretch, and trains on all before it."""
-    ranks, moments = pd.factorize(times, sort=True)
-    folds = _fitting_folds(folds, len(moments), 2, times.name)
+def _by_time(ranks: Indices, share: float, folds: int) -> Indices:
+    """The latest times test, and each fold validates on one stretch. The first, -1, only trains."""
     ends = np.cumsum(np.bincount(ranks[ranks >= 0]))
     # Rows of one moment stay together, so each cut is the count of moments before it.
-    cuts = [len(moments)]
+    cuts = [len(ends)]
     for stretches in range(folds + 1, 0, -1):
         wanted = ends[cuts[-1] - 1] * (stretches / (stretches + 1) if cuts[1:] else 1 - share)
         cuts.append(int(np.clip(np.abs(ends - wanted).argmin() + 1, stretches, cuts[-1] - 1)))
-    train = np.flatnonzero((ranks >= 0) & (ranks < cuts[1]))
-    stretch = np.searchsorted(cuts[::-1], ranks[train], side="right")
-    pairs = [
-        (np.flatnonzero(stretch < k), np.flatnonzero(stretch == k)) for k in range(1, folds + 1)
-    ]
-    note = (
-        f"The rows are split by time: the test has the latest, with {times.name!r} from "
-        f"{time_text(moments[cuts[1]])} to {time_text(moments[-1])}."
-    )
-    if unknown := int((ranks < 0).sum()):
-        note += f" Left out {counted(unknown, 'row')} with no {times.name!r}."
-    return Split(train, np.flatnonzero(ranks >= cuts[1]), pairs, note)
+    return np.searchsorted(cuts[::-1], np.arange(len(ends)), side="right") - 1
 
 
-def _by_group(groups: pd.Series, strata: Indices, share: float, folds: int, seed: int) -> Split:
+def _by_group(codes: Indices, strata: Indices, share: float, folds: int, seed: int) -> Indices:
     """Whole groups, spread so that each side has its share of every class."""
-    codes, names = pd.factorize(groups)
-    folds = _fitting_folds(folds, len(names), 1, groups.name)
-    rng, sizes = np.random.default_rng(seed), np.bincount(codes)
+    sizes = np.bincount(codes)
+    table = pd.DataFrame({"size": sizes, "order": np.random.default_rng(seed).random(len(sizes))})
     # A group counts as of its rarest class, which is the one that a fold could lack.
-    table = pd.DataFrame({"size": sizes, "order": rng.random(len(names))})
     rarity = np.bincount(strata).argsort(kind="stable").argsort()
     table["class"] = pd.Series(rarity[strata]).groupby(codes).min()
     table = table.sort_values("order")
     by_class = table.groupby("class")["size"]
     places = ((by_class.cumsum() - table["size"] / 2) / by_class.transform("sum")).sort_values()
     count = np.abs(np.cumsum(sizes[places.index]) - share * len(codes)).argmin() + 1
-    tested = places.index[: min(count, len(names) - folds)]
+    tested = places.index[: min(count, len(sizes) - folds)]
     rest = table.drop(tested).sort_values(["class", "size"], kind="stable").index
-    fold = np.full(len(names), -1)
-    fold[rest] = np.arange(len(rest)) % folds
-    train = np.flatnonzero(fold[codes] >= 0)
-    own = fold[codes[train]]
-    pairs = [(np.flatnonzero(own != k), np.flatnonzero(own == k)) for k in range(folds)]
-    note = (
-        f"The rows are split by group: the test has {len(tested):,} of the {len(names):,} values "
-        f"of {groups.name!r}."
-    )
-    if groups.name is None:
-        repeats = counted(len(codes) - len(names), "row")
-        note = f"Identical rows stay on one side of each split; the table repeats {repeats}."
-    if unknown := int((groups == "").sum()):
-        note += f" One group holds the {counted(unknown, 'row')} with no {groups.name!r}."
-    return Split(train, np.flatnonzero(fold[codes] < 0), pairs, note)
-
-
-def _fitting_folds(folds: int, count: int, spare: int, name: str) -> int:
-    if count - spare < 2:
-        raise ValueError(
-            f"{name!r} has {counted(count, 'different value')}, too few for a test split and two "
-            "folds: split by another column, or pass --shuffle."
-        )
-    return min(folds, count - spare)
+    parts = np.full(len(sizes), folds)
+    parts[rest] = np.arange(len(rest)) % folds
+    return parts

@@ -1,7 +1,13 @@
-"""Runs `optuna-de tune` on a table, or looks at what it would train on."""
+"""Runs `optuna-de` on a table.
+
+`read` and `task_of` show the features and the folds, which no command prints. No other test
+file here imports from `optuna_de.tables`.
+"""
 
 import inspect
+import io
 import json
+from contextlib import redirect_stderr
 from dataclasses import fields
 from pathlib import Path
 
@@ -9,10 +15,9 @@ import pandas as pd
 from click.testing import CliRunner
 
 from optuna_de.cli import main
-from optuna_de.tables.dataset import Choices, interpret
+from optuna_de.tables.dataset import Choices, read_dataset
+from optuna_de.tables.raw import LIMITS as LIMITS  # tests lower them
 from optuna_de.tables.raw import Format
-from optuna_de.tables.readers import read_source
-from optuna_de.tables.target import infer_task
 from optuna_de.tables.tune import TableTask
 
 # Before Click 8.2, the runner mixes standard error into standard output unless it is told not to.
@@ -49,16 +54,15 @@ def _from_flags(kind, flags):
 
 
 def read(content, target="sold", **flags):
-    raw = read_source(save(content), [target], _from_flags(Format, flags))
-    return interpret(raw, _from_flags(Choices, flags | {"target": target}))
+    choices = _from_flags(Choices, flags | {"target": target})
+    with redirect_stderr(io.StringIO()) as notes:
+        data = read_dataset(save(content), _from_flags(Format, flags), choices)
+    data.said = notes.getvalue().rpartition("Task:")[0]
+    return data
 
 
 def task_of(content, target="y", model="logistic", scoring=None, folds=5, test_size=0.2, **flags):
-    data = read(content, target, **flags)
-    task = flags.get("task") or infer_task(data.target)[0]
-    return TableTask(
-        data, _from_flags(Format, flags), [model], task, scoring, folds, test_size, 0, 1
-    )
+    return TableTask(read(content, target, **flags), model, scoring, folds, test_size, 0)
 
 
 def csv_of(**columns):
@@ -70,7 +74,3 @@ def csv_of(**columns):
 
 def kinds(data):
     return {name: reading.kind for name, reading in data.columns.items()}
-
-
-def said(found):
-    return "\n".join(getattr(found, "raw", found).notes)

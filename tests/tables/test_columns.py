@@ -1,17 +1,18 @@
 import numpy as np
 import pandas as pd
-import pyarrow as pa
 import pytest
-from hypothesis import given
+from hypothesis import HealthCheck, given, settings
 from hypothesis import strategies as st
 
-from optuna_de.tables.cells import MISSING
-from optuna_de.tables.numbers import read_numbers
-from tests.tables.reading import csv_of, kinds, plan, read, refusal, said
+from tests.tables.reading import csv_of, kinds, plan, read, refusal
 
 RANDOM = np.random.default_rng(0)
 SHUFFLED = RANDOM.permutation(40)
 STRAY = "a,sold\n" + "".join(f"{i}.5,{i % 2}\n" for i in range(30)) + "lost,1\n"
+
+
+def numbers(cells, **flags):
+    return read(csv_of(a=cells), numeric=["a"], **flags).features["a"].tolist()
 
 
 @pytest.mark.parametrize(
@@ -31,20 +32,24 @@ STRAY = "a,sold\n" + "".join(f"{i}.5,{i % 2}\n" for i in range(30)) + "lost,1\n"
     ],
 )
 def test_numbers_as_people_write_them(cell, decimal, value):
-    assert read_numbers(pa.array([cell]), decimal, MISSING)[0].tolist() == [value]
+    assert numbers([cell], decimal=decimal) == [value]
 
 
 def test_what_is_no_number_is_missing_or_a_stray():
-    gaps, strays = ["", "NA", "-", "#DIV/0!", None, "-999.0"], ["4,61", "1.2.3", "0x1F", "3-4", "$"]
-    numbers, is_stray = read_numbers(pa.array(gaps + strays), ".", [*MISSING, "-999"])
-    assert np.isnan(numbers).all()
-    assert is_stray.tolist() == [False] * len(gaps) + [True] * len(strays)
+    assert np.isnan(numbers(["", "NA", "-", "#DIV/0!", "-999.0"], na=["-999"])).all()
+    for stray in ["4,61", "1.2.3", "0x1F", "3-4", "$"]:
+        with pytest.raises(ValueError, match="line 3 has"):
+            numbers(["1", stray], decimal=".")
 
 
-@given(st.lists(st.floats(allow_nan=False, allow_infinity=False)), st.sampled_from(".,"))
+@settings(suppress_health_check=[HealthCheck.function_scoped_fixture])
+@given(
+    st.lists(st.floats(allow_nan=False, allow_infinity=False), min_size=1, max_size=3),
+    st.sampled_from(".,"),
+)
 def test_every_float_comes_back_exactly(values, decimal):
-    texts = pa.array([repr(value).replace(".", decimal) for value in values], pa.string())
-    assert read_numbers(texts, decimal, MISSING)[0].tolist() == values
+    texts = [repr(value).replace(".", decimal) for value in values]
+    assert numbers(texts, decimal=decimal) == values
 
 
 @pytest.mark.parametrize(
@@ -79,43 +84,43 @@ def test_every_float_comes_back_exactly(values, decimal):
 def test_a_column_is_judged_and_can_be_kept(name, cells, kind):
     text = csv_of(**{name: cells})
     assert kinds(read(text))[name] == kind
-    assert (f"--keep {name} brings" in said(read(text))) == (kind == "left out")
+    assert (f"--keep {name} brings" in read(text).said) == (kind == "left out")
     assert list(read(text, keep=[name]).features) == [name]
 
 
 def test_a_row_number_shows_through_rows_without_a_target():
     data = read(csv_of(a=range(200), sold=["" if i % 7 else i % 2 for i in range(200)]))
     assert kinds(data)["a"] == "left out"
-    assert "Left out 171 rows with no 'sold'." in data.raw.notes
+    assert "Left out 171 rows with no 'sold'." in data.said
 
 
 def test_each_guess_names_the_flag_that_overrules_it():
     text = csv_of(zip=["02139", "10001"], weight=["63 kg", "7 kg"], floor=[1, 2], sold="ab")
     data = read(text)
     assert data.features.iloc[0].to_dict() == {"weight": 63, "floor": 1, "zip": "02139"}
-    assert "leading zeros; --numeric" in said(data)
-    assert "with 'kg'; --categorical" in said(data)
+    assert "leading zeros; --numeric" in data.said
+    assert "with 'kg'; --categorical" in data.said
     data = read(text, numeric=["ZIP"], categorical=["weight", "floor"])
     assert data.features.iloc[0].to_dict() == {"zip": 2139, "weight": "63 kg", "floor": "1"}
     assert kinds(read(text, drop=["Zip"]))["zip"] == "left out"
 
 
-def test_a_dropped_sign_is_named_and_a_mix_of_them_is_noted():
+def test_a_dropped_sign_is_named():
     data = read(csv_of(share=["7%", "50%"], price=["$5", "€6"], sold="ab"))
-    assert "numbers with '%'" in data.columns["share"].reason
-    assert [note.split("'")[1] for note in data.raw.notes] == ["price"]
+    assert "numbers with '%'" in data.said
+    assert "numbers with '$' and '€'" in data.said
 
 
 def test_a_word_among_amounts_with_a_unit_names_the_flag_that_saves_the_column():
     text = csv_of(a=[f"{i} kg" for i in range(30)] + ["unknown"])
-    assert "line 32 has 'unknown'; --na" in said(read(text))
+    assert "line 32 has 'unknown'; --na" in read(text).said
     assert read(text, na=["unknown"]).named("number") == ["a"]
 
 
 def test_labels_that_nearly_agree_are_mentioned():
     data = read(csv_of(a=["Red", "red", "blue"], b=["red", "red.", "blue"]))
-    assert "'Red' and 'red', read as one label" in said(data)
-    assert "'red' and 'red.', read as two labels" in said(data)
+    assert "'Red' and 'red', read as 1 label" in data.said
+    assert "'red' and 'red.', read as 2 labels" in data.said
 
 
 def test_only_a_rare_spelling_joins_a_common_one():
@@ -178,7 +183,7 @@ def test_one_cell_of_a_long_column_counts():
         (STRAY, {}, "line 32 has 'lost'.*--na.*--categorical"),
         (STRAY + "lost,0\n" * 30, {}, "line 32 has 'lost'"),
         ("a,sold\n1,x\nred,y\n", {"numeric": ["a"]}, "line 3 has 'red'"),
-        ("a,sold\n1,-\n2,-\n", {"numeric": ["sold"]}, "No row has a number"),
+        ("a,sold\n1,x\n2,y\n", {"task": "regression"}, "line 2 has 'x'"),
         (STRAY, {"keep": ["b"]}, "Give --keep one of: 'a', 'sold'"),
         (STRAY, {"keep": ["a"], "drop": ["A"]}, "disagree about column 'a'"),
         (STRAY, {"drop": ["sold"]}, "names the target"),

@@ -17,8 +17,7 @@ from hypothesis import strategies as st
 from openpyxl.xml.constants import SHEET_MAIN_NS
 from pandas.testing import assert_frame_equal
 
-from optuna_de.tables import limits
-from tests.tables.reading import csv_of, kinds, plan, read, refusal, said
+from tests.tables.reading import LIMITS, csv_of, kinds, plan, read, refusal
 
 ROWS = [("Zürich", "1.5", "1200", "yes"), ("Genève", "", "35", "no"), ("", "-0.25", "7", "yes")]
 CLEAN = "town,size,count,sold\n" + "".join(",".join(row) + "\n" for row in ROWS)
@@ -60,6 +59,8 @@ AS_SAVED = {
     "clean": CLEAN,
     "byte-order mark": CLEAN.encode("utf-8-sig"),
     "UTF-16": CLEAN.encode("utf-16"),
+    "UTF-16 without its mark": CLEAN.encode("utf-16-le"),
+    "that with the bytes swapped": CLEAN.encode("utf-16-be"),
     "UTF-32": CLEAN.encode("utf-32"),
     "Windows-1252": CLEAN.replace("\n", "\r\n").encode("cp1252"),
     "old Mac line ends": CLEAN.replace("\n", "\r"),
@@ -131,7 +132,7 @@ def test_a_name_may_run_over_several_lines():
 
 def test_lines_are_counted_past_blank_ones_and_cells_of_several():
     text = 'a,"b\nc",sold\n\n1,"x\ny",p\n2,x,q\nlost,z,p\n'
-    assert "several lines in 2 rows (first: line 1)" in said(read(text))
+    assert "several lines in 2 rows (first: line 1)" in read(text).said
     with pytest.raises(ValueError, match="line 7 has 'lost'"):
         read(text, numeric=["a"])
 
@@ -198,8 +199,8 @@ def test_a_workbook_is_read_as_it_is_shown():
     expected = {"share": [7, 50], "mass": [1.234, 2.5], "zip": ["02139", "10001"]}
     for flags in ({"sheet": "Second"}, {"sheet": "2", "decimal": ","}):
         assert read(content, **flags).features.to_dict("list") == expected
-    assert "Read 'first', of 2 sheets; --sheet" in said(read(content))
-    with pytest.raises(ValueError, match="--sheet one of: 'first', 'second'"):
+    assert "Read 'first', of 2 sheets; --sheet" in read(content).said
+    with pytest.raises(ValueError, match=r"--sheet one of: .*'first', 'second'"):
         read(content, sheet="third")
 
 
@@ -257,18 +258,18 @@ def test_parquet_columns_of_every_type():
 @pytest.mark.parametrize("word", ["Казань", "上海", "5 €", "★★"])
 def test_utf8_is_never_taken_for_a_code_page(word):
     data = read(f"a;sold\n1;{word}\n2;{word} {word}\n")
-    assert (data.target[0], said(data)) == (word, "")
+    assert (data.target[0], data.said) == (word, "")
 
 
 @settings(suppress_health_check=[HealthCheck.function_scoped_fixture], max_examples=30)
 @given(st.text(st.characters(min_codepoint=0xA1, categories=["L", "S"]), min_size=1))
 def test_nor_is_any_other_valid_utf8(text):
-    assert "--encoding" not in said(read(f"{text}a,sold\n1,x\n2,y\n"))
+    assert "--encoding" not in read(f"{text}a,sold\n1,x\n2,y\n").said
 
 
 def test_any_other_encoding_is_named_and_can_be_given():
     content = csv_of(town=["Gdańsk", "Kraków"]).encode("cp1250")
-    assert "cp1252, as in 'Gdañsk'; --encoding" in said(read(content))
+    assert "cp1252, as in 'Gdañsk'; --encoding" in read(content).said
     assert read(content, encoding="cp1250").features["town"][0] == "gdańsk"
     for flags in ("", "--encoding utf-8", "--encoding none"):
         assert "--encoding" in refusal("a,y\n1,ЃЌЏ\n".encode("cp1251"), flags)
@@ -285,7 +286,6 @@ def test_any_other_encoding_is_named_and_can_be_given():
         ("sold\n1\n2\n", "--delimiter"),
         ('a,sold\n1,x\n2,"cut sho', "Line 3 opens a quote"),
         (workbook(data=[*TYPED * 51, [1, 2, 3, 4, 5]]), "Line 205 has more cells"),
-        (CLEAN.encode("utf-16-be"), "UTF-16 without.*--encoding"),
         ("a,sold\n1,2\n3,4\n1,2,3\n", "Line 4 has more cells"),
         ("a,sold\n4,61,x\n4,75,y\n", "Line 2 has more cells"),
         ("a,sold\n" + "1,2\n" * 300 + "1,2,3,4,5\n", "Line 302 has more cells"),
@@ -324,13 +324,13 @@ REPEATED = pa.array(["x" * 100] * 200)
     ids=["text", "gzip", "zip", "Excel", "Parquet", "Parquet prefixes", "nested Parquet"],
 )
 def test_size_is_counted_unpacked(monkeypatch, content):
-    monkeypatch.setattr(limits, "MAX_BYTES", 15_000)
+    monkeypatch.setitem(LIMITS, "MB", 0.015)
     with pytest.raises(ValueError, match="over the limit"):
         read(content)
 
 
 def test_a_workbook_counts_each_use_of_a_shared_text(monkeypatch):
-    monkeypatch.setattr(limits, "MAX_BYTES", 100_000)
+    monkeypatch.setitem(LIMITS, "MB", 0.1)
     with zipfile.ZipFile(io.BytesIO(workbook(data=[["a", "sold"], *[[0, 1]] * 20]))) as archive:
         parts = {name: archive.read(name).decode() for name in archive.namelist()}
     # As Excel saves it, and openpyxl does not: cells point into a table of texts.
@@ -346,13 +346,13 @@ def test_a_workbook_counts_each_use_of_a_shared_text(monkeypatch):
     with zipfile.ZipFile(file := io.BytesIO(), "w") as archive:
         for name, text in parts.items():
             archive.writestr(name, text)
-    with pytest.raises(ValueError, match="text, unpacked, is over the limit"):
+    with pytest.raises(ValueError, match="over the limit"):
         read(file.getvalue())
 
 
-@pytest.mark.parametrize("limit", ["MAX_CELLS", "MAX_COLUMNS"])
+@pytest.mark.parametrize("limit", ["cells", "columns"])
 @pytest.mark.parametrize("form", ["clean", "quotes after spaces", "aligned", "Excel", "Parquet"])
 def test_cells_and_columns_are_counted(monkeypatch, form, limit):
-    monkeypatch.setattr(limits, limit, 3)
+    monkeypatch.setitem(LIMITS, limit, 3)
     with pytest.raises(ValueError, match="over the limit"):
         read(AS_SAVED[form])

@@ -39,6 +39,10 @@ def test_the_task_and_the_score_follow_the_target(y, task, scoring):
     assert (found["task"], found["scoring"], found["warnings"]) == (task, scoring, [])
 
 
+def test_a_target_without_a_number_is_refused():
+    assert "No row has a" in refusal(table(["-"] * 30), "--task regression")
+
+
 def test_the_folds_have_first_call_on_a_rare_class():
     assert "no row of class 'rare'" in plan(table(["rare"] * 5 + ["usual"] * 50))["warnings"][0]
     assert "--folds 3" in refusal(table(["rare"] * 3 + ["usual"] * 50))
@@ -55,7 +59,7 @@ def test_the_baseline_guesses_the_commonest_class(scoring, expected):
 @pytest.mark.parametrize(
     ("flags", "message"),
     [
-        ("--scoring nope", "is unknown: try r2"),
+        ("--scoring nope", "try r2"),
         ("--scoring f1 --task classification", "try f1_macro"),
         ("--scoring accuracy", "try r2"),
     ],

@@ -18,6 +18,7 @@ BASE = pd.DataFrame(RANDOM.normal(size=(ROWS, 4)).round(3), columns=["a", "b", "
 VISITS = np.arange(ROWS) // 6
 # Each row is a measurement of one of 40 subjects.
 ALIKE = (BASE.iloc[VISITS].reset_index(drop=True) + BASE / 20).round(3)
+FEW_ALIKE = (BASE.iloc[VISITS // 4].reset_index(drop=True) + BASE / 5).round(3)  # of 10
 NAMES = np.array([f"k{code}" for code in VISITS])
 BORN = pd.Timestamp("1950") + pd.to_timedelta(MIXED * 71, "D")
 
@@ -91,6 +92,7 @@ SPLITS = {
         "time",
         "day",
     ),
+    "ten towns": (BASE.assign(town=VISITS % 10, y=BASE.y + VISITS % 10), "shuffle", None),
     "five shops": (BASE.assign(store_id=VISITS % 5), "shuffle", None),
     "school subjects": (BASE.assign(subject=list("abcdefuvwxyz") * 20), "shuffle", None),
     "a key of categories": (BASE.assign(category_id=VISITS), "shuffle", None),
@@ -127,6 +129,9 @@ def test_the_split_follows_the_table(case):
         (BASE.assign(reviewed=filled(DAYS, 0.7)), ["--time reviewed"]),
         (BASE.assign(user_id=VISITS, item_id=MIXED % 30), ["--group user_id", "--group item_id"]),
         (BASE.assign(day=DAYS[MIXED % 3], y=BASE.y + MIXED % 3 * 2), ["--group day"]),
+        (FEW_ALIKE.assign(Proband=NAMES[VISITS // 4 * 6]), ["--group Proband"]),
+        (FEW_ALIKE.assign(horse=MIXED[VISITS // 4]), ["--group horse"]),
+        (BASE.assign(week=DAYS.strftime("%G-W%V")), []),
         (BASE.assign(when=DAYS.strftime("%b-%y")), []),
         (BASE.assign(jour=DAYS.strftime("%d janvier %Y")), []),
         (BASE.assign(sent=DAYS.strftime("%a %b %d %H:%M:%S +0000 %Y")), []),
@@ -217,7 +222,7 @@ def test_the_stretches_of_time_by_hand():
     split = task_of(table, time="when", folds=3).split
     assert split.test.tolist() == [0, 1, 11, 12]
     assert [(len(train), len(rows)) for train, rows in split.folds] == [(4, 4), (8, 4), (12, 4)]
-    assert "Left out 2 rows" in split.note
+    assert "Left out 2 rows" in dry_run(table, "--time when --folds 3").stderr
 
 
 @settings(max_examples=10, suppress_health_check=[HealthCheck.function_scoped_fixture])

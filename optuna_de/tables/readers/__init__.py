@@ -11,64 +11,57 @@ import zipfile
 import zlib
 from collections.abc import Callable, Collection
 from pathlib import Path
-from typing import IO
+from typing import Any
 
-from optuna_de.tables import limits
-from optuna_de.tables.cells import from_pandas
-from optuna_de.tables.raw import Format, RawTable
+import pandas as pd
+from sklearn import datasets
+
+from optuna_de.tables.raw import LIMITS, Format, check_limits
 from optuna_de.tables.readers.parquet import read_parquet
 from optuna_de.tables.readers.text import read_text
-from optuna_de.tables.readers.totals import without_totals
+from optuna_de.tables.readers.workbook import read_workbook
 
 BUNDLED = ("iris", "wine", "digits", "breast_cancer", "diabetes")
 _ZIP = b"PK\x03\x04"
-_STREAMS: dict[bytes, Callable[..., IO[bytes] | io.BufferedIOBase]] = {
+_STREAMS: dict[bytes, Callable[..., Any]] = {
     rb"\x1f\x8b": gzip.open,
     rb"BZh\d1AY&SY": bz2.open,
     rb"\xfd7zXZ\x00": lzma.open,
 }
 _TABLES = (".csv", ".tsv", ".parquet", ".xlsx")
-_UNPACKED = "The file, unpacked,"
 _DAMAGE = (EOFError, RuntimeError, gzip.BadGzipFile, lzma.LZMAError, zipfile.BadZipFile, zlib.error)
 
 
 def read_source(
     source: str, names: Collection[str], given: Format, trained: Format | None = None
-) -> RawTable:
-    """A file, or one of scikit-learn's bundled datasets.
+) -> pd.DataFrame:
+    """The cells of a file, or of one of scikit-learn's bundled datasets.
+
+    The index says where each row is, for messages, and its name is the word for that. `attrs` may
+    hold the file's "delimiter", and as "row_names" the columns that it marks as an index.
 
     Args:
         names: Columns that the table should have. They show its separator, header and sheet.
         trained: How a model's training file was read. It settles what this file leaves open.
     """
-    path = Path(source)
-    if not path.is_file():
-        return _read_bundled(source)
-    limits.check_bytes(path.stat().st_size, source)
+    if not (path := Path(source)).is_file():
+        if (name := source.lower().replace("-", "_")) not in BUNDLED:
+            raise ValueError(f"{source} is not a file, nor one of {', '.join(BUNDLED)}.")
+        frame = getattr(datasets, f"load_{name}")(as_frame=True).frame
+        return frame.set_axis((frame.index + 1).rename("row"))
+    check_limits(size=path.stat().st_size)
     try:
         return _read(_unpacked(path.read_bytes()), names, given, trained or Format())
     except _DAMAGE as error:
         raise ValueError(f"{source} cannot be unpacked ({error}): save it as CSV.") from None
 
 
-def _read_bundled(source: str) -> RawTable:
-    name = source.lower().replace("-", "_")
-    if name not in BUNDLED:
-        raise ValueError(f"{source} is not a file, nor one of {', '.join(BUNDLED)}.")
-    from sklearn import datasets
-
-    frame = getattr(datasets, f"load_{name}")(as_frame=True).frame
-    return RawTable({name: from_pandas(frame[name]) for name in frame}, frame.index + 1)
-
-
-def _read(data: bytes, names: Collection[str], given: Format, trained: Format) -> RawTable:
+def _read(data: bytes, names: Collection[str], given: Format, trained: Format) -> pd.DataFrame:
     if data.startswith(_ZIP):
         archive = zipfile.ZipFile(io.BytesIO(data))
         if "xl/workbook.xml" in archive.namelist():
-            from optuna_de.tables.readers.workbook import read_workbook
-
-            limits.check_bytes(sum(member.file_size for member in archive.infolist()), _UNPACKED)
-            return without_totals(read_workbook(data, names, given, trained))
+            check_limits(size=sum(member.file_size for member in archive.infolist()))
+            return read_workbook(data, names, given, trained)
     if data.startswith((_ZIP, b"\xd0\xcf\x11\xe0", b"\x1f\x8b")) or data[257:262] == b"ustar":
         raise ValueError(
             "This kind of workbook or archive is not read: save it as CSV, Parquet or .xlsx, "
@@ -78,7 +71,7 @@ def _read(data: bytes, names: Collection[str], given: Format, trained: Format) -
         raise ValueError("--sheet is for Excel workbooks, and this file is not one: leave it out.")
     if re.match(rb"PAR1[\x15 ]", data):
         return read_parquet(data)
-    return without_totals(read_text(data, names, given, trained))
+    return read_text(data, names, given, trained)
 
 
 def _unpacked(data: bytes) -> bytes:
@@ -88,11 +81,9 @@ def _unpacked(data: bytes) -> bytes:
         archive = zipfile.ZipFile(io.BytesIO(data))
         if not {"[Content_Types].xml", "mimetype"} & set(archive.namelist()):  # not a workbook
             stream = archive.open(_only_table(archive.namelist()))
-    if stream is None:
-        return data
-    with stream:
-        data = stream.read(limits.MAX_BYTES + 1)
-    limits.check_bytes(len(data), _UNPACKED)
+    if stream:
+        data = stream.read(int(LIMITS["MB"] * 2**20) + 1)
+        check_limits(size=len(data))
     return data
 
 
