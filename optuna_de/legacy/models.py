@@ -12,7 +12,7 @@ def upgrade_column_reader(state: dict[str, Any]) -> dict[str, Any]:
     """
     if "version" in state:
         return state
-    unknown = {"format": {"header": None}, "columns": [], "target": None}
+    unknown: dict[str, Any] = {"format": {"header": None}, "columns": [], "target": None}
     rest = state | {"source": state.get("source") or unknown}
     units, widths = (rest.pop(key, None) or {} for key in ("units", "code_widths"))
     kinds = dict.fromkeys(rest.pop("numeric"), "number")

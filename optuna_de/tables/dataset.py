@@ -72,7 +72,8 @@ class Dataset:
     missing: list[str]
 
     def __post_init__(self) -> None:
-        features, self.sources = {}, {}
+        features: dict[str, Any] = {}
+        self.sources: dict[str, str] = {}
         for name, reading in self.columns.items():
             if reading.values is not None:
                 own = columns.features_of(name, reading.kind, reading.values, reading.style)

@@ -1,7 +1,7 @@
 """Finds what ties a table's rows together: time, an identifier, or being copies of each other.
 
 A score holds on new rows only if the rows that it was taken on are as foreign to the model as
-those will be.
+those will be. Dates and named identifiers choose the split. Any other suspicion stops the command.
 """
 
 from __future__ import annotations
@@ -64,29 +64,40 @@ def find_structure(data: Dataset) -> Structure:
         return Structure("shuffle")
     if choices.group:
         return Structure("group", _labels(data, choices.group))
-    named = _candidates(data, _is_identifier)
-    # A subject's age recurs with it, so only the finest of the columns counts.
-    alike = [] if named else [name for name in data.cells if _has_alike_rows(data, name)]
-    finest = sorted(alike, key=lambda name: -_codes(data, name).max())[:1]
-    subjects = named or [name for name in finest if _codes(data, name).max() >= FEW]
+    subjects = _candidates(data, _is_identifier)
     if choices.time:
         return Structure("time", _times(data, choices.time), identifiers=subjects)
     advice = "If the rows are independent, pass --shuffle."
-    timed = _candidates(data, _is_time)
-    if (timeline := _choose_time(data, timed)) is not None:
+    timelines = _timelines(data)
+    if enough := [keys for keys in timelines if keys.nunique() >= FEWEST_TIMES]:
+        complete = [keys for keys in enough if keys.notna().mean() >= MOSTLY]
+        if len(complete) != 1:
+            raise _open_choice([keys.name for keys in complete or enough], [])
         advice += f" To test on new subjects, pass {_flags('--group', subjects)}." * bool(subjects)
-        return Structure("time", timeline, advice, subjects)
-    if subjects:
-        return Structure("group", _choose_group(data, subjects), advice)
-    telling = [n for n in timed if _similarity(data.target, _pairs(_codes(data, n))) > 0.25]
-    if doubtful := telling or finest:
-        raise ValueError(
-            f"Rows with the same {doubtful[0]!r} are alike: pass {_flags('--group', doubtful)} if "
-            "new rows will have other values there, or --shuffle if they will have these."
-        )
+        return Structure("time", complete[0], advice, subjects)
+    if groups := [_labels(data, name) for name in subjects]:
+        # Customers hold their orders, so a split by customer keeps orders whole too.
+        widest = min(groups, key=pd.Series.nunique)
+        if any(widest.groupby(inner).nunique().max() > 1 for inner in groups):
+            raise _open_choice([], subjects)
+        return Structure("group", widest, advice)
+    steps, alike = _candidates(data, _counts_steps), _candidates(data, _has_alike_rows)
+    few_dates = {keys.name: _pairs(pd.factorize(keys)[0]) for keys in timelines}
+    alike += [name for name, pairs in few_dates.items() if _similarity(data.target, pairs) > 0.25]
+    if steps or alike:
+        raise _open_choice(steps, alike)
     if (copies := _copies(data.features)) is not None:
         return Structure("copies", pd.Series(copies), advice)
     return Structure("shuffle")
+
+
+def _open_choice(timed: list[str], grouped: list[str]) -> ValueError:
+    later = f"{_flags('--time', timed)} to test on the latest rows, or " * bool(timed)
+    other = f"{_flags('--group', grouped)} to test on values that are new, or " * bool(grouped)
+    return ValueError(
+        f"Rows may be tied by {' or '.join(map(repr, (timed + grouped)[:5]))}, which would flatter "
+        f"a random split: pass {later}{other}--shuffle if the rows are independent."
+    )
 
 
 def _flags(flag: str, names: list[str]) -> str:
@@ -108,35 +119,36 @@ def _candidates(data: Dataset, is_fit: Callable[[Dataset, str], bool]) -> list[s
     return [name for name in fit if name not in data.choices.drop] or fit
 
 
-def _is_time(data: Dataset, name: str) -> bool:
-    """Whether the column may say when each row was recorded."""
-    words = name_words(name)
-    is_named = bool(times.DATE_NAME.search(words)) or words in _STEPS
-    if times.BIRTH_NAME.search(words) or (data.columns[name].kind == "number" and not is_named):
+def _is_dated(data: Dataset, name: str) -> bool:
+    """Whether the column holds the dates on which the rows were recorded, readable or not."""
+    words, is_number = name_words(name), data.columns[name].kind == "number"
+    if times.BIRTH_NAME.search(words) or (is_number and not times.DATE_NAME.search(words)):
         return False
     sample = read_labels(data.sample[name], data.missing)
-    if sample.isna().mean() > 0.5:  # such as the date of a cancellation
-        return False
-    # Dates that we cannot read must not pass for labels: `_times` refuses them.
-    if name in data.dated or times.looks_like_dates(words, sample):
-        return True
-    return is_named and cells.mostly_match(sample, r"[\d.]+") and _counts_steps(data, name)
+    is_rare = sample.isna().mean() > 0.5  # such as the date of a cancellation
+    return not is_rare and (name in data.dated or times.looks_like_dates(words, sample))
+
+
+def _timelines(data: Dataset) -> list[pd.Series]:
+    """The columns of dates, or else a year with its month."""
+    names = {name_words(name): name for name in data.cells if name != data.target.name}
+    has_months = "year" in names and names.get("month") in data.named("number")
+    if (dated := _candidates(data, _is_dated)) or not has_months:
+        return [_times(data, name) for name in dated]
+    return [_times(data, names["year"]) * 100 + data.features[names["month"]].fillna(0).to_numpy()]
 
 
 def _counts_steps(data: Dataset, name: str) -> bool:
-    """A number is a time if it lays out the table, as the year in which a car was built does not.
+    """Whether the column is named like a time, and orders the rows or is a month such as 202401.
 
-    Either the rows are in its order, or there is one for each year of each subject or month.
+    The year in which a car was built does neither.
     """
-    if name_words(name) not in ("year", "date"):
-        steps = pd.Series(read_numbers(data.cells[name], data.decimal, data.missing)[0]).dropna()
-        has_year = steps.between(1900_00, 2099_59).all()  # with its month or week
-        return bool(has_year or (steps.is_monotonic_increasing and steps.nunique() > FEW))
-    years = _codes(data, name)
-    if years.max() + 1 == len(years) or "month" in map(name_words, data.cells):
-        return True
-    places = (_codes(data, other) * (years.max() + 1) + years for other in data.cells)
-    return any(own.max() < 2 * len(own) and len(np.unique(own)) == len(own) for own in places)
+    if not (name_words(name) in _STEPS or times.DATE_NAME.search(name_words(name))):
+        return False
+    numbers = read_numbers(data.cells[name], data.decimal, data.missing)[0]
+    ranks = pd.factorize(numbers, sort=True)[0]
+    is_in_order = np.mean(np.abs(np.diff(ranks)) <= 1) > 0.75
+    return bool(ranks.max() + 1 >= FEWEST_TIMES and (is_in_order or np.nanmin(numbers) >= 1900_00))
 
 
 def _times(data: Dataset, name: str) -> pd.Series:
@@ -151,24 +163,6 @@ def _times(data: Dataset, name: str) -> pd.Series:
             "(for a week, its first day), name another with --time, or pass --shuffle."
         )
     return pd.Series(numbers, name=name)
-
-
-def _choose_time(data: Dataset, names: list[str]) -> pd.Series | None:
-    """None if no column has enough different times for a split."""
-    found = {name: _times(data, name) for name in names}
-    month = next((name for name in data.named("number") if name_words(name) == "month"), None)
-    for year in (name for name in names if month and name_words(name) == "year"):
-        found[year] = (found[year] * 100 + data.features[month].fillna(0)).rename(year)
-    names = [name for name in names if found[name].nunique() >= FEWEST_TIMES]
-    names = [name for name in names if name in data.dated] or names  # over their own year
-    complete = [name for name in names if found[name].notna().mean() >= MOSTLY]
-    if len(complete) == 1 or not names:
-        return found[complete[0]] if names else None
-    problem = "Several columns may say" if complete else f"Only for some rows does {names[0]!r} say"
-    raise ValueError(
-        f"{problem} when a row was recorded: pass {_flags('--time', complete or names)} to test "
-        "on the latest rows, or --shuffle if the rows are independent."
-    )
 
 
 def _groups(data: Dataset, name: str, fewest: int) -> Indices | None:
@@ -233,18 +227,6 @@ def _similarity(column: pd.Series, pairs: Indices) -> float:
         for partner in (other, np.roll(other, 1))
     )
     return float(1 - within / between) if between and len(one) >= FEW / 2 else 0.0
-
-
-def _choose_group(data: Dataset, names: list[str]) -> pd.Series:
-    """Customers hold their orders, so a split by customer keeps orders whole too."""
-    groups = [_labels(data, name) for name in names]
-    widest = min(groups, key=pd.Series.nunique)
-    if any(widest.groupby(inner).nunique().max() > 1 for inner in groups):
-        raise ValueError(
-            f"Several columns may say whose a row is: pass {_flags('--group', names)} to test on "
-            "new ones, or --shuffle if the rows are independent."
-        )
-    return widest
 
 
 def _row_hashes(features: pd.DataFrame) -> Any:

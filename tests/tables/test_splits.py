@@ -41,7 +41,6 @@ SPLITS = {
     "Unix times": (BASE.assign(created_at=1.7e9 + MIXED * 4e3), "time", "created_at"),
     "a spreadsheet's day numbers": (BASE.assign(Date=45_000 + MIXED), "time", "Date"),
     "sales to date": (BASE.assign(sales_to_date=45_000 + MIXED * 7), "shuffle", None),
-    "a clock": (BASE.assign(Time=np.arange(ROWS) // 2 * 0.5), "time", "Time"),
     "durations": (BASE.assign(time=MIXED * 0.5), "shuffle", None),
     "years and months": (BASE.assign(year=2015 + MIXED % 6, month=MIXED % 11), "time", "year"),
     "large amounts": (BASE.assign(bytes=1.7e9 + MIXED * 4e3), "shuffle", None),
@@ -52,11 +51,10 @@ SPLITS = {
     "the date of a rare event": (BASE.assign(closed=filled(DAYS, 0.2)), "shuffle", None),
     "that beside another": (BASE.assign(day=DAYS, closed=filled(DAYS, 0.7)), "time", "day"),
     "years of building": (BASE.assign(year=1990 + MIXED % 30, k=VISITS % 7), "shuffle", None),
-    "a yearly series": (BASE.assign(Year=1780 + np.arange(ROWS)), "time", "Year"),
-    "a yearly panel": (ALIKE.assign(land=NAMES, year=[*range(2015, 2021)] * 40), "time", "year"),
     "a daily panel": (ALIKE.assign(store_id=VISITS, day=DAYS[:6].tolist() * 40), "time", "day"),
     "patients as text": (BASE.assign(patient=NAMES), "group", "patient"),
     "patients as numbers": (BASE.assign(PatientID=VISITS + 900), "group", "PatientID"),
+    "their days": (BASE.assign(pid=VISITS, day=np.arange(ROWS) % 6), "group", "pid"),
     "six subjects": (BASE.assign(subject_id=VISITS % 6), "group", "subject_id"),
     "patients on three dates": (BASE.assign(pid=VISITS, day=DAYS[MIXED % 3]), "group", "pid"),
     "pairs of rows": (BASE.assign(user=[f"u{i // 2}" for i in MIXED]), "group", "user"),
@@ -65,18 +63,7 @@ SPLITS = {
         "group",
         "customer_no",
     ),
-    "subjects under any name": (ALIKE.assign(Proband=NAMES), "group", "Proband"),
     "customers and guests": (BASE.assign(customer_id=filled(VISITS, 0.6)), "group", "customer_id"),
-    "many names with few rows": (
-        BASE.assign(who=[f"n{i // 2}" for i in range(ROWS)], y=np.repeat(BASE.y[:120].values, 2)),
-        "group",
-        "who",
-    ),
-    "months as numbers": (BASE.assign(month=DAYS[MIXED].strftime("%Y%m")), "time", "month"),
-    "numbered ones": (first(ALIKE, who=VISITS), "group", "who"),
-    "numbered ones in a later column": (ALIKE.assign(horse=MIXED[VISITS]), "group", "horse"),
-    "their age is no group": (ALIKE.assign(age=VISITS * 7 % 36, who=NAMES), "group", "who"),
-    "nor beside numbers": (ALIKE.assign(age=VISITS * 7 % 36, who=MIXED[VISITS]), "group", "who"),
     "keys of short lists": (BASE.assign(job_id=MIXED % 15, grade_id=VISITS % 12), "shuffle", None),
     "the months of one year": (BASE.assign(year=DAYS.year, month=DAYS.month), "time", "year"),
     "quarters": (BASE.assign(p=[f"Q{i % 4 + 1} {2001 + i % 7}" for i in MIXED]), "time", "p"),
@@ -129,6 +116,15 @@ def test_the_split_follows_the_table(case):
         (BASE.assign(reviewed=filled(DAYS, 0.7)), ["--time reviewed"]),
         (BASE.assign(user_id=VISITS, item_id=MIXED % 30), ["--group user_id", "--group item_id"]),
         (BASE.assign(day=DAYS[MIXED % 3], y=BASE.y + MIXED % 3 * 2), ["--group day"]),
+        (BASE.assign(Time=np.arange(ROWS) // 2 * 0.5), ["--time Time"]),
+        (BASE.assign(Year=1780 + np.arange(ROWS)), ["--time Year"]),
+        (BASE.assign(month=DAYS[MIXED].strftime("%Y%m")), ["--time month"]),
+        (ALIKE.assign(land=NAMES, year=[*range(2015, 2021)] * 40), ["--time year", "--group land"]),
+        (ALIKE.assign(age=VISITS * 7 % 36, horse=MIXED[VISITS]), ["--group horse"]),
+        (
+            BASE.assign(k=np.repeat(MIXED[:120], 2), y=np.repeat(BASE.y[:120].values, 2)),
+            ["--group k"],
+        ),
         (FEW_ALIKE.assign(Proband=NAMES[VISITS // 4 * 6]), ["--group Proband"]),
         (FEW_ALIKE.assign(horse=MIXED[VISITS // 4]), ["--group horse"]),
         (BASE.assign(week=DAYS.strftime("%G-W%V")), []),
@@ -148,7 +144,7 @@ def test_an_open_choice_stops_the_command_and_names_the_flags(table, flags):
 def test_dropping_a_column_settles_a_choice_but_unties_no_rows():
     assert plan(BASE.assign(one=DAYS, two=DAYS), "--drop one")["split_by"] == "two"
     assert plan(BASE.assign(day=DAYS), "--drop day")["split_by"] == "day"
-    assert plan(ALIKE.assign(who=NAMES), "--drop who")["split_by"] == "who"
+    assert "--group who" in refusal(ALIKE.assign(who=NAMES), "--drop who")
     assert (
         plan(BASE.assign(y=MIXED // 2, log=np.log1p(MIXED // 2)), "--drop log")["split_by"] is None
     )
