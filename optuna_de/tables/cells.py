@@ -86,7 +86,8 @@ def texts_of(column: pd.Series, decimal: str = ".") -> Texts:
     if column.dtype.kind in "iuUM" or pd.api.types.is_string_dtype(column):
         texts = pa.array(column).cast(pa.string())
     else:
-        written = [text_of(cell, decimal) for cell in column.tolist()]
+        values = pa.array(column).to_pylist() if column.dtype.kind == "m" else column.tolist()
+        written = [text_of(cell, decimal) for cell in values]
         texts = pa.array(written, pa.string(), mask=column.isna().to_numpy())
     return (texts.combine_chunks() if isinstance(texts, pa.ChunkedArray) else texts).fill_null("")
 

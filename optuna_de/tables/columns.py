@@ -75,17 +75,15 @@ def features_of(name: str, kind: Kind, values: Any, style: Style) -> dict[str, A
     return {name: values}
 
 
-def read_date_column(column: pd.Series, missing: Collection[str]) -> Reading:
-    dates, order = times.read_dates(column, missing)
-    parts = times.useful_parts(dates)
-    reason = f"its dates, read {order}, give the {', '.join(parts)}"
-    return Reading("date", reason, dates, {"order": order, "parts": parts})
-
-
 def read_column(
     column: pd.Series, decimal: str, missing: Collection[str], unit: str, asked: Kind | None
 ) -> Reading:
-    """The column as numbers if all its cells are, or else as labels."""
+    """The column as `asked`, or as numbers if all its cells are, or else as labels."""
+    if asked == "date":
+        dates, order = times.read_dates(column, missing)
+        parts = times.useful_parts(dates)
+        reason = f"its dates, read {order}, give the {', '.join(parts)}"
+        return Reading("date", reason, dates, {"order": order, "parts": parts})
     if asked == "label":
         return _as_labels(column, missing, "--categorical asks for it", are_codes=True)
     numbers, is_stray = read_numbers(column, decimal, missing, unit)

@@ -100,7 +100,8 @@ def _resolved(choices: Choices, names: Collection[str]) -> Choices:
     """The choices with each column named as in the file."""
     named: dict[str, Any] = {}
     for flag in ("target", "time", "group"):
-        named[flag] = getattr(choices, flag) and resolve(names, getattr(choices, flag), flag)
+        if (name := getattr(choices, flag)) is not None:
+            named[flag] = resolve(names, name, flag)
     for flag in ("drop", "keep", "categorical", "numeric"):
         named[flag] = {resolve(names, name, flag) for name in getattr(choices, flag)}
     own = replace(choices, **named)
@@ -143,15 +144,13 @@ def read_dataset(source: str, given: Format, choices: Choices) -> Dataset:
     rows = np.searchsorted(raw.index, table.index)
 
     def read_feature(name: str) -> Reading:
-        asked, is_date = choices.kind_of(name), name in dated and not choices.kind_of(name)
-        if name in (choices.time, choices.group) and not (choices.wants(name) or is_date):
-            return _SPLITS_ROWS
-        if is_date:
-            reading = columns.read_date_column(table[name], missing)
-        elif name in raw.attrs.get("row_names", ()) and not choices.wants(name):
-            return Reading("left out", "it holds the rows' names")
-        else:
-            reading = read_column(table[name], decimal, missing, units.get(name, ""), asked)
+        asked = choices.kind_of(name) or ("date" if name in dated else None)
+        if not (asked or choices.wants(name)):
+            if name in (choices.time, choices.group):
+                return _SPLITS_ROWS
+            if name in raw.attrs.get("row_names", ()):
+                return Reading("left out", "it holds the rows' names")
+        reading = read_column(table[name], decimal, missing, units.get(name, ""), asked)
         reason = columns.why_unusable(name, reading, rows, name == table.columns[0])
         return Reading("left out", reason) if reason and not choices.wants(name) else reading
 

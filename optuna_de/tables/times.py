@@ -87,7 +87,7 @@ def read_dates(
 
 def _readings(texts: Texts) -> dict[str, pd.Series]:
     """The dates under each order of day, month and year that the texts could have."""
-    numbered = texts.filter(matches(texts, f"{_THREE_NUMBERS}.*"))
+    numbered = texts.take(np.flatnonzero(matches(texts, f"{_THREE_NUMBERS}.*")))
     if not len(numbered):
         return {"year first": _parsed(texts)}
     orders = dict(_ORDERS)

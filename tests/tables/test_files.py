@@ -279,6 +279,7 @@ def test_any_other_encoding_is_named_and_can_be_given():
     ("content", "message"),
     [
         ("", "is empty"),
+        ("\n\n", "is empty"),
         ("a,sold\n", "needs rows"),
         ("a,sold", "needs rows"),
         ("a,b\n1,2\n", "Give --target one of: 'a', 'b'"),

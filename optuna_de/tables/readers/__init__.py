@@ -57,11 +57,10 @@ def read_source(
 
 
 def _read(data: bytes, names: Collection[str], given: Format, trained: Format) -> pd.DataFrame:
-    if data.startswith(_ZIP):
-        archive = zipfile.ZipFile(io.BytesIO(data))
-        if "xl/workbook.xml" in archive.namelist():
-            check_limits(size=sum(member.file_size for member in archive.infolist()))
-            return read_workbook(data, names, given, trained)
+    members = zipfile.ZipFile(io.BytesIO(data)).infolist() if data.startswith(_ZIP) else []
+    if any(member.filename == "xl/workbook.xml" for member in members):
+        check_limits(size=sum(member.file_size for member in members))
+        return read_workbook(data, names, given, trained)
     if data.startswith((_ZIP, b"\xd0\xcf\x11\xe0", b"\x1f\x8b")) or data[257:262] == b"ustar":
         raise ValueError(
             "This kind of workbook or archive is not read: save it as CSV, Parquet or .xlsx, "

@@ -6,15 +6,18 @@ from typing import Any
 
 import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from optuna_de.tables.raw import check_limits, distinct_names
+
+_BATCH_ROWS = 8192
 
 
 def read_parquet(data: bytes) -> pd.DataFrame:
     try:
         file = pq.ParquetFile(pa.BufferReader(data))
-        _check_size(file)
+        _check_size(data, file.metadata)
         table = file.read(use_threads=False)
     except (pa.ArrowException, OSError):
         raise ValueError("The file is empty or not a whole Parquet file: save it again.") from None
@@ -35,18 +38,29 @@ def _plain(column: Any) -> Any:
     return pd.arrays.ArrowExtensionArray(column.cast(usual.get(column.type, column.type)))
 
 
-def _check_size(file: Any) -> None:
-    metadata = file.metadata
+def _check_size(data: bytes, metadata: Any) -> None:
     groups = map(metadata.row_group, range(metadata.num_row_groups))
-    chunks = [group.column(index) for group in groups for index in range(metadata.num_columns)]
-    texts = [chunk for chunk in chunks if chunk.physical_type.endswith("BYTE_ARRAY")]
-    stored = [chunk.total_uncompressed_size for chunk in texts]
-    cells = sum(chunk.num_values for chunk in chunks)  # lists count by their items
-    check_limits(size=sum(stored) // 2, cells=cells, columns=metadata.num_columns)
-    # A repeated text is stored once, so its size shows only as it is read. No text is larger than
-    # its chunk, which says how many rows can be read at a time.
-    rows, size = min(8192, 2**31 // max(stored, default=1)), 0
+    chunks = [(i, group.column(i)) for group in groups for i in range(metadata.num_columns)]
+    fixed = [(i, chunk) for i, chunk in chunks if chunk.physical_type == "FIXED_LEN_BYTE_ARRAY"]
+    size = sum(metadata.schema.column(i).length * chunk.num_values for i, chunk in fixed)
+    texts = [chunk for _, chunk in chunks if chunk.physical_type == "BYTE_ARRAY"]
+    stored = size + sum(chunk.total_uncompressed_size for chunk in texts) // 2
+    cells = sum(chunk.num_values for _, chunk in chunks)  # lists count by their items
+    check_limits(size=stored, cells=cells, columns=metadata.num_columns)
+    # A repeated text is stored once, so its size shows only when its uses are counted.
+    coded = {chunk.path_in_schema for chunk in texts if chunk.has_dictionary_page}
+    file = pq.ParquetFile(pa.BufferReader(data), read_dictionary=list(coded))
     paths = list({chunk.path_in_schema for chunk in texts})
-    for batch in file.iter_batches(rows, columns=paths, use_threads=False):
-        size += batch.nbytes - 4 * batch.num_rows * batch.num_columns  # less the offsets
-        check_limits(size=size)
+    for group in range(metadata.num_row_groups if paths else 0):
+        for batch in file.iter_batches(_BATCH_ROWS, [group], paths, use_threads=False):
+            check_limits(size=(size := size + sum(map(_text_bytes, batch.columns))))
+
+
+def _text_bytes(column: Any) -> int:
+    if pa.types.is_dictionary(column.type):
+        return int(pc.sum(pc.binary_length(column.dictionary).take(column.indices)).as_py() or 0)
+    if pa.types.is_struct(column.type):
+        return sum(map(_text_bytes, column.flatten()))
+    if pa.types.is_nested(column.type):
+        return _text_bytes(column.values)
+    return int(max(0, column.nbytes - 4 * len(column)))  # less the offsets

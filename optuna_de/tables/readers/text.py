@@ -57,7 +57,7 @@ def _as_utf8(data: bytes, encoding: str | None, code_page: str) -> bytes:
         # With no chunks to rate for their looks, the library goes by the byte-order mark and by
         # validity alone. Its rating would take UTF-8 with many symbols for the code page.
         known = ["utf-8", "utf-16", "utf-32", code_page]
-        found = from_bytes(data, chunk_size=0, cp_isolation=known, preemptive_behaviour=False)
+        found = from_bytes(data, 1, chunk_size=0, cp_isolation=known, preemptive_behaviour=False)
         if not found:
             raise ValueError("The file is not UTF-8 text: name its encoding with --encoding.")
         if (encoding := codecs.lookup(found[0].encoding).name) == "utf-8":
