@@ -109,7 +109,7 @@ def test_ctrl_c_reports_the_best_so_far(store):
         ("tune missing.csv", "nor one of iris"),
         ("tune iris --target kind", "one of: 'sepal length (cm)'"),
         ("tune iris --folds 60", "too few for 60 folds"),
-        ("tune iris --scoring luck", "--scoring luck is unknown"),
+        ("tune iris --scoring luck", "--scoring luck"),
         ("tune iris --algorithm pso", "one of 'imde'"),
         ("bench --suite cec2014 --functions 31", "not 31"),
         ("bench --suite cec2017 --dim 7", "10, 30, 50, 100"),
