@@ -75,13 +75,15 @@ class Smoother:
         pending: Floats | None = None,
         least_unit: float = 0.0,
     ) -> Smoother | None:
-        """`None` if the values are too few, or too much alike.
+        """`None` if the values are too few, too much alike, or all extrapolated.
 
         A `least_unit` makes a process for reading slopes: differences far below that unit count
         for little, and no trend or rotation lends one parameter the effect of another.
         """
         count, transform = len(results.values), LogGap.of(results.values, _OFFSETS, least_unit)
         if transform is None or count < FEWEST_RESULTS or not len(categorical):
+            return None
+        if results.is_extrapolated.all():
             return None
         outliers = np.maximum(transform.outlier_weights(), results.is_extrapolated)
         process = GaussianProcess(
