@@ -10,6 +10,7 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 import pandas as pd
+import pyarrow.compute as pc
 
 from optuna_de._support.wording import announce, counted
 from optuna_de.core.arrays import Floats, Indices
@@ -103,10 +104,12 @@ def read_column(
             )
         mixed = replace(reading, reason=f"it mixes numbers and text, as {stray}", flag="--na")
         return mixed if count > is_stray.sum() else reading
-    could_be_codes = asked is None and not ((numbers < 0) | (np.floor(numbers) < numbers)).any()
-    if could_be_codes and (is_code := cells.matches(cells.texts_of(column), r"\s*0\d+\s*")).any():
-        reason = f"codes such as {shown(column.iloc[is_code.argmax()])} have leading zeros"
-        return replace(_as_labels(column, missing, reason, are_codes=True), flag="--numeric")
+    if asked is None and not ((numbers < 0) | (np.floor(numbers) < numbers)).any():
+        texts = pc.ascii_trim_whitespace(cells.texts_of(column))
+        distinct = pc.filter(texts, pc.starts_with(texts, "0")).unique()
+        if codes := pc.filter(distinct, cells.matches(distinct, r"0\d+")).to_pylist():
+            reason = f"codes such as {shown(codes[0])} have leading zeros"
+            return replace(_as_labels(column, missing, reason, are_codes=True), flag="--numeric")
     style: Style = {"unit": unit, "scale": share_scale(column, numbers)}
     if dropped := [unit] if unit else cells.characters_in(column, SIGNS):
         reason = f"its cells are numbers with {' and '.join(map(repr, dropped))}"
@@ -169,9 +172,9 @@ def why_unusable(name: str, reading: Reading, rows: Indices, is_first: bool) -> 
 def _is_identifier(name: str, numbers: Floats, rows: Indices, is_first: bool) -> bool:
     """Whole numbers that hardly repeat, and either are named like an identifier or count rows."""
     values, is_named = numbers[~np.isnan(numbers)], bool(_ID_NAME.search(name))
-    if len(values) < (FEW / 2 if is_named else FEW) or (values != values.round()).any():
-        return False
-    if len(distinct := np.sort(pd.unique(values))) < MOSTLY * len(values):
+    if len(values) < (FEW / 2 if is_named else FEW) or np.ptp(values) + 1 < MOSTLY * len(values):
+        return False  # too few, or too close together to be distinct
+    if (values % 1).any() or len(distinct := np.unique(values)) < MOSTLY * len(values):
         return False
     steps = np.diff(values) / np.diff(rows[~np.isnan(numbers)])
     is_year = (distinct[0] >= 1700 and distinct[-1] <= 2200) or "year" in name.casefold()
