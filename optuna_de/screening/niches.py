@@ -114,8 +114,10 @@ class Niching:
         """DE-EDM's D_t, for a search whose end is unknown."""
         return self.d_i * max(_LEAST_RADIUS, 1 - step / _SHRINKING)
 
-    def region(self, past: Observations, distances: Distances, step: int) -> WholeSpace | Niche:
-        """Where this `step` goes."""
+    def region(
+        self, past: Observations, distances: Distances, step: int, has_converged: bool = False
+    ) -> WholeSpace | Niche:
+        """Where this `step` goes. Noisy values cannot show that the incumbent `has_converged`."""
         order = past.order()[: np.count_nonzero(past.penalties < np.inf)]
         if len(order) < 2 * _NICHE_MEMBERS:
             return WholeSpace()
@@ -130,7 +132,8 @@ class Niching:
 
         # Points that the user dictated, such as one setting with several seeds, agree anyway.
         may_leave = self.k > 1 and step >= min(len(past), _FIRST_LOCAL_STEP)
-        if not (may_leave and _has_converged(gaps[in_branch], typical, active, age)):
+        has_converged = has_converged or _has_converged(gaps[in_branch], typical, active, age)
+        if not (may_leave and has_converged):
             has_enough = step >= _FIRST_LOCAL_STEP and np.count_nonzero(in_branch) >= active + 3
             is_local = has_enough and _REFINING[step % len(_REFINING)] == "incumbent"
             return Niche(incumbent) if is_local else WholeSpace()

@@ -25,11 +25,11 @@ _PRIOR_STEPS = 3  # in which a space-filling step always follows the sources
 _PRIOR_WEIGHT = 4.0  # of their score, against twice the log of the distance to the nearest point
 
 
-def pick(screening: Screening, niching: Niching, step: int) -> Picked:
+def pick(screening: Screening, niching: Niching, step: int, has_converged: bool = False) -> Picked:
     """The children for the search's `step`, which counts the evaluations that it chose before."""
     past, domain = screening.past, screening.domain
     distances = Distances(past.points, domain.categorical, screening.modeller.fits.get(WIDE))
-    region = niching.region(past, distances, step)
+    region = niching.region(past, distances, step, has_converged)
     if isinstance(region, WholeSpace):
         return _in_whole_space(screening, region, distances, step)
     picked = _in_niche(screening, region, distances, step)

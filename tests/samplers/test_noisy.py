@@ -1,5 +1,6 @@
 import math
 from collections import Counter
+from types import SimpleNamespace
 
 import numpy as np
 import optuna
@@ -7,6 +8,7 @@ import pytest
 
 from optuna_de import IMDESampler, summarize
 from optuna_de.samplers.variants import SAMPLERS
+from optuna_de.screening.knowledge_gradient import log_knowledge_gradient
 from optuna_de.study.optuna_api import set_constraint
 
 
@@ -24,6 +26,42 @@ def run(sampler, objective=noisy, trials=50, study=None):
     study.sampler = sampler
     study.optimize(objective, n_trials=trials)
     return study
+
+
+def test_the_knowledge_gradient_by_hand():
+    """A trial's deviation is √(8 + 1² + 4²) = 5, so it moves its own mean by (8 + 1²) / 5 = 1.8.
+
+    The first moves the leader by 4 / 5, and overtakes it from 1 behind: φ(1) - Φ(-1). The second is
+    hopeless itself, but moves the leader by 0.5 and the rival by -1.5: 2 φ(0.5) - Φ(-0.5).
+    """
+    covariances = np.array([[30, 0, 4, 2.5], [0, 60, 8, -15]])
+    model = SimpleNamespace(
+        smoother=SimpleNamespace(results=SimpleNamespace(points=np.zeros((2, 1)))),
+        process=SimpleNamespace(
+            predict=lambda points: (np.array([4.0, 50.0]), np.sqrt([8, 8])),
+            covariance=lambda points, count: covariances,
+        ),
+        means=np.array([4.0, 3.0]),
+        follows=np.array([0.5, 1.0]),
+        roughness=1.0,
+        noise=4.0,
+    )
+    gains = log_knowledge_gradient(model, np.array([1, 0]), np.zeros((2, 1)))
+    assert np.exp(gains) == pytest.approx([0.083315, 0.395593], rel=1e-3)
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_it_leaves_a_branch_that_noise_keeps_it_from_refining(seed):
+    def objective(trial):
+        kind = trial.suggest_categorical("kind", ["easy", "best"])
+        x = np.array([trial.suggest_float(f"{kind} {i}", 0, 1) for i in range(2)])
+        if kind == "easy":
+            loss = 0.2 + 0.1 * ((x - 0.5) ** 2).sum()
+        else:
+            loss = 1 - math.exp(-((x - [0.2, 0.75]) ** 2).sum() / 0.06)
+        return np.random.default_rng([seed, trial.number]).normal(loss, 0.02)
+
+    assert summarize(run(IMDESampler(seed=seed), objective, 60)).expected_value < 0.1
 
 
 def test_on_a_grid_the_repeats_go_to_feasible_candidates():

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -36,6 +37,7 @@ _MOST_LOST = 3  # repeats that were pruned or failed, before the sampler stops c
 _FIRST_ROWS, _LATEST_ROWS = 50, 150  # not the best rows, which would be the lucky ones
 _CANDIDATES = 12
 _SPACING = 0.1  # of the parents, as a share of the cube's diagonal
+_LEAST_GAIN = 0.003  # of the noise; a step that promises less all but repeats a trial
 _REACH = 1.645  # deviations, for a 90% interval
 
 
@@ -46,11 +48,13 @@ class NoisyPick(NamedTuple):
         children: From the most to the least telling; `None` if the usual screening will do.
         fits: That of the model of the noise, if it is new.
         repeats: The number of the trial whose setting the only child has again.
+        has_converged: Whether the leaders are as well known as the noise lets them be.
     """
 
     children: Offspring | None
     fits: Fits
     repeats: int | None = None
+    has_converged: bool = False
 
 
 def pick_under_noise(
@@ -77,7 +81,9 @@ def pick_under_noise(
             return _repeat(screening, history, row, fits)
     if not model.hides_differences():
         return NoisyPick(None, fits)
-    children, new_fits = _bred(history, screening, model, rows, ranked)
+    (children, new_fits), gain = _bred(history, screening, model, rows, ranked)
+    if gain < _LEAST_GAIN * model.noise:  # it sees one trial ahead, too few for another basin
+        return NoisyPick(None, fits, has_converged=True)
     return NoisyPick(children, fits | new_fits)
 
 
@@ -181,8 +187,8 @@ def _noise_model(
 
 def _bred(
     history: StudyHistory, screening: Screening, model: NoiseModel, rows: Indices, ranked: Indices
-) -> Picked:
-    """Children of the `ranked` settings, in the order of their knowledge gradient."""
+) -> tuple[Picked, float]:
+    """Children of the `ranked` settings by their knowledge gradient, and that of the first."""
     surrogate, fits = screening.modeller.surrogate(WIDE, screening.past, reads_values=False)
 
     def acquisition(points: Floats) -> Floats:
@@ -193,4 +199,6 @@ def _bred(
     size = len(screening.parents)
     members = np.resize(spread_survivors(genes, min(size, len(genes)), _SPACING), size)
     parents = Population(genes[members], members.astype(float), np.zeros(size))
-    return Picked(replace(screening, parents=parents).ranked(acquisition), fits)
+    children = replace(screening, parents=parents).ranked(acquisition)
+    log_gain = acquisition(screening.domain.points(children.genes[:1]))[0]
+    return Picked(children, fits), math.exp(log_gain)

@@ -197,7 +197,7 @@ class TuningPreset:
         elif noise.children is not None:
             picked = Picked(noise.children, {})
         else:
-            picked = pick(screening, self._niching, step)
+            picked = pick(screening, self._niching, step, noise.has_converged)
 
         picked.children.genes = fill_nan(domain.pinned, warping.backward(picked.children.genes))
         warps = self._scales.to_json(warping)
