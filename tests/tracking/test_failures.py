@@ -17,6 +17,7 @@ from sklearn.linear_model import RidgeClassifier
 
 from optuna_de import DESearchCV, MLflowTracker, autolog, minimize, tracked_studies
 from optuna_de.cli import main
+from optuna_de.tracking.delivery.store import Store
 from tests.helpers import sphere, wait_until
 from tests.samplers.objectives import bowl
 from tests.tracking.servers import end_program
@@ -119,6 +120,19 @@ def test_a_slow_store_does_not_hold_the_optimization(server, gateway, tracker_be
     is_fast.set()
     catch_up()
     assert [run.info.status for run in server.runs("slow")] == ["FINISHED"]
+
+
+def test_a_healthy_server_whose_first_query_is_slow_gets_its_runs(server, gateway, monkeypatch):
+    released = threading.Event()
+    gateway.before = lambda request: 200 if request.path == "/health" else released.wait() and None
+    try:
+        with monkeypatch.context() as patch:
+            patch.setattr(Store, "timeout", 1.0)
+            tracker = MLflowTracker("busy", tracking_uri=gateway.uri)
+    finally:
+        released.set()
+    short_run(tracker)
+    wait_until(lambda: [run.info.status for run in server.runs("busy")] == ["FINISHED"])
 
 
 def test_a_read_only_database_is_not_waited_for(store):

@@ -18,11 +18,14 @@ import sqlalchemy
 from mlflow import MlflowClient
 from mlflow.entities import RunStatus
 from mlflow.environment_variables import MLFLOW_HTTP_REQUEST_MAX_RETRIES as _RETRIES
+from mlflow.exceptions import MlflowException
 from mlflow.store.artifact.artifact_repository_registry import get_artifact_repository
 from mlflow.store.artifact.http_artifact_repo import HttpArtifactRepository
 from mlflow.store.artifact.mlflow_artifacts_repo import MlflowArtifactsRepository
 from mlflow.tracking.context.registry import resolve_tags
 from mlflow.tracking.default_experiment.registry import get_experiment_id
+from mlflow.utils.credentials import get_default_host_creds
+from mlflow.utils.rest_utils import http_request
 from mlflow.utils.uri import add_databricks_profile_info_to_artifact_uri
 
 _VERSION = tuple(map(int, mlflow.__version__.split(".")[:2]))
@@ -98,6 +101,15 @@ def files_of(client: MlflowClient, run_id: str) -> Any:
 def download_file(client: MlflowClient, run_id: str, name: str, target: Path) -> None:
     """`download_artifacts` would use other threads, where MLflow's own retries are on."""
     files_of(client, run_id)._download_file(name, str(target))
+
+
+def is_healthy(uri: str, seconds: float) -> bool:
+    """Asks a server once, with the user's login and certificates."""
+    try:
+        login = get_default_host_creds(uri)
+        return bool(http_request(login, "/health", "GET", max_retries=0, timeout=seconds).ok)
+    except MlflowException:
+        return False
 
 
 def context_tags() -> dict[str, str]:

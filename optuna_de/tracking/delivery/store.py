@@ -10,7 +10,7 @@ import threading
 import time
 from collections.abc import Callable, Iterator, Mapping
 from concurrent.futures import Future
-from contextlib import AbstractContextManager, closing, contextmanager, suppress
+from contextlib import AbstractContextManager, closing, contextmanager
 from operator import methodcaller
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -25,13 +25,13 @@ from optuna_de._support.credentials import masked
 from optuna_de.tracking.delivery import _mlflow
 from optuna_de.tracking.delivery.failures import TrackingError, is_refusal, reason
 from optuna_de.tracking.files import write_files
-from optuna_de.tracking.uris import DEFAULT_URI, address, resolve_uri, sqlite_path
+from optuna_de.tracking.uris import DEFAULT_URI, address, is_server, resolve_uri, sqlite_path
 
 _LOCK_SECONDS = 5.0
 _CREATION_SECONDS = 120.0
 _READ_PAUSES = (0.25, 0.5, 1.0)  # between the tries of a read
 # Times `Store.timeout`, after which a silent read and a silent first contact are given up.
-_READ_PATIENCE, _FIRST_PATIENCE = 8, 3
+_READ_PATIENCE, _FIRST_PATIENCE = 8, 2
 
 T = TypeVar("T")
 
@@ -54,6 +54,7 @@ class Store:
         self._connection: MlflowClient | None = None
         self._is_database = uri.partition(":")[0].partition("+")[0] in DATABASE_ENGINES
         self._is_new = False  # whether it is a database that had no tables
+        self._is_reached = self.path is not None  # whether it has given a sign of life
         # A SQLite store's time is this process's own work, unless the file is locked.
         self._prompt_seconds = 2.0 if self.path else 0.5
         self._answers: dict[int | None, tuple[float, float]] = {}  # by thread
@@ -65,6 +66,7 @@ class Store:
             self._connection = self._connection or self._connect()
             start = time.monotonic()
             answer = ask(self._connection)
+        self._is_reached = True
         now, thread = time.monotonic(), threading.current_thread()
         is_prompt = now - start < self._prompt_seconds
         self._answers[thread.ident] = now, now if is_prompt else self.last_answers(thread)[1]
@@ -117,11 +119,20 @@ class Store:
         work = work or (lambda: self.client.search_experiments(max_results=1))
         with self.explaining_errors():
             self.prepare()
-            if self.path or self._answers:  # its silence means a locked file or a slow query
-                with suppress(_Silence):
-                    self.read(work, patience=1)
-            else:
-                self.read(work, _FIRST_PATIENCE)
+            is_unknown_database = self._is_database and not self._is_reached
+            try:
+                self.read(work, _FIRST_PATIENCE if is_unknown_database else 1)
+            except _Silence:
+                if self._is_gone():
+                    raise
+
+    def _is_gone(self) -> bool:
+        """Whether its silence means more than a slow query, a slow login or a locked file."""
+        if self._is_reached:
+            return False
+        if is_server(self.uri):
+            return not _mlflow.is_healthy(self.uri, _FIRST_PATIENCE * self.timeout)
+        return self._is_database
 
     @contextmanager
     def explaining_errors(self) -> Iterator[None]:
@@ -171,6 +182,7 @@ class Store:
         self.prepare()
         # MLflow would retry for over a minute, under a lock that stops all its other stores.
         with sqlalchemy.create_engine(self.uri, poolclass=sqlalchemy.NullPool).connect() as link:
+            self._is_reached = True
             self._is_new = not sqlalchemy.inspect(link).has_table("experiments")
         with self.lock("", _CREATION_SECONDS):  # processes that create a store at once crash
             return MlflowClient(self.uri)
