@@ -5,6 +5,7 @@ from __future__ import annotations
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
 from difflib import get_close_matches
+from numbers import Integral
 from typing import Any, TypedDict, TypeGuard
 
 import optuna
@@ -155,7 +156,9 @@ def _takes_priors(sampler: BaseSampler) -> TypeGuard[EvolutionSampler]:
 
 def _sampler(search: Any, budget: int) -> BaseSampler:
     given = search.random_state
-    seed = given if isinstance(given, int) else int(check_random_state(given).randint(2**31 - 1))
+    seed = int(
+        given if isinstance(given, Integral) else check_random_state(given).randint(2**31 - 1)
+    )
     sampler = search.algorithm
     if not isinstance(sampler, BaseSampler):
         sampler = sampler_for_budget(sampler, seed, budget)

@@ -244,6 +244,14 @@ def test_inside_a_pipeline_and_nested_cross_validation():
     assert cross_val_score(pipeline, X, Y, cv=2).mean() > 0.9
 
 
+def test_a_numpy_integer_is_the_same_seed_as_pythons():
+    own, numpys = (
+        search(Probe(), {"a": stats.uniform()}, n_trials=4, random_state=seed).fit(X)
+        for seed in (3, np.int64(3))
+    )
+    assert own.cv_results_["params"] == numpys.cv_results_["params"]
+
+
 def test_scikit_learns_callbacks_see_each_fit_and_can_stop_the_search():
     class Recorder(pytest.importorskip("sklearn.callback").FitCallback):
         def __init__(self):
