@@ -1,6 +1,7 @@
 """What helps a reader in the UI: names, the first metric, the picture and links."""
 
 import json
+from zipfile import ZipFile
 
 import optuna
 import pytest
@@ -89,3 +90,13 @@ def test_a_campaigns_view_finds_a_problem_of_any_name_and_its_run_holds_no_secre
     assert shown.data.params["problem"] == problems[0].name
     assert b"SECRET" not in store.artifact(run, "summary.html").read_bytes()
     assert b"SECRET" not in store.path.read_bytes()
+
+
+def test_the_archive_that_a_campaign_uploads_holds_no_secret(tmp_path):
+    problem = Problem("postgresql://ann:SECRET@db/sales", sphere, [(0, 1)])
+    options = {"max_evals": 50, "runs": 1, "report": False, "progress_bar": False}
+    campaign = bench(problem, {"M(token='SECRET')": "de"}, **options)
+    with ZipFile(campaign.to_iohanalyzer(tmp_path / "runs.zip")) as archive:
+        header = json.loads(archive.read("algorithm_1/IOHprofiler_f1.json"))
+    assert header["function_name"] == "postgresql://ann:***@db/sales"
+    assert header["algorithm"]["name"] == "M(token='***')"

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import IO, Any
 from zipfile import ZIP_DEFLATED, ZipFile
 
+from optuna_de._support.credentials import conceal
 from optuna_de.campaigns.job import RunResult, name_in_any_dimension
 from optuna_de.problems.tuning_task import SIGNS
 from optuna_de.tracking.files import write_files
@@ -34,7 +35,7 @@ def write_archive(runs: Sequence[RunResult], file: Path | IO[bytes]) -> None:
 
 
 def _files(runs: Sequence[RunResult]) -> Iterator[tuple[str, str]]:
-    """Files are named by number, since a user's label may be no file name."""
+    """Files are named by number, since a label may be no file name. No secret goes into them."""
     maximizes = all(run.direction == "maximize" for run in runs)  # a data set has one direction
     cells: dict[tuple[str, str], dict[int, list[RunResult]]] = defaultdict(dict)
     for run in runs:
@@ -54,9 +55,9 @@ def _files(runs: Sequence[RunResult]) -> Iterator[tuple[str, str]]:
             "version": _VERSION,
             "suite": "optuna-de",
             "function_id": number,
-            "function_name": function,
+            "function_name": conceal(function),
             "maximization": maximizes,
-            "algorithm": {"name": algorithm, "info": "optuna-de"},
+            "algorithm": {"name": conceal(algorithm), "info": "optuna-de"},
             "attributes": ["evaluations", "raw_y"],
             "scenarios": scenarios,
         }
