@@ -4,6 +4,7 @@ import inspect
 import threading
 from concurrent.futures import thread
 from multiprocessing.pool import ThreadPool
+from pathlib import Path
 from pkgutil import resolve_name
 
 import optuna
@@ -16,6 +17,8 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.model_selection._validation import _fit_and_score
 from sklearn.svm import SVC
 
+import optuna_de
+
 pytestmark = pytest.mark.quick
 
 # Each name, with the arguments that we pass by keyword.
@@ -24,20 +27,23 @@ NAMES = {
         "sklearn.base:_fit_context prefer_skip_nested_validation",
         "sklearn.metrics._scorer:_MultimetricScorer",
         "sklearn.model_selection._search:BaseSearchCV._check_refit_for_multimetric",
-        "sklearn.model_selection._search:BaseSearchCV._format_results",
-        "sklearn.model_selection._search:BaseSearchCV._get_routed_params_for_fit",
-        "sklearn.model_selection._search:BaseSearchCV._get_scorers",
         "sklearn.model_selection._search:BaseSearchCV._parameter_constraints",
         "sklearn.model_selection._search:BaseSearchCV._select_best_index",
         "sklearn.utils._param_validation:Interval closed",
-        "sklearn.utils.validation:_check_method_params params",
     ],
     "search/fits.py": [
+        "sklearn.model_selection._search:BaseSearchCV._get_routed_params_for_fit",
+        "sklearn.model_selection._search:BaseSearchCV._get_scorers",
         "sklearn.model_selection._validation:_fit_and_score scorer train test parameters "
         "fit_params score_params return_train_score return_times error_score verbose "
-        "split_progress candidate_progress"
+        "split_progress candidate_progress",
+        "sklearn.utils.validation:_check_method_params params",
     ],
-    "search/results.py": ["sklearn.model_selection._validation:_warn_or_raise_about_fit_failures"],
+    "search/results.py": [
+        "sklearn.model_selection._search:BaseSearchCV._format_results",
+        "sklearn.model_selection._validation:_warn_or_raise_about_fit_failures",
+    ],
+    "search/sklearn_versions.py": ["joblib:Parallel._wait_retrieval"],
     "tracking/models.py": ["sklearn.utils:_safe_indexing"],
     "tracking/delivery/_mlflow.py": [
         "mlflow.sklearn:SUPPORTED_SERIALIZATION_FORMATS",
@@ -46,14 +52,17 @@ NAMES = {
         "mlflow.store.tracking.sqlalchemy_store:SqlAlchemyStore",
         "mlflow.store.tracking.abstract_store:AbstractStore.update_run_info run_id run_status "
         "end_time run_name",
+        "mlflow.store.artifact.artifact_repo:ArtifactRepository._download_file",
         "mlflow.store.artifact.http_artifact_repo:HttpArtifactRepository",
         "mlflow.store.artifact.mlflow_artifacts_repo:MlflowArtifactsRepository.resolve_uri",
         "mlflow.tracking.context.registry:resolve_tags",
         "mlflow.tracking.default_experiment.registry:get_experiment_id",
         "mlflow.utils.credentials:get_default_host_creds",
+        "mlflow.utils.rest_utils:http_request max_retries timeout",
+    ],
+    "tracking/links.py": [
         "mlflow.utils.databricks_utils:get_databricks_host_creds",
         "mlflow.utils.databricks_utils:get_workspace_url",
-        "mlflow.utils.rest_utils:http_request max_retries timeout",
     ],
     "tracking/sklearn_autolog.py": [
         "mlflow.sklearn:_SklearnTrainingSession allow_children",
@@ -62,7 +71,11 @@ NAMES = {
         "mlflow.utils.autologging_utils:get_autologging_config",
     ],
     "tracking/delivery/store.py": ["mlflow.store.db.db_types:DATABASE_ENGINES"],
-    "tracking/tracker.py": ["threading:_register_atexit", "multiprocessing.util:Finalize"],
+    "tracking/runs/lifetime.py": [
+        "multiprocessing.util:Finalize",
+        "optuna.study._optimize:_optimize_sequential progress_bar",
+        "threading:_register_atexit",
+    ],
     "tracking/content/text.py": ["sklearn.base:BaseEstimator.__repr__ N_CHAR_MAX"],
 }
 
@@ -70,6 +83,7 @@ NAMES = {
 @pytest.mark.parametrize(("file", "use"), [(f, use) for f, uses in NAMES.items() for use in uses])
 def test_a_name_and_its_arguments(file, use):
     name, *arguments = use.split()
+    assert (Path(optuna_de.__file__).parent / file).exists(), "List the name under its new file."
     try:
         found = resolve_name(name)
     except (ImportError, AttributeError):
@@ -105,7 +119,7 @@ def test_the_insides_of_scorers():
     several = check_scoring(SVC(), ["accuracy", "f1"])
     assert hasattr(several, "_scorers"), "mend optuna_de/search/search_cv.py"
     inside = vars(check_scoring(SVC(), "accuracy")).keys()
-    assert inside >= {"_score_func", "_sign", "_kwargs"}, "mend optuna_de/_support/identity.py"
+    assert inside >= {"_score_func", "_sign", "_kwargs"}, "mend optuna_de/legacy/digests.py"
 
 
 def test_the_insides_of_scikit_learns_callbacks():
@@ -138,7 +152,7 @@ def test_the_insides_of_dasks_executor(request):
 
 def test_thread_pools_close_from_the_hook_that_we_use():
     hook = threading._register_atexit.__name__
-    assert hook in inspect.getsource(thread), "mend optuna_de/tracking/tracker.py"
+    assert hook in inspect.getsource(thread), "mend optuna_de/tracking/runs/lifetime.py"
 
 
 def test_the_store_behind_mlflows_client(store):
