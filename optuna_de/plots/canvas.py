@@ -13,6 +13,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from numpy.typing import ArrayLike
 
+from optuna_de._support.credentials import conceal
 from optuna_de.core.arrays import Floats
 
 # Okabe and Ito's palette for the colour-blind, less its yellow, with two of Paul Tol's. In grey the
@@ -49,8 +50,8 @@ def line_style(index: int, curve: ArrayLike = ()) -> dict[str, Any]:
 
 
 def literal(text: object) -> str:
-    """Keeps matplotlib from reading a user's label as mathematics, or as one to hide."""
-    return re.sub("^_", " _", str(text)).replace("$", r"\$")
+    """A user's label without secrets, which matplotlib neither hides nor reads as mathematics."""
+    return re.sub("^_", " _", conceal(str(text))).replace("$", r"\$")
 
 
 def new_panels(titles: Sequence[str], height: float = 3.2) -> tuple[Figure, list[Axes]]:
@@ -106,7 +107,8 @@ def scale_to_fit(axes: Axes) -> None:
 def ranked_bars(title: str, lengths: Mapping[str, float], fmt: str, shades: Any = None) -> Figure:
     """A labelled bar for each of the `lengths`, from the top down."""
     figure, (axes,) = new_panels([title], height=0.6 + 0.3 * len(lengths))
-    labels = [literal(name if len(name) <= 40 else f"...{name[-37:]}") for name in lengths]
+    names = map(conceal, lengths)  # while a secret still has its name before it
+    labels = [literal(name if len(name) <= 40 else f"...{name[-37:]}") for name in names]
     bars = axes.barh(range(len(labels)), list(lengths.values()), color=shades, tick_label=labels)
     axes.bar_label(bars, fmt=fmt, padding=3)
     axes.invert_yaxis()

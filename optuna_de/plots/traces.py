@@ -161,11 +161,10 @@ def exploration(source: Any) -> Figure:
 
         return curve
 
-    if len(getattr(source, "algorithms", ())) > 1:
-        return _over_time(runs_in(source), {"": share(0)}, "exploration, per cent")
-    return _over_time(
-        runs_in(source), {"exploration": share(0), "exploitation": share(1)}, "per cent"
-    )
+    runs = runs_in(source)
+    if any(len(algorithms) > 1 for algorithms in runs.traces.values()):
+        return _over_time(runs, {"": share(0)}, "exploration, per cent")
+    return _over_time(runs, {"exploration": share(0), "exploitation": share(1)}, "per cent")
 
 
 def population_diversity(source: Any) -> Figure:

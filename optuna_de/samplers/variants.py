@@ -51,8 +51,8 @@ class IMDESampler(EvolutionSampler):
             `trial.user_attrs["cost"]`, or else from durations. False by default.
         noisy: Whether a setting scores differently each time. By default the sampler finds out,
             by repeating the best trial after 20 trials. `False` never repeats while an untried
-            setting is left. `True` makes the default's trials, but raises an error where noise
-            would be ignored: with the paper preset or several objectives.
+            setting is left. `True` gives a study the default's trials, and insists on them: it
+            repeats in a `DESearchCV` too, and refuses the paper preset and several objectives.
         n_startup_trials: How many settings are drawn before the model starts, 4 by default.
         constraints_func: Gives a finished trial's constraints, which hold where they are at most
             0, as for Optuna's samplers. `trial.set_constraint` needs no such function.

@@ -102,6 +102,16 @@ def test_convergence_compares_studies_of_any_sampler():
     assert len(curves([minimize(sphere, [(0, 1)], max_evals=100)] * 2)) == 2
 
 
+def test_several_runs_show_their_exploration_alone():
+    result = minimize(sphere, [(0, 1)], algorithm="imde", max_evals=200)
+    drawn = [plots.exploration(source).axes[0].lines for source in (result, [result] * 3)]
+    assert list(map(len, drawn)) == [2, 3]
+
+
+def test_a_label_shows_no_secret():
+    assert list(curves({"Model(token='hunter2')": study_of([1])})) == ["Model(token='***')"]
+
+
 def test_convergence_compares_searches():
     space = {"alpha": [1e4, 1, 1e3]}
     searches = [kind(RidgeClassifier(), space, cv=2) for kind in (DESearchCV, GridSearchCV)]
