@@ -208,7 +208,8 @@ def _tune(data: Dataset, given: dict[str, Any]) -> dict[str, Any]:
         "positive_class": None if task.scoring.positive is None else str(task.scoring.positive),
         "warnings": _warn(_warnings(task, data)),
     }
-    given = given | {"left_out": data.named("left out"), "decisions": decisions}
+    left_out = [name for name, reading in data.columns.items() if reading.kind == "left out"]
+    given = given | {"left_out": left_out, "decisions": decisions}
     return tune_table(task, facts, given) | {"warnings": decisions["warnings"]}
 
 

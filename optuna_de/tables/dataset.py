@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Collection
 from dataclasses import dataclass, replace
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -53,7 +52,7 @@ class Dataset:
     """A table as a model takes it. Rows without a target are gone.
 
     Attributes:
-        cells: The rows as the file has them.
+        cells: The rows as the file has them, of which `sample` holds a few hundred.
         columns: How each of the file's columns was read, and why.
         dated: The file's columns that hold dates.
         choices: With each column named as in the file.
@@ -62,6 +61,7 @@ class Dataset:
     """
 
     cells: pd.DataFrame
+    sample: pd.DataFrame
     columns: dict[str, Reading]
     dated: list[str]
     target: pd.Series
@@ -82,15 +82,8 @@ class Dataset:
         ordered = sorted(features.items(), key=lambda pair: pair[1].dtype == object)
         self.features = pd.DataFrame(dict(ordered), self.target.index, copy=False)
 
-    @cached_property
-    def sample(self) -> pd.DataFrame:
-        return cells.sample(self.cells)
-
-    def named(self, kind: Kind) -> list[str]:
-        return [name for name, reading in self.columns.items() if reading.kind == kind]
-
     def set_aside(self, name: str) -> None:
-        """The number or label that splits the rows is no feature: held-out rows have other ones."""
+        """The identifier that splits the rows is no feature: held-out rows have other ones."""
         if self.columns[name].kind in ("number", "label") and not self.choices.wants(name):
             self.columns[name] = _SPLITS_ROWS
             del self.features[name]
@@ -160,7 +153,7 @@ def read_dataset(source: str, given: Format, choices: Choices) -> Dataset:
         readings[name] = read_feature(name)
         columns.announce_guesses(name, readings[name])
     task = choose_task(y, choices.task)
-    return Dataset(table, readings, dated, y, task, given, choices, decimal, missing)
+    return Dataset(table, sample, readings, dated, y, task, given, choices, decimal, missing)
 
 
 def _read_target(

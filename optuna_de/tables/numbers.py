@@ -23,7 +23,8 @@ _NO_NUMBER = ("none", "-", "--", "\N{EN DASH}", "\N{EM DASH}", ".", "inf", "-inf
 _GROUPS = {".": ", '\N{RIGHT SINGLE QUOTATION MARK}", ",": ". '\N{RIGHT SINGLE QUOTATION MARK}"}
 _TYPOGRAPHY = (
     ("\N{MINUS SIGN}", "-"),
-    (r"^\(([^-+].*)\)$", r"-\1"),
+    (rf"^[{SIGNS[1:]}]\s*-$|^-\s*[{SIGNS[1:]}]$", "0"),  # in Excel's accounting format
+    (rf"^[{SIGNS[1:]}]?\s*\(([^-+].*)\)$", r"-\1"),
     (rf"^([+-]?)[{SIGNS[1:]}]\s*|\s*[{SIGNS}]$", r"\1"),
     (r"^([0-9][^-]*)-$", r"-\1"),
 )

@@ -1,7 +1,7 @@
 """Finds what ties a table's rows together: time, an identifier, or being copies of each other.
 
 A score holds on new rows only if the rows that it was taken on are as foreign to the model as
-those will be. Dates and named identifiers choose the split. Any other suspicion stops the command.
+those will be. A clear time or identifier chooses the split, and a doubtful one stops the command.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 
-from optuna_de.core.arrays import Indices
+from optuna_de.core.arrays import Floats, Indices
 from optuna_de.tables import cells, times
 from optuna_de.tables.cells import MOSTLY, name_words, read_labels, texts_of
 from optuna_de.tables.columns import FEW, FEWEST_TIMES
@@ -32,7 +32,7 @@ _IDENTIFIER = re.compile(
 )
 # Such an identifier is the key of a short list, which new rows share.
 _CATEGORY = re.compile(r"\b(type|category|class|status|kind|genre|region|country|state|channel)\b")
-_STEPS = ("year", "quarter", "month", "week", "day", "period", "time", "t", "step")
+_STEPS = re.compile(r"^((fiscal )?year|quarter|(year ?)?month|yyyymm|week|day|period|time|t|step)$")
 _FEWEST_UNNAMED = 6  # with fewer values, a column is taken for a category, such as a species
 _PAIRS, _PAIRED_ROWS = 2_000, 50_000
 
@@ -64,7 +64,7 @@ def find_structure(data: Dataset) -> Structure:
         return Structure("shuffle")
     if choices.group:
         return Structure("group", _labels(data, choices.group))
-    subjects = _candidates(data, _is_identifier)
+    subjects, doubtful = _identifiers(data)
     if choices.time:
         return Structure("time", _times(data, choices.time), identifiers=subjects)
     advice = "If the rows are independent, pass --shuffle."
@@ -81,11 +81,11 @@ def find_structure(data: Dataset) -> Structure:
         if any(widest.groupby(inner).nunique().max() > 1 for inner in groups):
             raise _open_choice([], subjects)
         return Structure("group", widest, advice)
-    steps, alike = _candidates(data, _counts_steps), _candidates(data, _has_alike_rows)
-    few_dates = {keys.name: _pairs(pd.factorize(keys)[0]) for keys in timelines}
-    alike += [name for name, pairs in few_dates.items() if _similarity(data.target, pairs) > 0.25]
-    if steps or alike:
-        raise _open_choice(steps, alike)
+    doubtful += [keys.name for keys in timelines if _sways_target(data, pd.factorize(keys)[0])]
+    neighbours = np.arange(len(data.target)) // 2
+    steps = _candidates(data, _runs_in_order) if _sways_target(data, neighbours) else []
+    if steps or doubtful:
+        raise _open_choice(steps, doubtful)
     if (copies := _copies(data.features)) is not None:
         return Structure("copies", pd.Series(copies), advice)
     return Structure("shuffle")
@@ -130,25 +130,38 @@ def _is_dated(data: Dataset, name: str) -> bool:
 
 
 def _timelines(data: Dataset) -> list[pd.Series]:
-    """The columns of dates, or else a year with its month."""
+    """The columns of dates, or else a year with its month, or else the numbers that are times."""
     names = {name_words(name): name for name in data.cells if name != data.target.name}
-    has_months = "year" in names and names.get("month") in data.named("number")
+    has_months = {"year", "month"} <= set(names) and len(_steps(data, names["month"]))
     if (dated := _candidates(data, _is_dated)) or not has_months:
-        return [_times(data, name) for name in dated]
-    return [_times(data, names["year"]) * 100 + data.features[names["month"]].fillna(0).to_numpy()]
+        return [_times(data, name) for name in dated or _candidates(data, _counts_time)]
+    return [_times(data, names["year"]) * 100 + _times(data, names["month"]).fillna(0).to_numpy()]
 
 
-def _counts_steps(data: Dataset, name: str) -> bool:
-    """Whether the column is named like a time, and orders the rows or is a month such as 202401.
-
-    The year in which a car was built does neither.
-    """
-    if not (name_words(name) in _STEPS or times.DATE_NAME.search(name_words(name))):
-        return False
+def _steps(data: Dataset, name: str) -> Floats:
+    """The column's numbers if it is named like a time, and otherwise none."""
+    if not (_STEPS.search(words := name_words(name)) or times.DATE_NAME.search(words)):
+        return np.empty(0)
     numbers = read_numbers(data.cells[name], data.decimal, data.missing)[0]
-    ranks = pd.factorize(numbers, sort=True)[0]
-    is_in_order = np.mean(np.abs(np.diff(ranks)) <= 1) > 0.75
-    return bool(ranks.max() + 1 >= FEWEST_TIMES and (is_in_order or np.nanmin(numbers) >= 1900_00))
+    return numbers[~np.isnan(numbers)]
+
+
+def _runs_in_order(data: Dataset, name: str) -> bool:
+    """Whether the rows go from step to step, though they may start again for each subject."""
+    moves = np.abs(np.diff(ranks := pd.factorize(_steps(data, name), sort=True)[0]))
+    return bool(ranks.max(initial=0) + 1 >= FEWEST_TIMES and np.mean(moves[moves > 0] == 1) > 0.7)
+
+
+def _counts_time(data: Dataset, name: str) -> bool:
+    """Whether a number lays out the table, as a duration or the year of a car does not."""
+    count = len(np.unique(steps := _steps(data, name)))
+    if not (count and 1700 <= steps.min() <= steps.max() <= 2200):
+        is_month = count and 1900_00 <= steps.min() <= steps.max() <= 2200_00  # such as 202401
+        return bool(is_month or (count > FEW and (np.diff(steps) >= 0).all()))
+    # A yearly panel has one row for each subject and year, and few of those are absent.
+    places = (_codes(data, other) * count + _codes(data, name) for other in data.cells)
+    is_panel = any(own.max() < 2 * len(own) and pd.Index(own).is_unique for own in places)
+    return is_panel or _runs_in_order(data, name)
 
 
 def _times(data: Dataset, name: str) -> pd.Series:
@@ -173,6 +186,18 @@ def _groups(data: Dataset, name: str, fewest: int) -> Indices | None:
     sizes = np.bincount(codes := _codes(data, name))
     is_fit = fewest <= len(sizes) <= 0.98 * len(codes) and sizes.max() <= len(codes) * 2 / 3
     return codes if is_fit else None
+
+
+def _identifiers(data: Dataset) -> tuple[list[str], list[str]]:
+    """The columns that clearly say whose a row is, and those with so few values that they may."""
+    if named := _candidates(data, _is_identifier):
+        return named, []
+    alike = [name for name in data.cells if _has_alike_rows(data, name)]
+    many = [name for name in alike if _codes(data, name).max() >= FEW]
+    # A subject's age or income recurs with it, so of the numbers only the finest counts.
+    numbers = data.features.filter(many).select_dtypes(float)
+    finest = sorted(numbers, key=lambda name: (-numbers[name].nunique(), numbers[name].std()))[:1]
+    return _candidates(data, lambda _, name: name in many and name not in numbers) or finest, alike
 
 
 def _is_identifier(data: Dataset, name: str) -> bool:
@@ -208,6 +233,10 @@ def _are_alike(data: Dataset, name: str, codes: Indices) -> bool:
         return True
     others = [values for other, values in data.features.items() if other != name]
     return sum(_similarity(values, pairs) >= 0.8 for values in others) >= max(2, len(others) / 3)
+
+
+def _sways_target(data: Dataset, codes: Indices) -> bool:
+    return _similarity(data.target, _pairs(codes)) > 0.25
 
 
 def _pairs(codes: Indices) -> Indices:

@@ -26,7 +26,7 @@ _DATE_LIKE = (
     rf"(?i:{_YEAR}[-/]\d\d?[-/]\d\d?\b.*|\d\d?\.?[ /]\pL{{3,}}\.?[ /]{_YEAR}\b.*|{_YEAR}-?w\d\d"
     rf"|{_MONTH}[- ']\d\d|.{{0,20}}\d\d:\d\d.{{0,12}} {_YEAR})"
 )
-_UNIX_TIME = r"1\d{9}(?:\.\d+|\d{3})?"  # in seconds or milliseconds, from 2001 to 2033
+_UNIX_TIME = r"1\d{9}(?:\.\d+|(?:\d{3})*)"  # in seconds to nanoseconds, from 2001 to 2033
 _SERIAL = r"[2-5]\d{4}(?:\.\d+)?"  # a spreadsheet's count of days, from 1954 to 2064
 _THREE_NUMBERS = r"^(\d\d?)[-/.](\d\d?)[-/.](\d{4}|\d\d)\b"
 _ORDERS = {"day first": r"\3-\2-\1", "month first": r"\3-\1-\2", "year first": r"\1-\2-\3"}
@@ -37,7 +37,7 @@ _TO_ISO = (
     *((rf"^(\d+)[- ]?[Qq]{quarter + 1}$", rf"\1-{3 * quarter + 1:02}") for quarter in range(4)),
 )
 DATE_NAME = re.compile(r"(?<!\bto )\b(date|datetime|timestamp|datum|fecha)\b")
-_UNIX_NAME = re.compile(rf"{DATE_NAME.pattern}|\b(time|ts|epoch|created|at)$")
+_UNIX_NAME = re.compile(rf"{DATE_NAME.pattern}|\b(time|ts|epoch|created|at|utc)$")
 # A birth date gives an age, and says nothing of when a row was recorded.
 BIRTH_NAME = re.compile(r"birth|\b(dob|born|b ?day)\b|geburt|geboorte|naissance|nacimiento|nascita")
 _CALENDAR = ("hour", "weekday", "month")
@@ -133,8 +133,8 @@ def _parsed(texts: Texts) -> pd.Series:
         dates[is_left] = lenient.dt.as_unit("us")
     if (is_count := matches(texts, f"{_SERIAL}|{_UNIX_TIME}")).any():
         n = written[is_count].astype(float).to_numpy()
-        seconds = np.select([n < 1e5, n < 1e11], [(n - 25_569) * 86_400, n], n / 1e3).round()
-        dates[is_count] = pd.to_datetime(seconds, unit="s", utc=True).as_unit("us")
+        seconds = np.where(n < 1e5, (n - 25_569) * 86_400, n / 1e3 ** (np.log10(n) // 3 - 3))
+        dates[is_count] = pd.to_datetime(seconds.round(), unit="s", utc=True).as_unit("us")
     return dates
 
 

@@ -25,7 +25,7 @@ from optuna_de.tables.pipeline import ColumnReader, preprocessed
 from optuna_de.tables.scoring import choose_scoring, with_class_weights
 from optuna_de.tables.structure import find_structure
 from optuna_de.tables.target import checked_target
-from optuna_de.tables.validation import split_rows, with_both_classes
+from optuna_de.tables.validation import split_rows
 
 MODEL = "model"  # the parameter that chooses among several
 
@@ -87,8 +87,8 @@ class TableTask:
         self.models, classify = model.split(","), data.task == "classification"
         self.kind = Kind(f"tune for {data.task}", partial(_named_setting, self.models))
         self.structure = structure = find_structure(data)
-        if structure.column:
-            data.set_aside(structure.column)
+        if structure.kind == "group":
+            data.set_aside(structure.keys.name)
         if (x := data.features).columns.empty:
             raise ValueError(
                 f"No column is left to predict {data.target.name!r} from: add features that "
@@ -96,12 +96,11 @@ class TableTask:
             )
         y = checked_target(data.target, data.task, folds)
         self.scoring = metric = choose_scoring(scoring, y, classify)
-        split = split_rows(structure, y, classify, share, folds, seed)
-        self.split = split = with_both_classes(split, y) if metric.is_weighted else split
-        self.train, self.test = ((x.iloc[rows], y[rows]) for rows in (split.train, split.test))
+        self.split = split_rows(structure, y, classify, metric.is_weighted, share, folds, seed)
+        self.train, self.test = ((x.iloc[at], y[at]) for at in (self.split.train, self.split.test))
         # When and whose a row is will be known when it is predicted.
         known = {structure.column, *structure.identifiers}
-        leaking = map(data.sources.__getitem__, leaking_features(x, y, classify, split))
+        leaking = map(data.sources.__getitem__, leaking_features(x, y, classify, self.split))
         self.leaks = [name for name in dict.fromkeys(leaking) if name not in known]
         self.baseline_scores = self._baseline_scores(classify)
 
@@ -131,7 +130,7 @@ class TableTask:
         }
         if structure.kind != "shuffle":
             flag = "--time" if structure.kind == "time" else "--group"
-            self.study_parts[flag] = [split.train, [rows for _, rows in split.folds]]
+            self.study_parts[flag] = [self.split.train, [rows for _, rows in self.split.folds]]
         if metric.is_weighted:
             self.study_parts["class weights"] = "balanced"
         if metric.positive not in (None, 1):  # scikit-learn's own scorers take 1
@@ -161,8 +160,7 @@ class TableTask:
 
     def _cross_validated(self, estimator: Any, x: Any, jobs: int = 1) -> Floats:
         options = {"scoring": self.scoring.scorer, "cv": self.split.folds, "error_score": "raise"}
-        scores: Floats = cross_val_score(estimator, x, self.train[1], n_jobs=jobs, **options)
-        return scores
+        return np.asarray(cross_val_score(estimator, x, self.train[1], n_jobs=jobs, **options))
 
     def _test_score(self, fitted: Any) -> float:
         return float(get_scorer(self.scoring.scorer)(fitted, *self.test))

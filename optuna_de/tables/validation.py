@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -30,13 +30,13 @@ class Split:
 
 
 def split_rows(
-    structure: Structure, y: Any, classify: bool, share: float, folds: int, seed: int
+    structure: Structure, y: Any, classify: bool, is_rare: bool, share: float, folds: int, seed: int
 ) -> Split:
     """Holds out about `share` of the rows. Where times or groups are few, so are the folds."""
     strata = pd.factorize(y)[0] if classify else np.zeros(len(y), dtype=int)
     if structure.kind == "shuffle":
         announce("The rows are split at random, as independent ones.")
-        return _at_random(y, strata, classify, share, folds, seed)
+        return _at_random(strata, classify, share, folds, seed)
     is_time = structure.kind == "time"
     codes, keys = pd.factorize(structure.keys, sort=is_time)
     too_few = ValueError(
@@ -58,6 +58,9 @@ def split_rows(
             pairs.append((seen, held))
     if len(pairs) < 2 or len(test) < 2:
         raise too_few
+    # A fold without the rare class would reward the model that never predicts it.
+    mixed = [(seen, held) for seen, held in pairs if np.ptp(strata[train[held]])]
+    pairs = mixed if is_rare and len(mixed) > 1 else pairs
     fewer = f" There is room for only {len(pairs)} folds." * (len(pairs) < folds)
     announce(f"{_described(structure, keys[parts == last])}{fewer} {structure.advice}".strip())
     return Split(train, test, pairs)
@@ -70,38 +73,27 @@ def _described(structure: Structure, tested: pd.Index) -> str:
         return f"Identical rows stay on one side of each split; the table repeats {repeats}."
     if structure.kind == "time":
         span = re.sub(r"( 00:00:00)?\+00:00", "", " to ".join(map(text_of, tested[[0, -1]])))
-        held, fate, unknown = (
-            f"the latest, with {name!r} from {span}",
-            "Left out",
-            keys.isna().sum(),
-        )
+        held, fate = f"the latest, with {name!r} from {span}", "Left out"
     else:
         held = f"{len(tested):,} of the {keys.nunique():,} values of {name!r}"
-        fate, unknown = "One group holds", (keys == "").sum()
-    gaps = f" {fate} {counted(int(unknown), 'row')} with no {name!r}." if unknown else ""
+        fate = "One group holds"
+    unknown = int((keys.isna() | (keys == "")).sum())
+    gaps = f" {fate} {counted(unknown, 'row')} with no {name!r}." if unknown else ""
     return f"The rows are split by {structure.kind}: the test has {held}.{gaps}"
 
 
-def with_both_classes(split: Split, y: Any) -> Split:
-    """A fold without the rare class would reward the model that never predicts it."""
-    folds = [fold for fold in split.folds if len(pd.unique(y[split.train[fold[1]]])) > 1]
-    return replace(split, folds=folds) if len(folds) > 1 else split
-
-
-def _at_random(
-    y: Any, strata: Indices, classify: bool, share: float, folds: int, seed: int
-) -> Split:
+def _at_random(strata: Indices, classify: bool, share: float, folds: int, seed: int) -> Split:
     """`share` of each class, but never so many that too few are left for the folds."""
     keep = folds if classify else 2 * folds
-    rng, is_test = np.random.default_rng(seed), np.zeros(len(y), dtype=bool)
+    rng, is_test = np.random.default_rng(seed), np.zeros(len(strata), dtype=bool)
     for code in range(strata.max() + 1):
         rows = rng.permutation(np.flatnonzero(strata == code))
         is_test[rows[: max(0, min(round(share * len(rows)), len(rows) - keep))]] = True
     if is_test.sum() < 2:
-        raise ValueError(f"{len(y)} rows are too few for a test split and {folds} folds: add rows.")
+        raise ValueError(f"{len(strata)} rows are too few for a test and {folds} folds: add rows.")
     train = np.flatnonzero(~is_test)
     splitter = (StratifiedKFold if classify else KFold)(folds, shuffle=True, random_state=seed)
-    return Split(train, np.flatnonzero(is_test), list(splitter.split(train, y[train])))
+    return Split(train, np.flatnonzero(is_test), list(splitter.split(train, strata[train])))
 
 
 def _by_time(ranks: Indices, share: float, folds: int) -> Indices:

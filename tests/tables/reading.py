@@ -7,9 +7,11 @@ file here imports from `optuna_de.tables`.
 import inspect
 import io
 import json
+import sys
 from contextlib import redirect_stderr
 from dataclasses import fields
 from pathlib import Path
+from types import SimpleNamespace
 
 import pandas as pd
 from click.testing import CliRunner
@@ -24,8 +26,17 @@ from optuna_de.tables.tune import TableTask
 _APART = {"mix_stderr": False} if "mix_stderr" in inspect.signature(CliRunner).parameters else {}
 
 
+def _flushed(**arguments):
+    """Nor does it flush standard error, as a process does."""
+    try:
+        main.main(**arguments)
+    finally:
+        sys.stderr.flush()
+
+
 def invoke(command, exit_code=0):
-    result = CliRunner(**_APART).invoke(main, command, catch_exceptions=False)
+    program = SimpleNamespace(name="optuna-de", main=_flushed)
+    result = CliRunner(**_APART).invoke(program, command, catch_exceptions=False)
     assert result.exit_code == exit_code, result.stderr
     return result
 

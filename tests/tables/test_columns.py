@@ -26,6 +26,9 @@ def numbers(cells, **flags):
         ("\N{FULLWIDTH DIGIT FIVE}", ".", 5),
         ("-$5", ".", -5),
         ("($1,200.50)", ".", -1200.5),
+        (" $(1,200.50)", ".", -1200.5),
+        (" $-   ", ".", 0),
+        (" -   €", ",", 0),
         ("5,5-", ",", -5.5),
         ("12 %", ".", 12),
         (" 1E-3 ", ".", 0.001),
@@ -114,7 +117,7 @@ def test_a_dropped_sign_is_named():
 def test_a_word_among_amounts_with_a_unit_names_the_flag_that_saves_the_column():
     text = csv_of(a=[f"{i} kg" for i in range(30)] + ["unknown"])
     assert "line 32 has 'unknown'; --na" in read(text).said
-    assert read(text, na=["unknown"]).named("number") == ["a"]
+    assert kinds(read(text, na=["unknown"]))["a"] == "number"
 
 
 def test_labels_that_nearly_agree_are_mentioned():
@@ -198,4 +201,4 @@ def test_the_flags_settle_it():
     unclear = "a;sold\n1,234;x\n2,500;y\n"
     assert read(unclear, decimal=",").features["a"].tolist() == [1.234, 2.5]
     assert read(unclear, decimal=".").features["a"].tolist() == [1234, 2500]
-    assert read(STRAY, na=["lost"]).named("number") == ["a"]
+    assert kinds(read(STRAY, na=["lost"]))["a"] == "number"

@@ -152,6 +152,7 @@ SPARSE = pd.DataFrame(np.random.default_rng(0).integers(1, 4, (60, 9))).assign(y
         ([["Summe", *SALES.sum()]], 60),
         ([["", *SALES.sum()], ["Source: our books", None, None, None]], 60),
         ([["All", *SALES.mean()[:2], SALES.y.sum()]], 60),
+        ([["Total", *SALES.sum()], ["Mean", *SALES.mean()]], 61),
         ([["Total", 3.3, 4.4, 55.5]], 61),
         ([["Large", *SALES.sum() * 0.9]], 61),
     ],
@@ -164,7 +165,13 @@ def test_a_row_of_totals_is_known_by_its_sums(last, rows):
     )
 
 
-def test_a_last_row_that_adds_up_by_chance_is_data():
+def test_totals_may_stand_above_the_rows():
+    assert plan(pd.concat([SALES.sum().to_frame().T, SALES]).round(1))["rows"] == 60
+
+
+def test_a_row_that_adds_up_by_chance_is_data():
+    for few in ([6, 1, 2, 3], [1, 2, 3, 6, 4]):
+        assert len(read(csv_of(a=few)).target) == len(few)
     assert plan(SPARSE.assign(rare=[1, 1, 1] + [0] * 56 + [3]))["rows"] == 60
     assert plan(pd.DataFrame({"size": 2 ** np.arange(15), "y": [1, 2, 4] * 5}))["rows"] == 15
 
@@ -239,6 +246,7 @@ def test_so_is_any_cell_that_a_workbook_marks_as_an_error():
 
 
 def test_parquet_columns_of_every_type():
+    writes_views = int(pa.__version__.partition(".")[0]) >= 21
     table = {
         "flag": [True, None, False],
         "nothing": [None] * 3,
@@ -246,7 +254,7 @@ def test_parquet_columns_of_every_type():
         "when": pd.to_datetime(["2024-01-01", "2024-01-02", None], utc=True),
         "tags": [["a"], ["b"], None],
         "town": pa.array(["x", None, "y"]).dictionary_encode(),
-        "view": pa.array(["u", None, "v"], pa.string_view()),
+        "view": pa.array(["u", None, "v"], pa.string_view() if writes_views else pa.large_string()),
         "sold": [0, 1, 0],
     }
     data = read(parquet(table))
@@ -267,6 +275,13 @@ def test_nor_is_any_other_valid_utf8(text):
     assert "--encoding" not in read(f"{text}a,sold\n1,x\n2,y\n").said
 
 
+@pytest.mark.parametrize("encoding", ["utf-16-le", "utf-16-be"])
+@pytest.mark.parametrize("name", ["Änderung", "年齢"])
+def test_unmarked_utf16_may_start_with_any_letter(name, encoding):
+    data = read(f"{name},sold\n1,x\n2,y\n".encode(encoding))
+    assert data.features.to_dict("list") == {name: [1, 2]}
+
+
 def test_any_other_encoding_is_named_and_can_be_given():
     content = csv_of(town=["Gdańsk", "Kraków"]).encode("cp1250")
     assert "cp1252, as in 'Gdañsk'; --encoding" in read(content).said
@@ -282,6 +297,7 @@ def test_any_other_encoding_is_named_and_can_be_given():
         ("\n\n", "is empty"),
         ("a,sold\n", "needs rows"),
         ("a,sold", "needs rows"),
+        (CLEAN.encode("utf-32-le"), "--encoding"),
         ("a,b\n1,2\n", "Give --target one of: 'a', 'b'"),
         ("1,20,700\n2,30,800\n", "Give --target one of.*--no-header"),
         ("sold\n1\n2\n", "--delimiter"),

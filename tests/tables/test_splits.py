@@ -20,6 +20,7 @@ VISITS = np.arange(ROWS) // 6
 ALIKE = (BASE.iloc[VISITS].reset_index(drop=True) + BASE / 20).round(3)
 FEW_ALIKE = (BASE.iloc[VISITS // 4].reset_index(drop=True) + BASE / 5).round(3)  # of 10
 NAMES = np.array([f"k{code}" for code in VISITS])
+PANEL = ALIKE.assign(land=NAMES, year=[*range(2015, 2021)] * 40)
 BORN = pd.Timestamp("1950") + pd.to_timedelta(MIXED * 71, "D")
 
 
@@ -47,13 +48,32 @@ SPLITS = {
     "days since a date": (BASE.assign(days_to_date=MIXED % 90), "shuffle", None),
     "versions": (BASE.assign(app=[f"{i % 9}.0.{10 + i % 7}" for i in MIXED]), "shuffle", None),
     "birth dates": (BASE.assign(DateOfBirth=BORN), "shuffle", None),
+    "birth dates as numbers": (BASE.assign(birth_date=BORN.strftime("%Y%m%d")), "shuffle", None),
     "birth dates and visits": (BASE.assign(dob=BORN, seen=DAYS), "time", "seen"),
     "the date of a rare event": (BASE.assign(closed=filled(DAYS, 0.2)), "shuffle", None),
     "that beside another": (BASE.assign(day=DAYS, closed=filled(DAYS, 0.7)), "time", "day"),
     "years of building": (BASE.assign(year=1990 + MIXED % 30, k=VISITS % 7), "shuffle", None),
+    "a clock": (BASE.assign(Time=np.arange(ROWS) // 2 * 0.5), "time", "Time"),
+    "a yearly series": (BASE.assign(Year=2020 - np.arange(ROWS)), "time", "Year"),
+    "sorted years": (BASE.assign(year=2001 + VISITS // 8), "time", "year"),
+    "a yearly panel": (PANEL, "time", "year"),
+    "that in no order": (PANEL.iloc[MIXED], "time", "year"),
+    "months as numbers": (BASE.assign(yyyymm=DAYS[MIXED].strftime("%Y%m")), "time", "yyyymm"),
+    "padded months": (BASE.assign(year=DAYS.year, month=DAYS.strftime("%m")), "time", "year"),
+    "days of the month": (BASE.assign(day=DAYS.day), "shuffle", None),
     "a daily panel": (ALIKE.assign(store_id=VISITS, day=DAYS[:6].tolist() * 40), "time", "day"),
     "patients as text": (BASE.assign(patient=NAMES), "group", "patient"),
     "patients as numbers": (BASE.assign(PatientID=VISITS + 900), "group", "PatientID"),
+    "subjects under any name": (ALIKE.assign(Proband=NAMES), "group", "Proband"),
+    "their age is no group": (ALIKE.assign(age=VISITS * 7 % 36, who=NAMES), "group", "who"),
+    "nor beside numbers": (ALIKE.assign(age=VISITS * 7 % 36, who=MIXED[VISITS]), "group", "who"),
+    "nor is their income": (ALIKE.assign(pay=MIXED[VISITS] * 310, who=VISITS), "group", "who"),
+    "many numbers with few rows": (
+        BASE.assign(k=np.repeat(MIXED[:120], 2), y=np.repeat(BASE.y[:120].values, 2)),
+        "group",
+        "k",
+    ),
+    "their clocks": (ALIKE.assign(chick=NAMES, time=np.arange(ROWS) % 6), "group", "chick"),
     "their days": (BASE.assign(pid=VISITS, day=np.arange(ROWS) % 6), "group", "pid"),
     "six subjects": (BASE.assign(subject_id=VISITS % 6), "group", "subject_id"),
     "patients on three dates": (BASE.assign(pid=VISITS, day=DAYS[MIXED % 3]), "group", "pid"),
@@ -116,15 +136,7 @@ def test_the_split_follows_the_table(case):
         (BASE.assign(reviewed=filled(DAYS, 0.7)), ["--time reviewed"]),
         (BASE.assign(user_id=VISITS, item_id=MIXED % 30), ["--group user_id", "--group item_id"]),
         (BASE.assign(day=DAYS[MIXED % 3], y=BASE.y + MIXED % 3 * 2), ["--group day"]),
-        (BASE.assign(Time=np.arange(ROWS) // 2 * 0.5), ["--time Time"]),
-        (BASE.assign(Year=1780 + np.arange(ROWS)), ["--time Year"]),
-        (BASE.assign(month=DAYS[MIXED].strftime("%Y%m")), ["--time month"]),
-        (ALIKE.assign(land=NAMES, year=[*range(2015, 2021)] * 40), ["--time year", "--group land"]),
-        (ALIKE.assign(age=VISITS * 7 % 36, horse=MIXED[VISITS]), ["--group horse"]),
-        (
-            BASE.assign(k=np.repeat(MIXED[:120], 2), y=np.repeat(BASE.y[:120].values, 2)),
-            ["--group k"],
-        ),
+        (BASE.assign(week=np.arange(ROWS) % 80, y=BASE.y.cumsum()), ["--time week"]),
         (FEW_ALIKE.assign(Proband=NAMES[VISITS // 4 * 6]), ["--group Proband"]),
         (FEW_ALIKE.assign(horse=MIXED[VISITS // 4]), ["--group horse"]),
         (BASE.assign(week=DAYS.strftime("%G-W%V")), []),
@@ -144,7 +156,7 @@ def test_an_open_choice_stops_the_command_and_names_the_flags(table, flags):
 def test_dropping_a_column_settles_a_choice_but_unties_no_rows():
     assert plan(BASE.assign(one=DAYS, two=DAYS), "--drop one")["split_by"] == "two"
     assert plan(BASE.assign(day=DAYS), "--drop day")["split_by"] == "day"
-    assert "--group who" in refusal(ALIKE.assign(who=NAMES), "--drop who")
+    assert plan(ALIKE.assign(who=NAMES), "--drop who")["split_by"] == "who"
     assert (
         plan(BASE.assign(y=MIXED // 2, log=np.log1p(MIXED // 2)), "--drop log")["split_by"] is None
     )
@@ -155,6 +167,17 @@ def test_an_identifier_is_a_feature_only_if_new_rows_share_it_or_it_is_kept():
     assert plan(table)["columns"]["store_id"] == "left out"
     assert plan(table, "--keep store_id")["columns"]["store_id"] == "label"
     assert plan(table.assign(day=DAYS[MIXED]))["columns"]["store_id"] == "label"
+
+
+def test_a_number_that_is_found_to_be_the_time_stays_a_feature():
+    assert plan(PANEL)["columns"]["year"] == "number"
+    assert plan(PANEL, "--time year")["columns"]["year"] == "left out"
+
+
+@pytest.mark.parametrize("unit", [1, 10**3, 10**6, 10**9])
+def test_unix_times_are_read_in_any_unit(unit):
+    table = BASE.assign(created_utc=(1_704_067_200 + MIXED * 86_400) * unit)
+    assert "from 2024-07-11 to 2024-08-27" in dry_run(table).stderr
 
 
 SPREAD = pd.date_range("1999-11-03 09:00", periods=ROWS, freq="1111h")
@@ -285,8 +308,17 @@ def test_a_column_that_gives_the_target_away_stops_the_command(case):
         BASE.assign(day=DAYS, y=np.arange(ROWS) + BASE.y),
         ALIKE.assign(patient_id=NAMES, y=VISITS % 2, age=VISITS * 7 % 40 + 20.5),
         ALIKE.assign(patient_id=NAMES, y=VISITS % 2, day=DAYS[MIXED])[["patient_id", "y", "day"]],
+        ALIKE.round().assign(who=NAMES, y=VISITS % 2, day=DAYS[MIXED]),
     ],
-    ids=["strong", "strong for classes", "half a rare class", "trend", "by group", "panel"],
+    ids=[
+        "strong",
+        "strong for classes",
+        "half a rare class",
+        "trend",
+        "by group",
+        "panel",
+        "unnamed",
+    ],
 )
 def test_an_honest_predictor_does_not(table):
     assert plan(table)["warnings"] == []

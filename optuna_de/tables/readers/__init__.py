@@ -47,8 +47,7 @@ def read_source(
     if not (path := Path(source)).is_file():
         if (name := source.lower().replace("-", "_")) not in BUNDLED:
             raise ValueError(f"{source} is not a file, nor one of {', '.join(BUNDLED)}.")
-        frame = getattr(datasets, f"load_{name}")(as_frame=True).frame
-        return frame.set_axis((frame.index + 1).rename("row"))
+        return getattr(datasets, f"load_{name}")(as_frame=True).frame
     check_limits(size=path.stat().st_size)
     try:
         return _read(_unpacked(path.read_bytes()), names, given, trained or Format())

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Collection, Iterable
-from itertools import repeat
+from itertools import product, repeat
 
 import numpy as np
 import pandas as pd
@@ -68,13 +68,11 @@ def _looks_like_data(head: Head, line: int, names: Collection[str]) -> bool:
 
 def _header(head: Head, names: Collection[str], has_header: bool | None) -> tuple[int, list[str]]:
     """The fullest row with any of `names`, or else the first well-filled one, with its line."""
-    if has_header is False:  # numbers, as if they stood above the first row
+    if has_header is False:  # numbers stand in for the names
         width = usual_width(head.values())[0]
         full = [line for line, row in head.items() if len(row) >= width]
         line = next((n for n in full if head[n][0].partition(" ")[0] != "#"), full[0])
-        if line != min(head):
-            announce(f"The rows start on line {line}; what is above it was skipped.")
-        return line - 1, [str(index + 1) for index in range(width)]
+        return line, [str(index + 1) for index in range(width)]
     named = [n for n in lines_naming(head, names)[:1] if not _looks_like_data(head, n, names)]
     line = named[0] if named else first_full_line(head)
     if not (named or has_header) and _looks_like_data(head, line, names):
@@ -82,8 +80,6 @@ def _header(head: Head, names: Collection[str], has_header: bool | None) -> tupl
             f"Line {line} looks like data, not like column names: pass --no-header, which names "
             f"the columns 1 to {len(head[line])}, or --header if these are their names."
         )
-    if line != min(head):
-        announce(f"The header is on line {line}; what is above it was skipped.")
     return line, head[line]
 
 
@@ -109,7 +105,9 @@ def find_table(
     if not head:
         raise ValueError("The table is empty: it needs a header and rows.")
     line, header = _header(head, names, has_header)
-    lines = grid.index[grid.index > line]
+    if line != min(head):
+        announce(f"The table starts on line {line}; what is above it was skipped.")
+    lines = grid.index[grid.index >= line if has_header is False else grid.index > line]
     for skipped in [repeat("")] if has_header is False else [repeat(""), header]:
         lines = lines.difference(_lines_holding(grid, skipped, lines))
     body = grid.loc[lines]
@@ -122,28 +120,33 @@ def find_table(
     if len(fitting) < len(lines):
         raise too_long(lines.difference(fitting)[0])
     table = body.iloc[:, : len(header)].set_axis(distinct_names(header), axis=1)
-    if totals := len(table) > 3 and (_totals(table, ".") or _totals(table, ",")):
-        announce(f"Left out line {totals}: it sums the rows above.")
-    return table.drop(index=totals) if totals else table
+    for step, decimal in product([1, -1], ".,") if len(table) > 3 else ():
+        if totals := _totals(table, step, decimal):
+            announce(f"Left out line {totals}: it sums the other rows.")
+            return table.drop(index=totals)
+    return table
 
 
-def _totals(table: pd.DataFrame, decimal: str) -> int | None:
-    """The last line of numbers, if they sum the rows above, whatever its label."""
+def _totals(table: pd.DataFrame, step: int, decimal: str) -> int | None:
+    """A line near the end that sums the rows before it. A `step` of -1 reads upwards."""
 
     def numbers(column: pd.Series) -> Floats:
         return np.nan_to_num(read_numbers(column, decimal, MISSING)[0])
 
     # The last rows of all columns at once, which spares most columns a reading of their own.
-    end = table.tail(_TAIL_ROWS)
-    tail = numbers(pd.Series(end.to_numpy().ravel(), dtype=TEXT)).reshape(end.shape)
-    row = max(np.flatnonzero(tail.any(axis=1)), default=0)
-    line, is_largest = int(end.index[row]), (abs(tail[row]) > abs(tail[:row])).all(axis=0)
-    if not any(_ends_in_sum(numbers(table[name].loc[:line])) for name in table.columns[is_largest]):
+    end = table.tail(_TAIL_ROWS) if step == 1 else table.head(_TAIL_ROWS)
+    tail = numbers(pd.Series(end.to_numpy().ravel(), dtype=TEXT)).reshape(end.shape)[::step]
+    row = max(largest := abs(tail).argmax(axis=0))
+    count, is_large = len(table) - len(end) + row + 1, abs(tail[row]) > abs(tail[:row].sum(0)) / 2
+    # A few rows often add up by chance, so of those only the last is suspected.
+    is_suspect = len(table) > _TAIL_ROWS or (step == 1 and not tail[row + 1 :].any())
+    suspects = table.columns[is_suspect & is_large & (largest == row)]
+    if not any(_ends_in_sum(numbers(table[name])[::step][:count]) for name in suspects):
         return None
     # One column of many can add up by chance. Some columns of a true row are averaged.
-    filled = [numbers(table[name].loc[:line]) for name in table.columns[tail[row] != 0]]
+    filled = [numbers(table[name])[::step][:count] for name in table.columns[tail[row] != 0]]
     agree = [np.isclose(v[-1], [v[:-1].sum(), v[:-1].mean()], _ROUNDING).any() for v in filled]
-    return line if np.mean(agree) >= 1 / 3 else None
+    return int(end.index[::step][row]) if np.mean(agree) >= 1 / 3 else None
 
 
 def _ends_in_sum(values: Floats) -> bool:

@@ -27,8 +27,7 @@ def read_text(data: bytes, names: Collection[str], given: Format, trained: Forma
     data = _as_utf8(data, given.encoding, trained.encoding or "cp1252")
     # Some programs add a second byte-order mark, and old ones mark the file's end.
     data = data.removeprefix(codecs.BOM_UTF8).removeprefix(codecs.BOM_UTF8).rstrip(b"\x1a\x00")
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     start = data[:_HEAD_BYTES].decode(errors="ignore")
     csv.field_size_limit(max(csv.field_size_limit(), _HEAD_BYTES))
     delimiter = given.delimiter or _choose_delimiter(start, names, given, trained)
@@ -51,14 +50,16 @@ def read_text(data: bytes, names: Collection[str], given: Format, trained: Forma
 
 def _as_utf8(data: bytes, encoding: str | None, code_page: str) -> bytes:
     """Code pages cannot be told apart, so one is assumed where the text is not Unicode."""
-    if encoding is None and data[:4].count(0) == 2 and data[:4].isascii():
-        encoding = "utf-16-le" if data[0] else "utf-16-be"  # unmarked, which passes for UTF-8
+    # UTF-16 without a byte-order mark passes for UTF-8, but every other byte of a digit is NUL.
+    even, odd = (data[start:2000:2].count(0) for start in (0, 1))
+    if encoding is None and abs(odd - even) > min(odd, even) + len(data[:2000]) / 20:
+        encoding = "utf-16-le" if odd > even else "utf-16-be"
     if encoding is None:
         # With no chunks to rate for their looks, the library goes by the byte-order mark and by
         # validity alone. Its rating would take UTF-8 with many symbols for the code page.
         known = ["utf-8", "utf-16", "utf-32", code_page]
         found = from_bytes(data, 1, chunk_size=0, cp_isolation=known, preemptive_behaviour=False)
-        if not found:
+        if not found or data[:4].count(0) > 2:  # unmarked UTF-32
             raise ValueError("The file is not UTF-8 text: name its encoding with --encoding.")
         if (encoding := codecs.lookup(found[0].encoding).name) == "utf-8":
             return data
