@@ -24,16 +24,14 @@ Belief: TypeAlias = Callable[[Floats], Floats]
 _FIRST_WEIGHT, _FIRST_TRIALS = 0.3, 4  # a base model starts as if so many trials had agreed so well
 # The prior mean's slope per unit of score, and the standard deviations of that slope and of each
 # base model's own. All are in deviations of the process.
-_PULL, _COMMON_DOUBT, _OWN_DOUBT = 0.5, 0.3, 0.5
+_PULL, _COMMON_DOUBT, _OWN_DOUBT = 0.7, 0.6, 0.7
 
 
 def source_model(genes: Floats, categorical: Mask, scores: Floats, is_rough: Mask) -> BaseModel:
     """A model of an earlier study's `scores`, in which the rows that are rough may count less."""
     fit, targets, outliers = None, OutcomeTransform.identity(scores), is_rough.astype(float)
     for _ in range(2):  # a refit takes only a few steps
-        model = GaussianProcess(
-            genes, targets, categorical, fit, refit=True, outliers=outliers, may_rotate=False
-        )
+        model = GaussianProcess(genes, targets, categorical, fit, refit=True, outliers=outliers)
         fit = model.fit
     return model.mean
 

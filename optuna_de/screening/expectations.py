@@ -8,15 +8,15 @@ from typing import Self
 
 import numpy as np
 
-from optuna_de.core.arrays import Floats, Mask
+from optuna_de.core.arrays import Floats, Mask, fill_nan
 from optuna_de.screening.models.gp import PriorMean, Trend, flat
 
-_LINEAR_WEIGHT = 0.3  # against 1 for a log range; a size or a share is often best at one end
+_LINEAR_WEIGHT = 0.5  # against 1 for a log range; a size or a share is often best at one end
 _FADED = 28  # observations, by which the study's own values decide alone
 _EDGE_MEAN = 1.4  # deviations of the process
 _DEVIATION_DECAY = 0.7  # of the predicted deviation, per unit of nearness
-_BOWL = 0.5  # the weight of the quadratic trend
-_ROWS_FOR_BOWL = 20  # with fewer, a good first step to a bound is mistaken for the trend
+# The deviations of a main effect's first harmonics, as of a Matérn 5/2 process of length 0.3.
+_HARMONICS = np.array([0.77, 0.45, 0.24, 0.14])
 
 
 @dataclass(frozen=True)
@@ -51,24 +51,29 @@ class Edges:
         return np.exp(-_DEVIATION_DECAY * self.nearness(points))
 
 
-def prior_mean(
-    categorical: Mask, count: int, belief: PriorMean = flat, edges: Edges | None = None
-) -> PriorMean:
-    """What is expected of the values of a model that has `count` of them.
+def main_effects(numbers: Floats) -> Floats:
+    """A Fourier basis for a sum of smooth curves, one of each of the columns of `numbers`.
 
-    Many parameters that each matter a little share a quadratic trend about the centre, where the
-    kernel alone would take each for a slope towards a bound.
+    Much of a parameter's effect is the same whatever the others are, as in Duvenaud, Nickisch and
+    Rasmussen's "Additive Gaussian Processes". So a trial also informs on distant points that share
+    a value with it. The period is twice the range, which leaves its two ends unrelated.
     """
+    phases = np.exp(1j * math.pi * fill_nan(numbers, 0.0))
+    phases[np.isnan(numbers)] = 0.0  # an inactive parameter has no effect
+    waves = np.repeat(phases[:, :, None], len(_HARMONICS), axis=2).cumprod(axis=2)
+    waves *= _HARMONICS / math.sqrt(max(1, numbers.shape[1]))
+    return waves.reshape(len(numbers), numbers.shape[1] * len(_HARMONICS)).view(float)
+
+
+def prior_mean(
+    categorical: Mask, belief: PriorMean = flat, edges: Edges | None = None
+) -> PriorMean:
+    """What earlier studies expect, with the edges' penalty and the numbers' main effects."""
 
     def trend(points: Floats) -> Trend:
         mean, basis = belief(points)
         if edges:
             mean = mean + _EDGE_MEAN * edges.nearness(points)
-        if count >= _ROWS_FOR_BOWL:
-            squares = 12.0 * (points[:, ~categorical] - 0.5) ** 2 - 1.0  # 0 on average
-            squares[np.isnan(squares)] = 0.0
-            bowl = _BOWL * (squares.sum(axis=1) / max(1, squares.shape[1]))
-            basis = np.concatenate([basis, bowl[:, None]], axis=1)
-        return Trend(mean, basis)
+        return Trend(mean, np.concatenate([basis, main_effects(points[:, ~categorical])], axis=1))
 
     return trend

@@ -70,11 +70,9 @@ class Distances:
     """From the `past` genes, as a share of the cube's diagonal, weighted by what matters."""
 
     def __init__(self, past: Floats, categorical: Mask, fit: Fit | None) -> None:
-        self._inputs = InputTransform(past, categorical, rotated=False)
+        self._inputs = InputTransform(past, categorical)
         self._active = ~np.isnan(past)
-        self._weights = (
-            np.exp(-fit.scales[:-1]) if fit and not fit.rotated else np.ones(past.shape[1])
-        )
+        self._weights = np.exp(-fit.scales[:-1]) if fit else np.ones(past.shape[1])
         # Two choices are as far apart as 0.7 of a number's range.
         shares = (self._weights / (1 + categorical))[self._inputs.parameter_of]
         self._stretch = self._inputs.widths * np.sqrt(shares)

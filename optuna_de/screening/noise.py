@@ -78,7 +78,7 @@ class Smoother:
         """`None` if the values are too few, too much alike, or all extrapolated.
 
         A `least_unit` makes a process for reading slopes: differences far below that unit count
-        for little, and no trend or rotation lends one parameter the effect of another.
+        for little, and no trend lends one parameter the effect of another.
         """
         count, transform = len(results.values), LogGap.of(results.values, _OFFSETS, least_unit)
         if transform is None or count < FEWEST_RESULTS or not len(categorical):
@@ -93,8 +93,7 @@ class Smoother:
             fit,
             refit=refit,
             outliers=outliers,
-            prior=flat if least_unit else prior_mean(categorical, count),
-            may_rotate=not least_unit,
+            prior=flat if least_unit else prior_mean(categorical),
         )
         return cls(results, process, outliers)
 

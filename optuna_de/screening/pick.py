@@ -14,7 +14,8 @@ from optuna_de.screening.children import ROUNDS, Picked, Screening
 from optuna_de.screening.niches import Distances, Niche, Niching, WholeSpace
 from optuna_de.screening.surrogate import LONG_SEARCH, WIDE, Surrogate
 
-_WIDE_DEVIATION_FACTOR = 2.0  # the wide model is to explore, since local models exploit
+# The wide model is to explore, the more so once local models exploit: its deviation's factors.
+_WIDE_STEPS, _WIDE_FACTORS = (8, 48), (2.3, 3.2)
 _DISTANCE_PENALTY = 100.0  # what a child's score loses for being a whole distance off its limit
 _ROUGH_ROUNDS = 3  # of breeding, for a step that explores and need not be precise
 _LOCAL_ROWS, _LOCAL_ROWS_PER_PARAMETER = 15, 3
@@ -42,11 +43,11 @@ def _in_whole_space(
     model, fits = screening.modeller.surrogate(WIDE, screening.past, not region.ignores_values)
     if model.incumbent is None:
         return Picked(_space_filling(screening, model, region, step), fits)
-    edges = screening.modeller.edges
+    edges, factor = screening.modeller.edges, float(np.interp(step, _WIDE_STEPS, _WIDE_FACTORS))
 
     def acquisition(points: Floats) -> Floats:
         discounts = edges.discounts(points) if edges else 1.0
-        scores = log_constrained_ei(model, points, _WIDE_DEVIATION_FACTOR * discounts)
+        scores = log_constrained_ei(model, points, factor * discounts)
         if region.min_distance:
             shortfall = 1 - distances.nearest(points) / region.min_distance
             scores -= _DISTANCE_PENALTY * np.maximum(shortfall, 0)

@@ -29,9 +29,6 @@ ValueModel: TypeAlias = GaussianProcess[LogGap]
 WIDE = "wide"  # the scope of the model of the whole space
 LONG_SEARCH = 200  # evaluations, past which they are taken to be cheap, and our own time counts
 _OFFSETS = (0.1, 0.3, 1.0, 4.0, 30.0)
-_OFFSET_PENALTY = (
-    0.12  # nats per value and per e-fold of the offset, since the best values matter most
-)
 MOST_PENDING = 32  # of the points under evaluation, the latest that a model reads
 _ROWS_TO_FIT = 16  # with fewer, the priors' length scales pick better trials than fitted ones
 _LIKELY_SUCCESS = math.log(0.9)
@@ -65,8 +62,6 @@ def value_model(
     values = past.values[rows].clip(-LARGEST_FITNESS, LARGEST_FITNESS)
     if (transform := LogGap.of(values, _OFFSETS)) is None:
         return None
-    preference = _OFFSET_PENALTY * len(rows) * np.log(_OFFSETS)
-    transform = replace(transform, log_jacobians=transform.log_jacobians - preference)
     points = past.points[rows]
     if pending is not None:
         points = np.concatenate([points, pending[-MOST_PENDING:]])
@@ -78,7 +73,7 @@ def value_model(
         fit,
         refit=refit,
         outliers=transform.outlier_weights(),
-        prior=prior_mean(categorical, len(rows), believed, edges),
+        prior=prior_mean(categorical, believed, edges),
     )
 
 
@@ -101,7 +96,7 @@ class Surrogate:
     ) -> None:
         self.values, self._constraints = values, [model for model in constraints if model]
         self._coordinates = (
-            values.coordinates if values else InputTransform(past.points, categorical, False)
+            values.coordinates if values else InputTransform(past.points, categorical)
         )
         failed, has_feasible = past.penalties == np.inf, bool((past.penalties == 0).any())
         for model, margins in zip(constraints, past.margins.T, strict=True):

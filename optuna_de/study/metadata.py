@@ -13,7 +13,7 @@ from optuna_de.legacy.trials import current_metadata
 from optuna_de.screening.models.fitting import Fit
 
 KEY = "optuna_de"
-_VERSION = 3
+_VERSION = 4
 
 
 class TrialMetadata(NamedTuple):
@@ -40,24 +40,20 @@ class TrialMetadata(NamedTuple):
 
     def with_fits(self, fits: Mapping[str, Fit]) -> Self:
         stored = {
-            scope: {
-                "scales": f.scales.tolist(),
-                "rotated": f.rotated,
-                "outlier_noise": f.outlier_noise,
-            }
-            for scope, f in fits.items()
+            scope: {"scales": fit.scales.tolist(), "outlier_noise": fit.outlier_noise}
+            for scope, fit in fits.items()
         }
         return self._replace(fits=stored or None)
 
     def fit(self, scope: str) -> Fit:
         stored = (self.fits or {})[scope]
         scales = np.array(stored["scales"], dtype=float)
-        return Fit(scales, stored["rotated"] is True, stored["outlier_noise"], self.trial)
+        return Fit(scales, stored["outlier_noise"], self.trial)
 
 
 def _is_sound_fit(fit: dict[str, Any]) -> bool:
     logs = [*fit["scales"], fit["outlier_noise"]]
-    return isinstance(fit["scales"], list) and "rotated" in fit and all(-50 < x < 50 for x in logs)
+    return isinstance(fit["scales"], list) and all(-50 < x < 50 for x in logs)
 
 
 def read_metadata(trial: FrozenTrial) -> TrialMetadata | None:

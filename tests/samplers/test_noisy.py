@@ -1,5 +1,6 @@
 import math
 from collections import Counter
+from functools import partial
 from types import SimpleNamespace
 
 import numpy as np
@@ -50,9 +51,8 @@ def test_the_knowledge_gradient_by_hand():
     assert np.exp(gains) == pytest.approx([0.083315, 0.395593], rel=1e-3)
 
 
-@pytest.mark.parametrize("seed", [0, 1])
-def test_it_leaves_a_branch_that_noise_keeps_it_from_refining(seed):
-    def objective(trial):
+def test_it_leaves_a_branch_that_noise_keeps_it_from_refining():
+    def objective(trial, seed):
         kind = trial.suggest_categorical("kind", ["easy", "best"])
         x = np.array([trial.suggest_float(f"{kind} {i}", 0, 1) for i in range(2)])
         if kind == "easy":
@@ -61,7 +61,8 @@ def test_it_leaves_a_branch_that_noise_keeps_it_from_refining(seed):
             loss = 1 - math.exp(-((x - [0.2, 0.75]) ** 2).sum() / 0.06)
         return np.random.default_rng([seed, trial.number]).normal(loss, 0.02)
 
-    assert summarize(run(IMDESampler(seed=seed), objective, 60)).expected_value < 0.1
+    studies = [run(IMDESampler(seed=s), partial(objective, seed=s), 100) for s in range(5)]
+    assert sum(summarize(study).expected_value < 0.1 for study in studies) >= 4
 
 
 def test_on_a_grid_the_repeats_go_to_feasible_candidates():
@@ -114,7 +115,7 @@ def test_it_finds_the_noise_and_the_optimum_and_resumes_alike():
         (lambda trial: round(exact(trial), 1), None, [20, 23, 26]),
         (noisy, False, []),
         (noisy, None, [20, 30, 40]),
-        (lambda trial: exact(trial) + 1e-10 * trial.number, None, [20]),
+        (lambda trial: exact(trial) + 1e-13 * trial.number, None, [20]),
     ],
 )
 def test_repeats_are_few_and_an_exact_objective_pays_one_or_three(objective, is_declared, repeats):

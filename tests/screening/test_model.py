@@ -8,6 +8,7 @@ from threadpoolctl import threadpool_info, threadpool_limits
 
 from optuna_de._support.blas import one_blas_thread
 from optuna_de.screening.acquisition import log_constrained_ei, log_expected_improvement
+from optuna_de.screening.expectations import main_effects
 from optuna_de.screening.models.classifier import Classifier
 from optuna_de.screening.models.constraints import Feasibility, unfolded_band
 from optuna_de.screening.models.fitting import (
@@ -71,8 +72,17 @@ def test_a_band_is_unfolded_and_a_plane_or_a_ball_is_not():
     assert unfolded_band(points, np.linalg.norm(points - 0.5, axis=1) - 0.4) is None
 
 
+def test_a_band_is_unfolded_from_one_point_on_its_far_side():
+    spread = [[0.5] * 4, [0.8, 0.7, 0.6, 0.5], [0.2, 0.4, 0.7, 0.3], [0.5, 0.3, 0.2, 0.8]]
+    corners = [[0, 0, 0, 0], [0, 0, 1, 1], [0, 1, 0.2, 1], [0.25, 0, 1, 0], [0, 0.15, 1, 0]]
+    crowd = [[0, 0, third, 0] for third in (1, 0.91, 0.999, 0.974, 0.976, 0.99)]
+    points = np.vstack([spread, corners, crowd])
+    _, lowest = unfolded_band(points, np.abs(points.sum(axis=1) - 1) - 0.01)
+    assert lowest == pytest.approx(-0.02)
+
+
 def test_a_choice_never_tried_is_as_far_as_any_other():
-    features = InputTransform(np.array([[0.1], [0.5]]), np.array([True]), rotated=False)
+    features = InputTransform(np.array([[0.1], [0.5]]), np.array([True]))
     points = features(np.array([[0.1], [0.5], [0.9]]))
     assert_allclose(squared_distances(points, points), 1 - np.eye(3), atol=1e-12)
 
@@ -91,7 +101,7 @@ def test_failures_count_only_where_they_cluster():
 
 def test_all_choices_are_equally_far_apart():
     genes = np.array([[0.1], [0.5], [0.9]])
-    points = InputTransform(genes, np.array([True]), rotated=False)(genes)
+    points = InputTransform(genes, np.array([True]))(genes)
     assert_allclose(squared_distances(points, points), 1 - np.eye(3), atol=1e-12)
 
 
@@ -109,10 +119,14 @@ def test_a_region_that_fails_is_avoided():
     assert promise_of(genes, -genes, np.where(fails, np.inf, 0))(probes).argmax() == 0
 
 
-def test_a_valley_across_the_axes_gets_a_rotated_model():
-    along, across = np.random.default_rng(0).uniform(-1, 1, (2, 60))
-    values = along**2 + across**2
-    assert model_of(np.c_[along + across / 100, along - across / 100], values).values.fit.rotated
+def test_points_share_the_main_effects_of_the_values_that_they_share():
+    """Two ends of a range are half a period apart, where the harmonics alternate in sign."""
+    basis = main_effects(np.array([[0.0, 0.3], [1.0, 0.3], [1.0, 1.0], [0.0, 0.0]]))
+    same = 0.77**2 + 0.45**2 + 0.24**2 + 0.14**2
+    opposite = -(0.77**2) + 0.45**2 - 0.24**2 + 0.14**2
+    covariances = basis @ basis.T
+    assert_allclose(covariances.diagonal(), same)
+    assert_allclose([covariances[0, 1], covariances[2, 3]], [(same + opposite) / 2, opposite])
 
 
 def test_the_model_is_bounded_in_rows_and_columns():

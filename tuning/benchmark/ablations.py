@@ -13,9 +13,7 @@ from optuna_de import IMDESampler
 # What is patched, under `optuna_de`, and what takes its place.
 _PATCHES: dict[str, tuple[str, Any]] = {
     "no-edge-prior": ("screening.expectations._FADED", 0),
-    "no-trend": ("screening.expectations._BOWL", 0.0),
-    "no-offset-preference": ("screening.surrogate._OFFSET_PENALTY", 0.0),
-    "no-rotation": ("screening.models.fitting._ROWS_TO_ROTATE", 10**9),
+    "no-main-effects": ("screening.expectations._HARMONICS", np.zeros(1)),
     "no-niches": ("screening.niches._NICHE_MEMBERS", 10**9),
     "no-redraws": ("screening.children.redraw_genes", lambda *_: None),
     "no-warps": ("samplers.tuning.preset.likelier_warping", lambda warping, *_: warping),

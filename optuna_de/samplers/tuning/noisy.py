@@ -23,6 +23,7 @@ from optuna_de.study.history import StudyHistory
 from optuna_de.study.repeats import (
     chance_ties,
     contenders,
+    later_repeats,
     repeated_settings,
     shows_exactness,
     shows_noise,
@@ -32,6 +33,7 @@ _SCOPE = "noise"
 _FIRST_REPEAT = 20
 # Repeats fall on fixed steps, so that workers that ask together do not all make one.
 _CHECK_PERIOD, _REPEAT_PERIOD = 3, 10
+_REPEAT_SHARE = 0.1
 _LONGEST_REPEAT = 20  # in trials; a killed worker's trial stays running for ever
 _MOST_LOST = 3  # repeats that were pruned or failed, before the sampler stops checking
 _FIRST_ROWS, _LATEST_ROWS = 50, 150  # not the best rows, which would be the lucky ones
@@ -74,7 +76,9 @@ def pick_under_noise(
     if model is None or len(ranked) < 2:
         return NoisyPick(None, fits)
     is_grid_used_up = is_used_up(history, tried)
-    if is_grid_used_up or step % _REPEAT_PERIOD == 0:
+    # A repeat is never pruned, so its cost is weighed against the complete trials alone.
+    is_affordable = len(later_repeats(repeated)) <= _REPEAT_SHARE * history.is_complete().sum()
+    if is_grid_used_up or (is_affordable and step % _REPEAT_PERIOD == 0):
         close = _in_contention(history, screening, model, rows, ranked[:_CANDIDATES])
         if len(close) > 1 or (close and is_grid_used_up):
             row = min(close, key=lambda row: len(history.replicates[int(history.keys[row])]))

@@ -15,7 +15,7 @@ from optuna_de.screening.models.transforms import OutcomeTransform
 
 _CUT_OFF_DEPTH = 0.3  # of the median violation
 _LOG_FROM = np.array([0.3, 3.0, 30.0])  # median margins, past which a target grows as a log
-_STARTS, _ROUNDS = 4, 6  # of the search for a band
+_STARTS, _LONE_STARTS, _ROUNDS = 4, 2, 6  # of the search for a band
 _BAND_MISFIT = 0.25  # of a plane's, below which the margins are taken for a band's
 
 
@@ -77,7 +77,11 @@ def unfolded_band(points: Floats, margins: Floats) -> tuple[Floats, float] | Non
     best, found = _BAND_MISFIT * _least_squares(terms, margins)[1], None
     basis = np.linalg.qr(terms)[0]
     starts = basis @ np.linalg.eigh(basis.T * margins @ basis)[1][:, -_STARTS:]
-    for plane in starts.T:
+    # Those miss a side that has only one distant point, which the others predict badly.
+    leverages = (basis * basis).sum(axis=1)
+    excess = (margins - basis @ (basis.T @ margins)) / np.maximum(1 - leverages, 1e-9)
+    lone = 1 - 2 * np.eye(count)[excess.argsort()[-_LONE_STARTS:]]
+    for plane in (*starts.T, *lone):
         sides = np.zeros(count)
         for _ in range(_ROUNDS):
             if (sides == (sides := np.where(plane > 0, 1.0, -1.0))).all():

@@ -25,7 +25,7 @@ class CostModel:
     """
 
     def __init__(self, genes: Floats, costs: Floats, categorical: Mask) -> None:
-        self._inputs = InputTransform(genes, categorical, rotated=False)
+        self._inputs = InputTransform(genes, categorical)
         self._stretch = self._inputs.widths / math.sqrt(genes.shape[1])
         self._points = self._inputs(genes) * self._stretch
         shares = costs / costs.max()

@@ -14,15 +14,14 @@ from scipy.linalg import LinAlgError, lapack
 from scipy.optimize import minimize
 
 from optuna_de.core.arrays import Floats, Indices, Mask
-from optuna_de.screening.models.transforms import InputTransform
 
 ROOT_5 = math.sqrt(5.0)
 _LENGTH_LIMITS = (-4.0, 6.0)
 _NOISE_LIMITS = [(-14.0, 1.0), (-14.0, 3.0)]
 _FIT_STEPS = 6  # few will do, as each fit starts from the last
-_ROWS_TO_ROTATE = 4  # per numeric parameter, before their correlations are worth trying
 
 _PRIOR_LENGTH, _FRESH_LENGTH = 0.85, 0.3  # per √(active parameters), as distances grow with that
+_UNFITTED_LENGTH, _UNFITTED_NOISE = 0.7, -4.0
 _CHOICE_LENGTH = 1.5  # times that of a number
 _PRIOR_NOISE, _FRESH_NOISE = -6.0, -8.0
 _PRIOR_OUTLIER_NOISE = -4.0
@@ -37,13 +36,11 @@ class Fit:
 
     Attributes:
         scales: The log length of each parameter, and then the log noise.
-        rotated: Whether the lengths apply to rotated features.
         outlier_noise: The log of the extra noise of the worst value.
         number: The evaluation for which it was made.
     """
 
     scales: Floats
-    rotated: bool
     outlier_noise: float = _PRIOR_OUTLIER_NOISE
     number: int = -1
 
@@ -85,7 +82,8 @@ def prior_vector(genes: Floats, length: float = _PRIOR_LENGTH) -> Floats:
 
 def unfitted_vector(genes: Floats, categorical: Mask) -> Floats:
     """For a model without a fit, whose trials do better to vary numbers than to try each choice."""
-    vector = prior_vector(genes)
+    vector = prior_vector(genes, _UNFITTED_LENGTH)
+    vector[-2] = _UNFITTED_NOISE
     vector[:-2] += math.log(_CHOICE_LENGTH) * categorical
     return vector
 
@@ -132,44 +130,34 @@ def negative_log_prior(offsets: Floats) -> tuple[float, Floats]:
 
 
 def refitted(
-    last: tuple[Floats, bool],
+    last: Floats,
     genes: Floats,
-    categorical: Mask,
+    points: Floats,
+    parameter_of: Indices,
     targets: Floats,
     outliers: Floats,
     basis: Floats,
-    may_rotate: bool,
-) -> tuple[Floats, bool]:
-    """A better vector and rotation than the `last`, from a few steps on each of two starts.
+) -> Floats:
+    """A better vector than the `last`, for `genes` whose coordinates are these `points`.
 
-    One goes on from `last`. The other has short lengths and little noise, which gets out of a
-    fit that calls everything noise. Two times in three it tries the other rotation.
+    It takes a few steps from `last`, and as many from short lengths and little noise, which gets
+    out of a fit that calls everything noise.
     """
     prior, fresh = prior_vector(genes), prior_vector(genes, _FRESH_LENGTH)
     fresh[-2:] = _FRESH_NOISE
-    may_rotate &= bool(1 < np.count_nonzero(~categorical) <= len(genes) / _ROWS_TO_ROTATE)
-    was_rotated = may_rotate and last[1]
-    # The count of rows alone would stand still once it is at its bound.
-    tries_rotation = may_rotate and not was_rotated and bool((len(genes) + targets.argmin()) % 3)
 
-    def fitted(start: Floats, rotated: bool) -> tuple[float, Floats, bool]:
-        features = InputTransform(genes, categorical, rotated)
-        data = features(genes), features.parameter_of, targets, outliers, basis
-
-        def loss(vector: Floats) -> tuple[float, Floats]:
-            value, gradient = negative_log_likelihood(vector, *data)
-            prior_value, prior_gradient = negative_log_prior(vector - prior)
-            return value + prior_value, gradient + prior_gradient
-
-        found = minimize(
-            loss,
-            start,
-            method="L-BFGS-B",
-            jac=True,
-            bounds=[_LENGTH_LIMITS] * len(categorical) + _NOISE_LIMITS,
-            options={"maxiter": _FIT_STEPS, "maxfun": _FIT_STEPS + 2, "ftol": 1e-4},
+    def loss(vector: Floats) -> tuple[float, Floats]:
+        value, gradient = negative_log_likelihood(
+            vector, points, parameter_of, targets, outliers, basis
         )
-        return found.fun, found.x.round(3), rotated
+        prior_value, prior_gradient = negative_log_prior(vector - prior)
+        return value + prior_value, gradient + prior_gradient
 
-    both = fitted(last[0], was_rotated), fitted(fresh, tries_rotation)
-    return min(both, key=lambda fit: fit[0])[1:]
+    bounds = [_LENGTH_LIMITS] * genes.shape[1] + _NOISE_LIMITS
+    options = {"maxiter": _FIT_STEPS, "maxfun": _FIT_STEPS + 2, "ftol": 1e-4}
+    fits = [
+        minimize(loss, start, method="L-BFGS-B", jac=True, bounds=bounds, options=options)
+        for start in (last, fresh)
+    ]
+    best: Floats = min(fits, key=lambda fit: fit.fun).x.round(3)
+    return best

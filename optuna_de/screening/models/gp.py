@@ -56,7 +56,6 @@ class GaussianProcess(Generic[Transform]):
         refit: Whether to improve on `fit`.
         outliers: Each known point's share of the extra noise.
         prior: Gives the trend at any points.
-        may_rotate: Whether a refit may undo the parameters' correlations.
 
     Attributes:
         transform: With its likeliest candidate chosen.
@@ -77,18 +76,16 @@ class GaussianProcess(Generic[Transform]):
         refit: bool = False,
         outliers: Floats | None = None,
         prior: PriorMean = flat,
-        may_rotate: bool = True,
     ) -> None:
         count = len(transform.targets)
         outliers = np.zeros(count) if outliers is None else outliers
         self.transform, self._prior = transform, prior
         self._columns = _informative_columns(points[:count], transform.targets[:, 0])
-        known, labels = points[:count, self._columns], categorical[self._columns]
-        trend = prior(points)
+        known, trend = points[:count, self._columns], prior(points)
+        self._inputs = inputs = InputTransform(known, categorical[self._columns])
 
-        def condition(vector: Floats, rotated: bool) -> None:
-            self._inputs = InputTransform(known, labels, rotated)
-            self._stretch = np.exp(-vector[self._inputs.parameter_of])
+        def condition(vector: Floats) -> None:
+            self._stretch = np.exp(-vector[inputs.parameter_of])
             noise = np.full(len(points), math.exp(vector[-2]))
             noise[:count] += math.exp(vector[-1]) * outliers
             self._condition(self.scaled(points), trend, noise)
@@ -98,13 +95,13 @@ class GaussianProcess(Generic[Transform]):
             if fit
             else unfitted_vector(points[:count], categorical)
         )
-        entries, rotated = np.append(self._columns, [-2, -1]), bool(fit and fit.rotated)
-        condition(vector[entries], rotated)
+        entries = np.append(self._columns, [-2, -1])
+        condition(vector[entries])
         if refit:
-            data = known, labels, self.targets, outliers, trend.basis[:count]
-            vector[entries], rotated = refitted((vector[entries], rotated), *data, may_rotate)
-            condition(vector[entries], rotated)
-        self.fit = Fit(vector[:-1], rotated, float(vector[-1]))
+            data = inputs(known), inputs.parameter_of, self.targets, outliers, trend.basis[:count]
+            vector[entries] = refitted(vector[entries], known, *data)
+            condition(vector[entries])
+        self.fit = Fit(vector[:-1], float(vector[-1]))
 
     def _condition(self, scaled: Floats, trend: Trend, noise: Floats) -> None:
         """Finds the posterior, with the constant, the variance and the transform at their best."""

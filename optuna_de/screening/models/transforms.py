@@ -19,16 +19,14 @@ class InputTransform:
     """Maps genes (NaN where inactive) to coordinates scaled by the spread of the `known` points.
 
     So the same lengths fit a population however far it has converged. A categorical gets one
-    coordinate per known choice and one for the rest, which puts all choices equally far apart. If
-    `rotated`, the points' correlations are undone too, which straightens a valley that lies across
-    the axes.
+    coordinate per known choice and one for the rest, which puts all choices equally far apart.
 
     Attributes:
         parameter_of: The parameter that each coordinate belongs to.
         widths: The spread that each coordinate was divided by.
     """
 
-    def __init__(self, known: Floats, categorical: Mask, rotated: bool) -> None:
+    def __init__(self, known: Floats, categorical: Mask) -> None:
         self._numeric = np.flatnonzero(~categorical)
         numbers = known[:, self._numeric]
         active = ~np.isnan(numbers)
@@ -39,13 +37,6 @@ class InputTransform:
         variance = weight * variance + (1 - weight) / 12
         self._centre = weight * self._centre + (1 - weight) / 2
         self._width = np.where(variance > 1e-24, np.sqrt(12.0 * variance), 1.0)
-        self._whitening = None
-        if rotated:
-            z = np.nan_to_num((numbers - self._centre) / self._width) * math.sqrt(12.0)
-            correlation = z.T @ z / len(z)
-            np.fill_diagonal(correlation, 1.0)
-            variances, axes = np.linalg.eigh(correlation)
-            self._whitening = (axes / np.sqrt(np.maximum(variances, 0) + 1e-8)) @ axes.T
         columns = np.flatnonzero(categorical)
         choices = [np.append(np.unique(g[~np.isnan(g)]), _UNSEEN) for g in known[:, columns].T]
         self._choice_columns = np.repeat(columns, [len(found) for found in choices])
@@ -57,8 +48,6 @@ class InputTransform:
     def __call__(self, genes: Floats) -> Floats:
         numbers: Floats = (genes[:, self._numeric] - self._centre) / self._width
         numbers[np.isnan(numbers)] = 0.0
-        if self._whitening is not None:
-            numbers = numbers @ self._whitening
         if not len(self._choices):
             return numbers
         chosen = genes[:, self._choice_columns] == self._choices
