@@ -262,6 +262,13 @@ def test_a_stored_warm_and_noisy_study_opens_whole():
     assert read_metadata(study.trials[-1]).start is None
 
 
+def test_the_current_attribute_is_read_as_it_was_written():
+    stored = json.loads((FIXTURES / "trial_attribute_4.json").read_text())
+    trial = optuna.create_trial(value=0.0, system_attrs={"optuna_de": stored})
+    assert read_metadata(trial).to_json() == stored
+    assert read_metadata(trial).fit("wide").scales.tolist() == stored["fits"]["wide"]["scales"]
+
+
 @pytest.mark.parametrize("version", ["v1", "v2", "v3"])
 def test_a_stored_study_opens_whole(version):
     """Each is of `eventful` under IMDESampler(seed=0); the second ends with `late` held fixed."""

@@ -107,6 +107,17 @@ def test_it_finds_the_noise_and_the_optimum_and_resumes_alike():
     assert [t.params for t in resumed.trials] == [t.params for t in study.trials]
 
 
+def test_repeats_are_a_tenth_of_the_complete_trials_when_most_are_pruned():
+    def objective(trial):
+        trial.report(value := noisy(trial), 0)
+        if trial.number % 5:
+            raise optuna.TrialPruned
+        return value
+
+    study = run(IMDESampler(seed=0), objective, 101)  # 21 are complete
+    assert 1 < len(repeats_in(study)) <= 3
+
+
 @pytest.mark.parametrize(
     ("objective", "is_declared", "repeats"),
     [

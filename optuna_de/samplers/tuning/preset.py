@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from optuna import Study
@@ -49,6 +49,14 @@ _SPARE_DRAWS = 32
 _SPACING = 2.0  # a cost-aware design pays four times as much to be twice as far from the rest
 
 
+class _Learnt(NamedTuple):
+    """What a screened trial adds to its `TrialMetadata`, beside the fits."""
+
+    warps: dict[str, str] | None = None
+    weights: list[float] | None = None
+    repeats: int | None = None
+
+
 class TuningPreset:
     """One layer over any variant, for tens to hundreds of costly trials."""
 
@@ -78,22 +86,20 @@ class TuningPreset:
             pinned = self._tried.retries.with_choice(pinned, pending, conditions.switches)
         domain = Domain(space, Warping.none(space.categorical), conditions, pinned)
 
-        learnt: dict[str, Any] = {"start": start}
         with one_blas_thread():
             if self._is_drawn(stage, number) or not (history.replicates or len(pending)):
-                children, fits = self._drawn(domain, pending, number, rng)
+                (children, fits), learnt = self._drawn(domain, pending, number, rng), _Learnt()
             else:
-                (children, fits), more = self._screened(domain, pending, stage, number, rng)
-                learnt |= more
-        if (repeated := learnt.get("repeats")) is None and len(space):
+                (children, fits), learnt = self._screened(domain, pending, stage, number, rng)
+        if learnt.repeats is None and len(space):
             children = self._tried.first_or_new(children, running, pinned, rng)
 
         params, metadata = proposal_of(space, number, stage, children)
         for name in guess:  # left to `draw`, which sees the trial's own ranges
             del params[name]
-        if repeated is not None:  # to the last digit, which genes can lose
-            params |= history.trials[repeated].params
-        return Proposal(params, metadata._replace(**learnt).with_fits(fits))
+        if learnt.repeats is not None:  # to the last digit, which genes can lose
+            params |= history.trials[learnt.repeats].params
+        return Proposal(params, metadata._replace(start=start, **learnt._asdict()).with_fits(fits))
 
     def draw(self, study: Study, trial: FrozenTrial, name: str, kind: BaseDistribution) -> Any:
         """A value for a new parameter, or for one whose range here excludes the bred value."""
@@ -156,7 +162,7 @@ class TuningPreset:
 
     def _screened(
         self, domain: Domain, pending: Floats, stage: Stage | None, number: int, rng: Rng
-    ) -> tuple[Picked, dict[str, Any]]:
+    ) -> tuple[Picked, _Learnt]:
         """Children from the most to the least promising, and what else to store with the trial."""
         history, step = self.history, self.history.step(number)
         trade_off, rows = None, self._observer.rows
@@ -202,7 +208,7 @@ class TuningPreset:
         picked.children.genes = fill_nan(domain.pinned, warping.backward(picked.children.genes))
         warps = self._scales.to_json(warping)
         new_warps = None if warps == history.warps[1] else warps
-        learnt = {"warps": new_warps, "weights": weights, "repeats": noise.repeats}
+        learnt = _Learnt(new_warps, weights, noise.repeats)
         return picked._replace(fits=noise.fits | picked.fits), learnt
 
     def _belief(
