@@ -8,9 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from optuna_de.core.arrays import Floats, Indices, Mask
-from optuna_de.screening.expectations import prior_mean
 from optuna_de.screening.models.fitting import Fit
-from optuna_de.screening.models.gp import GaussianProcess, flat
+from optuna_de.screening.models.gp import GaussianProcess
 from optuna_de.screening.models.transforms import LogGap
 
 FEWEST_RESULTS = 10  # before a process is fitted
@@ -77,8 +76,8 @@ class Smoother:
     ) -> Smoother | None:
         """`None` if the values are too few, too much alike, or all extrapolated.
 
-        A `least_unit` makes a process for reading slopes: differences far below that unit count
-        for little, and no trend lends one parameter the effect of another.
+        It has no main effects, whose short waves would follow the noise. A `least_unit` makes a
+        process for reading slopes: differences far below that unit count for little.
         """
         count, transform = len(results.values), LogGap.of(results.values, _OFFSETS, least_unit)
         if transform is None or count < FEWEST_RESULTS or not len(categorical):
@@ -93,7 +92,6 @@ class Smoother:
             fit,
             refit=refit,
             outliers=outliers,
-            prior=flat if least_unit else prior_mean(categorical),
         )
         return cls(results, process, outliers)
 
