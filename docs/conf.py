@@ -24,5 +24,11 @@ def _add_contents(app, name, source):
         source[0] += "\n".join(["\n```{toctree}\n:hidden:", *pages, "```\n"])
 
 
+def _skip_private(app, what, name, member, skip, options):
+    """Some members have plain names only because other packages of ours call them."""
+    return "not part of the public interface" in " ".join((member.__doc__ or "").split()) or None
+
+
 def setup(app):
     app.connect("source-read", _add_contents)
+    app.connect("autodoc-skip-member", _skip_private)

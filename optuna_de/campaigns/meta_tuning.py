@@ -95,7 +95,7 @@ class MetaTuning:
         return "chance of losing to the default less that of winning"
 
     def conclusion(self) -> list[str]:
-        """A title that says who won, then by how much and how surely; not public."""
+        """Who won, then by how much and how surely; not part of the public interface."""
         winner, default = _label(self.best_swept), _label(self.default)
         row = self.table.loc[self.table["score"].idxmin()]
         if winner == default:
