@@ -40,7 +40,7 @@ class _Choices(click.Choice):  # type: ignore[type-arg]  # generic only from Cli
     "--model",
     type=_Choices(["logistic", "svm", "forest", "boosting", "mlp"]),
     default="boosting",
-    help="Several, as in svm,forest, compete in one search.",
+    help="Several, as in svm,forest, compete in one search. For regression, logistic is ridge.",
 )
 @click.option(
     "--trials", type=click.IntRange(1), default=60, metavar="N", help="In all, when resuming."

@@ -29,7 +29,8 @@ def model_space(
     """An untuned estimator and its search space, as in `DESearchCV(*model_space("svm"))`.
 
     The spaces of "logistic", "svm" and "mlp" expect standardised features, and those of "svm" and
-    "mlp" a standardised regression target.
+    "mlp" a standardised regression target. "logistic" keeps `C`, which scikit-learn 1.10
+    deprecates, through a subclass, so loading that model needs optuna-de.
 
     Args:
         model: "logistic" (ridge for regression), "svm", "forest", "boosting" or "mlp".
