@@ -13,7 +13,7 @@ from optuna_de.core.records import Setup
 
 Preset: TypeAlias = Literal["tuning", "paper"]
 
-SAMPLER_REVISION = 9
+SAMPLER_REVISION = 10
 """Rises when the tuning preset picks other trials, so that stored runs are done again."""
 
 OPENING_TRIALS = 4  # of the tuning preset, before its model starts

@@ -51,15 +51,15 @@ class IMDESampler(EvolutionSampler):
             `trial.user_attrs["cost"]`, or else from durations. False by default.
         noisy: Whether a setting scores differently each time. By default the sampler finds out,
             by repeating the best trial after 20 trials. `False` never repeats while an untried
-            setting is left. `True` gives a study the default's trials, and insists on them: it
-            repeats in a `DESearchCV` too, and refuses the paper preset and several objectives.
+            setting is left. `True` picks the same trials as the default, but also repeats in a
+            `DESearchCV`, and raises an error with the paper preset or several objectives.
         n_startup_trials: How many settings are drawn before the model starts, 4 by default.
         constraints_func: Gives a finished trial's constraints, which hold where they are at most
             0, as for Optuna's samplers. `trial.set_constraint` needs no such function.
         prior: A guess at the best parameters, as a dict that may be partial, or a list of such.
             Each is tried first, as if it had been enqueued.
-        source_studies: Earlier studies of a like task, by any sampler. They guide the search as
-            far as they explain its trials, and their values never enter it.
+        source_studies: Earlier studies of a similar task, by any sampler. They guide the search
+            as far as they explain its trials, and their values never enter it.
         population_size: 10 (or 4 per settlement) when tuning, and 50 in the paper.
         k: The number of settlements, which are subpopulations; 2 by default. When tuning, it is
             also how many basins or branches are refined at a time, and 1 stays with the best.

@@ -9,6 +9,7 @@ from typing import Self
 import numpy as np
 
 from optuna_de.core.arrays import Floats, Mask, fill_nan
+from optuna_de.screening.belief import Belief, WeightedBelief
 from optuna_de.screening.models.gp import PriorMean, Trend, flat
 
 _LINEAR_WEIGHT = 0.5  # against 1 for a log range; a size or a share is often best at one end
@@ -65,15 +66,30 @@ def main_effects(numbers: Floats) -> Floats:
     return waves.reshape(len(numbers), numbers.shape[1] * len(_HARMONICS)).view(float)
 
 
-def prior_mean(
-    categorical: Mask, belief: PriorMean = flat, edges: Edges | None = None
-) -> PriorMean:
-    """What earlier studies expect, with the edges' penalty and the numbers' main effects."""
+@dataclass(frozen=True)
+class Expectations:
+    """The parts of the value model's prior.
 
-    def trend(points: Floats) -> Trend:
-        mean, basis = belief(points)
-        if edges:
-            mean = mean + _EDGE_MEAN * edges.nearness(points)
-        return Trend(mean, np.concatenate([basis, main_effects(points[:, ~categorical])], axis=1))
+    Attributes:
+        belief: What earlier studies expect of a point.
+        edges: What is expected of the ends of the ranges, while that still counts.
+        has_main_effects: Whether each number has one.
+    """
 
-    return trend
+    belief: Belief | None = None
+    edges: Edges | None = None
+    has_main_effects: bool = True
+
+    def prior_mean(self, points: Floats, values: Floats, categorical: Mask) -> PriorMean:
+        """For a model of these `points`, the first of which have these `values`."""
+        believed = WeightedBelief(self.belief, points, values) if self.belief else flat
+
+        def trend(points: Floats) -> Trend:
+            mean, basis = believed(points)
+            if self.edges:
+                mean = mean + _EDGE_MEAN * self.edges.nearness(points)
+            if self.has_main_effects:
+                basis = np.concatenate([basis, main_effects(points[:, ~categorical])], axis=1)
+            return Trend(mean, basis)
+
+        return trend

@@ -125,14 +125,14 @@ class Niching:
             return WholeSpace(min_distance=radius)
         apart = distances.between(order)
         in_branch = np.isfinite(apart[0, order])  # the incumbent's
-        active = int(np.count_nonzero(~np.isnan(past.points[incumbent])))
+        dim = int(np.count_nonzero(~np.isnan(past.points[incumbent])))
         typical, age = _typical_gap(gaps, apart[:, order] <= radius), len(past) - incumbent
 
         # Points that the user dictated, such as one setting with several seeds, agree anyway.
         may_leave = self.k > 1 and step >= min(len(past), _FIRST_LOCAL_STEP)
-        has_converged = has_converged or _has_converged(gaps[in_branch], typical, active, age)
-        if not (may_leave and has_converged):
-            has_enough = step >= _FIRST_LOCAL_STEP and np.count_nonzero(in_branch) >= active + 3
+        leaves = may_leave and (has_converged or _has_converged(gaps[in_branch], typical, dim, age))
+        if not leaves:
+            has_enough = step >= _FIRST_LOCAL_STEP and np.count_nonzero(in_branch) >= dim + 3
             is_local = has_enough and _REFINING[step % len(_REFINING)] == "incumbent"
             return Niche(incumbent) if is_local else WholeSpace()
 

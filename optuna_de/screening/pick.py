@@ -11,11 +11,13 @@ from optuna_de.core.population import Offspring, Population
 from optuna_de.screening.acquisition import log_constrained_ei
 from optuna_de.screening.belief import WeightedBelief
 from optuna_de.screening.children import ROUNDS, Picked, Screening
+from optuna_de.screening.expectations import Expectations
 from optuna_de.screening.niches import Distances, Niche, Niching, WholeSpace
 from optuna_de.screening.surrogate import LONG_SEARCH, WIDE, Surrogate
 
-# The wide model is to explore, the more so once local models exploit: its deviation's factors.
-_WIDE_STEPS, _WIDE_FACTORS = (8, 48), (2.3, 3.2)
+_WIDE_DEVIATION = 2.3  # times that predicted, since the wide model is to explore
+# Sources, edges and main effects are all too coarse for the scale of a niche.
+_LOCAL_PRIOR = Expectations(has_main_effects=False)
 _DISTANCE_PENALTY = 100.0  # what a child's score loses for being a whole distance off its limit
 _ROUGH_ROUNDS = 3  # of breeding, for a step that explores and need not be precise
 _LOCAL_ROWS, _LOCAL_ROWS_PER_PARAMETER = 15, 3
@@ -43,11 +45,11 @@ def _in_whole_space(
     model, fits = screening.modeller.surrogate(WIDE, screening.past, not region.ignores_values)
     if model.incumbent is None:
         return Picked(_space_filling(screening, model, region, step), fits)
-    edges, factor = screening.modeller.edges, float(np.interp(step, _WIDE_STEPS, _WIDE_FACTORS))
+    edges = screening.modeller.expected.edges
 
     def acquisition(points: Floats) -> Floats:
         discounts = edges.discounts(points) if edges else 1.0
-        scores = log_constrained_ei(model, points, factor * discounts)
+        scores = log_constrained_ei(model, points, _WIDE_DEVIATION * discounts)
         if region.min_distance:
             shortfall = 1 - distances.nearest(points) / region.min_distance
             scores -= _DISTANCE_PENALTY * np.maximum(shortfall, 0)
@@ -69,8 +71,7 @@ def _in_niche(screening: Screening, niche: Niche, distances: Distances, step: in
     rows = np.sort(apart.argsort(kind="stable")[: min(count, in_branch)])
     radius = niche.radius or (apart[rows].max() + 1e-12 if in_branch > count else 1.0)
 
-    # Sources are too coarse to be worth their time at this scale.
-    model, fits = replace(modeller, belief=None).surrogate(niche.scope, past.take(rows))
+    model, fits = replace(modeller, expected=_LOCAL_PRIOR).surrogate(niche.scope, past.take(rows))
     is_young = model.incumbent is None or past.has_value[rows].sum() < _FEWEST_LOCAL_VALUES
     if is_young:
         model, fits = modeller.surrogate(WIDE, past)
@@ -103,8 +104,9 @@ def _space_filling(
     past, modeller, belief = screening.past, screening.modeller, None
     distances = Distances(np.vstack([past.points, modeller.pending]), modeller.categorical, None)
     # After the first few only every other step follows a belief, which may lead onto a plateau.
-    if modeller.belief and (step < _PRIOR_STEPS or step % 2 == 0) and not region.ignores_values:
-        belief = WeightedBelief(modeller.belief, past.points, past.values)
+    follows = (step < _PRIOR_STEPS or step % 2 == 0) and not region.ignores_values
+    if follows and modeller.expected.belief:
+        belief = WeightedBelief(modeller.expected.belief, past.points, past.values)
 
     def acquisition(points: Floats) -> Floats:
         nearest = distances.nearest(points).clip(1e-9, _NEW_ENOUGH)

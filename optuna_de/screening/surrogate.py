@@ -11,13 +11,12 @@ import numpy as np
 
 from optuna_de.core.arrays import Floats, Mask
 from optuna_de.core.population import LARGEST_FITNESS
-from optuna_de.screening.belief import Belief, WeightedBelief
-from optuna_de.screening.expectations import Edges, prior_mean
+from optuna_de.screening.expectations import Expectations
 from optuna_de.screening.models.classifier import Classifier
 from optuna_de.screening.models.constraints import Feasibility
 from optuna_de.screening.models.cost import CostModel
 from optuna_de.screening.models.fitting import Fit
-from optuna_de.screening.models.gp import GaussianProcess, flat
+from optuna_de.screening.models.gp import GaussianProcess
 from optuna_de.screening.models.transforms import InputTransform, LogGap
 from optuna_de.screening.observations import RECENT_ROWS, Observations, training_rows
 
@@ -36,6 +35,7 @@ _SUCCESS_POWER = 3.0  # of the chance to succeed; at 1, most trials near an edge
 _FEASIBILITY_POWER = 2.0  # of the chance to be feasible, which is better known
 _LEAST_CHANCE, _UNSAFE_PENALTY = 0.3, 1000.0
 _COST_EXPONENT = 0.7  # at 1, settings that are worth their cost come too late
+_USUAL = Expectations()
 
 
 def refit_period(count: int) -> int:
@@ -50,8 +50,7 @@ def value_model(
     *,
     refit: bool = False,
     pending: Floats | None = None,
-    belief: Belief | None = None,
-    edges: Edges | None = None,
+    expected: Expectations = _USUAL,
 ) -> ValueModel | None:
     """The model of the objective; `None` if the values are too few, or too much alike.
 
@@ -65,7 +64,6 @@ def value_model(
     points = past.points[rows]
     if pending is not None:
         points = np.concatenate([points, pending[-MOST_PENDING:]])
-    believed = WeightedBelief(belief, points, values) if belief else flat
     return GaussianProcess(
         points,
         transform,
@@ -73,7 +71,7 @@ def value_model(
         fit,
         refit=refit,
         outliers=transform.outlier_weights(),
-        prior=prior_mean(categorical, believed, edges),
+        prior=expected.prior_mean(points, values, categorical),
     )
 
 
@@ -139,8 +137,7 @@ class Modeller:
         count: How many observations there are.
         pending: The points under evaluation.
         fits: The last fit of each scope.
-        belief: What earlier studies expect of a point.
-        edges: What is expected of the ends of the ranges, while that still counts.
+        expected: What is expected of the values before they are seen.
         cost: The model of an evaluation's cost, if gains are to be weighed against it.
     """
 
@@ -149,8 +146,7 @@ class Modeller:
     categorical: Mask
     pending: Floats
     fits: Mapping[Scope, Fit] = field(default_factory=dict)
-    belief: Belief | None = None
-    edges: Edges | None = None
+    expected: Expectations = _USUAL
     cost: CostModel | None = None
 
     def is_stale(self, scope: Scope) -> bool:
@@ -170,13 +166,7 @@ class Modeller:
         """The model of the values of `past`, and its fit if that is new."""
         refit, fit = may_refit and self._is_due(scope), self.fits.get(scope, self.fits.get(WIDE))
         model = value_model(
-            past,
-            self.categorical,
-            fit,
-            refit=refit,
-            pending=self.pending,
-            belief=self.belief,
-            edges=self.edges,
+            past, self.categorical, fit, refit=refit, pending=self.pending, expected=self.expected
         )
         return model, self.dated(scope, model.fit) if model and refit else {}
 

@@ -1,4 +1,4 @@
-"""Trial metadata: the one system attribute that we store. docs/formats.md has the format."""
+"""Trial metadata: the one system attribute that we store."""
 
 from __future__ import annotations
 
@@ -28,8 +28,8 @@ class TrialMetadata(NamedTuple):
     group: int = 0
     plan: dict[str, Any] | None = None  # of the sampler, when it differs from the last stored
     held: list[str] | None = None  # the parameters that a wrapping sampler kept from us
-    fits: dict[str, dict[str, Any]] | None = None  # of the models that this trial refitted
-    warps: dict[str, str] | None = None  # by parameter, when they differ from the last stored
+    fits: dict[str, dict[str, Any]] | None = None  # by scope: each new `Fit`, its scales by name
+    warps: dict[str, str] | None = None  # "log", "log from 1" or "none", when they change
     start: int | None = None  # the key of the guess that the trial tries
     weights: list[float] | None = None  # of the sources, when they were weighed anew
     repeats: int | None = None  # the number of the trial whose parameters it has again

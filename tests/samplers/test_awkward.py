@@ -24,7 +24,7 @@ def test_a_study_that_has_converged_looks_elsewhere_and_still_polishes():
     studies = [run(IMDESampler(seed=seed), bowl, 100) for seed in range(3)]
     for study in studies:
         assert sum(trial.value > 1 for trial in study.trials[70:]) >= 10
-        assert study_records(study)[-1]["diversity"] > 0.1
+        assert study_records(study)[-1]["diversity"] > 0.05  # under 0.001 without niches
         assert study.best_value < 1e-4
     assert min(study.best_value for study in studies) < 1e-8  # about two seeds in three get there
 

@@ -43,7 +43,8 @@ def test_matern_at_unit_distance():
 
 def test_the_gradients_of_the_fit():
     rng = np.random.default_rng(0)
-    data = rng.random((20, 4)), np.array([0, 1, 2, 2]), *rng.random((2, 20)), rng.random((20, 2))
+    basis = rng.random((20, 2))
+    data = rng.random((20, 4)), np.array([0, 1, 2, 2]), *rng.random((2, 20)), basis @ basis.T
     vector = np.array([-0.5, 0.3, 0.0, -3.0, -1.0])
     for loss in (lambda v: negative_log_likelihood(v, *data), negative_log_prior):
         numeric = approx_fprime(vector, lambda v, loss=loss: loss(v)[0], 1e-7)

@@ -32,7 +32,7 @@ from optuna_de.screening.belief import Belief
 from optuna_de.screening.children import Picked, Screening
 from optuna_de.screening.divergence import ORDINARY_RESULTS
 from optuna_de.screening.domain import Conditions, Domain
-from optuna_de.screening.expectations import Edges
+from optuna_de.screening.expectations import Edges, Expectations
 from optuna_de.screening.models.cost import CostModel
 from optuna_de.screening.niches import Distances, Niching
 from optuna_de.screening.observations import Observations
@@ -179,14 +179,14 @@ class TuningPreset:
         # Breeding and modelling happen on the warped genes.
         past = replace(past, genes=warping.forward(past.genes), points=warping.forward(past.points))
         warped = replace(domain, warping=warping, pinned=warping.forward(domain.pinned))
+        edges = Edges.after(len(past), history.space.is_log, warping.categorical)
         modeller = Modeller(
             number=number,
             count=len(past),
             categorical=warping.categorical,
             pending=warping.forward(pending),
             fits=fits,
-            belief=belief,
-            edges=Edges.after(len(past), history.space.is_log, warping.categorical),
+            expected=Expectations(belief, edges),
             cost=self._cost_model(warping),
         )
         state = self._parents(stage, past, warping, rng)

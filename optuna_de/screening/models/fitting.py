@@ -94,14 +94,14 @@ def negative_log_likelihood(
     parameter_of: Indices,
     targets: Floats,
     outliers: Floats,
-    basis: Floats,
+    trend_kernel: Floats,
 ) -> tuple[float, Floats]:
     """Its value and its gradient, at the best mean and variance."""
     z = points * (ROOT_5 * np.exp(-vector[parameter_of]))
     r = np.sqrt(squared_distances(z, z))
     decay, noise, extra = np.exp(-r), math.exp(vector[-2]), math.exp(vector[-1]) * outliers
     slope = (1.0 + r) * decay
-    factor = inverse_factor(slope + r * r * decay / 3.0 + basis @ basis.T, noise + extra)
+    factor = inverse_factor(slope + r * r * decay / 3.0 + trend_kernel, noise + extra)
     inverse = factor.T @ factor
     ones = inverse.sum(axis=1)
     residuals = targets - ones @ targets / ones.sum()
@@ -145,11 +145,10 @@ def refitted(
     """
     prior, fresh = prior_vector(genes), prior_vector(genes, _FRESH_LENGTH)
     fresh[-2:] = _FRESH_NOISE
+    data = points, parameter_of, targets, outliers, basis @ basis.T
 
     def loss(vector: Floats) -> tuple[float, Floats]:
-        value, gradient = negative_log_likelihood(
-            vector, points, parameter_of, targets, outliers, basis
-        )
+        value, gradient = negative_log_likelihood(vector, *data)
         prior_value, prior_gradient = negative_log_prior(vector - prior)
         return value + prior_value, gradient + prior_gradient
 
