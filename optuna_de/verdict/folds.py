@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.special import ndtri, stdtrit
 
-from optuna_de.core.arrays import Floats, Mask
+from optuna_de.core.arrays import Floats
 from optuna_de.verdict.estimates import Estimate
 
 _UNBOUNDED = ("mutual_info_score", "positive_likelihood_ratio")
-_IN_CONTENTION = 1.645  # standard errors behind the winner
+_IN_CONTENTION = 1.645  # standard errors
 
 
 class Untuned(NamedTuple):
@@ -51,12 +51,13 @@ class PairedFolds:
         own = self.scores[self.winner]
         if not (np.ptp(own) and self.test_ratio > 0):
             return Estimate.unmeasured(self.winner, float(own.mean()))
-        variance, maximum = self._contest()
-        noise = self._noise(variance)
+        rivals, variance, bias = self._contest()
         deficit = np.nanmax([row.mean() for row in self.scores.values()]) - own.mean()
-        # A winner that `refit` chose over the best mean has had less luck.
-        bias = max(noise * maximum - deficit, 0.0)
-        value, low, high = self._interval(own.mean() - bias, own.var(ddof=1), bias)
+        bias = max(bias - deficit, 0.0)  # a winner that `refit` chose over the best had less luck
+        # The winner's few scores can agree by chance, so the variance is pooled with its rivals'.
+        rows = np.vstack([own, rivals[~np.isnan(rivals).any(axis=1)]])
+        value, low, high = self._interval(own.mean() - bias, *_pooled_variance(rows), bias)
+        noise = float(self._error(variance / 2, len(own)))
         return Estimate(self.winner, value, (low, min(high, self.ceiling)), noise)
 
     def gain(self) -> tuple[float, float, float] | None:
@@ -64,56 +65,60 @@ class PairedFolds:
         if self.untuned is None or not self.test_ratio > 0:
             return None
         gains = self.scores[self.winner] - self.untuned.scores
-        variance, maximum = self._contest()
-        # A few gains can agree by chance, and the many contenders show how much they vary.
-        variance = max(variance, gains.var(ddof=1))
-        bias = self._noise(variance) * maximum
+        _, variance, bias = self._contest()
         # Selection can explain a lead away, but cannot turn it into a loss.
-        return self._interval(gains.mean() - np.clip(gains.mean(), 0, bias), variance, bias)
+        gain = gains.mean() - np.clip(gains.mean(), 0, bias)
+        # A few gains can agree by chance, and the many rivals show how much they vary.
+        return self._interval(gain, max(variance, gains.var(ddof=1)), len(gains) - 1, bias)
 
-    def _interval(self, mean: float, variance: float, bias: float) -> tuple[float, float, float]:
-        """Student's, with Nadeau and Bengio's variance for splits that share training rows."""
-        count, value = len(self.scores[self.winner]), float(mean)
-        error = math.sqrt(variance * (1 / count + self.test_ratio))
-        # The bias is right if the contenders are all equally good, and 0 if the winner is best.
-        reach = math.hypot(float(stdtrit(count - 1, 0.95)) * error, bias)
-        return value, value - reach, value + reach
+    def _error(self, variance: float, splits: Any) -> Any:
+        """Of a mean over `splits` that share training rows, by Nadeau and Bengio."""
+        return np.sqrt(variance * (1 / splits + self.test_ratio))
 
-    def _contest(self) -> tuple[float, float]:
-        """The variance of two contenders' difference on a split, and the winner's selection bias.
+    def _interval(
+        self, mean: float, variance: float, degrees: float, bias: float
+    ) -> tuple[float, float, float]:
+        """Student's, widened by half of the `bias`, which is itself only an estimate."""
+        error = self._error(variance, len(self.scores[self.winner]))
+        reach = math.hypot(stdtrit(degrees, 0.95) * error, bias / 2)
+        return float(mean), float(mean - reach), float(mean + reach)
 
-        That bias, in deviations, is the expected maximum of one normal variable for each contender.
-        Holding a split out of the choice would not do: the sampler has seen it, and with repeated
-        or shuffled splits its rows are in the others.
+    def _contest(self) -> tuple[Floats, float, float]:
+        """The rivals' scores, the variance of a lead on one split, and the selection bias.
+
+        Rivals are the candidates that may be as good as the winner. If they are, the winner has
+        the largest of their errors. Holding a split out of the choice would not measure that: the
+        sampler has seen it, and its rows have trained the models of the other splits.
         """
-        own = self.scores[self.winner]
-        leads = own - np.array(list(self.scores.values()))
-        leads = leads[np.nan_to_num(leads).any(axis=1)]  # the same model is no rival
-        counts = np.count_nonzero(~np.isnan(leads), axis=1)
-        means = np.nansum(leads, axis=1) / counts
+        own, rows = self.scores[self.winner], np.array(list(self.scores.values()))
+        rows = rivals = rows[np.nan_to_num(own - rows).any(axis=1)]  # the same model is no rival
+        leads, counts = np.nanmean(own - rows, axis=1), (~np.isnan(rows)).sum(axis=1)
+        # At worst two candidates' scores are independent. Splits that are hard for all overstate
+        # that, so the second pass has the variance of the leads over the first one's rivals.
+        variance = 2 * float(own.var(ddof=1))
+        for _ in range(2):
+            # The winner leads an equal rival by its own selection bias, on top of chance.
+            margin = _expected_maximum(len(rivals) + 1) / math.sqrt(2) + _IN_CONTENTION
+            is_rival = leads < margin * self._error(variance, counts)
+            if not len(rivals := rows[is_rival]):
+                return rivals, 0.0, 0.0
+            if degrees := (counts[is_rival] - 1).sum():
+                variance = np.nansum((own - rivals - leads[is_rival, None]) ** 2) / degrees
+        bias = self._error(variance / 2, len(own)) * _expected_maximum(len(rivals) + 1)
+        return rivals, variance, bias
 
-        def contenders(variance: float) -> Mask:
-            errors = np.sqrt(variance * (1 / counts + self.test_ratio))
-            is_close: Mask = means < _IN_CONTENTION * errors
-            return is_close
 
-        # At worst two good candidates' scores are independent. Splits that are hard or easy for
-        # all overstate that. The scatter of the leads does not, but a race cuts off its tail.
-        most = variance = 2 * float(own.var(ddof=1))
-        if degrees := int((counts - 1).sum()):
-            variance = min(most, 2 * float(np.nansum((leads - means[:, None]) ** 2)) / degrees)
-        if not (near := contenders(variance)).any():
-            return 0.0, 0.0
-        # If those in contention are equally good, the winner's leads are all noise, even on the
-        # one split that most have had.
-        variance = min(most, float(np.nanmean(leads[near] ** 2)))
-        size = np.count_nonzero(contenders(variance)) + 1
-        maximum = float(ndtri((size - 0.375) / (size + 0.25)))  # Blom's approximation
-        return variance, maximum
+def _expected_maximum(count: int) -> float:
+    """Of so many standard normal variables, by Blom's approximation."""
+    return float(ndtri((count - 0.375) / (count + 0.25)))
 
-    def _noise(self, variance: float) -> float:
-        """Of one mean score, if two candidates' scores on a split differ with this `variance`."""
-        return math.sqrt(variance / 2 * max(self.test_ratio, 1 / len(self.scores[self.winner])))
+
+def _pooled_variance(rows: Floats) -> tuple[float, float]:
+    """With Satterthwaite's degrees of freedom, to which rows that move together add none."""
+    residuals, degrees = rows - rows.mean(axis=1, keepdims=True), rows.shape[1] - 1
+    products = residuals.T @ residuals
+    total = products.trace()
+    return total / len(rows) / degrees, degrees / ((products / total) ** 2).sum()
 
 
 def ceiling_of(scoring: object) -> float:

@@ -53,10 +53,22 @@ def test_a_clear_winner_has_nadeau_and_bengios_interval(test_ratio):
 
 def test_the_better_of_two_close_candidates_loses_the_expected_maximum():
     found = verdict([0.7, 0.8, 0.9], [0.79, 0.79, 0.79])
-    noise = math.sqrt((0.09**2 + 0.01**2 + 0.11**2) / 3 / 2 * 0.5)
+    noise = 0.1 * math.sqrt((1 / 3 + 0.5) / 2)
     assert found.noise == pytest.approx(noise)
     assert found.expected_value == pytest.approx(0.8 - noise / math.sqrt(math.pi), abs=2e-3)
     assert gain(found)[0] == 0
+
+
+def test_a_lead_that_the_winners_own_luck_explains_leaves_a_rival():
+    """Each lead is 2.2 standard errors, and the best of nine leads by 1.05 on average."""
+    found = verdict([0.7, 0.8, 0.9], *[[0.6, 0.6, 0.6]] * 8)
+    assert found.expected_value == pytest.approx(0.8 - 1.485 * found.noise, abs=1e-3)
+    assert found.noise == pytest.approx(0.1 * math.sqrt((1 / 3 + 0.5) / 2))
+
+
+def test_scores_that_agree_by_chance_borrow_the_rivals_variance():
+    low, high = verdict([0.8, 0.801, 0.802], [0.7, 0.8, 0.9], [0.9, 0.8, 0.7]).interval
+    assert high - low > 0.3
 
 
 def test_candidates_that_the_race_stopped_were_rivals_too():
