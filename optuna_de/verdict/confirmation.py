@@ -28,7 +28,7 @@ def confirm(
     """Trains the leading settings again, as trials of the study, and returns `summarize(study)`.
 
     The trials are not pruned, and most go to the settings that may still be the best. If repeats
-    give the same value, the objective is exact and no more are made.
+    of the best one give the same value, the objective is exact and no more are made.
 
     Args:
         study: An Optuna study with one objective, run by any sampler.
@@ -109,9 +109,13 @@ def _enqueue_repeat(study: Study, fitted: StudyModel, failed: set[int]) -> int |
     history = fitted.history
     others = [n for n in fitted.usable.tolist() if not (n in failed or history.retired[n])]
     number = min(others, key=history.feasible_values.__getitem__, default=None)
-    if number is None or fitted.is_exact(number):
+    if number is None:
         return None
-    if fitted.is_noisy:
+    if fitted.is_exact(number):
+        # Another setting's repeats do not settle it: a subsample of 1 draws nothing, and 0.9 does.
+        if len(fitted.trials_of(number)) > 1:
+            return None
+    elif fitted.is_noisy:
         if not (ranked := [each for each in fitted.ranking if each.number not in failed]):
             return None
         close = contenders(*np.transpose([each.interval for each in ranked[:_CONTENDERS]]))

@@ -20,8 +20,8 @@ from optuna_de.study.metadata import read_metadata
 from optuna_de.study.optuna_api import fixed_params, startup_trials
 from optuna_de.study.repeats import later_repeats, repeated_settings
 
-_PATIENCE, _PATIENCE_PER_PARAMETER, _MOST_PATIENCE = 20, 5, 150
-_NEGLIGIBLE = 0.002  # of the distance from a typical early trial to the best
+_PATIENCE, _PATIENCE_PER_PARAMETER, _MOST_PATIENCE = 20, 10, 70
+_NEGLIGIBLE = 0.01  # of the distance from a typical early trial to the best
 
 # Kept between calls, so that each trial is read once.
 _histories: WeakKeyDictionary[Study, StudyHistory] = WeakKeyDictionary()
@@ -109,7 +109,7 @@ class StopOnConvergence:
     ask-and-tell loop, call `should_stop`.
 
     Args:
-        patience: By default 20 and 5 more for each parameter, up to 150.
+        patience: By default 20 and 10 more for each parameter, up to 70.
 
     Raises:
         ValueError: When called with a study of several objectives.

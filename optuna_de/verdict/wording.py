@@ -27,8 +27,10 @@ def on_study_value(fitted: StudyModel, found: Estimate) -> str:
         value = _distinct(
             found.value, [history.trials[n].values[0] for n in fitted.usable.tolist()]
         )
+        if found.noise == 0 and len(fitted.trials_of(found.number)) > 1:
+            return f"Its value is {value}. It scored the same when repeated, so it has no noise."
         if found.noise == 0:
-            return f"Its value is {value}. Repeats gave the same values, so it has no noise."
+            return f"Its value is {value}. Repeats of other settings showed no noise."
         return (
             f"It scored {value}. How much of that is luck is unknown: "
             "confirm(study, objective) trains it again to find out."
@@ -64,7 +66,7 @@ def on_search_value(score: float, found: Estimate) -> str:
     value, low_end, high_end, own = _rounded(high - low, found.value, low, high, score)
     return (
         f"Expect {value} on new rows (90% interval {low_end} to {high_end}). "
-        f"Its cross-validated score is {own}."
+        f"The winner scored {own} in cross-validation."
     )
 
 

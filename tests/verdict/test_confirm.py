@@ -48,6 +48,19 @@ def test_an_exact_objective_ends_it_early(digits, repeats):
     assert found.best_trial == study.best_trial
 
 
+def test_an_exact_setting_does_not_vouch_for_the_best_one():
+    def objective(trial):
+        subsample = trial.suggest_float("subsample", 0.5, 1)
+        return abs(subsample - 0.9) + 0.001 * luck(trial) * (subsample < 1)
+
+    study = optuna.create_study()
+    for subsample in 1, 1, 0.5, 0.6, 0.7, 0.9:
+        study.enqueue_trial({"subsample": subsample})
+    study.optimize(objective, n_trials=6)
+    assert "other settings" in str(summarize(study))
+    assert confirm(study, objective, 1).noise > 0
+
+
 def test_repeats_are_not_pruned_and_the_pruner_comes_back_after_an_error():
     def objective(trial):
         trial.report(value := noisy(trial), 0)
@@ -134,8 +147,8 @@ def test_trials_from_before_the_objective_gained_a_parameter_cost_one_repeat():
 
 def test_a_lucky_repeat_is_no_gain():
     def objective(trial):
-        return 0 * sum(floats(trial)) - (trial.number >= 45)
+        return 0 * sum(floats(trial)) - (trial.number >= 55)
 
-    study = run(objective, 45)
+    study = run(objective, 55)
     assert summarize(study).converged
     assert confirm(study, objective, 1).converged

@@ -27,8 +27,9 @@ def slope(trial):
     return 0 * sum(floats(trial)) - min(trial.number, 12) - 1e-5 * trial.number
 
 
-def test_it_waits_for_twenty_results_and_five_for_each_parameter():
-    assert length(slope) == 13 + 30
+def test_it_waits_for_twenty_results_and_ten_for_each_parameter_up_to_seventy():
+    assert length(slope) == 13 + 40
+    assert length(lambda trial: slope(trial) + 0 * sum(floats(trial, "cdef"))) == 13 + 70
     assert length(lambda trial: -slope(trial), patience=7, direction="maximize") == 13 + 7
 
 
