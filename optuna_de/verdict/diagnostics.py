@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from typing import Any, Literal, NamedTuple, TypeAlias
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 from optuna.distributions import IntDistribution
@@ -19,25 +19,21 @@ _SURE = 2.0  # deviations
 _WORTHWHILE = 0.01  # of the distance from a typical early trial to the best
 
 
-class Diagnostics(NamedTuple):
-    """Both are empty if the complete trials are too few, or show no pattern."""
+def diagnose(fitted: StudyModel, number: int) -> tuple[dict[str, float], dict[str, Side]]:
+    """The importances, and the bounds to widen near trial `number`, if the values show a pattern.
 
-    importances: dict[str, float]
-    at_bounds: dict[str, Side]
-
-
-def diagnose(fitted: StudyModel, number: int) -> Diagnostics:
-    """About trial `number`. A pruned trial is left out: it may only have been slow to start."""
+    A pruned trial is left out: it may only have been slow to start.
+    """
     rows, results = fitted.results(np.flatnonzero(fitted.history.is_complete()))
     if not len(rows):
-        return Diagnostics({}, {})
+        return {}, {}
     # The last digits of a converged search would otherwise take up all of the model's attention.
     reach = float(typical_of(results.values) - results.values.min())
     smoother = fitted.smoother(results, least_unit=reach or float(np.ptp(results.values)))
     if smoother is None or not _has_pattern(smoother):
-        return Diagnostics({}, {})
+        return {}, {}
     importances = _importances(fitted, smoother, fitted.history.points[rows])
-    return Diagnostics(importances, _narrow_ranges(fitted, smoother, number, reach))
+    return importances, _narrow_ranges(fitted, smoother, number, reach)
 
 
 def _has_pattern(smoother: Smoother) -> bool:

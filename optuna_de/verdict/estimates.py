@@ -173,9 +173,11 @@ class StudyModel:
 
 
 def _estimate_of(model: NoiseModel, place: int, number: int) -> Estimate:
-    # In place of 1.645 deviations, as calibrated on the tune tasks. A process is too sure of itself
-    # with few results and too unsure with many, and a setting's few trials have Student's tails.
-    factor = 1.0 + 15 / len(model.means) + model.own_weights[place]
+    # Student's factor would do if the repeats were all that is known. Below it the factor is
+    # calibrated on the tune tasks: a process is too sure with few results and too unsure with many.
+    count = len(model.means)
+    repeats = max(count - len(np.unique(model.smoother.results.settings)), 1)
+    factor = min(stdtrit(repeats, 0.95), 1 + 15 / count + 1.5 * model.own_weights[place])
     deviation, noise = model.deviations[place], model.noise
     steps = np.array([0, -factor * deviation, factor * deviation, -noise, noise])
     targets = model.means[place] + _CAUTION * deviation + steps

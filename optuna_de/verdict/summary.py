@@ -52,7 +52,6 @@ class Summary:
     ) -> None:
         fitted = fitted_study(study, "summarize")
         history, names = fitted.history, folds.names if folds else {}
-        is_search = is_search or folds is not None
         if folds:
             found = folds.estimate()
         elif is_search:
@@ -166,5 +165,5 @@ def summarize(study: Any) -> Summary:
         raise TypeError(
             f"summarize takes an Optuna study or a fitted DESearchCV, not {type(study).__name__}."
         )
-    folds = study.paired_folds()
+    folds = study.paired_folds()  # which refuses a search that is not fitted
     return Summary(study.study_, folds, is_search=True)
