@@ -118,3 +118,23 @@ def test_a_batch_repeats_nothing_in_a_new_branch_without_a_parameter_of_its_own(
     for _ in range(8):
         objective(study.ask())
     assert len(set(configurations(study))) == 16
+
+
+@pytest.mark.parametrize("order", [(0, 1, 2, 3), (1, 0, 2, 3), (3, 2, 1, 0), (2, 0, 3, 1)])
+def test_workers_that_start_together_share_out_the_guesses_by_trial_number(order):
+    guesses = [{"x0": 1.0, "x1": 2.0}, {"x0": 3.0, "x1": 4.0}]
+    shared = {"study_name": "shared", "storage": optuna.storages.InMemoryStorage()}
+    study = optuna.create_study(**shared)
+    trials = [
+        optuna.load_study(sampler=IMDESampler(seed=0, prior=guesses), **shared).ask() for _ in order
+    ]
+    for number in order:
+        bowl(trials[number])
+    assert configurations(study) == configurations(run(IMDESampler(seed=0, prior=guesses), bowl, 4))
+
+
+def test_a_guess_is_not_left_to_a_worker_that_was_killed_before_its_first_parameter():
+    study = optuna.create_study(sampler=IMDESampler(seed=0, prior=(guess := {"x0": 1, "x1": 2})))
+    study.ask()
+    study.optimize(bowl, 3)
+    assert [trial.params for trial in study.trials].count(guess) == 1

@@ -107,7 +107,8 @@ class TuningPreset:
         if guessed := self.warm_start.first_value(trial, name, kind):
             return guessed[name]
         space, alone, metadata = self.history.space, Space({name: kind}), read_metadata(trial)
-        preferred = lone_genes(space, alone, trial, self._design, self.history.step(trial.number))
+        step = self.warm_start.step(trial.number)
+        preferred = lone_genes(space, alone, trial, self._design, step)
         rng = self._design.rng(trial.number, len(trial.params), 2)
         genes = np.append(preferred, alone.alternatives(0, _SPARE_DRAWS, rng))[:, None]
         if metadata and name in metadata.genes and name in space.distributions:
@@ -136,7 +137,7 @@ class TuningPreset:
             self._observer.add(current)
 
     def _is_drawn(self, stage: Stage | None, number: int) -> bool:
-        history, step = self.history, self.history.step(number)
+        history, step = self.history, self.warm_start.step(number)
         startup = self._plan.startup(self._transfer.has_belief(step))
         if not len(history.space) or (stage is None and len(history.replicates) < startup):
             return True
@@ -147,11 +148,9 @@ class TuningPreset:
 
     def _drawn(self, domain: Domain, pending: Floats, number: int, rng: Rng) -> Picked:
         """The point of the initial design, and spare ones."""
-        history, space = self.history, self.history.space
+        history, space, step = self.history, self.history.space, self.warm_start.step(number)
         spare = rng.random((_SPARE_DRAWS, len(space)))
-        genes = fill_nan(
-            domain.pinned, np.vstack([self._design.genes(space, history.step(number)), spare])
-        )
+        genes = fill_nan(domain.pinned, np.vstack([self._design.genes(space, step), spare]))
         if cost := self._cost_model(domain.warping):  # prefer cheap points far from the others
             others = np.vstack([history.points[self._observer.rows], pending])
             points = domain.points(genes)
@@ -164,7 +163,7 @@ class TuningPreset:
         self, domain: Domain, pending: Floats, stage: Stage | None, number: int, rng: Rng
     ) -> tuple[Picked, _Learnt]:
         """Children from the most to the least promising, and what else to store with the trial."""
-        history, step = self.history, self.history.step(number)
+        history, step = self.history, self.warm_start.step(number)
         trade_off, rows = None, self._observer.rows
         if history.has_front and len(history.front):
             trade_off, rows = self._observer.trade_off(step, rng)

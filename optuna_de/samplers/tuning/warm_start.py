@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
+from itertools import islice
 from typing import Any
 
 from optuna.distributions import BaseDistribution, CategoricalDistribution
@@ -29,8 +31,8 @@ class WarmStart:
         self._checked_with: dict[str, BaseDistribution] = {}
         self._has_checked = not priors
 
-    def _untried(self) -> int | None:
-        """The key of the first setting to start from that no trial has had, even by chance."""
+    def _untried(self) -> Iterator[int]:
+        """The keys of the settings to start from that no trial has had, even by chance."""
         history = self._history
         for key, start in self._starts.items():
             if key in history.starts or key in self._had:
@@ -38,8 +40,24 @@ class WarmStart:
             if any(self._has(trial, start) for trial in history.finished):
                 self._had.add(key)
             elif not any(self._has(trial, start) for trial, _ in history.running):
-                return key
-        return None
+                yield key
+
+    def _undecided(self, number: int) -> int:
+        """How many trials before this `number` are running, and have yet to choose a setting.
+
+        The first untried starts are left to them, or workers that begin together would all take
+        the same one. A trial loses its turn once a later one has finished, as it may be dead.
+        """
+        history = self._history
+        return sum(
+            max(history.trials, default=-1) < trial.number
+            for trial, metadata in history.running
+            if trial.number < number and not (metadata or trial.params or fixed_params(trial))
+        )
+
+    def step(self, number: int) -> int:
+        """As the history's, but also less the earlier trials that are about to take a start."""
+        return self._history.step(number) - len([*islice(self._untried(), self._undecided(number))])
 
     def _has(self, trial: FrozenTrial, start: Guess) -> bool:
         """Whether the `start` would give nothing that the `trial` has not tried."""
@@ -61,7 +79,9 @@ class WarmStart:
         """The key of what the `trial` is to try. A retried one has the metadata of its original."""
         if metadata := read_metadata(trial):
             return metadata.start
-        return None if fixed_params(trial) else self._untried()
+        if fixed_params(trial):
+            return None
+        return next(islice(self._untried(), self._undecided(trial.number), None), None)
 
     def values_of(
         self, key: int | None, distributions: dict[str, BaseDistribution]
@@ -81,7 +101,8 @@ class WarmStart:
     def new_faults(self, trial: FrozenTrial) -> list[str]:
         """New warnings of guesses and sources that do not match what the study has asked for."""
         history, metadata = self._history, read_metadata(trial)
-        if self._has_checked or self._untried() not in (None, metadata and metadata.start):
+        own = metadata and metadata.start
+        if self._has_checked or next(self._untried(), None) not in (None, own):
             return []
         asked = dict(history.space.distributions)
         for name, kind in trial.distributions.items():
