@@ -6,7 +6,7 @@ by a typical one.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -93,7 +93,7 @@ def _slope(summaries: Floats, values: Floats) -> float:
 
 
 class Extrapolation:
-    """What feasible complete trials, with these `curves` and returned `values`, say of another.
+    """What complete trials, with these `curves` and returned `values`, say of another.
 
     No curve may be empty, and the values are finite and signed as the curves are. They may be in
     another unit than the reports, or be another metric.
@@ -132,8 +132,12 @@ class Extrapolation:
         finals: Floats = self._best + link.slope * (ends - self._summaries[0])
         return finals
 
-    def is_hopeless(self, curve: Curve, step: int) -> bool:
-        """Whether a trial that has reached `step` cannot catch up, even on a lenient view."""
+    def is_hopeless(self, curve: Curve, reported: Collection[int]) -> bool:
+        """Whether a trial cannot catch up, even on a lenient view.
+
+        It has `reported` at these steps, of which its `curve` has those with a finite value.
+        """
+        step = max(reported)
         # Stopping where a training ends would save nothing, and lose its value.
         if not self._link.is_known or step in self._ends:
             return False
@@ -142,7 +146,8 @@ class Extrapolation:
             return False
         if not len(steps) or steps[-1] < step:  # not finite: broken, if the leader had scores
             since, leader = steps[-1] if len(steps) else -1, self._curves[0].steps
-            return bool(np.count_nonzero((since < leader) & (leader <= step)) >= 2)
+            missed = np.count_nonzero((since < leader) & (leader <= step))
+            return bool(missed >= 2 and sum(each > since for each in reported) >= 2)
         start = max(each.steps[0] for each in self._curves[:_LEADERS])
         if len(steps) < 2 or step < start + _WARM_UP * (self._ends[0] - start):
             return False
@@ -208,7 +213,7 @@ class CurvePruner(BasePruner):
 
     def prune(self, study: Study, trial: FrozenTrial) -> bool:
         complete = study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,))
-        if not complete or (step := trial.last_step) is None:
+        if not complete or not (reports := trial.intermediate_values):
             return False
         sign, latest = float(signs_of(study)[0]), complete[-1]
         key = study.study_name, sign, len(complete), latest.datetime_complete, latest.value
@@ -218,8 +223,8 @@ class CurvePruner(BasePruner):
             self._cache = key, extrapolation
         if extrapolation is None:
             return False
-        curve = Curve.of(trial.intermediate_values, sign)
-        return extrapolation.is_hopeless(curve, step) and not is_repeat(trial)
+        curve = Curve.of(reports, sign)
+        return extrapolation.is_hopeless(curve, reports.keys()) and not is_repeat(trial)
 
 
 def _extrapolation(complete: Sequence[FrozenTrial], sign: float) -> Extrapolation | None:

@@ -129,6 +129,12 @@ def test_a_broken_or_diverging_training_stops_and_one_missing_report_does_not():
     assert stop(study, {step: 1e17**step for step in range(18)}) <= 2
 
 
+def test_one_missing_report_is_ignored_though_the_leaders_reported_more_often():
+    sparse = falling(0.05, range(0, 20, 4))
+    assert stop(study_of(*LEADERS), sparse | {8: math.nan}) is None
+    assert stop(study_of(*LEADERS), sparse | {8: math.nan, 12: math.nan}) == 12
+
+
 def test_steps_at_which_no_trial_has_a_score_do_not_count_as_broken():
     def sparse(floor):
         return {step: math.nan if step % 5 < 4 else v for step, v in falling(floor).items()}
