@@ -15,12 +15,11 @@ from typing import TypeAlias
 import numpy as np
 from optuna import Study
 from optuna.pruners import BasePruner
-from optuna.study import StudyDirection
 from optuna.trial import FrozenTrial, TrialState
 
 from optuna_de.core.arrays import Floats, Mask
 from optuna_de.study.metadata import is_repeat
-from optuna_de.study.optuna_api import constraints_of
+from optuna_de.study.outcomes import outcome, signs_of
 
 Scores: TypeAlias = Mapping[int, float]
 """By fold."""
@@ -142,8 +141,8 @@ class RacingPruner(BasePruner):
         return f"{type(self).__name__}()"
 
     def prune(self, study: Study, trial: FrozenTrial) -> bool:
-        sign = 1.0 if study.direction == StudyDirection.MAXIMIZE else -1.0
-        race = _race_of(study.get_trials(deepcopy=False), sign)
+        sign = -float(signs_of(study)[0])  # in a race, higher is better
+        race = _race_of(study.get_trials(deepcopy=False, states=(TrialState.COMPLETE,)), sign)
         stops = race.is_hopeless(_scores_of(trial, sign))
         return bool(len(stops) and stops[-1]) and not is_repeat(trial)
 
@@ -151,11 +150,7 @@ class RacingPruner(BasePruner):
 def _race_of(trials: Iterable[FrozenTrial], sign: float) -> Race:
     """Only trials with the most steps count, since an objective may return early when told to."""
     complete = [
-        (trial, _finite(_scores_of(trial, sign)))
-        for trial in trials
-        if trial.state == TrialState.COMPLETE
-        and math.isfinite(trial.values[0])
-        and all(margin <= 0 for margin in constraints_of(trial).values())
+        (trial, _finite(_scores_of(trial, sign))) for trial in trials if outcome(trial).is_feasible
     ]
     race, folds = Race(), max((len(scores) for _, scores in complete), default=0)
     complete = [(trial, scores) for trial, scores in complete if scores and len(scores) == folds]

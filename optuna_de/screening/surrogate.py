@@ -39,7 +39,7 @@ _USUAL = Expectations()
 
 
 def refit_period(count: int) -> int:
-    """In evaluations: a tenth of all `count` that are known, but ten up to 200 and 40 at most."""
+    """In evaluations: a tenth of the `count` so far, and at most 10, or 40 in a long search."""
     return min(10 if count < LONG_SEARCH else 40, max(1, count // 10))
 
 

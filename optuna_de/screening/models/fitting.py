@@ -64,7 +64,7 @@ def matern(a: Floats, b: Floats) -> Floats:
 
 
 def inverse_factor(kernel: Floats, noise: Floats) -> Floats:
-    """The inverse of the Cholesky factor of `kernel` plus `noise` on its diagonal."""
+    """The inverse Cholesky factor of `kernel`, which is overwritten, plus a diagonal `noise`."""
     kernel.flat[:: len(kernel) + 1] += noise
     factor, failure = lapack.dpotrf(kernel.T, lower=True, overwrite_a=True)
     if failure:
