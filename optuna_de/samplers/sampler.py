@@ -72,7 +72,7 @@ class EvolutionSampler(BaseSampler):
         if foreign and cls.__init__.__module__.startswith("optuna_de."):
             advice = (f"Leave out {name}: {_IN_PLACE_OF_TPE[name]}." for name in foreign)
             raise TypeError(
-                f"{cls.__name__} has not all of TPESampler's arguments. {' '.join(advice)}"
+                f"{cls.__name__} does not take all of TPESampler's arguments. {' '.join(advice)}"
             )
         return super().__new__(cls)
 

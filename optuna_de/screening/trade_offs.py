@@ -150,9 +150,4 @@ def _expected(models: list[ValueModel], pending: Floats) -> Floats:
     """The objectives that the points under evaluation are taken to turn out with."""
     if not len(pending):
         return np.empty((0, len(models)))
-    columns = []
-    for model in models:
-        scale = model.transform
-        logs = scale.unstandardised(*model.predict(pending))[0].clip(max=20.0)
-        columns.append(scale.best + scale.unit * (np.exp(logs) - scale.offset))
-    return np.column_stack(columns)
+    return np.column_stack([model.transform.values(model.mean(pending)) for model in models])
