@@ -30,7 +30,10 @@ def on_study_value(fitted: StudyModel, found: Estimate) -> str:
         if found.noise == 0 and len(fitted.trials_of(found.number)) > 1:
             return f"Its value is {value}. It scored the same when repeated, so it has no noise."
         if found.noise == 0:
-            return f"Its value is {value}. Repeats of other settings showed no noise."
+            return (
+                f"Its value is {value}. Repeats of other settings showed no noise: "
+                "confirm(study, objective) checks this one too."
+            )
         return (
             f"It scored {value}. How much of that is luck is unknown: "
             "confirm(study, objective) trains it again to find out."

@@ -32,6 +32,7 @@ from tuning.trainings.suites import REAL
 
 _BUDGETS, _CONFIRMED_BUDGET, _LONG_TRIALS = (25, 40, 100), 40, 300
 _RETRAININGS = 24  # whose mean stands for the true loss of a really trained setting
+_NEW_ROWS = 10_000  # on which a search's true score is taken
 _METHODS = ("tpe", "tpe+confirm", "imde")
 _PATIENCES = (10, 30, 50)
 _RULES = ("StopOnConvergence", *(f"patience {count}" for count in _PATIENCES))
@@ -39,6 +40,7 @@ _SPLITTERS = {
     "5 folds": partial(KFold, 5, shuffle=True),
     "5 folds, 3 times": partial(RepeatedKFold, n_splits=5, n_repeats=3),
     "10 shuffled splits": partial(ShuffleSplit, 10, test_size=0.25),
+    "5 folds, with signal": partial(KFold, 5, shuffle=True),
 }
 
 
@@ -117,17 +119,25 @@ class Parzen(ClassifierMixin, BaseEstimator):  # type: ignore[misc]
 
 
 def search_run(run: Run) -> Figures:
-    """A search on 100 rows whose labels are coin tosses, so that every model is worth 0.5."""
+    """A search on 100 rows whose labels are coin tosses, or else follow two of the columns."""
     rng = np.random.default_rng([run.seed, list(_SPLITTERS).index(run.task)])
     rows, labels = rng.normal(size=(100, 4)), rng.integers(2, size=100)
+    if has_signal := run.task.endswith("signal"):
+        rows[:, :2] += labels[:, None]
     space = dict.fromkeys("abcd", loguniform(0.1, 10))
     splitter = _SPLITTERS[run.task](random_state=run.seed)
     search = DESearchCV(Parzen(), space, n_trials=40, cv=splitter, random_state=run.seed)
     found = summarize(search.fit(rows, labels))
+    truth = 0.5
+    if has_signal:
+        rows, labels = rng.normal(size=(_NEW_ROWS, 4)), rng.integers(2, size=_NEW_ROWS)
+        rows[:, :2] += labels[:, None]
+        truth = search.score(rows, labels)
     return {
+        "truth": truth,
         "score": search.best_score_,
         "expected": found.expected_value,
-        "holds": found.interval[0] <= 0.5 <= found.interval[1],
+        "holds": found.interval[0] <= truth <= found.interval[1],
         "beats untuned": "It beats" in str(found),
     }
 
@@ -232,9 +242,9 @@ def real(methods: tuple[str, ...], wheels: Path, split: str, runs: int, jobs: in
 @click.option("--runs", default=50, help="Tables for each splitter.")
 @jobs_option
 def searches(runs: int, jobs: int) -> None:
-    """A search's interval, on labels that are coin tosses."""
+    """A search's interval, on labels that are coin tosses and on some that can be learned."""
     table = _completed("coin-tosses", runs_of({"search": runs}, _SPLITTERS), search_run, jobs)
-    show(f"means of {runs} searches, where the truth is 0.5", table.groupby("task").mean())
+    show(f"means of {runs} searches", table.groupby("task").mean())
 
 
 @main.command()
