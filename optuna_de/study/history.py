@@ -51,6 +51,7 @@ class StudyHistory:
             or a fixed random one.
         keys: The same number for trials with the same point.
         replicates: The rows of each key in order, less the retired ones.
+        shared: Those of the `replicates` that have several rows.
         objectives: All of them, signed so that lower is better. `values` holds the first.
         penalties: With `values`, they rank the population.
         front: With several objectives, the feasible rows that no other dominates.
@@ -197,6 +198,7 @@ class StudyHistory:
         self.is_in_space, self.is_drawn = np.empty((2, 0), dtype=bool)
         self.keys = np.empty(0, dtype=np.uint64)
         self.replicates: dict[int, list[int]] = {}
+        self.shared: dict[int, list[int]] = {}
 
     def _reserve(self, count: int) -> None:
         """Makes room for `count` trials."""
@@ -236,7 +238,9 @@ class StudyHistory:
         self.keys[rows] = point_keys(self.points[rows])
         current = rows[~self.retired[rows]]
         for row, key in zip(current.tolist(), self.keys[current].tolist(), strict=True):
-            insort(self.replicates.setdefault(key, []), row)
+            insort(same := self.replicates.setdefault(key, []), row)
+            if len(same) > 1:
+                self.shared[key] = same
         if self.has_front:
             self._add_objectives(rows, trials)
 

@@ -18,7 +18,7 @@ _REPEATS_OF_COUNTS = 3  # that must agree where values can tie by chance
 def repeated_settings(history: StudyHistory) -> list[Indices]:
     """The rows of each setting that has several complete trials."""
     complete, trials, found = history.is_complete(), history.trials, []
-    for shared in [rows for rows in history.replicates.values() if len(rows) > 1]:
+    for shared in history.shared.values():
         rows = [row for row in shared if complete[row]]
         # A point stands for several settings if one was enqueued out of range.
         while len(rows) > 1:

@@ -139,7 +139,7 @@ def _in_contention(
 def _check(history: StudyHistory, screening: Screening) -> NoisyPick:
     """A repeat of the best trial, unless one is running or several have come to nothing."""
     complete = history.is_complete()
-    lost = sum(not complete[row] for rows in history.replicates.values() for row in rows[1:])
+    lost = sum(not complete[row] for rows in history.shared.values() for row in rows[1:])
     rows = np.flatnonzero(complete & (history.penalties == 0))
     rows = rows[history.values[rows].argsort(kind="stable")[:_CANDIDATES]]
     rows = rows[_may_repeat(history, screening, rows)]
